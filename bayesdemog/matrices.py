@@ -1,0 +1,285 @@
+"""Labelled projection matrices, split into survival, sexual and clonal reproduction."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesdemog.errors import InputError, Note, listing, suggest, warn_serious
+
+CELL = ("to_stage", "from_stage")
+_ROUNDING = 0.005  # how far the printed entries of a column of U may add up above 1
+
+
+class Matrices:
+    """One projection matrix ``A = U + F + C``, or many along leading dimensions.
+
+    Parameters
+    ----------
+    U, F, C
+        Survival, sexual and clonal reproduction. Entry ``[..., i, j]`` is the flow from stage j
+        to stage i in one step.
+    stages
+        Names of the stages; ``"1"``, ``"2"``, … by default.
+    dims
+        Names of the leading axes, such as ``("draw", "time")``.
+    step
+        Length of a step in years.
+    coords
+        Labels along the leading axes, such as ``{"time": [1985, 1986]}``.
+
+    Examples
+    --------
+    >>> Matrices([[0, 0], [0.5, 0.8]], [[0, 2], [0, 0]], stages=["young", "adult"]).A.values
+    array([[0. , 2. ],
+           [0.5, 0.8]])
+    """
+
+    # `_data` holds U, F and C, or A alone. It may also hold:
+    #   F_per_survivor, C_per_survivor: B, where B @ U is the part of F (or C) made by parents
+    #       that survive and move first, as in a post-breeding census;
+    #   fecundity (..., from_stage): the rate, in the user's units, to which column j of the
+    #       rest of F, and of F_per_survivor, is proportional.
+    _data: xr.Dataset
+    step: float
+    notes: list[Note]
+
+    def __init__(
+        self,
+        U: ArrayLike,
+        F: ArrayLike,
+        C: ArrayLike | None = None,
+        *,
+        stages: Sequence[str] | None = None,
+        dims: Sequence[str] = (),
+        step: float = 1.0,
+        coords: Mapping[str, Any] | None = None,
+    ) -> None:
+        parts = {"U": U, "F": F} if C is None else {"U": U, "F": F, "C": C}
+        self._data = _labelled(parts, stages, dims, coords)
+        self.step = _checked_step(step)
+        self.notes = _check_survival(self._data["U"])
+        warn_serious(self.notes)
+
+    @classmethod
+    def from_projection(
+        cls,
+        A: ArrayLike,
+        *,
+        stages: Sequence[str] | None = None,
+        dims: Sequence[str] = (),
+        step: float = 1.0,
+        coords: Mapping[str, Any] | None = None,
+    ) -> Matrices:
+        """Matrices that are not split into U, F and C. Analyses that need U refuse them."""
+        return cls._wrap(_labelled({"A": A}, stages, dims, coords), _checked_step(step))
+
+    @classmethod
+    def post_breeding(
+        cls,
+        U: ArrayLike,
+        offspring: ArrayLike,
+        *,
+        stages: Sequence[str] | None = None,
+        dims: Sequence[str] = (),
+        step: float = 1.0,
+        coords: Mapping[str, Any] | None = None,
+    ) -> Matrices:
+        """Matrices whose parents survive first, so that ``F = offspring @ U``.
+
+        ``offspring[..., i, k]`` is the number of young in stage i counted with each survivor
+        that ends the step in stage k. Every perturbation of survival or growth rebuilds F.
+        """
+        given = _labelled({"U": U, "offspring": offspring}, stages, dims, coords)
+        data = given.rename(offspring="F_per_survivor")
+        data["F"] = data["U"].copy(data=data["F_per_survivor"].data @ data["U"].data)
+        notes = _check_survival(data["U"])
+        warn_serious(notes)
+        return cls._wrap(data, _checked_step(step), notes)
+
+    @classmethod
+    def _wrap(cls, data: xr.Dataset, step: float, notes: Sequence[Note] = ()) -> Matrices:
+        """Adopt a dataset laid out like ``_data``, unchecked."""
+        matrices = cls.__new__(cls)
+        matrices._data, matrices.step, matrices.notes = data, step, list(notes)
+        return matrices
+
+    @property
+    def U(self) -> xr.DataArray:
+        """Survival and growth."""
+        return self._part("U")
+
+    @property
+    def F(self) -> xr.DataArray:
+        """Sexual reproduction."""
+        return self._part("F")
+
+    @property
+    def C(self) -> xr.DataArray:
+        """Clonal reproduction."""
+        if "C" in self._data:
+            return self._data["C"]
+        return self.U.copy(data=np.broadcast_to(0.0, self.U.shape)).rename("C")
+
+    @property
+    def A(self) -> xr.DataArray:
+        """The projection matrix."""
+        if "A" in self._data:
+            return self._data["A"]
+        total = self.U.data + self.F.data
+        if "C" in self._data:
+            total += self.C.data
+        return self.U.copy(data=total).rename("A")
+
+    @property
+    def stages(self) -> list[str]:
+        """Names of the stages, in order."""
+        return [str(stage) for stage in self._data["from_stage"].values]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Names of the leading dimensions."""
+        return tuple(str(dim) for dim in self._data["U" if self._split else "A"].dims[:-2])
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Length of each leading dimension."""
+        return {dim: self._data.sizes[dim] for dim in self.dims}
+
+    @property
+    def _split(self) -> bool:
+        return "U" in self._data
+
+    def sel(self, **labels: Any) -> Matrices:
+        """The matrices at some labels of the leading dimensions: ``sel(site="north")``."""
+        self._check_dims(labels)
+        for dim, wanted in labels.items():
+            if dim in self._data.coords and not isinstance(wanted, slice):
+                known = self._data[dim].values.tolist()
+                for label in np.atleast_1d(wanted).tolist():
+                    if label not in known:
+                        choices = suggest(label, known, what="labels")
+                        raise InputError(f"There is no {dim} {label!r}. {choices}")
+        return self._wrap(self._data.sel(labels), self.step, self.notes)
+
+    def isel(self, **positions: Any) -> Matrices:
+        """The matrices at some positions of the leading dimensions: ``isel(draw=0)``."""
+        self._check_dims(positions)
+        return self._wrap(self._data.isel(positions), self.step, self.notes)
+
+    def _check_dims(self, names: Mapping[str, Any]) -> None:
+        for name in names:
+            if name not in self.dims:
+                choices = suggest(name, self.dims, what="dimensions")
+                raise InputError(f'These matrices have no dimension "{name}". {choices}')
+
+    def _part(self, name: str) -> xr.DataArray:
+        if not self._split:
+            raise InputError(
+                f"This needs {name}, but the matrix was not split into survival and reproduction. "
+                "Build it with Matrices(U, F)."
+            )
+        return self._data[name]
+
+    def __repr__(self) -> str:
+        A = self.A
+        shape = "".join(f", {size:,} × {dim}" for dim, size in self.sizes.items())
+        lines = [f"Matrices: {len(self.stages)} stages{shape}, step {self.step:g} years"]
+        if A.chunks is None:
+            table = A.mean(self.dims).to_pandas().rename_axis(index="to", columns="from")
+            text = table.to_string(float_format="{:.3g}".format, max_rows=30, max_cols=15)
+            lines += ["Mean of A:" if self.dims else "A:", text]
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+
+def _labelled(
+    parts: Mapping[str, Any],
+    stages: Sequence[str] | None,
+    dims: Sequence[str],
+    coords: Mapping[str, Any] | None,
+) -> xr.Dataset:
+    dims = (dims,) if isinstance(dims, str) else tuple(dims)
+    labels = dict(coords or {})
+    first = next(iter(parts.values()))
+    if isinstance(first, xr.DataArray) and first.dims[-2:] == CELL:
+        dims = dims or tuple(str(dim) for dim in first.dims[:-2])
+        labels = {dim: first[dim].values for dim in dims if dim in first.coords} | labels
+        if stages is None and "from_stage" in first.coords:
+            stages = first["from_stage"].values.tolist()
+    arrays = {name: _as_square(name, part) for name, part in parts.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        shape = None
+    if shape is None or len({own[-1] for own in shapes.values()}) > 1:
+        found = listing(f"{name} is {own}" for name, own in shapes.items())
+        raise InputError(f"The matrices must have one shape, but {found}.")
+    if len(dims) != len(shape) - 2 or len({*dims, *CELL, "stage"}) != len(dims) + 3:
+        raise InputError(
+            f"Matrices of shape {shape} have {len(shape) - 2} leading axes, but dims is {dims}. "
+            'Give each a name of its own, as in dims=["draw", "time"].'
+        )
+    names = [str(s) for s in (range(1, shape[-1] + 1) if stages is None else stages)]
+    if len(names) != shape[-1] or len(set(names)) != len(names):
+        raise InputError(f"stages must be {shape[-1]} different names, not {listing(names)}.")
+    for dim, values in labels.items():
+        if dim not in dims or len(values) != shape[dims.index(dim)]:
+            raise InputError(f'coords["{dim}"] must have one label for each matrix along "{dim}".')
+    data = xr.Dataset(
+        {
+            name: ((*dims, *CELL), array if array.shape == shape else np.broadcast_to(array, shape))
+            for name, array in arrays.items()
+        },
+        coords={**{dim: list(v) for dim, v in labels.items()}, **dict.fromkeys(CELL, names)},
+    )
+    for name in arrays:
+        _check_entries(name, data[name])
+    return data
+
+
+def _as_square(name: str, part: Any) -> Any:
+    array = part.data if isinstance(part, xr.DataArray) else part
+    if not hasattr(array, "dask"):
+        try:
+            array = np.array(array, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be a square table of numbers.") from None
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.size == 0:
+        raise InputError(f"The last two axes of {name} must be square, but it is {array.shape}.")
+    return array
+
+
+def _check_entries(name: str, part: xr.DataArray) -> None:
+    wrong = ~np.isfinite(part) | (part < 0)
+    if wrong.any():
+        place = tuple(np.argwhere(wrong.values)[0])
+        to, source = (part["from_stage"].values[i] for i in place[-2:])
+        raise InputError(
+            f'{name} has {float(part[place]):g} from stage "{source}" to stage "{to}". '
+            "Every entry must be a finite number, 0 or more."
+        )
+
+
+def _check_survival(U: xr.DataArray) -> list[Note]:
+    survival = U.sum("to_stage").max(U.dims[:-2]).values
+    worst = int(survival.argmax())
+    if survival[worst] <= 1 + 1e-9:
+        return []
+    found = f'Column "{U["from_stage"].values[worst]}" of U adds up to {survival[worst]:.6g}'
+    if survival[worst] > 1 + _ROUNDING:
+        raise InputError(
+            f"{found}, but survival cannot exceed 1. Move any offspring to F or C, and check that "
+            "columns are the stages that individuals come from."
+        )
+    return [Note(f"{found}; it is taken as rounding and left as it is.", serious=True)]
+
+
+def _checked_step(step: float) -> float:
+    if isinstance(step, bool) or not isinstance(step, int | float) or not 0 < step < np.inf:
+        raise InputError(f"step must be a positive number of years, not {step!r}.")
+    return float(step)

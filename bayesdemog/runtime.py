@@ -1,0 +1,90 @@
+"""What long or random work shares: seeds, progress bars and cores."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.errors import InputError
+
+_PATIENCE = 1.0  # seconds of work before a bar appears
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one that can be recorded and used again."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    return whole_number(seed, "seed", least=0)
+
+
+def stream(seed: int, *labels: object) -> np.random.Generator:
+    """Random numbers that belong to one seed and one purpose, whatever else has been drawn."""
+    digest = hashlib.sha256(repr([str(label) for label in labels]).encode()).digest()
+    return np.random.default_rng([seed, *np.frombuffer(digest[:16], dtype="<u4").tolist()])
+
+
+def whole_number(value: object, name: str, *, least: int = 1) -> int:
+    """``value`` as an int, or an error that names the argument."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def progress_bar(label: str, total: float, *, show: bool = True) -> Iterator[Callable[..., None]]:
+    """Yield ``advance(amount=1, text=None, slow=False)``, which moves a bar on standard error.
+
+    The bar appears only in a terminal or a notebook, and only once the work has proved long or
+    a step says that it will be ``slow``.
+    """
+    visible = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    started = time.monotonic()
+    bar: Any = None
+    done = 0.0
+
+    def advance(amount: float = 1, text: str | None = None, slow: bool = False) -> None:
+        nonlocal bar, done
+        done += amount
+        if bar is None and visible and (slow or time.monotonic() - started > _PATIENCE):
+            bar = _start_bar(label, total)
+        if bar is not None:
+            bar.update(bar.task_ids[0], completed=done, description=text or label, refresh=True)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.stop()
+
+
+def _start_bar(label: str, total: float) -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+    )
+    bar.add_task(label, total=total)
+    bar.start()
+    return bar
