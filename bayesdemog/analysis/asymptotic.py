@@ -1,0 +1,95 @@
+"""Long-run growth and structure, and how growth responds to each entry of the matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.analysis.batch import STAGE, Batch, evaluate_one
+from bayesdemog.analysis.eigen import Array, cycle_length
+from bayesdemog.analysis.inputs import as_matrices
+from bayesdemog.matrices import CELL
+
+
+def growth_rate(x: Any) -> xr.DataArray:
+    """λ, the factor by which the population grows in each step once its structure is stable.
+
+    It is the largest real eigenvalue of A (Caswell 2001, ch. 4), per step and not per year.
+
+    Parameters
+    ----------
+    x
+        A fit, `Matrices` or square array. As in every analysis, leading dimensions are kept.
+
+    Examples
+    --------
+    >>> round(growth_rate([[0, 3], [0.5, 0.5]]).item(), 6)
+    1.5
+    """
+    return evaluate_one(as_matrices(x), "growth_rate", lambda batch: batch.triple[0])
+
+
+def damping_ratio(x: Any) -> xr.DataArray:
+    """ρ = λ / |λ₂|, the speed at which the stage structure settles (Caswell 2001, ch. 4).
+
+    λ₂ has the second largest modulus, ties counted, so ρ is 1 for a periodic life cycle. It is
+    infinite where there is no other eigenvalue but 0.
+    """
+    return evaluate_one(as_matrices(x), "damping_ratio", lambda batch: damping(batch)[0])
+
+
+def stable_stage(x: Any) -> xr.DataArray:
+    """The share of each stage in the long run: w in ``A w = λ w``, summing to 1.
+
+    Source: Caswell (2001, ch. 4).
+    """
+    return evaluate_one(as_matrices(x), "stable_stage", lambda batch: batch.triple[1], STAGE)
+
+
+def reproductive_value(x: Any) -> xr.DataArray:
+    """Each stage's contribution to the distant future: v in ``v A = λ v``, with the first at 1.
+
+    If the first stage contributes nothing, no such scale exists and the result is NaN.
+    Source: Caswell (2001, ch. 4).
+    """
+
+    def compute(batch: Batch) -> Array:
+        v = batch.triple[2]
+        batch.flag(
+            v[:, 0] == 0,
+            "the first stage adds nothing to long-run growth, so values relative to it are NaN",
+        )
+        return v / np.where(v[:, :1] > 0, v[:, :1], np.nan)
+
+    return evaluate_one(as_matrices(x), "reproductive_value", compute, STAGE)
+
+
+def sensitivity(x: Any) -> xr.DataArray:
+    """``∂λ/∂a_ij = v_i w_j / (v·w)`` for every entry, zeros included (Caswell 2001, ch. 9)."""
+    return evaluate_one(as_matrices(x), "sensitivity", lambda batch: batch.sensitivity, CELL)
+
+
+def elasticity(x: Any) -> xr.DataArray:
+    """``∂log λ / ∂log a_ij``: sensitivity times ``a_ij / λ``. The entries sum to 1.
+
+    Source: de Kroon et al. (1986); Caswell (2001, ch. 9).
+    """
+    return evaluate_one(as_matrices(x), "elasticity", lambda batch: batch.elasticity, CELL)
+
+
+def damping(batch: Batch) -> tuple[Array, Any]:
+    """The damping ratio, and the subdominant eigenvalue on or above the real axis."""
+    root, w, v = batch.triple
+    values = np.linalg.eigvals(batch.A).astype(complex)
+    each = np.arange(len(root))
+    values[each, np.abs(values - root[:, None]).argmin(axis=1)] = 0
+    # Of equal moduli, the smallest angle has the longest period.
+    second = values[each, (np.abs(values) + 1e-11 * values.real).argmax(axis=1)]
+    ratio = root / np.abs(second)
+    ratio[(ratio < 1 + 1e-12) | np.isnan(v[:, 0]) | (cycle_length(batch.A, w, v) > 1)] = 1.0
+    ratio[ratio > 1e14] = np.inf
+    ratio[root == 0] = np.nan
+    batch.flag(np.isinf(ratio), "there is no second eigenvalue but 0, so damping is infinite")
+    return ratio, second.real + 1j * np.abs(second.imag)

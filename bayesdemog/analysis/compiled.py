@@ -1,0 +1,23 @@
+"""The one way in which loops are compiled.
+
+Importing this module imports Numba, so import modules of kernels inside the function that
+needs them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile without the GIL, cached on disk where some folder can be written.
+
+    Division by zero gives infinity or NaN, as in NumPy.
+    """
+    try:
+        return cast(F, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return cast(F, numba.njit(function, nogil=True, error_model="numpy"))

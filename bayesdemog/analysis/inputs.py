@@ -1,0 +1,97 @@
+"""What every analysis accepts, turned into one form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesdemog.errors import InputError, Note, listing, suggest
+from bayesdemog.matrices import CELL, Matrices
+
+_UNCONVERGED = "The fit did not converge"
+
+
+def as_matrices(x: Any) -> Matrices:
+    """The matrices of a fit, a `Matrices`, a DataArray, a square table or a plain square array."""
+    if isinstance(x, Matrices):
+        return x
+    held = getattr(x, "matrices", None)
+    if isinstance(held, Matrices):
+        extra = [note for note in carried_notes(x) if note not in held.notes]
+        return Matrices._wrap(held._data, held.step, [*held.notes, *extra]) if extra else held
+    if isinstance(x, xr.DataArray):
+        if set(CELL) <= set(x.dims):
+            matrices = Matrices.from_projection(x.transpose(..., *CELL))
+        else:
+            matrices = Matrices.from_projection(x.data, dims=[str(dim) for dim in x.dims[:-2]])
+        matrices.notes += carried_notes(x)
+        return matrices
+    if isinstance(x, pd.DataFrame):
+        return Matrices.from_projection(x)
+    try:
+        leading = max(np.ndim(x) - 2, 0)
+    except ValueError:
+        leading = 0
+    # Not "draw": nothing says that the matrices of a plain stack are a posterior sample.
+    return Matrices.from_projection(x, dims=[f"dim_{axis}" for axis in range(leading)])
+
+
+def carried_notes(x: Any) -> list[Note]:
+    """The notes of a fit, matrices or result that must follow everything derived from it."""
+    labelled = isinstance(x, xr.DataArray | xr.Dataset)
+    notes = x.attrs.get("notes", ()) if labelled else getattr(x, "notes", ())
+    return [Note(note, serious=True) for note in notes if str(note).startswith(_UNCONVERGED)]
+
+
+def stage_position(stage: object, stages: Sequence[str], name: str) -> int:
+    """Where a named stage stands, or an error that names the argument."""
+    if str(stage) not in stages:
+        raise InputError(
+            f'{name}: "{stage}" is not a stage. {suggest(stage, stages, what="stages")}'
+        )
+    return stages.index(str(stage))
+
+
+def stage_vector(values: Any, stages: Sequence[str], name: str) -> NDArray[np.float64]:
+    """Amounts by stage, from a sequence in stage order, a mapping, or one stage's name."""
+    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:
+        values = values.to_series()
+    if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
+        values = values.to_dict()
+    if isinstance(values, str):
+        values = {values: 1.0}
+    if isinstance(values, Mapping):
+        given = {stage_position(stage, stages, name): value for stage, value in values.items()}
+        values = [given.get(position, 0.0) for position in range(len(stages))]
+    try:
+        vector = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        vector = np.empty(0)
+    if vector.shape != (len(stages),):
+        raise InputError(
+            f"{name} must be a stage's name, a mapping from stages to numbers, or one number for "
+            f"each of the {len(stages)} stages ({listing(stages)}), not {values!r}."
+        )
+    if not (np.isfinite(vector).all() and (vector >= 0).all() and vector.any()):
+        raise InputError(f"{name} must be finite, 0 or more, and not all 0: {vector.tolist()}.")
+    return vector
+
+
+def one_of(value: object, choices: Sequence[str], name: str) -> None:
+    """Refuse an option that is not among its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
+
+
+def between(value: Any, low: float, high: float, name: str) -> float:
+    """``value`` as a float strictly between two bounds, or an error that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        limit = f" and below {high:g}" if high < np.inf else ""
+        raise InputError(f"{name} must be a number above {low:g}{limit}, not {value!r}.")
+    return float(value)

@@ -1,0 +1,150 @@
+"""Draws reduced to tables: intervals, rankings and contrasts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.analysis.eigen import Array, batches
+from bayesdemog.analysis.inputs import between
+from bayesdemog.errors import InputError, Note, warn_serious
+
+_COLUMNS = ["median", "mean", "sd", "lower", "upper", "undefined", "infinite"]
+
+
+def summarize(draws: Any, *, prob: float = 0.95) -> pd.DataFrame:
+    """A table of posterior summaries, with one row for each quantity.
+
+    Parameters
+    ----------
+    draws
+        A DataArray or Dataset, summarised over ``draw``, or a plain 1-D array of draws. Without
+        ``draw`` the values are points, whose ``sd``, ``lower`` and ``upper`` are NaN.
+    prob
+        The probability inside the equal-tailed interval from ``lower`` to ``upper``.
+
+    Returns
+    -------
+    Columns ``median``, ``mean``, ``sd``, ``lower`` and ``upper``, with notes in
+    ``attrs["notes"]``. If any draw is NaN or infinite, the columns ``undefined`` and ``infinite``
+    count them. Infinite draws take part in the summaries; NaN draws cannot.
+
+    Examples
+    --------
+    >>> summarize([1.0, 2.0, 3.0], prob=0.5)
+           median  mean   sd  lower  upper
+    value     2.0   2.0  1.0    1.5    2.5
+    """
+    prob = between(prob, 0, 1, "prob")
+    arrays = _named_arrays(draws)
+    tables = {name: _table(array, name, prob) for name, array in arrays.items()}
+    table = _stacked(tables, arrays) if isinstance(draws, xr.Dataset) else tables.popitem()[1]
+    notes = _notes_of(draws, *arrays.values())
+    if any("draw" not in array.dims for array in arrays.values()):
+        notes.append(Note("Values without draws are points, and have no interval."))
+    counts = table[["undefined", "infinite"]].astype(int)
+    table = table.drop(columns=counts.columns)
+    if counts.to_numpy().any():
+        table = table.assign(**{name: counts[name].to_numpy() for name in counts})
+        found = _count_notes(counts, max(a.sizes.get("draw", 1) for a in arrays.values()))
+        warn_serious(found)
+        notes += found
+    table.attrs["notes"] = notes
+    return table
+
+
+def _named_arrays(draws: Any) -> dict[str, xr.DataArray]:
+    if isinstance(draws, xr.Dataset) and draws.data_vars:
+        arrays = {str(name): array for name, array in draws.data_vars.items()}
+    elif isinstance(draws, xr.DataArray):
+        arrays = {str(draws.name or "value"): draws}
+    else:
+        try:
+            values = np.asarray(draws, dtype=float)
+        except (TypeError, ValueError):
+            values = np.empty((0, 0))
+        if values.ndim > 1 or draws is None:
+            raise InputError(
+                "Give the result of an analysis, as in summarize(growth_rate(fit)), or a 1-D array "
+                f"of draws, not this {type(draws).__name__}."
+            )
+        arrays = {"value": xr.DataArray(values, dims=["draw"][: values.ndim])}
+    for name, array in arrays.items():
+        if array.size == 0 or array.dtype.kind not in "biuf":
+            raise InputError(f'"{name}" holds no real numbers to summarise.')
+        if {"chain", "draw"} <= set(array.dims):
+            pooled = array.stack(sample=("chain", "draw"), create_index=False)
+            arrays[name] = pooled.drop_vars(["chain", "draw"], errors="ignore").rename(
+                sample="draw"
+            )
+    return arrays
+
+
+def _notes_of(*results: Any) -> list[Note]:
+    notes = (note for result in results for note in getattr(result, "attrs", {}).get("notes", ()))
+    return [note if isinstance(note, Note) else Note(note) for note in dict.fromkeys(notes)]
+
+
+def _by_draw(array: xr.DataArray, name: str) -> tuple[Array, pd.Index]:
+    """Values as (draw, quantity), and the labels of the quantities."""
+    array = array if "draw" in array.dims else array.expand_dims("draw")
+    array = array.transpose("draw", ...)
+    levels = [array[dim].to_index() for dim in array.dims[1:]] or [pd.Index([name])]
+    index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]
+    return array.values.reshape(len(array), -1), index
+
+
+def _table(array: xr.DataArray, name: str, prob: float) -> pd.DataFrame:
+    values, index = _by_draw(array, name)
+    columns = [_statistics(values[:, part], prob) for part in batches(len(index), len(values))]
+    table = pd.DataFrame(np.concatenate(columns), index=index, columns=_COLUMNS)
+    if len(values) == 1:
+        table[["sd", "lower", "upper"]] = np.nan
+    return table
+
+
+def _statistics(draws: Array, prob: float) -> Array:
+    ordered = np.array(draws.T, dtype=float, order="C")
+    ordered.sort(axis=1)  # NaN goes last
+    defined = ~np.isnan(ordered)
+    count = defined.sum(axis=1)
+    with np.errstate(all="ignore"):
+        place = (count[:, None] - 1).clip(min=0) * np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
+        below = np.take_along_axis(ordered, np.floor(place).astype(int), axis=1)
+        above = np.take_along_axis(ordered, np.ceil(place).astype(int), axis=1)
+        # np.quantile would turn an infinite neighbour into NaN.
+        inside = np.where(np.isinf(below), below, below + (place % 1) * (above - below))
+        median, lower, upper = inside.T
+        mean = ordered.sum(axis=1, where=defined) / count
+        squares = ((ordered - mean[:, None]) ** 2).sum(axis=1, where=defined)
+        sd = np.sqrt(squares / (count - 1).clip(min=0))
+    infinite = np.isinf(ordered).sum(axis=1)
+    return np.column_stack([median, mean, sd, lower, upper, len(draws) - count, infinite])
+
+
+def _stacked(tables: dict[str, pd.DataFrame], arrays: dict[str, xr.DataArray]) -> pd.DataFrame:
+    """One table for a Dataset; a dimension that a variable lacks has an empty label."""
+    dims = list(dict.fromkeys(str(d) for a in arrays.values() for d in a.dims if d != "draw"))
+    rows = [
+        table.reset_index(drop=list(table.index.names) == [None]).assign(
+            quantity=name, **{dim: "" for dim in dims if dim not in arrays[name].dims}
+        )
+        for name, table in tables.items()
+    ]
+    return pd.concat(rows).set_index(["quantity", *dims])
+
+
+def _count_notes(counts: pd.DataFrame, total: int) -> list[Note]:
+    most = "" if len(counts) == 1 else "Up to "
+    endings = {
+        "undefined": "undefined (NaN); the summaries describe only the others",
+        "infinite": "infinite; they are included, so the mean is not finite",
+    }
+    return [
+        Note(f"{most}{counts[kind].max():,} of {total:,} draws are {ending}.", serious=total > 1)
+        for kind, ending in endings.items()
+        if counts[kind].any()
+    ]
