@@ -1,4 +1,4 @@
-"""Long-run growth and structure, and how growth responds to each entry of the matrix."""
+"""Long-run growth and structure, and how fast they are reached."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import xarray as xr
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate_one
 from bayesdemog.analysis.eigen import Array, cycle_length
 from bayesdemog.analysis.inputs import as_matrices
-from bayesdemog.matrices import CELL
 
 
 def growth_rate(x: Any) -> xr.DataArray:
@@ -66,30 +65,21 @@ def reproductive_value(x: Any) -> xr.DataArray:
     return evaluate_one(as_matrices(x), "reproductive_value", compute, STAGE)
 
 
-def sensitivity(x: Any) -> xr.DataArray:
-    """``∂λ/∂a_ij = v_i w_j / (v·w)`` for every entry, zeros included (Caswell 2001, ch. 9)."""
-    return evaluate_one(as_matrices(x), "sensitivity", lambda batch: batch.sensitivity, CELL)
-
-
-def elasticity(x: Any) -> xr.DataArray:
-    """``∂log λ / ∂log a_ij``: sensitivity times ``a_ij / λ``. The entries sum to 1.
-
-    Source: de Kroon et al. (1986); Caswell (2001, ch. 9).
-    """
-    return evaluate_one(as_matrices(x), "elasticity", lambda batch: batch.elasticity, CELL)
-
-
 def damping(batch: Batch) -> tuple[Array, Any]:
     """The damping ratio, and the subdominant eigenvalue on or above the real axis."""
-    root, w, v = batch.triple
     values = np.linalg.eigvals(batch.A).astype(complex)
-    each = np.arange(len(root))
-    values[each, np.abs(values - root[:, None]).argmin(axis=1)] = 0
+    each, first = np.arange(len(values)), values.real.argmax(axis=1)
+    root = values[each, first].real
+    values[each, first] = 0
     # Of equal moduli, the smallest angle has the longest period.
     second = values[each, (np.abs(values) + 1e-11 * values.real).argmax(axis=1)]
-    ratio = root / np.abs(second)
-    ratio[(ratio < 1 + 1e-12) | np.isnan(v[:, 0]) | (cycle_length(batch.A, w, v) > 1)] = 1.0
+    ratio = np.maximum(root / np.abs(second), 1.0)
+    close = np.flatnonzero(~(ratio > 1.001))
+    if close.size:  # rounding splits equal moduli, so ask the structure of the life cycle
+        doubtful = Batch({"A": batch.A[close]}, None if "triple" in vars(batch) else batch.reasons)
+        root, w, v = doubtful.triple
+        ratio[close[np.isnan(v[:, 0]) | (cycle_length(doubtful.A, w, v) > 1)]] = 1.0
+        ratio[close[root == 0]] = np.nan
     ratio[ratio > 1e14] = np.inf
-    ratio[root == 0] = np.nan
     batch.flag(np.isinf(ratio), "there is no second eigenvalue but 0, so damping is infinite")
     return ratio, second.real + 1j * np.abs(second.imag)

@@ -88,28 +88,31 @@ def evaluate(
     coords: Mapping[str, Any] | None = None,
     notes: Iterable[str] = (),
     split: bool = False,
+    over: Sequence[str] = (),
     width: int = 0,
 ) -> xr.Dataset:
     """Apply ``compute`` batch by batch, or lazily to Dask arrays.
 
     ``outputs`` maps the name of each array that it returns to its own dimensions, and ``coords``
-    labels those that are not stages. ``split`` refuses matrices without U. ``width`` is the count
-    of temporary numbers per matrix, if it is far above the size of a matrix.
+    labels those that are not stages. ``split`` refuses matrices without U. The dimensions in
+    ``over`` are handed whole to ``compute``, as axes before the stages. ``width`` is the count of
+    temporary numbers per matrix, if it is far above the size of a matrix.
     """
     if split:
         matrices._part("U")
-    data, dims = matrices._data, matrices.dims
+    data = matrices._data
+    sizes = {dim: size for dim, size in matrices.sizes.items() if dim not in over}
     labels = dict.fromkeys((*CELL, *STAGE), matrices.stages) | dict(coords or {})
     labels = {dim: labels[dim] for own in outputs.values() for dim in own}
     shapes = [tuple(len(labels[dim]) for dim in own) for own in outputs.values()]
     names = [str(name) for name in data.data_vars]
-    cores = [[dim for dim in CELL if dim in data[name].dims] for name in names]
-    width = max(width, len(matrices.stages) ** 2)
+    cores = [[*over, *(dim for dim in CELL if dim in data[name].dims)] for name in names]
+    width = max(width, len(matrices.stages) ** 2 * math.prod(data.sizes[dim] for dim in over))
     lazy = any(data[name].chunks is not None for name in names)
     reasons = Counter[str]()
 
     def run(*arrays: Array) -> Any:
-        lead = arrays[0].shape[: len(dims)]
+        lead = arrays[0].shape[: len(sizes)]
         results = [np.empty((math.prod(lead), *shape)) for shape in shapes]
         for rows in batches(math.prod(lead), width):
             parts = {n: _rows(a, lead, rows) for n, a in zip(names, arrays, strict=True)}
@@ -121,7 +124,7 @@ def evaluate(
         return shaped if len(shaped) > 1 else shaped[0]
 
     variables = [
-        data[name].variable.set_dims(matrices.sizes | {dim: data.sizes[dim] for dim in core})
+        data[name].variable.set_dims(sizes | {dim: data.sizes[dim] for dim in core})
         for name, core in zip(names, cores, strict=True)
     ]
     if lazy:
@@ -142,10 +145,10 @@ def evaluate(
         },
         keep_attrs=False,
     )
-    found = [_LAZY] if lazy else reason_notes(reasons, math.prod(matrices.sizes.values()))
+    found = [_LAZY] if lazy else reason_notes(reasons, math.prod(sizes.values()))
     dataset = xr.Dataset(
         dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True)),
-        coords=leading_coords(matrices) | labels,
+        coords=leading_coords(matrices, without=over) | labels,
     )
     return noted(dataset, [*carried_notes(matrices), *notes, *found])
 
@@ -161,12 +164,12 @@ def evaluate_one(
     return evaluate(matrices, lambda batch: [compute(batch)], {name: dims}, **options)[name]
 
 
-def leading_coords(matrices: Matrices, *, without: str | None = None) -> dict[Any, Any]:
+def leading_coords(matrices: Matrices, *, without: Sequence[str] = ()) -> dict[Any, Any]:
     """The labels that results inherit."""
     return {
         name: coord.variable
         for name, coord in matrices._data.coords.items()
-        if name != without and not {*CELL, without} & set(coord.dims)
+        if not {*CELL, *without} & set(coord.dims)
     }
 
 

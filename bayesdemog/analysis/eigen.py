@@ -55,8 +55,17 @@ def dominant_triple(A: ArrayLike) -> tuple[Array, Array, Array]:
     return roots.reshape(A.shape[:-2]), w.reshape(A.shape[:-1]), v.reshape(A.shape[:-1])
 
 
+def inverse(M: Array) -> Array:
+    """The inverses of a stack of matrices, NaN for those that are singular or not finite."""
+    usable = np.isfinite(M).all(axis=(1, 2))
+    usable[usable] = np.linalg.slogdet(M[usable]).sign != 0
+    result = np.full(M.shape, np.nan)
+    result[usable] = np.linalg.inv(M[usable])
+    return result
+
+
 def reachable(A: Array | Mask) -> Mask:
-    """Whether stage j leads to stage i in any number of steps, none included, at ``[..., i, j]``."""
+    """``[..., i, j]``: whether stage j is stage i, or leads to it in any number of steps."""
     reach = (A > 0) | np.eye(A.shape[-1], dtype=bool)
     while True:
         paths = reach.astype(np.float32)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -56,6 +56,38 @@ def stage_position(stage: object, stages: Sequence[str], name: str) -> int:
             f'{name}: "{stage}" is not a stage. {suggest(stage, stages, what="stages")}'
         )
     return stages.index(str(stage))
+
+
+def stage_mask(chosen: Any, stages: Sequence[str], name: str) -> NDArray[np.bool_]:
+    """Which stages are meant by one name or a list of them."""
+    names = (
+        list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    )
+    if not names:
+        raise InputError(f"{name} is empty. The stages are {listing(stages)}.")
+    return np.isin(np.arange(len(stages)), [stage_position(n, stages, name) for n in names])
+
+
+def move_position(move: Any, stages: Sequence[str], name: str) -> tuple[int, int]:
+    """The row and column of a ``(from, to)`` pair of stages."""
+    if not isinstance(move, tuple | list) or len(move) != 2:
+        raise InputError(f"{name} takes pairs of stages, (from, to), not {move!r}.")
+    return stage_position(move[1], stages, name), stage_position(move[0], stages, name)
+
+
+def check_dimension(dim: object, dims: Sequence[Any], name: str = "along") -> None:
+    """Refuse a dimension that is not there."""
+    if dim not in dims:
+        choices = suggest(dim, dims, what="dimensions")
+        raise InputError(f'{name}: there is no dimension "{dim}". {choices}')
+
+
+def label_position(label: object, labels: Iterable[Any], name: str = "reference") -> int:
+    """Where a group's label stands, or an error that names the argument."""
+    names = [str(known) for known in labels]
+    if str(label) not in names:
+        raise InputError(f'{name}: there is no "{label}". {suggest(label, names, what="groups")}')
+    return names.index(str(label))
 
 
 def stage_vector(values: Any, stages: Sequence[str], name: str) -> NDArray[np.float64]:

@@ -1,0 +1,145 @@
+"""Survival, growth and fecundity: read from matrices, and put back after a change.
+
+``U = growth × survival``. Each kind of reproduction is ``direct + per_survivor @ U``, where the
+second term belongs to parents that survive and move first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.analysis.batch import evaluate
+from bayesdemog.analysis.eigen import Array
+from bayesdemog.errors import InputError
+from bayesdemog.matrices import CELL, Matrices
+
+type Parts = Mapping[str, Array]
+
+BIRTHS = {"fecundity": "F", "clonal": "C"}
+COLUMN = ("from_stage",)
+
+
+def rate_dims(matrices: Matrices) -> dict[str, tuple[str, ...]]:
+    """The rates that these matrices have, with their own dimensions."""
+    clonal = {"clonal": COLUMN} if "C" in matrices._data else {}
+    return {"survival": COLUMN, "growth": CELL, "fecundity": COLUMN, **clonal}
+
+
+def rates_of(matrices: Matrices) -> xr.Dataset:
+    """``survival``, ``growth``, ``fecundity`` and, with C, ``clonal``, shaped like a fit's rates.
+
+    A stage without survivors has a growth column of zeros.
+    """
+    dims = rate_dims(matrices)
+    return evaluate(
+        matrices, lambda batch: [rate(batch.parts, name) for name in dims], dims, split=True
+    )
+
+
+def rebuild(matrices: Matrices, **rates: Any) -> Matrices:
+    """The matrices with new values of ``survival``, ``growth``, ``fecundity`` or ``clonal``.
+
+    Each is a DataArray or array that broadcasts to its shape in `rates_of`. The caller keeps
+    survival at most 1 and the columns of growth summing to 1. Reproduction that depends on U
+    follows it.
+    """
+    data, dims = matrices._data, rate_dims(matrices)
+    lead = matrices.U.dims[:-2]
+
+    def spread(variable: xr.Variable, own: tuple[str, ...]) -> Any:
+        return variable.set_dims({dim: data.sizes[dim] for dim in (*lead, *own)}).data
+
+    for name, value in rates.items():
+        if name not in dims:
+            raise InputError(f'These matrices have no rate "{name}"; they have {", ".join(dims)}.')
+        if isinstance(value, xr.DataArray):
+            rates[name] = spread(value.variable, dims[name])
+        else:
+            rates[name] = np.broadcast_to(value, [data.sizes[dim] for dim in (*lead, *dims[name])])
+    own = {str(name): COLUMN if name == "fecundity" else CELL for name in data.data_vars}
+    parts = with_rates({name: spread(data[name].variable, own[name]) for name in own}, rates)
+    changed = data.assign({name: ((*lead, *own[name]), parts[name]) for name in own})
+    return Matrices._wrap(changed, matrices.step, matrices.notes)
+
+
+def rate(parts: Parts, name: str) -> Array:
+    """One rate, from plain arrays named as in ``Matrices._data``."""
+    if name == "survival":
+        return parts["U"].sum(axis=-2)
+    if name == "growth":
+        return _share(parts["U"], parts["U"].sum(axis=-2, keepdims=True))
+    if name in parts:
+        return parts[name]
+    return sum(births(parts, BIRTHS[name]).values()).sum(axis=-2)  # type: ignore[union-attr]
+
+
+def births(parts: Parts, kind: str) -> dict[str, Array]:
+    """F or C as its ``direct`` part and, if it has one, its ``per_survivor`` part."""
+    if f"{kind}_per_survivor" not in parts:
+        return {"direct": parts[kind]}
+    per_survivor = parts[f"{kind}_per_survivor"]
+    rest = parts[kind] - per_survivor @ parts["U"]
+    rounding = np.abs(rest) <= 1e-12 * parts[kind]
+    return {"direct": np.where(rounding, 0.0, rest), "per_survivor": per_survivor}
+
+
+def births_per_unit(parts: Parts, name: str) -> dict[str, Array]:
+    """`births` per unit of ``fecundity`` or ``clonal``.
+
+    A stage that has no offspring would have the same kinds as all the others together.
+    """
+    amount = rate(parts, name)[..., None, :]
+    total = amount.sum(axis=-1, keepdims=True)
+    return {
+        path: np.where(
+            amount > 0, _share(flow, amount), _share(flow.sum(axis=-1, keepdims=True), total)
+        )
+        for path, flow in births(parts, BIRTHS[name]).items()
+    }
+
+
+def with_rates(parts: Parts, rates: Parts) -> dict[str, Array]:
+    """`rebuild` for plain arrays."""
+    new = dict(parts)
+    if "survival" in rates or "growth" in rates:
+        survival, growth = (
+            rates[name] if name in rates else rate(parts, name) for name in ("survival", "growth")
+        )
+        new["U"] = growth * survival[..., None, :]
+    for name, kind in BIRTHS.items():
+        if name in rates:
+            units = births_per_unit(parts, name)
+            flows = {path: unit * rates[name][..., None, :] for path, unit in units.items()}
+            if name in parts:
+                new[name] = rates[name]
+        elif f"{kind}_per_survivor" in parts:
+            flows = births(parts, kind)
+        else:
+            continue
+        new[kind] = flows["direct"]
+        if "per_survivor" in flows:
+            new[f"{kind}_per_survivor"] = flows["per_survivor"]
+            new[kind] = new[kind] + flows["per_survivor"] @ new["U"]
+    return new
+
+
+def scaled_growth(growth: Array, factors: Array) -> Array:
+    """Growth with some moves multiplied, at the proportional cost of their stage's other moves.
+
+    ``factors`` is NaN for the other moves. Chosen moves that would pass 1 together are held at 1,
+    and a stage without other moves only shares its survivors anew among the chosen ones.
+    """
+    chosen = ~np.isnan(factors)
+    wanted, others = np.where(chosen, growth * factors, 0.0), np.where(chosen, 0.0, growth)
+    taken, rest = wanted.sum(axis=-2, keepdims=True), others.sum(axis=-2, keepdims=True)
+    full = (taken >= 1) | (rest == 0)
+    shared = np.where(full, _share(wanted, taken), wanted + _share(others, rest) * (1 - taken))
+    return np.where(full & (taken == 0), growth, shared)
+
+
+def _share(part: Array, whole: Array) -> Array:
+    return part / np.where(whole > 0, whole, np.inf)
