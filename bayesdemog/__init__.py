@@ -18,8 +18,8 @@ def __getattr__(name: str) -> Any:
                 module = import_module(f"bayesdemog.{home}")
             except ImportError:
                 continue
-            if name in getattr(module, "__all__", ("InputError", "Note", "Matrices")) and hasattr(
-                module, name
-            ):
+            if name in getattr(
+                module, "__all__", ("InputError", "Note", "NoteWarning", "Matrices")
+            ) and hasattr(module, name):
                 return getattr(module, name)
     raise AttributeError(f"module 'bayesdemog' has no attribute {name!r}")

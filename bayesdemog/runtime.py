@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import os
+import platform
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -45,6 +47,31 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread: its sums, and so the draws, would depend on the number."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def versions() -> dict[str, str]:
+    """Versions of the software that a result depends on."""
+    return dict(_versions())
+
+
+@cache
+def _versions() -> dict[str, str]:
+    from importlib.metadata import version
+
+    packages = ("bayesdemog", "numpy", "scipy", "pandas", "xarray", "numba", "pymc", "nutpie")
+    return {name: version(name) for name in packages} | {"python": platform.python_version()}
 
 
 @contextmanager

@@ -1,0 +1,107 @@
+"""`fit`: from a census and a life cycle to the posterior of the projection matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from bayesdemog.census import Census
+from bayesdemog.errors import InputError, warn_serious
+from bayesdemog.estimation.groups import fit_groups
+from bayesdemog.estimation.options import Options, require_room
+from bayesdemog.estimation.pooled import fit_pooled
+from bayesdemog.estimation.result import Fit
+from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle.design import make_design
+from bayesdemog.lifecycle.records import read_records
+from bayesdemog.rates import Priors
+from bayesdemog.rates.catalogue import Choice, checked_choice
+from bayesdemog.runtime import resolve_seed
+
+
+def fit(
+    census: Census,
+    life_cycle: LifeCycle,
+    *,
+    draws: int = 4000,
+    seed: int | None = None,
+    sampler: str = "auto",
+    method: str = "stages",
+    by: str | Sequence[str] | None = None,
+    random: str | Sequence[str] = (),
+    candidates: str | Choice | None = None,
+    priors: Priors | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate the projection matrix, with its uncertainty.
+
+    Several candidate models are fitted to each vital rate by stage-averaged likelihood and weighed
+    by AICc (Gross et al. 2006). Each draw picks a candidate by its weight, and then rates from
+    that candidate's posterior.
+
+    Parameters
+    ----------
+    census, life_cycle
+        The data, and the stages to put them in.
+    draws
+        Number of posterior draws.
+    seed
+        The same seed and data give the same draws. Without one, ``fit.seed`` has the one used.
+    sampler
+        ``"auto"`` draws exactly where it can, uses importance sampling elsewhere, and turns to
+        NUTS if that fails its checks. ``"nuts"`` sends every candidate to PyMC's NUTS.
+    method
+        ``"stages"``, for stage-averaged likelihoods.
+    by
+        ``"site"``, ``"time"`` or any column, or a list of them: fit each group apart.
+    random
+        ``"time"``, ``"site"`` or both: pool years or sites partly.
+    candidates
+        By rate, a list of names and `Candidate` objects, where ``"default"`` stands for the usual
+        ones: ``{"survival": ["separate", "logit-linear"]}``. Or a whole set: ``"paper"`` for the
+        models of Gross et al., ``"separate"`` for plain counts with priors.
+    priors
+        `Priors` other than the default.
+    executor
+        A ``concurrent.futures`` executor or Dask client on which to fit the groups of ``by``.
+    progress
+        Show a progress bar for long work in a terminal or notebook.
+    """
+    require_inputs(census, life_cycle)
+    priors = Priors() if priors is None else priors
+    _require(priors, Priors, "priors", "Priors(…)")
+    options = Options(
+        draws=draws,
+        seed=resolve_seed(seed),
+        sampler=sampler,
+        method=method,
+        by=by,  # type: ignore[arg-type]
+        random=random,  # type: ignore[arg-type]
+        candidates=checked_choice(candidates, priors),
+        priors=priors,
+    )
+    result = run(census, life_cycle, options, executor, progress)
+    warn_serious(note for note in result.notes if note not in census.notes)
+    return result
+
+
+def run(
+    census: Census, cycle: LifeCycle, options: Options, executor: Any = None, progress: bool = True
+) -> Fit:
+    """`fit` with its options settled, and no warnings."""
+    require_room(options.draws, len(cycle._names))
+    design = make_design(read_records(census, cycle))
+    if options.by:
+        return fit_groups(design, options, executor, progress)
+    return fit_pooled(design, options, progress)
+
+
+def require_inputs(census: object, life_cycle: object) -> None:
+    _require(census, Census, "census", "read_census or read_transitions")
+    _require(life_cycle, LifeCycle, "life_cycle", "LifeCycle(stages, …)")
+
+
+def _require(value: object, kind: type, name: str, maker: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must come from {maker}, and not be a {type(value).__name__}.")

@@ -1,0 +1,212 @@
+"""`by=`: an independent fit for each site, year or treatment, in one labelled result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesdemog.errors import InputError, Note, counted, listing, suggest
+from bayesdemog.estimation.options import Options, require_room
+from bayesdemog.estimation.pooled import census_notes, draw_outside, join, pooling_notes
+from bayesdemog.estimation.posterior import RateFit, fit_tallies
+from bayesdemog.estimation.result import Fit
+from bayesdemog.lifecycle.design import Design, part_of
+from bayesdemog.lifecycle.records import Records
+from bayesdemog.lifecycle.recruitment import census_cells
+from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.runtime import progress_bar, stream
+
+Index = NDArray[np.intp]
+
+
+def fit_groups(whole: Design, options: Options, executor: Any, progress: bool) -> Fit:
+    """Fit each group by itself. Only the rates from other studies are shared."""
+    labels, group, recruit_group, notes = find_groups(whole.records, options.by)
+    require_room(options.draws, len(whole.cycle._names), len(labels))
+    names = [
+        ", ".join(f"{n} {v}" for n, v in zip(options.by, label, strict=True)) for label in labels
+    ]
+    designs = [part_of(whole, group == g, recruit_group == g) for g in range(len(labels))]
+    jobs = [
+        (design.tallies, options, f"{name} {design.fingerprint()}")
+        for name, design in zip(names, designs, strict=True)
+    ]
+    jobs.append((whole.tallies, options, whole.fingerprint()))
+    with progress_bar("Fitting groups", len(jobs), show=progress) as advance:
+        futures = [executor.submit(fit_tallies, *job) for job in jobs] if executor else []
+        fitted = []
+        for index, job in enumerate(jobs):
+            advance(0, f"Fitting {names[index] if index < len(names) else 'all groups together'}")
+            fitted.append(futures[index].result() if futures else fit_tallies(*job))
+            advance()
+    pooled = fitted.pop()
+
+    outside, found = draw_outside(whole, options)
+    notes += [*found, *census_notes(whole, pooled)]
+    if not any(_is_time(whole.records, name) for name in options.by):
+        notes += pooling_notes(whole, options)
+    results = []
+    for name, design, fits in zip(names, designs, fitted, strict=True):
+        borrowed = _borrow(design, fits, pooled, stream(options.seed, name, "borrow"))
+        results.append(join(design, fits, outside, options))
+        results[-1].notes += borrowed
+    notes += _gathered(names, results)
+    return replace(_stack(results, labels), notes=notes)._settled()
+
+
+def find_groups(
+    records: Records, by: Sequence[str]
+) -> tuple[pd.MultiIndex, Index, Index, list[Note]]:
+    """Every group's label, and the group of each interval and of each recruit (−1 for none)."""
+    census, notes = records.census, []
+    usable = ~np.isnan(records.survival)
+    levels, codes, recruit_codes = [], [], []
+    for name in by:
+        column = census._column(name) if isinstance(name, str) else None
+        if column is None or name in ("draw", "stage", *CELL) or by.count(name) > 1:
+            columns = [c for c in census.transitions.columns if not c.endswith("_next")]
+            raise InputError(
+                f"{census._source} cannot be grouped by {name!r}. Give site= or time= when you read "
+                f"it, or name another column. {suggest(name, columns, what='columns')}"
+            )
+        values = census.transitions[column]
+        level = pd.Index(values[usable].dropna().unique()).sort_values()
+        codes.append(level.get_indexer(values))
+        recruit_codes.append(_recruit_codes(records, column, level, codes[-1]))
+        whole = level.dtype.kind == "f" and (level % 1 == 0).all()
+        levels.append(level.astype(int) if whole else level)
+        if (blank := values.isna() & usable).any():
+            text = f'{counted(blank.sum(), "interval")} with no "{name}" belong to no group.'
+            notes.append(Note(text, serious=True))
+        if unusable := sorted(set(values.dropna()) - set(level)):
+            notes.append(
+                Note(f"No fate is known for {name} {listing(unusable)}, so it is left out.")
+            )
+    labels = pd.MultiIndex.from_product(levels, names=list(by))
+    shape = [max(len(level), 1) for level in levels]
+    group, recruit_group = (
+        np.where(np.min(c, axis=0) < 0, -1, np.ravel_multi_index(c, shape, mode="clip"))
+        for c in (codes, recruit_codes)
+    )
+    absent = np.setdiff1d(np.arange(len(labels)), group[usable])
+    if len(absent) or not len(labels):
+        raise InputError(
+            f"{census._source} has no fates for {listing(labels[absent]) or 'any group'}. Group by "
+            "one column, choose a complete set with where=, or pool partly with random=."
+        )
+    if records.cycle._recruits and (strays := recruit_group < 0).any():
+        text = f"{counted(strays.sum(), 'recruit')} belong to no group, and are left out."
+        notes.append(Note(text, serious=True))
+    return labels, group, recruit_group, notes
+
+
+def row_groups(records: Records, matrices: Matrices) -> Index:
+    """Each interval's flat position along the dimensions after ``draw``; −1 if it has none."""
+    census, position = records.census, np.zeros(len(records.survival), np.intp)
+    for dim in matrices.dims[1:]:
+        labels = matrices._data[dim].to_index()
+        code = labels.get_indexer(census.transitions[census._column(dim)])
+        position = np.where((code < 0) | (position < 0), -1, position * len(labels) + code)
+    return position
+
+
+def _recruit_codes(records: Records, column: str, level: pd.Index, codes: Index) -> Index:
+    """A recruit is in the group of its site and interval if they have just one; else in its own."""
+    cell, recruit_cell, times = census_cells(records)
+    low, high = np.full(len(times), len(level)), np.full(len(times), -1)
+    np.minimum.at(low, cell[codes >= 0], codes[codes >= 0])
+    np.maximum.at(high, cell[codes >= 0], codes[codes >= 0])
+    recruits = records.census.recruits
+    own = np.full(len(recruits), -1)
+    if column in recruits and not _is_time(records, column):
+        own = level.get_indexer(recruits[column])
+    return np.where((low == high)[recruit_cell], low[recruit_cell], own)
+
+
+def _is_time(records: Records, name: str) -> bool:
+    transitions = records.census.transitions
+    return "time" in transitions and transitions[records.census._column(name)].equals(
+        transitions["time"]
+    )
+
+
+def _borrow(
+    design: Design, fits: Sequence[RateFit], pooled: Sequence[RateFit], rng: np.random.Generator
+) -> list[Note]:
+    """Give a group the pooled estimate of each rate that it has no data for."""
+    lacking: dict[str, list[str]] = {}
+    for tally, fit, lender in zip(design.tallies, fits, pooled, strict=True):
+        empty = tally.individuals == 0
+        if not empty.any() or (tally.sized and tally.n > 0):  # there the group's curves serve
+            continue
+        # Shuffled, so that two borrowers do not look certain to be equal.
+        fit.draws[..., empty] = rng.permutation(lender.draws)[..., empty]
+        fit.averaged[:, empty] = lender.averaged[:, empty]
+        fit.separate[:, empty] = lender.separate[:, empty]
+        if tally.rate != "entry":
+            lacking.setdefault(tally.rate, []).extend(np.array(tally.names)[empty])
+    what = "; ".join(
+        f"{rate} of {listing(dict.fromkeys(names))}" for rate, names in lacking.items()
+    )
+    text = f"With no data of its own, it borrows from all groups together: {what}."
+    return [Note(text, serious=True)] if lacking else []
+
+
+def _gathered(names: Sequence[str], results: Sequence[Fit]) -> list[Note]:
+    """Each note once, with the groups that it concerns."""
+    groups: dict[Note, list[str]] = {}
+    for name, result in zip(names, results, strict=True):
+        for note in dict.fromkeys(result.notes):
+            groups.setdefault(note, []).append(name)
+    return [
+        note
+        if len(among) == len(names)
+        else Note(f"{note[:-1]} ({'; '.join(among)}).", note.serious)
+        for note, among in groups.items()
+    ]
+
+
+def _stack(results: Sequence[Fit], labels: pd.MultiIndex) -> Fit:
+    """One result whose arrays have the groups' dimensions after ``draw``."""
+    by = [str(name) for name in labels.names]
+    coords = {name: np.array(level.tolist()) for name, level in zip(by, labels.levels, strict=True)}
+
+    def arrays(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+        stacked = {}
+        for name, first in parts[0].data_vars.items():
+            at = int("draw" in first.dims)
+            values = np.stack([part[name].values for part in parts], axis=at)
+            shape = (*first.shape[:at], *labels.levshape, *first.shape[at:])
+            stacked[name] = ((*first.dims[:at], *by, *first.dims[at:]), values.reshape(shape))
+        return xr.Dataset(stacked, {**parts[0].coords, **coords})
+
+    def matrices(member: str) -> Matrices:
+        data = arrays([getattr(result, member)._data for result in results])
+        return Matrices._wrap(data, results[0].matrices.step)
+
+    def table(member: str) -> pd.DataFrame:
+        return pd.concat([getattr(result, member) for result in results], keys=labels, names=by)
+
+    def rows(member: str) -> pd.DataFrame:
+        joined = table(member)
+        keys = joined.index.to_frame(index=False)[by]
+        keys.columns = [f"{name}_group" if name in joined else name for name in by]
+        return pd.concat([keys, joined.reset_index(drop=True)], axis=1)
+
+    return replace(
+        results[0],
+        matrices=matrices("matrices"),
+        averaged=matrices("averaged"),
+        separate=matrices("separate"),
+        rates=arrays([result.rates for result in results]),
+        candidates=rows("candidates"),
+        parameters=rows("parameters"),
+        counts=table("counts"),
+        _curves=rows("_curves"),
+    )

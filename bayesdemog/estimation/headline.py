@@ -1,0 +1,87 @@
+"""A fit's main findings: as a table, as text, and for ArviZ."""
+
+from __future__ import annotations
+
+import textwrap
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog import analysis
+from bayesdemog.errors import Note, NoteWarning
+from bayesdemog.matrices import Matrices
+
+_WIDTH = 100
+
+
+def summary(matrices: Matrices, prob: float) -> pd.DataFrame:
+    growth = analysis.growth_rate(matrices)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoteWarning)  # they stay in the table's notes
+        quantities = {"growth_rate": growth}
+        if matrices.step != 1:
+            quantities["annual_growth_rate"] = growth ** (1 / matrices.step)
+        quantities["damping_ratio"] = analysis.damping_ratio(matrices)
+        quantities["net_reproductive_rate"] = analysis.net_reproductive_rate(matrices)
+        quantities["generation_time"] = analysis.generation_time(matrices)
+        return analysis.summarize(xr.Dataset(quantities), prob=prob)
+
+
+def chance_words(share: float) -> str:
+    """A share of draws as a percentage that never claims certainty."""
+    return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
+
+
+def describe(matrices: Matrices, candidates: pd.DataFrame, notes: Sequence[Note], seed: int) -> str:
+    growth = analysis.growth_rate(matrices)
+    groups = [dim for dim in matrices.dims if dim != "draw"]
+    lines = []
+    for place in np.ndindex(*(matrices.sizes[dim] for dim in groups)):
+        draws = growth.isel(dict(zip(groups, place, strict=True)))
+        label = "".join(f"{dim} {draws[dim].item()}: " for dim in groups)
+        lines.append(label + _finding(draws.values, matrices.step))
+    if notes:
+        lines += ["", "Notes"]
+        for note in notes:
+            mark = "  ! " if note.serious else "  - "
+            lines.append(textwrap.fill(note, _WIDTH, initial_indent=mark, subsequent_indent="    "))
+    if not groups and len(candidates):
+        lines += ["", "Leading candidates"]
+        for (rate, block), rows in candidates.groupby(["rate", "block"], sort=False):
+            best = rows[rows["weight"] >= 0.05].nlargest(3, "weight")
+            weights = ", ".join(f"{row.candidate} {row.weight:.2f}" for row in best.itertuples())
+            lines.append(f"  {rate} ({block}): {weights}")
+    lines += ["", f"{len(matrices.stages)} stages, {matrices.sizes['draw']:,} draws, seed {seed}"]
+    return "\n".join(lines)
+
+
+def _finding(draws: np.ndarray, step: float) -> str:
+    def interval(values: np.ndarray) -> str:
+        return "{:.3f} (95% interval {:.3f} to {:.3f})".format(
+            *np.quantile(values, [0.5, 0.025, 0.975])
+        )
+
+    words = f"λ = {interval(draws)}"
+    if step != 1:
+        words += f" per step of {step:g} years, or {interval(draws ** (1 / step))} per year"
+    return f"{words}; probability of decline {chance_words((draws < 1).mean())}"
+
+
+def datatree(matrices: Matrices, rates: xr.Dataset) -> xr.DataTree:
+    draws = rates.assign(growth_rate=analysis.growth_rate(matrices))
+    if len(matrices.stages) > 1:
+        draws["damping_ratio"] = analysis.damping_ratio(matrices)
+    count = draws.sizes["draw"]
+    chains = next(n for n in (4, 2, 1) if count % n == 0)
+    cut = xr.Dataset(
+        {
+            name: (("chain", *array.dims), array.values.reshape(chains, -1, *array.shape[1:]))
+            for name, array in draws.data_vars.items()
+        },
+        {**draws.coords, "chain": np.arange(chains), "draw": np.arange(count // chains)},
+    )
+    first = [name for name in ("growth_rate", "damping_ratio") if name in cut]
+    return xr.DataTree.from_dict({"posterior": cut[[*first, *rates.data_vars]]})

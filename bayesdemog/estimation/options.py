@@ -1,0 +1,56 @@
+"""The options of a fit, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from bayesdemog.errors import InputError
+from bayesdemog.lifecycle.arguments import choice, settle, several
+from bayesdemog.rates import Priors
+from bayesdemog.rates.catalogue import Choice
+from bayesdemog.runtime import whole_number
+
+MOST_BYTES = 8 * 2**30  # of draws held in memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    draws: int
+    seed: int
+    sampler: str
+    method: str
+    by: tuple[str, ...]
+    random: tuple[str, ...]
+    candidates: Choice
+    priors: Priors
+
+    def __post_init__(self) -> None:
+        settle(self, draws=whole_number(self.draws, "draws"))
+        settle(self, by=several(self.by), random=several(self.random))
+        choice(self.sampler, "sampler", ("auto", "nuts"))
+        choice(self.method, "method", ("stages",))
+
+    def to_spec(self) -> dict[str, Any]:
+        """Data that JSON can hold. A user's own candidate is code, so only its name is kept."""
+        names = {
+            rate: [getattr(entry, "name", entry) for entry in entries]
+            for rate, entries in self.candidates.items()
+        }
+        return {**vars(self), "candidates": names, "priors": asdict(self.priors)}
+
+    @classmethod
+    def from_spec(cls, spec: Mapping[str, Any]) -> Options:
+        return cls(**{**spec, "priors": Priors(**spec["priors"])})
+
+
+def require_room(draws: int, stages: int, groups: int = 1) -> None:
+    """Refuse at once draws that would not fit in memory."""
+    each = 4 * 8 * groups * stages**2  # growth, U, F and A
+    if draws * each > MOST_BYTES:
+        raise InputError(
+            f"{draws:,} draws of {groups:,} × {stages} × {stages} rates would take "
+            f"{draws * each / 2**30:,.0f} GB, and the limit is {MOST_BYTES // 2**30} GB. "
+            f"Use at most {MOST_BYTES // each:,} draws, or fewer stages or groups."
+        )

@@ -1,0 +1,141 @@
+"""Saved fits: one netCDF file, written atomically, with a format version.
+
+Arrays are netCDF variables in one group per member. Tables are Parquet bytes in the group
+``tables``, which keeps their types. Everything else is JSON text in the root's attributes.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import secrets
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.census import Census
+from bayesdemog.errors import InputError, Note
+from bayesdemog.estimation.options import MOST_BYTES, Options
+from bayesdemog.estimation.result import Fit
+from bayesdemog.lifecycle.spec import from_spec, to_spec
+from bayesdemog.matrices import Matrices
+
+FORMAT = "bayesdemog fit"
+FORMAT_VERSION = 1
+_MATRICES = ("matrices", "averaged", "separate")
+_TABLES = ("candidates", "parameters", "counts", "_curves")
+
+
+def save(fit: Fit, path: str | PathLike[str]) -> None:
+    """Write beside the target and then rename, so that a failure leaves any old file whole."""
+    target = Path(path).expanduser()
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    tree = _to_tree(fit)
+    packed = {"zlib": True, "complevel": 1, "fletcher32": True}
+    encoding = {
+        node.path: {
+            name: packed for name, array in node.data_vars.items() if array.ndim and array.size
+        }
+        for node in tree.subtree
+    }
+    try:
+        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        why = os.strerror(error.errno) if error.errno else error
+        raise InputError(
+            f"The fit cannot be saved as {target}: {why}. Choose another path."
+        ) from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a fit that ``Fit.save`` wrote. No code in the file is run."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise InputError(f"There is no file {source}. Check the path.")
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", phony_dims="access") as tree:
+            _check_format(tree, source.name)
+            return _from_tree(tree.load())
+    except InputError:
+        raise
+    except (OSError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise InputError(
+            f"{source.name} is not a saved fit, or is cut short or damaged. Copy it again from "
+            "where it was saved, or fit again."
+        ) from error
+
+
+def _check_format(tree: xr.DataTree, name: str) -> None:
+    if tree.attrs.get("format") != FORMAT:
+        raise InputError(f"{name} is a netCDF file, but not one that Fit.save wrote.")
+    if (version := int(tree.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{name} is in format version {version}, and this bayesdemog reads up to version "
+            f"{FORMAT_VERSION}. Upgrade bayesdemog to open it."
+        )
+    if tree.nbytes > 2 * MOST_BYTES:
+        raise InputError(f"{name} holds {tree.nbytes / 2**30:,.0f} GB, more than any fit can.")
+
+
+def _to_tree(fit: Fit) -> xr.DataTree:
+    census_tables, census = fit.census._to_tables()
+    tables = {name.lstrip("_"): getattr(fit, name) for name in _TABLES}
+    tables |= {f"census.{name}": table for name, table in census_tables.items()}
+    settings = {
+        "life_cycle": to_spec(fit.life_cycle),
+        "options": fit._options.to_spec(),
+        "versions": fit.versions,
+        "notes": [[note, bool(note.serious)] for note in fit.notes],
+        "census": census,
+    }
+    root = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    root |= {name: json.dumps(value) for name, value in settings.items()}
+    groups = {name: getattr(fit, name)._data for name in _MATRICES} | {"rates": fit.rates}
+    groups["tables"] = xr.Dataset(
+        {
+            name: (f"{name}.byte", np.frombuffer(table.to_parquet(), np.uint8))
+            for name, table in tables.items()
+        }
+    )
+    groups = {name: group.drop_attrs() for name, group in groups.items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
+
+
+def _from_tree(tree: xr.DataTree) -> Fit:
+    def setting(name: str) -> Any:
+        return json.loads(tree.attrs[name])
+
+    def group(name: str) -> xr.Dataset:
+        data = tree[name].to_dataset().drop_encoding()
+        text = {n: np.array(c.values.tolist()) for n, c in data.coords.items() if c.dtype == object}
+        return data.assign_coords(text)
+
+    tables = {
+        str(name): pd.read_parquet(io.BytesIO(array.values.tobytes()))
+        for name, array in tree["tables"].data_vars.items()
+    }
+    prefix = "census."
+    census = {name.removeprefix(prefix): t for name, t in tables.items() if name.startswith(prefix)}
+    cycle = from_spec(setting("life_cycle"))
+    members: dict[str, Any] = {name: Matrices._wrap(group(name), cycle.step) for name in _MATRICES}
+    members |= {name: tables[name.lstrip("_")] for name in _TABLES}
+    return Fit(
+        **members,
+        rates=group("rates"),
+        notes=[Note(text, serious) for text, serious in setting("notes")],
+        census=Census._from_tables(census, setting("census")),
+        life_cycle=cycle,
+        versions=setting("versions"),
+        _options=Options.from_spec(setting("options")),
+    )._settled()

@@ -1,0 +1,1 @@
+"""Maximise, weigh and sample. Knows no ecology; only `nuts` imports PyMC, and lazily."""

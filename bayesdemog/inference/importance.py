@@ -1,0 +1,159 @@
+"""Adaptive importance sampling from a Laplace start, with Pareto smoothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdemog.inference.newton import Function, Peak
+from bayesdemog.inference.sample import Sample
+from bayesdemog.inference.weights import resample
+
+Array = NDArray[np.float64]
+
+LARGEST_PARETO_K = 0.7  # Vehtari et al. (2024)
+_FREEDOM = 6
+_FEWEST_EFFECTIVE = 150
+# Each round's size, its components, and the efficiency at which it is good enough to go on with.
+_ROUNDS = (
+    (600, 1, 0.45),
+    (1000, 1, 0.35),
+    (2000, 1, 0.3),
+    (3000, 3, 0.2),
+    (5000, 4, 0.12),
+    (8000, 6, 0.08),
+    (12000, 8, 0.05),
+    (16000, 8, 0.03),
+    (20000, 8, 0.0),
+)
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    """A mixture of multivariate Student t distributions."""
+
+    shares: Array
+    means: Array  # (component, parameter)
+    roots: Array  # (component, parameter, parameter): Cholesky factors of the scales
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        z = rng.standard_normal((self.means.shape[1], count))
+        z /= np.sqrt(rng.chisquare(_FREEDOM, count) / _FREEDOM)
+        parts = np.split(z, np.cumsum(rng.multinomial(count, self.shares))[:-1], axis=1)
+        triples = zip(self.means, self.roots, parts, strict=True)
+        return np.hstack([mean[:, None] + root @ part for mean, root, part in triples])
+
+    def log_terms(self, theta: Array) -> Array:
+        """Each component's share times its density, up to one constant; ``(component, draw)``."""
+        z = np.linalg.inv(self.roots) @ (theta - self.means[..., None])
+        level = np.log(self.shares) - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1)
+        spread = np.log1p((z * z).sum(axis=1) / _FREEDOM)
+        return np.asarray(level[:, None] - (_FREEDOM + len(theta)) / 2 * spread)
+
+    def adapted(
+        self, theta: Array, weights: Array, parts: int, rng: np.random.Generator
+    ) -> _Mixture:
+        """The mixture of ``parts`` components that best fits weighted draws."""
+        mixture = self
+        if parts != len(self.shares):
+            mean, root = _moments(theta, weights, self.roots[0] @ self.roots[0].T)
+            centres = (theta[:, rng.choice(len(weights), parts, p=weights)].T + mean) / 2
+            mixture = _Mixture(np.full(parts, 1 / parts), centres, np.stack([root] * parts))
+        for _ in range(1 if parts == 1 else 6):
+            terms = mixture.log_terms(theta)
+            owned = weights * np.exp(terms - np.logaddexp.reduce(terms, axis=0)) + 1e-300
+            fits = [
+                _moments(theta, own / own.sum(), root @ root.T)
+                for own, root in zip(owned, mixture.roots, strict=True)
+            ]
+            shares = 0.9 * owned.sum(axis=1) / owned.sum() + 0.1 / parts
+            mixture = _Mixture(shares, *(np.stack(column) for column in zip(*fits, strict=True)))
+        return mixture
+
+
+def _moments(theta: Array, weights: Array, before: Array) -> tuple[Array, Array]:
+    """Weighted mean and scale, leaning on the scale ``before`` where few draws count."""
+    mean = theta @ weights
+    centred = theta - mean[:, None]
+    trust = 1 / (1 + 0.5 * len(theta) * (weights @ weights))
+    return mean, _root(trust * (centred * weights) @ centred.T + (1 - trust) * before)
+
+
+def _root(covariance: Array) -> Array:
+    return np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
+
+
+def importance_sample(
+    log_density: Function, peak: Peak, widest: Array, count: int, rng: np.random.Generator
+) -> Sample:
+    """``count`` draws, and whether their diagnostics pass.
+
+    ``widest`` bounds each parameter's starting spread where the peak is flat, as a prior does.
+    """
+    spread, axes = np.linalg.eigh(peak.covariance / np.outer(widest, widest))
+    start = (axes * np.clip(spread, 1e-12, 1)) @ axes.T * np.outer(widest, widest)
+    proposal = _Mixture(np.ones(1), peak.theta[None], _root(start)[None])
+    wanted = max(count, _FEWEST_EFFECTIVE)
+
+    def propose(size: int) -> tuple[Array, Array]:
+        theta = proposal.draw(size, rng)
+        ratio = log_density(theta) - np.logaddexp.reduce(proposal.log_terms(theta), axis=0)
+        return theta, np.where(np.isfinite(ratio), ratio, -np.inf)
+
+    sample = Sample(np.empty((len(widest), 0)), "importance", False)
+    theta, ratio = propose(_ROUNDS[0][0])
+    for index, (size, parts, enough) in enumerate(_ROUNDS):
+        if index:
+            proposal = proposal.adapted(theta, _tempered(ratio, 12 * len(widest)), parts, rng)
+            theta, ratio = propose(size)
+        if not np.isfinite(ratio).any():
+            break
+        efficiency = _effective(_normalised(ratio)) / size
+        if efficiency < enough:
+            continue
+        more = min(int(wanted / efficiency), 25 * wanted) - size
+        if more > 0:
+            extra = propose(more)
+            theta, ratio = np.hstack([theta, extra[0]]), np.append(ratio, extra[1])
+        weights, pareto_k = smoothed_weights(ratio)
+        effective = _effective(weights)
+        reliable = pareto_k <= LARGEST_PARETO_K and effective >= 0.6 * wanted
+        diagnostics = {"pareto_k": pareto_k, "ess": effective}
+        sample = Sample(
+            theta[:, resample(weights, count, rng)], "importance", reliable, diagnostics
+        )
+        if reliable:
+            break
+    return sample
+
+
+def smoothed_weights(log_ratio: Array) -> tuple[Array, float]:
+    """Pareto-smoothed weights that add up to 1, and the tail's shape k."""
+    from arviz_stats.base import array_stats
+
+    try:
+        # ArviZ negates what it is given, as for leave-one-out log-likelihoods.
+        smoothed, pareto_k = array_stats.psislw(-log_ratio)
+    except ValueError:  # no tail to fit
+        return _normalised(log_ratio), np.inf
+    return np.exp(smoothed), float(pareto_k)
+
+
+def _normalised(log_ratio: Array) -> Array:
+    weights = np.exp(log_ratio - log_ratio.max())
+    return np.asarray(weights / weights.sum())
+
+
+def _effective(weights: Array) -> float:
+    return float(1 / (weights @ weights))
+
+
+def _tempered(log_ratio: Array, fewest: float) -> Array:
+    """Weights flattened until enough draws count to fit a proposal to."""
+    for power in 0.7 ** np.arange(60):
+        weights = _normalised(power * log_ratio)
+        if _effective(weights) >= fewest:
+            break
+    return weights

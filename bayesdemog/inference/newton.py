@@ -1,0 +1,81 @@
+"""Newton's method for cheap functions of a few parameters, evaluated many points at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Function = Callable[[Array], Array]  # columns of parameters to one value each
+
+_STEP = 1e-3  # of finite differences, in units of `scale`
+_LENGTHS = np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01, 1e-3])
+_DAMPING = 10.0 ** np.arange(-5, 2)
+
+
+@dataclass(frozen=True)
+class Peak:
+    theta: Array
+    value: float
+    covariance: Array  # the inverse of the curvature
+    converged: bool
+
+
+def maximise(
+    function: Function, start: Array, scale: Array, *, tolerance: float = 1e-4, most: int = 80
+) -> Peak:
+    """Climb from ``start`` until a step gains less than ``tolerance``.
+
+    A supremum that is reached only at infinity, as with no deaths, counts as converged once the
+    gains die away. SciPy's optimisers ask for one point at a time, which costs some twenty times
+    more here.
+    """
+    theta, size = start.astype(float), len(start)
+    offsets, pairs = _stencil(size)
+    covariance = np.diag(scale**2)
+    for _ in range(most):
+        values = _finite(function(theta[:, None] + _STEP * scale[:, None] * offsets))
+        value = values[0]
+        if not np.isfinite(values).all():
+            return Peak(theta, value, covariance, False)
+        up, down = values[1 : size + 1], values[size + 1 : 2 * size + 1]
+        gradient, bend = (up - down) / (2 * _STEP), up + down - 2 * value
+        both = values[2 * size + 1 :].reshape(2, -1).sum(axis=0) - 2 * value
+        hessian = np.diag(bend)
+        hessian[pairs] = hessian[pairs[::-1]] = (both - bend[pairs[0]] - bend[pairs[1]]) / 2
+        curvature, axes = np.linalg.eigh(-hessian / _STEP**2)
+        curvature = np.maximum(np.abs(curvature), 1e-7)
+        covariance = scale[:, None] * ((axes / curvature) @ axes.T) * scale
+
+        slope = gradient @ axes
+        if slope @ (slope / curvature) < tolerance / 10:
+            return Peak(theta, value, covariance, True)
+        reach = 3 + np.abs((theta - start) / scale).max()
+        damped = curvature[:, None] + np.append(0, _DAMPING * curvature.max())
+        steps = axes @ (slope[:, None] / damped)
+        steps /= np.maximum(np.abs(steps).max(axis=0) / reach, 1)
+        trials = theta[:, None] + scale[:, None] * np.hstack(
+            [steps[:, :1] * _LENGTHS, steps[:, 1:]]
+        )
+        reached = _finite(function(trials))
+        gain = reached.max() - value
+        if gain > 0:
+            theta, value = trials[:, reached.argmax()], reached.max()
+        if gain < tolerance:
+            return Peak(theta, value, covariance, True)
+    return Peak(theta, value, covariance, bool(gain < 100 * tolerance))
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+@cache
+def _stencil(size: int) -> tuple[Array, tuple[NDArray[np.intp], NDArray[np.intp]]]:
+    one, (first, second) = np.eye(size), np.triu_indices(size, 1)
+    two = one[:, first] + one[:, second]
+    return np.hstack([np.zeros((size, 1)), one, -one, two, -two]), (first, second)

@@ -1,0 +1,170 @@
+"""From estimates of the tallies to vital rates, and from those to U, F and C."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesdemog.errors import InputError, Note
+from bayesdemog.lifecycle.cycle import LifeCycle
+from bayesdemog.lifecycle.design import Design
+from bayesdemog.lifecycle.outside import Outside, Shares
+from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
+from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
+from bayesdemog.matrices import CELL, Matrices
+
+Array = NDArray[np.float64]
+Estimates = Mapping[Tally, Array]
+
+
+def assemble(
+    design: Design, estimates: Estimates, outside: Outside, sizes: Mapping[str, int]
+) -> tuple[xr.Dataset, Matrices]:
+    """The vital rates and the matrices.
+
+    ``sizes`` names the leading dimensions. Each estimate, shaped ``(..., outcome, stage)``, and
+    each outside rate must broadcast to them.
+    """
+    cycle, lead, dims = design.cycle, tuple(sizes.values()), tuple(sizes)
+    shape = (*lead, len(cycle._names))
+    survival, growth = _survival_and_growth(design, estimates, outside, shape)
+    rates: dict[str, Any] = {}
+    notes: list[Note] = []
+
+    births = []
+    for index, path in enumerate(cycle.reproduction):
+        if isinstance(path.into, Recruits):
+            recruitment, into = _recruitment(design, path, estimates, outside, shape)
+            rates["recruitment"] = (dims, recruitment)
+            if path.into.bank is not None:
+                bank = cycle._index(path.into.bank)
+                notes += _open_bank(cycle, bank, survival, growth, into)
+        else:
+            assert not isinstance(path.into, str)
+            into = share_column(cycle, path.into, outside, shape)
+        births.append((path, into, _fecundity(design, index, estimates, outside, shape)))
+
+    U = growth * survival[..., None, :]
+    parts = {"U": U, "F": np.zeros_like(U)}
+    for path, into, fecundity in births:
+        name, offspring = "C" if path.clonal else "F", into[..., :, None] * fecundity[..., None, :]
+        if path._post_breeding:
+            parts[f"{name}_per_survivor"] = parts.get(f"{name}_per_survivor", 0) + offspring
+            offspring = into[..., :, None] * (fecundity[..., None, :] @ U)
+        parts[name] = np.add(offspring, parts.get(name, 0), out=offspring)
+
+    by_stage = (*dims, "from_stage")
+    sexual = sum((f for path, _, f in births if not path.clonal), np.zeros(shape))
+    rates = {
+        "survival": (by_stage, survival),
+        "growth": ((*dims, *CELL), growth),
+        "fecundity": (by_stage, sexual),
+        **rates,
+    }
+    if "C" in parts:
+        rates["clonal"] = (by_stage, sum(f for path, _, f in births if path.clonal))
+    coords = dict.fromkeys(CELL, cycle.stage_names)
+    data = xr.Dataset({name: ((*dims, *CELL), part) for name, part in parts.items()}, coords)
+    data["fecundity"] = (by_stage, sexual)
+    return xr.Dataset(rates, coords), Matrices._wrap(data, cycle.step, notes)
+
+
+def _survival_and_growth(
+    design: Design, estimates: Estimates, outside: Outside, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    cycle = design.cycle
+    survival = np.zeros(shape)
+    growth = np.empty((*shape, shape[-1]))
+    growth[...] = design.open_moves
+    for tally, value in estimates.items():
+        if tally.rate == "survival":
+            survival[..., tally.stages] = value[..., 0, :]
+        elif isinstance(tally, Moves) and tally.rate == "growth":
+            growth[..., tally.targets[:, None], tally.stages] *= value
+        elif isinstance(tally, Binary) and tally.targets is not None:
+            for outcome, targets in enumerate(tally.targets):
+                growth[..., targets[:, None], tally.stages] *= value[..., outcome, None, :]
+    for stage, rate in cycle._survivals.items():
+        survival[..., stage] = outside.rate(rate)
+    for stage, neighbour in design.borrowed.items():
+        survival[..., stage] = survival[..., neighbour]
+    for stage, column in cycle._columns.items():
+        _set_column(survival, growth, stage, share_column(cycle, column, outside, shape))
+    return survival, growth
+
+
+def share_column(cycle: LifeCycle, shares: Shares, outside: Outside, shape: Sequence[int]) -> Array:
+    """Rates by destination as an array over the stages."""
+    column = np.zeros(shape)
+    for name, share in outside.shares(shares).items():
+        column[..., cycle._index(name)] += share
+    return column
+
+
+def _set_column(survival: Array, growth: Array, stage: int, column: Array) -> None:
+    total = column.sum(axis=-1)
+    survival[..., stage] = np.minimum(total, 1)  # only rounding can be above 1
+    growth[..., :, stage] = column / np.where(total > 0, total, 1)[..., None]
+
+
+def _fecundity(
+    design: Design, index: int, estimates: Estimates, outside: Outside, shape: tuple[int, ...]
+) -> Array:
+    mean = np.zeros(shape)
+    for stage, rate in design.records.offspring[index].fixed.items():
+        mean[..., stage] = outside.rate(rate)
+    for tally, value in estimates.items():
+        breeds = tally.rate in ("fecundity", "breeding")
+        if breeds and isinstance(tally, Counts | Binary) and tally.path == index:
+            mean[..., tally.stages] = value[..., 0, :]
+    return mean * np.asarray(outside.rate(design.cycle.reproduction[index].scale))[..., None]
+
+
+def _recruitment(
+    design: Design,
+    path: Reproduction,
+    estimates: Estimates,
+    outside: Outside,
+    shape: tuple[int, ...],
+) -> tuple[Array, Array]:
+    """Recruits per unit, and where they enter."""
+    assert isinstance(path.into, Recruits)
+    rate = next(value for tally, value in estimates.items() if tally.rate == "recruitment")
+    # The recruits were counted, so a draw of more seed means fewer recruits per seed.
+    point = Outside()
+    seed = (1 - design.bank_share) * outside.rate(path.scale) / point.rate(path.scale)
+    if design.bank_share:
+        assert path.into.bank_size is not None
+        banked = outside.rate(path.into.bank_size) / point.rate(path.into.bank_size)
+        seed = seed + design.bank_share * banked
+    recruitment = np.broadcast_to(rate[..., 0, 0] / seed, shape[:-1]).copy()
+    into = np.zeros(shape)
+    for tally, value in estimates.items():
+        if isinstance(tally, Moves) and tally.rate == "entry":
+            into[..., tally.targets] = value[..., 0] * recruitment[..., None]
+    return recruitment, into
+
+
+def _open_bank(
+    cycle: LifeCycle, bank: int, survival: Array, growth: Array, into: Array
+) -> list[Note]:
+    """Let banked seed give recruits as fresh seed does, and fresh seed stay as banked seed does."""
+    stays = survival[..., bank].copy()
+    leaves = into.sum(axis=-1)
+    over = stays + leaves > 1
+    if over.mean() > 0.5:
+        raise InputError(
+            f'More seeds leave "{cycle._names[bank]}" as recruits or stay in it than there are. '
+            "Raise bank_size or scale (seeds per unit counted), or lower the bank's survival."
+        )
+    into[..., bank] += np.minimum(stays, np.maximum(1 - leaves, 0))
+    _set_column(survival, growth, bank, into)
+    text = (
+        f'In {over.mean():.1%} of draws, recruits and seeds staying in "{cycle._names[bank]}" '
+        "added up to more than all seeds, and were capped. Check bank_size."
+    )
+    return [Note(text, serious=bool(over.mean() > 0.05))] if over.any() else []

@@ -1,0 +1,185 @@
+"""Growth: which moves are open to each stage, and the tallies that estimate them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdemog.lifecycle.axis import Axis
+from bayesdemog.lifecycle.cycle import Block, LifeCycle
+from bayesdemog.lifecycle.outside import Trial, destinations
+from bayesdemog.lifecycle.records import Records
+from bayesdemog.lifecycle.tally import Binary, Moves, Tally
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Index = NDArray[np.intp]
+_LEAVING_DECAY = 4.0
+
+
+def distances(records: Records) -> Array:
+    """Steps from each stage to each other, ``(to, from)``; inf where a move gets no prior mass.
+
+    A move that was seen is always open, and one that is impossible never is.
+    """
+    cycle = records.cycle
+    size = len(cycle._names)
+    moved = (records.start.stage >= 0) & (records.end.stage >= 0)
+    seen = np.zeros((size, size), bool)
+    seen[records.end.stage[moved], records.start.stage[moved]] = True
+    unordered, own = cycle._unordered, np.eye(size, dtype=bool)
+    rank = np.cumsum(~unordered)
+    ahead = rank[:, None] - rank[None, :]
+    apart = unordered[:, None] | unordered[None, :]
+    distance = np.where(own, 0.0, np.where(apart, 1.0, np.abs(ahead)))
+    is_next = ~apart & (ahead == 1)
+
+    allowed = cycle._followed[:, None] | is_next
+    named = np.ones(size, bool)
+    for block in cycle._blocks:
+        if block.sizes:
+            named[block.stages] = False
+            allowed[:, block.stages] &= _groups_open_to(block, cycle, seen, is_next)[:, None]
+    for j in np.flatnonzero(named & ~unordered):
+        forward = ~apart[:, j] & (ahead[:, j] > 0)
+        distance[forward, j] -= 1  # advancing one weighs as much as staying
+        open_ = ahead[forward & cycle._possible[:, j], j]
+        longest = ahead[forward & seen[:, j], j].max(initial=open_.min() if len(open_) else 1)
+        allowed[forward & (ahead[:, j] > longest), j] = False
+    for i in np.flatnonzero(named & _nurseries(records)):
+        if not (seen[i] & ~own[i]).any():
+            # Entering stays open from the stage before, which may have no other way on.
+            allowed[i, ~own[i] & ~is_next[i]] = False
+        allowed[i, i] &= seen[i, i]
+    allowed = (allowed | seen) & cycle._possible
+    stuck = ~allowed.any(axis=0)
+    allowed[:, stuck] = cycle._possible[:, stuck]
+    return np.where(allowed, distance, np.inf)
+
+
+def _nurseries(records: Records) -> Flags:
+    """The stages that receive sexual offspring."""
+    cycle = records.cycle
+    receives = np.zeros(len(cycle._names), bool)
+    for path in cycle.reproduction:
+        if path.clonal:
+            continue
+        if isinstance(path.into, Mapping | Trial):
+            receives[[cycle._index(name) for name in destinations(path.into)]] = True
+        else:
+            receives[records.recruits.stage[records.recruits.stage >= 0]] = True
+    return receives
+
+
+def _groups(cycle: LifeCycle) -> list[tuple[Index, Block]]:
+    """Destinations as a size class sees them: each size block, and each named stage."""
+    return [
+        (stages, block)
+        for block in cycle._blocks
+        for stages in ([block.stages] if block.sizes else block.stages[:, None])
+    ]
+
+
+def _groups_open_to(block: Block, cycle: LifeCycle, seen: Flags, is_next: Flags) -> Flags:
+    """Out of a size block, the ways are those seen, unordered stages, and its neighbours."""
+    reached = (seen | is_next)[:, block.stages].any(axis=1) | cycle._unordered
+    before = is_next[block.stages[0]]
+    result = np.zeros(len(reached), bool)
+    for stages, home in _groups(cycle):
+        shrinks = home.sizes is not None and before[stages].any()
+        result[stages] = home is block or shrinks or reached[stages].any()
+    return result
+
+
+def growth_tallies(
+    records: Records, block: Block, axis: Axis, distance: Array, rows: Flags
+) -> list[Tally]:
+    """Tallies whose estimates, multiplied over their targets, give a block's growth.
+
+    From a size block, survivors first leave for each other group of stages or do not, and then
+    take a class within the group that they reached. So curves in size never have to span two
+    measures.
+    """
+    cycle = records.cycle
+    stages = block.stages[(cycle._followed & ~cycle._fatal)[block.stages]]
+    rows = rows & (records.end.stage >= 0)
+
+    def fields(label: str, sources: Index, targets: Index) -> dict[str, Any]:
+        picked = np.flatnonzero(rows & np.isin(records.start.stage, sources))
+        picked = picked[np.isin(records.end.stage[picked], targets)]
+        stage = records.start.stage[picked]
+        return {
+            "block": label,
+            "stages": sources,
+            "names": tuple(cycle._names[j] for j in sources),
+            "ordered": ~cycle._unordered[sources],
+            "axis": axis,
+            "row": picked,
+            "stage": np.searchsorted(sources, stage),
+            "x": axis.x(stage, records.start.size[picked]),
+            "weight": records.survival[picked],
+        }
+
+    def moves(label: str, targets: Index, home: Block | None) -> list[Tally]:
+        open_ = np.isfinite(distance[np.ix_(targets, stages)])
+        sources = stages[open_.any(axis=0)]
+        if home is None:
+            targets = targets[open_.any(axis=1)]
+        if not (open_.sum(axis=0) > 1).any():
+            return []
+        common = fields(label, sources, targets)
+        end = records.end.stage[common["row"]]
+        x_next = np.full(len(end), np.nan)
+        same = bool(home and home.sizes and block.sizes and home.sizes.column == block.sizes.column)
+        if same:
+            assert home is not None and home.sizes is not None
+            cuts = axis.x(targets[1:], np.asarray(home.sizes.breaks)[1:-1])
+            x_next = axis.x(end, records.end.size[common["row"]])
+        elif home is None:
+            cuts = axis.x((targets[1:] + targets[:-1]) / 2, x_next)
+        else:
+            cuts = np.linspace(-2, 2, len(targets) + 1)[1:-1]
+        return [
+            Moves(
+                rate="growth",
+                outcome=np.searchsorted(targets, end).astype(float),
+                targets=targets,
+                distance=distance[np.ix_(targets, sources)],
+                cuts=cuts,
+                same_measure=same,
+                x_next=x_next,
+                **common,
+            )
+        ]
+
+    if block.sizes is None:
+        return moves(block.label, np.arange(len(distance)), None)
+    tallies = moves(block.label, block.stages, block)
+    mass = _LEAVING_DECAY ** -np.minimum(distance, 100) * np.isfinite(distance)
+    rest = np.arange(len(distance))
+    for group, home in _groups(cycle):
+        if home is block:
+            continue
+        rest = np.setdiff1d(rest, group)
+        yes, no = (mass[np.ix_(targets, stages)].sum(axis=0) for targets in (group, rest))
+        label = f"{block.label} to {home.label if home.sizes else cycle._names[group[0]]}"
+        if (free := (yes > 0) & (no > 0)).any():
+            common = fields(label, stages[free], np.concatenate([group, rest]))
+            twin = home.sizes is not None and home.sizes.column == block.sizes.column
+            aside = twin or cycle._unordered[group[0]]
+            tallies.append(
+                Binary(
+                    rate="leaving",
+                    outcome=np.isin(records.end.stage[common["row"]], group).astype(float),
+                    targets=(group, rest),
+                    expected=None if twin else (yes / (yes + no))[free],
+                    direction=0 if aside else int(np.sign(group[0] - block.stages[0])),
+                    **common,
+                )
+            )
+        if home.sizes is not None:
+            tallies += moves(label, group, home)
+    return tallies

@@ -1,0 +1,210 @@
+"""What each parent was counted with, and what a blank count means."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdemog.census import Census
+from bayesdemog.census.expressions import columns_used
+from bayesdemog.errors import InputError, Note, counted, listing
+from bayesdemog.lifecycle.classify import NO_STAGE, States, View
+from bayesdemog.lifecycle.cycle import LifeCycle
+from bayesdemog.lifecycle.outside import Outside, Rate
+from bayesdemog.lifecycle.reproduction import Reproduction
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+_FEW_BLANKS = 0.2  # above this share, blanks among zeros could mean either
+
+
+@dataclass(frozen=True)
+class Offspring:
+    """One reproduction path's counts, one per interval."""
+
+    parents: Flags  # by stage
+    fixed: dict[int, Rate]  # mean counts that are given, not estimated, by stage
+    state: States  # of the parent when it was counted; no stage if the row has no count
+    count: Array  # NaN for unknown
+    inside: Flags  # meets `when`
+
+    def by_stage(self, rows: Flags) -> tuple[Array, Array]:
+        """Counts and weights of some rows, such that each stage's weighted mean is its mean count.
+
+        An unknown count takes the mean of those counted inside ``when``. Instead of inventing
+        it, the zeros outside ``when`` are thinned to match, which keeps the sample size honest.
+        """
+        stage, size = self.state.stage, len(self.parents)
+        rows = rows & (stage >= 0)
+        inside = rows & self.inside
+        known = inside & ~np.isnan(self.count)
+        asked = np.bincount(stage[inside], minlength=size)
+        answered = np.bincount(stage[known], minlength=size)
+        thinning = np.where(answered > 0, answered / np.maximum(asked, 1), 1.0)
+        weight = np.where(known, 1.0, np.where(rows & ~self.inside, thinning[stage], 0.0))
+        count = np.nan_to_num(self.count)
+        if known.any() and not self.inside[rows].all():
+            for j in np.flatnonzero((asked > 0) & (answered == 0)):
+                others = np.flatnonzero(answered)
+                nearest = others[np.abs(others - j).argmin()]
+                count[inside & (stage == j)] = count[known & (stage == nearest)].mean()
+                weight[inside & (stage == j)] = 1
+        return count, weight
+
+
+def read_offspring(
+    census: Census, cycle: LifeCycle, path: Reproduction, start: States, end: States
+) -> tuple[Offspring, list[Note]]:
+    """The counts of one path, and notes on what had to be assumed."""
+    view, state = _when_counted(census, path, start, end)
+    inside = view.meets(path.when, "when") & _seen(view)
+    size = len(cycle._names)
+    if isinstance(path.count, str):
+        count = np.array(view.numbers(path.count, "count"))
+        notes = _settle_counts(view, cycle, path, state.stage, count, inside)
+        parents, found = _parents(view, cycle, path, state.stage, count)
+        return Offspring(parents, {}, state, count, inside), notes + found
+    if path.when is not None:
+        count = inside.astype(float)
+        parents, notes = _parents(view, cycle, path, state.stage, count)
+        return Offspring(parents, {}, state, count, np.ones_like(inside)), notes
+    given, notes = _given_counts(cycle, path)
+    fixed = {stage: rate for name, rate in given.items() for stage in cycle._find(name, "count")}
+    means = np.array([Outside().rate(fixed.get(stage, 0.0)) for stage in range(size)])
+    count = np.where(state.stage >= 0, means[state.stage], np.nan)
+    return Offspring(np.isin(np.arange(size), list(fixed)), fixed, state, count, inside), notes
+
+
+def _seen(view: View) -> Flags:
+    return np.asarray(view.census._fates["seen_next" if view.moment == "end" else "seen"])
+
+
+def _when_counted(
+    census: Census, path: Reproduction, start: States, end: States
+) -> tuple[View, States]:
+    """Post-breeding young are counted with survivors, who are never newborns themselves."""
+    first, last = View(census, "start"), View(census, "end")
+    if not path._post_breeding:
+        return first, start
+    used = columns_used(path.when) if path.when is not None else []
+    if isinstance(path.count, str):
+        used = [*used, path.count]
+        _refuse_dead_parents(census, path.count)
+    columns = [last.column(name, "Reproduction") for name in used]
+    if all(column and census.transitions[column].notna().any() for column in columns):
+        return last, end
+    newborn = census._fates["newborn"].to_numpy()
+    return first, States(np.where(newborn, NO_STAGE, start.stage), start.size)
+
+
+def _refuse_dead_parents(census: Census, column: str) -> None:
+    if records := census._account.recorded_at_death.get(census._column(column) or column):
+        raise InputError(
+            f'{census._source}, column "{column}": {counted(records, "record")} of death also count '
+            "young. A post-breeding matrix lets only survivors breed, so it would lose them. Record "
+            "such parents as alive in a stage of their own with every move impossible, or credit "
+            'the young to the census before and use timing="pre-breeding". If the counts are '
+            "stale, blank them."
+        )
+
+
+def _given_counts(cycle: LifeCycle, path: Reproduction) -> tuple[Mapping[str, Rate], list[Note]]:
+    if isinstance(path.count, Mapping):
+        return path.count, []
+    if path.parents is not None:
+        return dict.fromkeys(path.parents, 1.0), []
+    sized = [cycle._names[j] for block in cycle._blocks if block.sizes for j in block.stages]
+    parents = sized or [name for j, name in enumerate(cycle._names) if cycle._followed[j]]
+    if not sized and len(parents) > 1:
+        raise InputError(
+            "With count=None nothing shows which stages breed. Name them in parents, as in "
+            f'parents=["{parents[-1]}"].'
+        )
+    return dict.fromkeys(parents, 1.0), [Note(f"Each of {listing(parents)} counts as one parent.")]
+
+
+def _settle_counts(
+    view: View,
+    cycle: LifeCycle,
+    path: Reproduction,
+    stage: NDArray[np.intp],
+    count: Array,
+    inside: Flags,
+) -> list[Note]:
+    """Turn the blanks of ``count`` that mean zero into zeros, in place."""
+    place = f'{view.census._source}, column "{path.count}"'
+    if (wrong := (count < 0) | np.isinf(count)).any():
+        raise InputError(
+            f"{place}, {view.places(wrong)}: {count[wrong][0]:g} is not a count. "
+            "Leave the cell blank if the count is unknown."
+        )
+    notes = []
+    if (ignored := ~inside & (count > 0)).any():
+        text = f"{counted(ignored.sum(), 'count')} above 0 ({view.places(ignored)})"
+        notes.append(Note(f"{place}: {text} fell outside when and were taken as 0.", True))
+    count[~inside] = 0
+
+    # Named stages in which nothing was ever counted are not asked about.
+    asked = np.isin(stage, np.unique(stage[inside & (count > 0)])) | _declared(cycle, path)[stage]
+    asked &= inside & (stage >= 0)
+    blank = asked & np.isnan(count)
+    if not blank.any():
+        return notes
+    found = f"{counted(blank.sum(), 'blank')} ({view.places(blank)})"
+    if path.when is None and not (count[inside] == 0).any():
+        count[np.isnan(count)] = 0
+        text = f"{place} has no zeros, so its {found} were taken as 0. If some were not counted, "
+        return [*notes, Note(text + "say who bred with when=.", serious=True)]
+    if blank.sum() == asked.sum():
+        raise InputError(f"{place} is blank for every parent. Fill it, or give count by stage.")
+    if path.when is None and blank.sum() > max(1, _FEW_BLANKS * asked.sum()):
+        raise InputError(
+            f"{place} has zeros and also {found}, which could mean none or not counted. Say who "
+            f'bred with when=: when="not blank({path.count})" takes blanks as 0, and a condition '
+            "that every parent meets takes them as unknown."
+        )
+    text = f"{place}: {found} were taken as unknown, at the mean of those counted in the stage"
+    return [*notes, Note(text + " or, failing that, the nearest.")]
+
+
+def _declared(cycle: LifeCycle, path: Reproduction) -> Flags:
+    """The stages that are parents whatever the counts show."""
+    declared = np.zeros(len(cycle._names), bool)
+    for name in path.parents or ():
+        declared[cycle._find(name, "parents")] = True
+    for block in cycle._blocks if path.parents is None else ():
+        declared[block.stages] = block.sizes is not None
+    return declared
+
+
+def _parents(
+    view: View, cycle: LifeCycle, path: Reproduction, stage: NDArray[np.intp], count: Array
+) -> tuple[Flags, list[Note]]:
+    names = np.array(cycle._names)
+    declared = _declared(cycle, path)
+    bred = np.isin(np.arange(len(names)), stage[count > 0])
+    if path.parents is not None:
+        others = (stage >= 0) & (count > 0) & ~declared[stage]
+        text = (
+            f"{listing(names[bred & ~declared])} had {path._unit} ({view.places(others)}) but "
+            "are not among the parents, so those are left out."
+        )
+        return declared, [Note(text, serious=True)] if others.any() else []
+    parents = declared | bred
+    if not parents.any():
+        ordered = np.flatnonzero(cycle._followed & ~cycle._unordered)
+        parents[ordered[-1] if len(ordered) else -1] = True
+        text = (
+            f'No stage was seen to reproduce, so the last, "{names[parents][0]}", is taken as the '
+            "parent. Name the parents if that is wrong."
+        )
+        return parents, [Note(text, serious=True)]
+    barren = cycle._followed & ~parents
+    text = (
+        f"The parents are {listing(names[parents])}; {listing(names[barren])} had no "
+        f"{path._unit}, and are taken never to reproduce. Set parents to change that."
+    )
+    return parents, [Note(text)] if barren.any() else []

@@ -1,0 +1,177 @@
+"""Recruits that nobody can assign to a parent: how many per unit counted, and in which stage."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesdemog.errors import InputError, Note, counted
+from bayesdemog.lifecycle.offspring import Offspring
+from bayesdemog.lifecycle.outside import Outside, destinations
+from bayesdemog.lifecycle.records import Records
+from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
+from bayesdemog.lifecycle.tally import Counts, Moves, Tally
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Index = NDArray[np.intp]
+
+
+def recruitment_tallies(
+    records: Records, path: Reproduction, offspring: Offspring, rows: Flags, arrivals: Flags
+) -> tuple[list[Tally], float, list[Note]]:
+    """The tallies of recruits, and the share of their source that is the seed bank."""
+    assert isinstance(path.into, Recruits)
+    census = records.census
+    searched = rows & census._fates["searched"].to_numpy()
+    if not searched.any():
+        raise InputError(
+            f"The life cycle estimates recruitment, but no interval of {census._source} could show "
+            "recruits. Say which rows are newborns with recruits= when you read it, or give into "
+            "the rates of another study."
+        )
+    cell, arrival_cell, time = census_cells(records)
+    cells, first = np.unique(cell[searched], return_index=True)
+    first = np.flatnonzero(searched)[first]
+    units = _units(offspring, rows) * Outside().rate(path.scale)
+    fresh = np.bincount(cell[searched], units[searched], len(time))[cells]
+    sites = np.bincount(time[np.unique(cell)])  # visited in each interval, in the whole census
+    bank = Outside().rate(path.into.bank_size or 0.0) / sites[time[cells]]
+    exposure = fresh + bank
+
+    notes = _double_counting(records, path.into)
+    recruits = np.bincount(arrival_cell[arrivals], minlength=len(time)).astype(float)
+    total, usable = recruits.sum(), exposure > 0
+    if not usable.any():
+        if total:
+            raise InputError(
+                f"{census._source} has {counted(total, 'recruit')} but no {path._unit} to credit "
+                "them to. Use count=None to share them among parents, or add a seed bank."
+            )
+        usable[0], exposure[0] = True, Outside().rate(path.scale)
+    cells, first, exposure = cells[usable], first[usable], exposure[usable]
+    outcome = recruits[cells]
+    if orphans := total - outcome.sum():
+        outcome = outcome + orphans * exposure / exposure.sum()
+        notes.append(
+            Note(
+                f"{counted(orphans, 'recruit')} arrived where and when no {path._unit} had been "
+                "counted, and were shared among the other sites and years.",
+                serious=bool(orphans > 0.25 * total),
+            )
+        )
+    if total == 0:
+        notes.append(Note("No recruits were found, so recruitment rests on its prior.", True))
+    mean = float(f"{exposure.mean():.9g}")
+    rate = Counts(
+        rate="recruitment",
+        outcome=outcome,
+        exposure=exposure / mean,
+        unit=1 / mean,
+        **_single_stage(first),
+    )
+    row_of_cell = np.full(len(time), first[0])
+    row_of_cell[cells] = first
+    entry, found = _entry(records, arrivals, row_of_cell[arrival_cell])
+    return [rate, entry], float(bank.sum() / exposure.sum()), notes + found
+
+
+def census_cells(records: Records) -> tuple[Index, Index, Index]:
+    """The site and interval of each row and of each recruit, as codes; and each code's time."""
+    census = records.census
+    split = len(census.transitions)
+
+    def codes(key: str, of_recruits: pd.DataFrame) -> Index:
+        if key not in census.transitions or key not in of_recruits:
+            return np.zeros(split + len(of_recruits), np.intp)
+        labels = pd.concat([census.transitions[key], of_recruits[key]])
+        return np.asarray(pd.factorize(labels, sort=True, use_na_sentinel=False)[0])
+
+    site, time = codes("site", census.recruits), codes("time", census._arrivals)
+    times = time.max() + 1
+    keys, cell = np.unique(site * times + time, return_inverse=True)
+    return cell[:split], cell[split:], keys % times
+
+
+def _units(offspring: Offspring, rows: Flags) -> Array:
+    """Each row's count, an unknown one at the mean of its stage inside ``when``."""
+    stage = offspring.state.stage
+    parent = rows & offspring.inside & (stage >= 0) & offspring.parents[stage]
+    known = parent & ~np.isnan(offspring.count)
+    size = len(offspring.parents)
+    n = np.bincount(stage[known], minlength=size)
+    totals = np.bincount(stage[known], offspring.count[known], size)
+    means = np.where(n > 0, totals / np.maximum(n, 1), totals.sum() / max(n.sum(), 1))
+    units = np.where(known, offspring.count, np.where(parent, means[stage], 0.0))
+    # An individual that was counted but not measured left recruits all the same.
+    return np.where((stage < 0) & offspring.inside, np.nan_to_num(offspring.count), units)
+
+
+def _single_stage(row: Index) -> dict[str, Any]:
+    return {
+        "block": "recruits",
+        "stages": np.zeros(1, np.intp),
+        "names": ("recruits",),
+        "ordered": np.zeros(1, bool),
+        "axis": None,
+        "row": row,
+        "stage": np.zeros(len(row), np.intp),
+        "x": np.zeros(len(row)),
+        "weight": np.ones(len(row)),
+    }
+
+
+def _entry(records: Records, arrivals: Flags, row: Index) -> tuple[Moves, list[Note]]:
+    """The stages that recruits enter: those seen and, among size classes, their neighbours."""
+    cycle, stage = records.cycle, records.recruits.stage
+    seen, notes = np.unique(stage[stage >= 0]), []
+    if not len(seen):
+        seen = np.flatnonzero(cycle._followed & ~cycle._unordered)[:1]
+        text = (
+            f'No recruit has a size or stage, so they are taken to enter "{cycle._names[seen[0]]}".'
+        )
+        notes.append(Note(text, serious=bool(arrivals.any())))
+    elif (blank := arrivals & (stage < 0)).any():
+        text = (
+            f"{counted(blank.sum(), 'recruit')} had no size or stage and were shared like the rest."
+        )
+        notes.append(Note(text))
+    distance = np.full(len(cycle._names), np.inf)
+    distance[seen] = 0
+    for block in cycle._blocks:
+        if block.sizes and np.isin(block.stages, seen).any():
+            inside = stage[np.isin(stage, block.stages)]
+            usual = np.median(inside) if len(inside) else seen[0]
+            distance[block.stages] = np.abs(block.stages - usual)
+    targets = np.flatnonzero(np.isfinite(distance))
+    used = arrivals & (stage >= 0)
+    entry = Moves(
+        rate="entry",
+        outcome=np.searchsorted(targets, stage[used]).astype(float),
+        targets=targets,
+        distance=distance[targets, None],
+        cuts=np.zeros(len(targets) - 1),
+        x_next=np.full(used.sum(), np.nan),
+        **_single_stage(row[used]),
+    )
+    return entry, notes
+
+
+def _double_counting(records: Records, into: Recruits) -> list[Note]:
+    """Warn where a known stage feeds a stage whose arrivals are also counted as recruits."""
+    cycle, entered = records.cycle, set(records.recruits.stage.tolist())
+    return [
+        Note(
+            f'"{cycle._names[source]}" has a known rate into "{name}", and recruitment is estimated '
+            f'from all the recruits in "{name}", so its germinants count twice. If it is a seed '
+            "bank, use Recruits(bank=…).",
+            serious=True,
+        )
+        for source, column in cycle._columns.items()
+        if source not in entered and cycle._names[source] != into.bank
+        for name in destinations(column)
+        if cycle._index(name) in entered
+    ]

@@ -1,0 +1,124 @@
+"""How offspring are counted, and where they are at the next census."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bayesdemog.census.expressions import Condition
+from bayesdemog.errors import InputError
+from bayesdemog.lifecycle.arguments import choice, mapping, settle, several
+from bayesdemog.lifecycle.outside import Outside, Rate, Shares, checked_rate, checked_shares
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recruits:
+    """Recruits per unit counted, estimated from the recruits in the census.
+
+    With a seed bank, fresh seed and banked seed give recruits at one shared rate:
+    recruits / (``bank_size`` + fresh seed).
+
+    Parameters
+    ----------
+    bank
+        The stage that is the seed bank. ``Recruits()`` has none, and is ``into="recruits"``.
+    bank_size
+        Seeds in the bank of the whole study area at each census, in the units of
+        ``scale × count``. Sites share it equally.
+    bank_survival
+        The share of seeds, fresh or banked, that are in the bank at the next census. By default
+        it is ``known[bank][bank]`` of the life cycle.
+    """
+
+    bank: str | None = None
+    bank_size: Rate | None = None
+    bank_survival: Rate | None = None
+
+    def __post_init__(self) -> None:
+        if self.bank is None:
+            if self.bank_size is not None or self.bank_survival is not None:
+                raise InputError('Recruits needs bank="STAGE" to use bank_size or bank_survival.')
+            return
+        if self.bank_size is None:
+            raise InputError("Recruits with a bank needs bank_size, the number of seeds in it.")
+        settle(self, bank=str(self.bank), bank_size=checked_rate(self.bank_size, "bank_size"))
+        if self.bank_survival is not None:
+            survival = checked_rate(self.bank_survival, "bank_survival", probability=True)
+            settle(self, bank_survival=survival)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reproduction:
+    """One path by which parents make offspring.
+
+    Parameters
+    ----------
+    count
+        The column of counts (seeds, fruits, young); None where each parent counts as one; or
+        ``{stage: value}`` from another study.
+    timing
+        ``"pre-breeding"``: the count belongs to the individual at the start of the interval, and
+        ``F[i, j] = into[i] × f[j]``. ``"post-breeding"``: a parent survives and moves first, and
+        its young are counted with it, so ``F[i, j] = into[i] × Σₖ f[k] U[k, j]``.
+    into
+        Offspring in each stage at the next census per unit counted, their survival included: a
+        mapping, a `Trial`, or ``"recruits"`` or `Recruits` to estimate it from the census.
+    parents
+        The stages that breed; a size column stands for all its classes. By default every size
+        class, and the named stages that were seen to reproduce.
+    when
+        A condition outside which the count is zero. Inside it, a blank count is unknown.
+    scale
+        Multiplies the count, such as seeds per fruit: f is ``scale`` × the mean count.
+    clonal
+        Whether the offspring go into C instead of F.
+    """
+
+    count: str | Mapping[str, Rate] | None
+    timing: str
+    into: Shares | Recruits | str
+    parents: Sequence[str] | None = None
+    when: Condition | None = None
+    scale: Rate = 1.0
+    clonal: bool = False
+
+    def __post_init__(self) -> None:
+        choice(self.timing, "timing", ("pre-breeding", "post-breeding"))
+        settle(self, scale=checked_rate(self.scale, "scale"))
+        if Outside().rate(self.scale) == 0:
+            raise InputError("scale must be above 0. To have no offspring, leave the path out.")
+        if not isinstance(self.clonal, bool):
+            raise InputError(f"clonal must be true or false, not {self.clonal!r}.")
+        if self.parents is not None:
+            settle(self, parents=tuple(str(stage) for stage in several(self.parents)))
+        if isinstance(self.into, str):
+            choice(self.into, "into, as a word,", ("recruits",))
+            settle(self, into=Recruits())
+        elif not isinstance(self.into, Recruits):
+            if not self.into:
+                raise InputError('into must say where offspring go, as in {"seed": 1.0}.')
+            settle(self, into=checked_shares(self.into, "into"))
+        if self.count is not None and not isinstance(self.count, str):
+            counts = mapping(self.count, "count, unless it is a column,", '{"adult": 2.5}')
+            settle(self, count={s: checked_rate(v, f'count["{s}"]') for s, v in counts.items()})
+            if self.when is not None or self.parents is not None:
+                raise InputError(
+                    "A count given by stage already names the parents and their mean counts, so "
+                    "leave out parents and when."
+                )
+        if self._post_breeding and isinstance(self.into, Recruits) and self.into.bank:
+            raise InputError(
+                'Recruits from a seed bank need timing="pre-breeding": seed counted at one census '
+                "gives the recruits of the next."
+            )
+
+    @property
+    def _post_breeding(self) -> bool:
+        return self.timing == "post-breeding"
+
+    @property
+    def _unit(self) -> str:
+        """What is counted, in words."""
+        return (
+            self.count if isinstance(self.count, str) else "offspring" if self.count else "parents"
+        )

@@ -1,0 +1,83 @@
+"""A life cycle's matrix in words, for users to check before they fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from bayesdemog.errors import counted, listing
+from bayesdemog.lifecycle.outside import Rate, Shares, Trial
+from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
+
+if TYPE_CHECKING:
+    from bayesdemog.lifecycle.cycle import LifeCycle
+
+
+def describe(cycle: LifeCycle) -> str:
+    """The whole life cycle as plain text."""
+    names = cycle.stage_names
+    width = max(len(name) for name in names)
+    years = "1 year" if cycle.step == 1 else f"{cycle.step:g} years"
+    lines = [f"Life cycle: {counted(len(names), 'stage')}, {years} a step", "Survival and growth"]
+    lines += [f"  {name:<{width}}  {fate_words(cycle, j)}" for j, name in enumerate(names)]
+    lines.append("Reproduction")
+    lines += [f"  {path_words(path)}" for path in cycle.reproduction] or ["  none"]
+    return "\n".join(lines)
+
+
+def fate_words(cycle: LifeCycle, stage: int) -> str:
+    """Where one column of U comes from."""
+    name = cycle._names[stage]
+    if stage in cycle._columns:
+        words = f"known: {_shares(cycle._columns[stage]) or 'dies'}"
+        if cycle._recruits is not None and cycle._recruits.bank == name:
+            words += "; gives recruits at the estimated rate"
+        return words
+    if cycle._fatal[stage]:
+        return "always dies"
+    if stage in cycle._survivals:
+        words = f"survives at {_rate(cycle._survivals[stage])} (known); moves estimated"
+    elif name == cycle.unseen_stage:
+        words = "between sightings; survives like its neighbour; moves estimated"
+    else:
+        words = "survival and moves estimated"
+    barred = [
+        to for to, can in zip(cycle._names, cycle._possible[:, stage], strict=True) if not can
+    ]
+    return words + (f"; never to {listing(barred)}" if barred else "")
+
+
+def path_words(path: Reproduction) -> str:
+    """One reproduction path as a sentence."""
+    if isinstance(path.count, Mapping):
+        made = listing((f"{stage} has {_rate(n)}" for stage, n in path.count.items()), most=20)
+    else:
+        parents = listing(path.parents, most=20) if path.parents else "every stage that breeds"
+        each = "one per parent" if path.count is None else f'mean "{path.count}"'
+        made = f"{each} of {parents}" + (f" when {path.when}" if path.when else "")
+    if path.scale != 1:
+        made += f", times {_rate(path.scale)}"
+    if isinstance(path.into, Recruits):
+        into = "recruits at a rate estimated from the census"
+        if path.into.bank is not None:
+            into += f" or joins {path.into.bank}, which holds {_rate(path.into.bank_size or 0.0)}"
+    else:
+        assert not isinstance(path.into, str)
+        into = _shares(path.into)
+    timing = (
+        "counted after the parent has survived and moved"
+        if path._post_breeding
+        else "counted at the start of the step"
+    )
+    kind = "clonal" if path.clonal else "sexual"
+    return f"{kind}, {path.timing}: {made}, {timing}; each unit gives {into}"
+
+
+def _rate(rate: Rate) -> str:
+    return f"{rate:g}" if isinstance(rate, float) else str(rate)
+
+
+def _shares(shares: Shares) -> str:
+    if isinstance(shares, Trial):
+        return ", ".join(f"{n:g} of {shares.n:g} to {s}" for s, n in (shares.into or {}).items())
+    return ", ".join(f"{_rate(rate)} to {stage}" for stage, rate in shares.items())

@@ -1,0 +1,6 @@
+"""The candidate models of each vital rate, as pure mathematics."""
+
+from bayesdemog.rates.candidate import Candidate
+from bayesdemog.rates.priors import Priors
+
+__all__ = ["Candidate", "Priors"]

@@ -1,0 +1,98 @@
+"""The likelihood of a tally given its stages' rates, constants included.
+
+All candidates for a rate share these, so that their AICc can be compared. Rates have the shape
+``(outcome, stage, parameter set)``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from bayesdemog.lifecycle.tally import Counts, Tally
+from bayesdemog.rates.nodes import distinct, gauss_rule
+from bayesdemog.rates.ops import TINY, Data
+
+SHAPE_PRIOR = (0.5, 1.5)  # of the log of a negative binomial's shape
+_LARGEST_SHAPE = 1e5  # beyond this it is Poisson, and differences of gammaln lose their digits
+
+
+def likelihood_data(tally: Tally) -> dict[str, Any]:
+    """The sufficient statistics of a tally, with a last axis that broadcasts."""
+    if not isinstance(tally, Counts):
+        outcome, stage = np.nonzero(tally.counts)
+        counts = tally.counts[outcome, stage]
+        constant = gammaln(tally.individuals + 1).sum() - gammaln(counts + 1).sum()
+        return {
+            "outcome": outcome,
+            "stage": stage,
+            "counts": counts[:, None],
+            "individuals": tally.individuals[:, None],
+            "constant": np.array([constant]),
+        }
+    some = tally.outcome > 0
+    y, weight, exposure = tally.outcome[some], tally.weight[some], tally.exposure[some]
+    if (exposure == 1).all():
+        y, weight = distinct(np.log(y), weight)
+        y, weight = gauss_rule(y, weight, 24)
+        y, exposure = np.exp(y), np.ones(len(y))
+    # One record of no weight, so that no array is empty.
+    y, weight, exposure = (np.append(v, fill) for v, fill in ((y, 1), (weight, 0), (exposure, 1)))
+    return {
+        "totals": tally.counts[0][:, None],
+        "exposures": tally.exposures[:, None],
+        "y": y[:, None],
+        "weight": weight[:, None],
+        "exposure": exposure[:, None],
+        "constant": np.array([weight @ (xlogy(y, exposure) - gammaln(y + 1))]),
+    }
+
+
+def multinomial(rates: Any, data: Data, xp: Any) -> Any:
+    """Binomial too, as the case of two outcomes."""
+    seen = rates[data["outcome"], data["stage"]]
+    return (data["counts"] * xp.log(seen + TINY)).sum(axis=0) + data["constant"]
+
+
+def dirichlet_multinomial(rates: Any, worth: Any, data: Data, xp: Any) -> Any:
+    """Counts whose true rates stray from ``rates``, which are worth ``worth`` individuals."""
+    seen = worth * rates[data["outcome"], data["stage"]] + 1e-100
+    cells = xp.gammaln(seen + data["counts"]) - xp.gammaln(seen)
+    stages = xp.gammaln(worth + data["individuals"]) - xp.gammaln(worth)
+    return cells.sum(axis=0) - stages.sum(axis=0) + data["constant"]
+
+
+def poisson(rates: Any, data: Data, xp: Any) -> Any:
+    mean = rates[0]
+    kernel = data["totals"] * xp.log(mean + TINY) - data["exposures"] * mean
+    return kernel.sum(axis=0) + data["constant"]
+
+
+def negbin_shape(log_shape: Any, xp: Any) -> Any:
+    return _LARGEST_SHAPE * xp.expit(log_shape - np.log(_LARGEST_SHAPE))
+
+
+def negbin(rates: Any, shape: Any, data: Data, xp: Any) -> Any:
+    """A record of exposure e has mean e × rate and shape e × ``shape``.
+
+    So records can be pooled or split without changing the model, and a stage's best rate is its
+    total count over its total exposure.
+    """
+    odds = rates[0] / shape
+    kernel = data["totals"] * xp.log(odds + TINY)
+    kernel -= (data["totals"] + data["exposures"] * shape) * xp.log1p(odds)
+    return kernel.sum(axis=0) + negbin_records(shape, data, xp)
+
+
+def negbin_records(shape: Any, data: Data, xp: Any) -> Any:
+    """The part of the negative binomial's log-likelihood that does not depend on the means."""
+    own = shape * data["exposure"]
+    terms = xp.gammaln(data["y"] + own) - xp.gammaln(own) - data["y"] * xp.log(data["exposure"])
+    return (data["weight"] * terms).sum(axis=0) + data["constant"]
+
+
+def normal(theta: Any, mean: Any, sd: Any) -> Any:
+    """The log of a normal prior, less its constant."""
+    return -0.5 * (((theta - mean) / sd) ** 2).sum(axis=0)

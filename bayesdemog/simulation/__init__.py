@@ -1,0 +1,15 @@
+"""Censuses from a known truth, the classic bootstrap, and checks of a fit."""
+
+from bayesdemog.simulation.censuses import Simulated, simulate_census
+from bayesdemog.simulation.checks import predictive_check, prior_check
+from bayesdemog.simulation.classic import bootstrap
+from bayesdemog.simulation.size_rates import SizeRates
+
+__all__ = [
+    "Simulated",
+    "SizeRates",
+    "bootstrap",
+    "predictive_check",
+    "prior_check",
+    "simulate_census",
+]

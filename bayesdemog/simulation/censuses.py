@@ -1,0 +1,230 @@
+"""Simulated censuses, with the true matrix beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesdemog.analysis import stable_stage
+from bayesdemog.census import Census, read_transitions
+from bayesdemog.errors import InputError, Note, suggest
+from bayesdemog.estimation import Fit
+from bayesdemog.lifecycle import LifeCycle, Reproduction, SizeClasses
+from bayesdemog.lifecycle.arguments import number
+from bayesdemog.lifecycle.design import make_design
+from bayesdemog.lifecycle.records import Records, read_records
+from bayesdemog.lifecycle.tally import Counts
+from bayesdemog.matrices import Matrices
+from bayesdemog.runtime import resolve_seed, stream, whole_number
+from bayesdemog.simulation.size_rates import SizeRates, draw_counts
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+_MOST = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """One simulated interval: its ``census``, a ``life_cycle`` to fit to it, the ``truth`` that
+    the fit should find, and the ``table`` that was read."""
+
+    census: Census
+    life_cycle: LifeCycle
+    truth: Matrices
+    table: pd.DataFrame
+
+
+def simulate_census(
+    truth: Matrices | Fit | SizeRates,
+    *,
+    n: int | Mapping[str, int],
+    minimum: int = 10,
+    shape: float | None = None,
+    seed: int | None = None,
+) -> Simulated:
+    """Follow ``n`` simulated individuals for one step, to see what a design could show.
+
+    Parameters
+    ----------
+    truth
+        `Matrices`, whose stages are then all followed and whose offspring are counted one by one;
+        a `Fit`, whose known stages stay known, and whose own census lends the sizes and the
+        spread of counts; or `SizeRates`. Of several draws, one is picked at random.
+    n
+        The number of individuals, or ``{stage: number}``.
+    minimum
+        Individuals taken from every followed stage (fewer if ``n`` requires) before the rest are
+        taken as they stand in the stable population.
+    shape
+        Makes the counts from `Matrices` negative binomial with this shape, instead of Poisson.
+    """
+    rng = stream(resolve_seed(seed), "simulate_census")
+    if shape is not None and not isinstance(truth, Matrices):
+        raise InputError("shape is for Matrices; a Fit or SizeRates has its own.")
+    if isinstance(truth, SizeRates):
+        cycle, matrices = truth.life_cycle, truth._stable[0]
+        table = truth._sample(_starting_stages(cycle, matrices, n, minimum, rng), rng)
+    elif isinstance(truth, Fit | Matrices):
+        matrices = _one_matrix(truth.matrices if isinstance(truth, Fit) else truth, rng)
+        records = read_records(truth.census, truth.life_cycle) if isinstance(truth, Fit) else None
+        unit = 1.0
+        if records is not None:
+            unit, shape = _like_counts(records, matrices)
+        elif shape is not None:
+            number(shape, "shape", positive=True)
+        cycle = _plain_cycle(matrices, records, unit)
+        start = _starting_stages(cycle, matrices, n, minimum, rng)
+        table = _from_matrices(cycle, matrices, start, records, rng)
+        for path, mean in _paths(matrices, unit):
+            table[path.count] = draw_counts(mean[start], shape, rng)
+    else:
+        raise InputError(f"truth must be Matrices, a Fit or SizeRates, not {type(truth).__name__}.")
+    after = {c.removesuffix("_next"): c for c in table.columns if c.endswith("_next")}
+    census = read_transitions(table, after=after, dead={"alive": 0})
+    census.notes.append(Note("This census is simulated."))
+    return Simulated(census, cycle, matrices, table)
+
+
+def _one_matrix(matrices: Matrices, rng: np.random.Generator) -> Matrices:
+    if "draw" in matrices.dims:
+        matrices = matrices.isel(draw=int(rng.integers(matrices.sizes["draw"])))
+    if matrices.dims:
+        dim = matrices.dims[0]
+        raise InputError(f"Pick one {dim} to simulate from, as in matrices.sel({dim}=…).")
+    return matrices
+
+
+def _starting_stages(
+    cycle: LifeCycle, matrices: Matrices, n: Any, minimum: int, rng: np.random.Generator
+) -> Index:
+    followed = np.flatnonzero(cycle._followed)
+    names = [cycle._names[j] for j in followed]
+    if isinstance(n, Mapping):
+        for name in n.keys() - set(names):
+            raise InputError(f'n names "{name}". {suggest(name, names, what="followed stages")}')
+        numbers = np.array(
+            [whole_number(n.get(name, 0), f'n["{name}"]', least=0) for name in names]
+        )
+    else:
+        n = whole_number(n, "n")
+        each = min(whole_number(minimum, "minimum", least=0), n // len(followed))
+        stable = np.nan_to_num(stable_stage(matrices).values[followed]) + 1e-300
+        numbers = each + rng.multinomial(n - each * len(followed), stable / stable.sum())
+    if not 0 < numbers.sum() <= _MOST:
+        raise InputError(f"n must add up to between 1 and {_MOST:,}, not {numbers.sum():,}.")
+    return np.repeat(followed, numbers)
+
+
+def _paths(matrices: Matrices, unit: float) -> list[tuple[Reproduction, Array]]:
+    """Reproduction paths that make up F and C, each with its mean count by stage."""
+    names, paths = np.array(matrices.stages), []
+    for label, part in (("offspring", matrices.F.values), ("clones", matrices.C.values)):
+        into = part.sum(axis=1) / (part.sum() or 1)
+        pieces = {f"{label}_{i + 1}": (np.eye(len(part))[i], row) for i, row in enumerate(part)}
+        if np.allclose(np.outer(into, part.sum(axis=0)), part, rtol=1e-9, atol=0):
+            pieces = {label: (into, part.sum(axis=0))}  # every parent's young go the same way
+        for column, (shares, mean) in pieces.items():
+            if mean.any():
+                path = Reproduction(
+                    count=column,
+                    timing="pre-breeding",
+                    into=dict(zip(names[shares > 0].tolist(), shares[shares > 0], strict=True)),
+                    parents=names[mean > 0].tolist(),
+                    scale=unit,
+                    clonal=label == "clones",
+                )
+                paths.append((path, mean / unit))
+    return paths
+
+
+def _like_counts(records: Records, matrices: Matrices) -> tuple[float, float | None]:
+    """Offspring per unit counted, and a shape, that make counts as noisy as the real ones."""
+    tallies = [t for t in make_design(records).tallies if isinstance(t, Counts) and t.counts.any()]
+    tallies = [t for t in tallies if t.rate == "fecundity"]
+    if records.cycle._recruits or not tallies:
+        return 1.0, None
+    births = (matrices.F + matrices.C).values.sum(axis=0)
+    made = sum(births[t.stages] @ t.individuals for t in tallies)
+    means = [(t.counts[0] / np.maximum(t.individuals, 1e-9))[t.stage] for t in tallies]
+    squares = sum(t.weight @ mean**2 for t, mean in zip(tallies, means, strict=True))
+    excess = sum(t.weight @ ((t.outcome - m) ** 2 - m) for t, m in zip(tallies, means, strict=True))
+    unit = float(made / sum(t.counts.sum() for t in tallies)) or 1.0
+    return unit, float(squares / excess) if excess > 0 else None
+
+
+def _plain_cycle(matrices: Matrices, records: Records | None, unit: float) -> LifeCycle:
+    """A life cycle in which the simulated table means exactly these matrices."""
+    names, U = matrices.stages, matrices.U.values
+    paths = [path for path, _ in _paths(matrices, unit)]
+    if records is None:
+        return LifeCycle(names, stage_column="stage", reproduction=paths, step=matrices.step)
+    cycle = records.cycle
+    stages = [
+        replace(b.sizes, column=f"size_{i + 1}", names=[names[j] for j in b.stages], where=None)
+        for i, b in enumerate(b for b in cycle._blocks if b.sizes)
+    ]
+    blocks = iter(stages)
+    return LifeCycle(
+        [next(blocks) if isinstance(stage, SizeClasses) else stage for stage in cycle.stages],
+        stage_column="stage",
+        reproduction=paths,
+        known={names[j]: dict(zip(names, U[:, j].tolist(), strict=True)) for j in cycle._columns},
+        known_survival={names[j]: min(float(U[:, j].sum()), 1.0) for j in cycle._survivals},
+        impossible=[(names[j], names[i]) for i, j in np.argwhere(~cycle._possible)],
+        unordered=np.array(names)[cycle._unordered].tolist(),
+        step=cycle.step,
+    )
+
+
+def _from_matrices(
+    cycle: LifeCycle,
+    matrices: Matrices,
+    start: Index,
+    records: Records | None,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    reached = np.cumsum(matrices.U.values, axis=0)
+    end = np.empty_like(start)
+    for j in np.unique(start):
+        end[start == j] = np.searchsorted(reached[:, j], rng.random((start == j).sum()), "right")
+    labels = np.array([*(name if name in cycle.stages else None for name in cycle._names), None])
+    table = pd.DataFrame({"stage": labels[start], "stage_next": labels[end]})
+    table["alive"] = (end < len(reached)).astype(int)
+    if records is not None:
+        sizes = _lent_sizes(cycle, records, start, end, rng)
+        for block in (block for block in cycle._blocks if block.sizes):
+            assert block.sizes is not None
+            for suffix, stage, size in zip(("", "_next"), (start, end), sizes, strict=True):
+                inside = np.isin(stage, block.stages)
+                table[block.sizes.column + suffix] = np.where(inside, size, np.nan)
+    return table
+
+
+def _lent_sizes(
+    cycle: LifeCycle, records: Records, start: Index, end: Index, rng: np.random.Generator
+) -> Array:
+    """Sizes before and after, from a real individual that made the same move where one did."""
+    real_stage = np.concatenate([records.start.stage, records.end.stage])
+    real_size = np.concatenate([records.start.size, records.end.size])
+    lowest = np.full(len(cycle._names) + 1, np.nan)
+    for block in cycle._blocks:
+        if block.sizes and block.sizes.breaks:
+            low, high = np.array(block.sizes.breaks[:-1]), np.array(block.sizes.breaks[1:])
+            lowest[block.stages] = np.where(np.isfinite(low), low, high - 1)
+    sizes = np.empty((2, len(start)))
+    for j, i in np.unique(np.column_stack([start, end]), axis=0):
+        rows = (start == j) & (end == i)
+        alike = np.flatnonzero((records.start.stage == j) & (records.end.stage == i))
+        if len(alike):
+            lenders = rng.choice(alike, rows.sum())
+            sizes[:, rows] = records.start.size[lenders], records.end.size[lenders]
+            continue
+        for moment, stage in enumerate((j, i)):
+            pool = real_size[real_stage == stage]
+            sizes[moment, rows] = rng.choice(pool, rows.sum()) if len(pool) else lowest[stage]
+    return sizes

@@ -1,0 +1,171 @@
+"""Checks of a fit: does it predict its own census, and how far do the priors move λ?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bayesdemog.analysis import growth_rate, summarize
+from bayesdemog.errors import InputError, Note, listing, warn_serious
+from bayesdemog.estimation import Fit
+from bayesdemog.estimation.fitting import run
+from bayesdemog.estimation.groups import row_groups
+from bayesdemog.lifecycle.outside import Outside
+from bayesdemog.lifecycle.records import Records, read_records
+from bayesdemog.rates import Priors
+from bayesdemog.rates.catalogue import checked_choice
+from bayesdemog.runtime import stream
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+Comparison = tuple[str, int, float, Array]  # what, stage, observed, predicted
+
+
+def predictive_check(fit: Fit, *, prob: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+    """Observed against predicted deaths, moves and offspring, by stage.
+
+    Each posterior draw predicts a census of the same individuals. The table, indexed by
+    ``quantity`` and ``stage``, has the ``observed`` number, the ``predicted`` median, its interval
+    ``lower`` to ``upper``, and a two-sided ``p``. ``misfit`` marks a p below 0.05 divided by the
+    number of rows, and ``attrs["notes"]`` then says so. The seed defaults to the fit's.
+    """
+    _require_fit(fit)
+    rng = stream(fit.seed if seed is None else seed, "predictive_check")
+    records = read_records(fit.census, fit.life_cycle)
+    group = row_groups(records, fit.matrices)
+    rows = []
+    for part in (_deaths, _moves, _offspring):
+        for what, stage, observed, predicted in part(fit, records, group, rng):
+            interval = summarize(predicted, prob=prob).iloc[0]
+            tail = min((predicted <= np.ceil(observed)).mean(), (predicted >= observed // 1).mean())
+            numbers = [observed, *interval[["median", "lower", "upper"]], min(2 * tail, 1.0)]
+            rows.append([what, fit.matrices.stages[stage], *numbers])
+    columns = ["quantity", "stage", "observed", "predicted", "lower", "upper", "p"]
+    table = pd.DataFrame(rows, columns=columns).set_index(["quantity", "stage"])
+    table["misfit"] = table["p"] < 0.05 / max(len(table), 1)
+    misfits = [
+        f"{what} in {stage} ({row.observed:,.0f} seen, {row.lower:,.0f} to {row.upper:,.0f} predicted)"
+        for (what, stage), row in table[table["misfit"]].iterrows()
+    ]
+    text = f'The model misfits {listing(misfits)}. Check those records, or let "separate" compete.'
+    table.attrs["notes"] = [Note(text, serious=True)] if misfits else []
+    warn_serious(table.attrs["notes"])
+    return table
+
+
+def _rate(fit: Fit, name: str, *index: object) -> Array:
+    """Draws of one rate as (draw, group)."""
+    values = fit.rates[name].values[(..., *index)]
+    return np.asarray(values.reshape(len(values), -1))
+
+
+def _by_group(group: Index, rows: NDArray[np.bool_], weight: Array, size: int) -> Array:
+    rows = rows & (group >= 0)
+    return np.bincount(group[rows], weight[rows], size).astype(float)
+
+
+def _successes(trials: Array, chance: Array, rng: np.random.Generator) -> Array:
+    whole = np.floor(trials + rng.random(chance.shape)).astype(int)  # shares of recent absences
+    return np.asarray(rng.binomial(whole, np.clip(chance, 0, 1)).sum(axis=1), float)
+
+
+def _deaths(
+    fit: Fit, records: Records, group: Index, rng: np.random.Generator
+) -> Iterator[Comparison]:
+    cycle = records.cycle
+    for j in np.flatnonzero(cycle._followed & ~cycle._fatal):
+        rows = (records.at_risk.stage == j) & ~np.isnan(records.survival) & (group >= 0)
+        if rows.any() and cycle._names[j] != cycle.unseen_stage:
+            chance = 1 - _rate(fit, "survival", j)
+            trials = _by_group(group, rows, np.ones(len(rows)), chance.shape[1])
+            yield "deaths", j, (1 - records.survival[rows]).sum(), _successes(trials, chance, rng)
+
+
+def _moves(
+    fit: Fit, records: Records, group: Index, rng: np.random.Generator
+) -> Iterator[Comparison]:
+    stages, end = np.arange(len(records.cycle._names)), records.end.stage
+    for what, way in (("moves forward", 1), ("moves back", -1)):
+        for j in np.flatnonzero(records.cycle._followed):
+            rows = (records.start.stage == j) & (end >= 0) & (group >= 0)
+            chance = sum(_rate(fit, "growth", i, j) for i in stages[np.sign(stages - j) == way])
+            if rows.any() and isinstance(chance, np.ndarray) and chance.any():
+                trials = _by_group(group, rows, records.survival, chance.shape[1])
+                observed = records.survival[rows & (np.sign(end - j) == way)].sum()
+                yield what, j, observed, _successes(trials, chance, rng)
+
+
+def _offspring(
+    fit: Fit, records: Records, group: Index, rng: np.random.Generator
+) -> Iterator[Comparison]:
+    """Totals by stage, spread as the counts within the stage are. Paths of one kind are checked
+    only where there is just one, since the fit keeps their sum."""
+    for rate, clonal in (("fecundity", False), ("clonal", True)):
+        paths = zip(records.cycle.reproduction, records.offspring, strict=True)
+        alike = [(path, offspring) for path, offspring in paths if path.clonal == clonal]
+        if len(alike) != 1 or alike[0][1].fixed:
+            continue
+        path, offspring = alike[0]
+        count, weight = offspring.by_stage(group >= 0)
+        for j in np.flatnonzero(offspring.parents):
+            rows = (offspring.state.stage == j) & (weight > 0)
+            if not rows.any():
+                continue
+            mean = _rate(fit, rate, j) / Outside().rate(path.scale)
+            expected = mean @ _by_group(group, rows, weight, mean.shape[1])
+            observed = count[rows] @ weight[rows]
+            excess = count[rows].var() / count[rows].mean() - 1 if observed else 0.0
+            if excess > 0:
+                expected = rng.gamma(expected / excess, excess)
+            yield path._unit, j, observed, rng.poisson(np.minimum(expected, 1e15)).astype(float)
+
+
+def prior_check(fit: Fit) -> pd.DataFrame:
+    """λ under the fit's own priors and under weaker and stronger ones.
+
+    The other two make every prior worth a third as much, or three times as much. ``shift`` is the
+    move of the median as a share of the width of the fit's own 95% interval. ``attrs["notes"]``
+    says whether the priors matter: by a shift above 0.2, or by moving the interval across 1.
+    """
+    _require_fit(fit)
+    fits = {"fitted": fit}
+    for name, factor in (("weaker", 1 / 3), ("stronger", 3.0)):
+        priors = _scaled(fit.priors, factor)
+        checked_choice(fit._options.candidates, priors)  # a loaded fit lacks the user's own curves
+        fits[name] = run(fit.census, fit.life_cycle, replace(fit._options, priors=priors))
+    tables = {name: summarize(growth_rate(other._headline)) for name, other in fits.items()}
+    own = tables["fitted"]
+    for table in tables.values():
+        table.attrs = {}
+        table["shift"] = ((table["median"] - own["median"]) / (own["upper"] - own["lower"])).fillna(
+            0
+        )
+    result = pd.concat(tables, names=["priors"])
+    if len(own) == 1:
+        result = result.droplevel(list(range(1, result.index.nlevels)))
+    verdicts = [(t["lower"] > 1).astype(int) - (t["upper"] < 1) for t in tables.values()]
+    crosses = any((verdict != verdicts[0]).any() for verdict in verdicts)
+    largest = max((t["median"] - own["median"]).abs().max() for t in tables.values())
+    matters = bool(crosses or result["shift"].abs().max() > 0.2)
+    text = f"Priors a third or three times as strong move λ by up to {largest:.3f}"
+    if crosses:
+        text += ", and change whether its interval includes 1"
+    text += ". More data would settle it." if matters else ", little beside its interval."
+    result.attrs["notes"] = [Note(text, serious=matters)]
+    warn_serious(result.attrs["notes"])
+    return result
+
+
+def _scaled(priors: Priors, factor: float) -> Priors:
+    masses = "survival_mass growth_mass fecundity_shape fecundity_rate unseen_sizes unseen_parents"
+    changes = {name: getattr(priors, name) * factor for name in masses.split()}
+    return replace(priors, curve_width=priors.curve_width / np.sqrt(factor), **changes)
+
+
+def _require_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"This checks a Fit, not a {type(fit).__name__}.")

@@ -1,0 +1,93 @@
+"""The classic estimator: plain counts, with a bootstrap of rows within stages."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdemog.census import Census
+from bayesdemog.errors import Note, listing, warn_serious
+from bayesdemog.estimation.fitting import require_inputs
+from bayesdemog.estimation.options import require_room
+from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle.assemble import assemble
+from bayesdemog.lifecycle.design import Design, make_design
+from bayesdemog.lifecycle.outside import Outside
+from bayesdemog.lifecycle.records import read_records
+from bayesdemog.lifecycle.tally import Binary, Counts, Tally
+from bayesdemog.matrices import Matrices
+from bayesdemog.runtime import resolve_seed, stream, whole_number
+
+Array = NDArray[np.float64]
+_FIXED = ("recruitment", "entry")
+_CHUNK = 5_000_000  # resampled rows at a time
+
+
+def bootstrap(
+    census: Census, life_cycle: LifeCycle, *, resamples: int = 1000, seed: int | None = None
+) -> Matrices:
+    """Matrices of plain counts from rows resampled within their stages, along ``draw``.
+
+    This is the percentile bootstrap of Caswell (2001, ch. 12), for comparison with earlier work.
+    Rates from other studies and the recruitment rate stay fixed, and a move that nobody was seen
+    to make stays impossible, so in small censuses its intervals are far too narrow.
+    """
+    require_inputs(census, life_cycle)
+    resamples = whole_number(resamples, "resamples")
+    require_room(resamples, len(life_cycle._names))
+    design = make_design(read_records(census, life_cycle))
+    rng = stream(resolve_seed(seed), "bootstrap", design.fingerprint())
+    stage = design.records.at_risk.stage
+    strata = [np.flatnonzero(stage == j) for j in np.unique(stage)]
+    tallies = [tally for tally in design.tallies if tally.rate not in _FIXED]
+    pieces: dict[Tally, list[Array]] = {tally: [] for tally in tallies}
+    step = max(_CHUNK // len(stage), 1)
+    for done in range(0, resamples, step):
+        count = min(step, resamples - done)
+        times = np.empty((count, len(stage)))
+        for rows in strata:
+            picks = rng.integers(len(rows), size=(count, len(rows)))
+            picks += len(rows) * np.arange(count)[:, None]
+            times[:, rows] = np.bincount(picks.ravel(), None, picks.size).reshape(picks.shape)
+        for tally in tallies:
+            pieces[tally].append(_resampled(tally, times[:, tally.row]))
+    estimates = {
+        tally: np.concatenate(pieces[tally]) if tally in pieces else plain_rates(tally)
+        for tally in design.tallies
+    }
+    matrices = assemble(design, estimates, Outside(), {"draw": resamples})[1]
+    matrices.notes += [*design.records.notes, *_notes(design)]
+    warn_serious(matrices.notes)
+    return matrices
+
+
+def plain_rates(tally: Tally) -> Array:
+    """Counts over sample sizes; zero where there are none."""
+    sizes = tally.exposures / tally.unit if isinstance(tally, Counts) else tally.individuals
+    return np.asarray(tally.counts / np.where(sizes > 0, sizes, np.inf))
+
+
+def _resampled(tally: Tally, times: Array) -> Array:
+    """Plain rates when each record counts ``times[draw, record]`` times."""
+    if isinstance(tally, Counts):
+        outcomes = tally.outcome[:, None] * tally.unit
+    elif isinstance(tally, Binary):
+        outcomes = np.column_stack([tally.outcome, 1 - tally.outcome])
+    else:
+        outcomes = np.eye(len(tally.counts))[tally.outcome.astype(np.intp)]
+    rates = np.tile(plain_rates(tally), (len(times), 1, 1))
+    for j in range(len(tally.stages)):
+        weights = times[:, tally.stage == j] * tally.weight[tally.stage == j]
+        some = weights.any(axis=1)
+        totals = np.einsum("dr,ro->do", weights[some], outcomes[tally.stage == j])
+        rates[some, :, j] = totals / weights[some].sum(axis=1, keepdims=True)
+    return rates
+
+
+def _notes(design: Design) -> list[Note]:
+    notes = [Note("Bootstrap intervals hold the known rates and the recruitment rate fixed.")]
+    survival = (tally for tally in design.tallies if tally.rate == "survival")
+    if empty := [t.names[j] for t in survival for j in np.flatnonzero(t.individuals == 0)]:
+        text = f"Nobody was in {listing(empty)}, so plain counts leave its column at zero."
+        notes.append(Note(text, serious=True))
+    return notes
