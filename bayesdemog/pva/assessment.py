@@ -1,0 +1,198 @@
+"""`viability`: its arguments checked and turned into a plan."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.analysis.inputs import between, stage_vector
+from bayesdemog.errors import InputError, Note, warn_serious
+from bayesdemog.pva.pressures import (
+    Catastrophe,
+    DensityDependence,
+    catastrophe_arrays,
+    density_arrays,
+    listed,
+)
+from bayesdemog.pva.rates import require_split
+from bayesdemog.pva.result import Viability
+from bayesdemog.pva.scenarios import Scenario, programmes_of
+from bayesdemog.pva.start import starting_population, whole_individuals
+from bayesdemog.pva.world import one_site, world_of
+from bayesdemog.runtime import resolve_seed, whole_number
+
+
+def viability(
+    x: Any,
+    *,
+    start: Any,
+    years: int,
+    threshold: float,
+    runs: int = 40_000,
+    draws: int = 200,
+    weights: Mapping[str, float] | Sequence[float] | None = None,
+    demographic: bool = True,
+    environments: Any = "observed",
+    ceiling: float | None = None,
+    scenarios: Mapping[str, Scenario | Sequence[Scenario]] | None = None,
+    seed: int | None = None,
+    uncertainty: bool = True,
+    density: DensityDependence | Sequence[DensityDependence] | None = None,
+    catastrophes: Catastrophe | Sequence[Catastrophe] | None = None,
+    unseen: Mapping[str, float] | None = None,
+    prob: float = 0.95,
+    keep_trajectories: bool = False,
+    executor: Any = None,
+    progress: bool = True,
+) -> Viability:
+    """The risk of quasi-extinction, and what each scenario does to it, by simulation.
+
+    Three kinds of chance are kept apart (Morris and Doak 2002). A run keeps one posterior draw
+    throughout, meets one whole year's rates in each step, and settles its individuals' fates by
+    multinomial survival and Poisson births. It is quasi-extinct from the first census after the
+    start at which its weighted total is strictly below ``threshold``, even if it recovers.
+
+    Parameters
+    ----------
+    x
+        A fit, `Matrices` or square array for one site, with any of the dimensions ``draw`` and
+        ``time``. Matrices that are not split need ``demographic=False``.
+    start
+        Individuals: a sequence in stage order, a mapping (stages left out have none), or, with a
+        fit, a `Census`, whose last count is used.
+    years
+        The horizon in years, whatever the length of a step.
+    threshold
+        The weighted total below which the population is quasi-extinct. Use 1 for the last
+        individual.
+    runs, draws
+        The runs of each scenario are spread evenly, rounding up, over at most ``draws`` draws.
+    weights
+        What an individual of each stage adds to the total: a sequence, or a mapping (stages left
+        out have 0). All count as 1 by default. Abundances in the result are weighted totals.
+    demographic
+        Whether individuals are whole and their fates random. If not, they follow ``A n``.
+    environments
+        ``"observed"`` draws the years along ``time`` with equal chances; ``"new"`` draws years
+        from a fit's variances; ``"mean"`` switches the variation off. Weights for the years, or a
+        Markov matrix whose columns are this year and sum to 1, are also accepted.
+    ceiling
+        The most that the weighted total can be. Stages that count are cut back in proportion.
+    scenarios
+        Names, each with a `Scenario` or a list of them that are carried out together. All meet
+        the same draws, years, catastrophes and individual luck as the baseline.
+    seed
+        The same seed gives the same result on any executor and any number of cores.
+    uncertainty
+        False replaces the draws by their mean, to show what plugging in an estimate would say.
+    density, catastrophes
+        A `DensityDependence` and a `Catastrophe`, or lists of them.
+    unseen
+        With a census as the start, the numbers in stages that it does not follow, such as a seed
+        bank. Those not given are filled from the stable distribution, under a note.
+    prob
+        The probability inside each equal-tailed band.
+    keep_trajectories
+        Whether to keep every run's yearly totals.
+    executor
+        A ``concurrent.futures.Executor`` or a Dask ``Client``; local threads by default.
+    progress
+        Whether long work shows a bar in a terminal or notebook.
+
+    Examples
+    --------
+    Four individuals that survive with chance 0.5 are gone in three years with chance 0.586.
+
+    >>> from bayesdemog.matrices import Matrices
+    >>> result = viability(Matrices([[0.5]], [[0]]), start=[4], years=3, threshold=1, seed=1)
+    >>> round(result.extinction.sel(scenario="baseline", year=3).item(), 1)
+    0.6
+    """
+    from bayesdemog.pva.kernel import Setting
+    from bayesdemog.pva.simulation import Plan, simulate
+
+    matrices = one_site(x)
+    stages, seed = matrices.stages, resolve_seed(seed)
+    years, runs = whole_number(years, "years"), whole_number(runs, "runs")
+    threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
+    top = np.inf if ceiling is None else between(ceiling, 0, np.inf, "ceiling")
+    for name, switch in (("demographic", demographic), ("uncertainty", uncertainty)):
+        if not isinstance(switch, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {switch!r}.")
+    if top < threshold:
+        raise InputError(f"The ceiling ({top:g}) is below the threshold ({threshold:g}). Raise it.")
+    if years < matrices.step:
+        raise InputError(
+            f"years ({years}) must cover at least one step of {matrices.step:g} years."
+        )
+    if demographic:
+        require_split(matrices, "Demographic chance needs U", ", or set demographic=False")
+    counting = np.ones(len(stages)) if weights is None else stage_vector(weights, stages, "weights")
+    programmes = programmes_of(scenarios, matrices)
+    terms = listed(density, DensityDependence, "density")
+    events = listed(catastrophes, Catastrophe, "catastrophes")
+
+    world, notes = world_of(
+        x,
+        matrices,
+        draws=min(whole_number(draws, "draws"), runs),
+        environments=environments,
+        uncertainty=uncertainty,
+        seed=seed,
+    )
+    mean_matrix = world.average(world.rates.A).mean(axis=0)
+    numbers, start_notes = starting_population(x, start, unseen, stages, mean_matrix)
+    notes += start_notes
+    if demographic and (numbers % 1).any():
+        numbers = whole_individuals(numbers)
+        if not numbers.any():
+            raise InputError("start rounds to no individuals. Give whole numbers.")
+        notes.append(Note(f"The start was rounded to {numbers.sum():,.0f} whole individuals."))
+    if any(term.measured_at == 0 for term in terms):
+        notes.append(
+            Note(
+                "Density dependence takes the matrices as those of an empty habitat. If they were "
+                "measured in a crowd, give measured_at, or crowding is counted twice."
+            )
+        )
+    setting = Setting(
+        start=numbers,
+        weights=counting,
+        ceiling=top,
+        demographic=bool(demographic),
+        **catastrophe_arrays(events, matrices),
+        **density_arrays(terms, matrices, counting),
+    )
+    each = -(-runs // world.draws)
+    plan = Plan(
+        world, programmes, setting, threshold, years, matrices.step, each, seed, keep_trajectories
+    )
+    for programme in programmes:
+        if not programme.in_force(plan.year_of_step).any(axis=0).all():
+            raise InputError(
+                f'Scenario "{programme.name}" has an action in none of whose years a step ends. '
+                f"The horizon is {years} years, and a step takes {matrices.step:g}."
+            )
+    settings = {
+        "start": dict(zip(stages, numbers.tolist(), strict=True)),
+        "years": years,
+        "threshold": threshold,
+        "runs": each * world.draws,
+        "draws": world.draws,
+        "weights": dict(zip(stages, counting.tolist(), strict=True)),
+        "demographic": bool(demographic),
+        "environments": environments,
+        "ceiling": ceiling,
+        "scenarios": dict(scenarios or {}),
+        "seed": seed,
+        "uncertainty": bool(uncertainty),
+        "density": terms,
+        "catastrophes": events,
+        "prob": prob,
+    }
+    outcomes = simulate(plan, executor, progress=progress)
+    result = Viability(plan, outcomes, matrices, settings, [*matrices.notes, *notes])
+    warn_serious(result.notes)
+    return result

@@ -1,0 +1,102 @@
+"""What the reader of a finished simulation must be told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesdemog.analysis.eigen import Array
+from bayesdemog.errors import Note, counted, listing
+from bayesdemog.pva.rates import MOST, SURVIVAL
+from bayesdemog.pva.scenarios import CAPPED
+
+if TYPE_CHECKING:
+    from bayesdemog.pva.simulation import Outcome, Plan
+
+_ENOUGH_RUNS = 100  # for each draw, to compare scenarios
+_ENOUGH_DRAWS = 40  # to place the ends of a 95% band
+
+
+def setting_notes(plan: Plan) -> Iterator[Note]:
+    """Arguments that are allowed, but may not mean what was intended."""
+    setting = plan.setting
+    total = setting.start @ setting.weights
+    if total < plan.threshold:
+        yield Note(
+            f"The start ({total:g}) is already below the threshold ({plan.threshold:g}). Only "
+            "later censuses count, so runs that rise above it in the first step are not lost.",
+            serious=True,
+        )
+    if total > setting.ceiling:
+        text = f"The start ({total:g}) is above the ceiling ({setting.ceiling:g})"
+        yield Note(f"{text}, which applies from the first step.", serious=True)
+    if plan.step != 1:
+        last = plan.census_of_year[-1] * plan.step
+        yield Note(
+            f"A step takes {plan.step:g} years. Each year shows the last census up to its end "
+            f"(the final one at {last:g} years), and λ, harvests and additions are per step."
+        )
+    if (setting.strength[:, SURVIVAL].any(axis=1) & (setting.reference > 0)).any() or (
+        setting.disasters[:, SURVIVAL] > 1
+    ).any():
+        yield Note("Where low density or a rare event would raise survival above 1, it stops at 1.")
+
+
+def scenario_notes(plan: Plan, outcomes: list[Outcome], stages: list[str]) -> Iterator[Note]:
+    """Actions that could not have their full effect, and populations that exploded."""
+    rates, names = plan.world.rates, np.array(stages)
+    for programme, outcome in zip(plan.programmes, outcomes, strict=True):
+        for position, rate in enumerate(CAPPED):
+            if outcome.capped[position].any():
+                often = programme.in_full.applied(rates)[1][..., position, :].any(axis=-1).mean()
+                limit = "above 1" if rate == "survival" else "past what the other moves allow"
+                yield Note(
+                    f'Scenario "{programme.name}" would push the {rate} of '
+                    f"{listing(names[outcome.capped[position]])} {limit} in "
+                    f"{f'{often:.0%}' if often >= 0.01 else 'a few'} of the matrices. It is "
+                    "capped there.",
+                    serious=True,
+                )
+        if programme.actions and all(
+            not change.added.any() and np.allclose(change.projection(rates), rates.A, 1e-12, 0)
+            for change in programme.changes
+        ):
+            text = f'Scenario "{programme.name}" changes nothing. Check its stages and rates.'
+            yield Note(text, serious=True)
+    least_weight = plan.setting.weights[plan.setting.weights > 0].min()
+    if any(outcome.abundance.quantiles([1]).max() >= MOST * least_weight for outcome in outcomes):
+        yield Note(
+            f"Some populations exploded, and were held at {MOST:g} a stage. Consider a ceiling or "
+            "density dependence."
+        )
+
+
+def noise_notes(plan: Plan, risks: Array, values: tuple[float, float]) -> Iterator[Note]:
+    """Whether bands and comparisons measure uncertainty, or only too few runs.
+
+    ``risks`` has shape (scenario, draw), and ``values`` brackets the value of information.
+    """
+    each, draws = plan.runs_per_draw, plan.world.draws
+    if draws == 1:
+        return
+    if draws < _ENOUGH_DRAWS:
+        yield Note(f"The bands rest on only {counted(draws, 'draw')}.", serious=True)
+    noise = (risks * (1 - risks)).mean(axis=1) / max(each - 1, 1)
+    spread = risks.var(axis=1, ddof=1)
+    noisy = (noise > 0.25 * spread) & (spread > 0.01**2)
+    if each < 10 or noisy.any() or (len(risks) > 1 and each < _ENOUGH_RUNS):
+        yield Note(
+            f"With {counted(each, 'run')} for each draw, chance in the simulation widens the bands "
+            "and blurs comparisons. Raise runs, or lower draws.",
+            serious=each < _ENOUGH_RUNS,
+        )
+    low, high = values
+    if high - low > max(0.002, 0.25 * high):
+        yield Note(
+            f"The scenarios are too close for {counted(each, 'run')} a draw: the value of "
+            f"information lies between {low:.4f} and {high:.4f}, and the probabilities of being "
+            "best are too even. Raise runs.",
+            serious=True,
+        )

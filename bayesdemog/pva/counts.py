@@ -1,0 +1,206 @@
+"""Viability from yearly totals alone: the diffusion approximation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from bayesdemog.analysis.inputs import between
+from bayesdemog.errors import InputError, Note, counted, listing, warn_serious
+from bayesdemog.runtime import resolve_seed, stream, whole_number
+
+_DRAWS = 20_000
+_FEW = 10  # counts; Morris and Doak (2002) ask for at least as many
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CountViability:
+    """What `count_viability` returns.
+
+    Attributes
+    ----------
+    parameters
+        Rows ``mu`` and ``sigma2`` (the yearly mean and variance of log growth) and
+        ``ultimate_risk``; columns ``estimate``, ``lower`` and ``upper``.
+    curve
+        By year from 0, the chance of having reached the threshold: ``risk`` averages over the
+        uncertainty in the parameters, ``lower`` and ``upper`` are its credible band, and
+        ``plug_in`` takes the estimates as exact.
+    settings, notes
+        What was used, and what was assumed or found doubtful.
+    """
+
+    parameters: pd.DataFrame
+    curve: pd.DataFrame
+    settings: dict[str, Any]
+    notes: list[Note]
+
+    def __repr__(self) -> str:
+        last, settings = self.curve.iloc[-1], self.settings
+        lines = [
+            f"Count-based viability: from {settings['current']:g} to {settings['threshold']:g} "
+            f"within {counted(settings['years'], 'year')}",
+            f"Risk {last['risk']:.3g} ({settings['prob'] * 100:g}% band {last['lower']:.3g} to "
+            f"{last['upper']:.3g}); {last['plug_in']:.3g} if the estimates were exact",
+            self.parameters.to_string(float_format="{:.3g}".format),
+        ]
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+
+def count_viability(
+    counts: ArrayLike | Mapping[float, float],
+    *,
+    years: int,
+    threshold: float,
+    time: ArrayLike | None = None,
+    current: float | None = None,
+    prob: float = 0.95,
+    seed: int | None = None,
+) -> CountViability:
+    """The risk that a counted population falls to a threshold (Dennis et al. 1991).
+
+    Log abundance is taken as Brownian motion with drift μ and variance σ² a year. With
+    ``d = log(current / threshold)``, the chance of reaching the threshold by year t is
+
+    ``Φ((−d − μt) / √(σ²t)) + exp(−2μd / σ²) Φ((−d + μt) / √(σ²t))``.
+
+    The prior is flat in μ and log σ², so their intervals are the usual t and χ² ones.
+
+    Parameters
+    ----------
+    counts
+        Totals in order of time, or a mapping or Series from years to totals.
+    years, threshold
+        How far to look ahead, and the total at which the population is quasi-extinct.
+    time
+        The year of each count. Without it or an index, counts are one year apart.
+    current
+        The total to start from; the last count by default.
+    prob
+        The probability inside each equal-tailed interval.
+    seed
+        Fixes the posterior draws behind ``risk`` and its band.
+    """
+    from scipy import stats
+
+    years, seed = whole_number(years, "years"), resolve_seed(seed)
+    threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
+    times, totals, notes = _series(counts, time)
+    current = between(totals[-1] if current is None else current, 0, np.inf, "current")
+    if current <= threshold:
+        raise InputError(
+            f"The population ({current:g}) is already at or below the threshold ({threshold:g}). "
+            "Choose a lower threshold."
+        )
+    gaps, changes = np.diff(times), np.diff(np.log(totals))
+    span, freedom = gaps.sum(), len(gaps) - 1
+    mu = changes.sum() / span
+    residuals = (changes - mu * gaps) / np.sqrt(gaps)
+    sigma2 = residuals @ residuals / freedom
+    if sigma2 < 1e-20:
+        raise InputError("The counts change at one constant rate, so they show no variance.")
+
+    rng = stream(seed, "count_viability")
+    sigma2s = sigma2 * freedom / rng.chisquare(freedom, _DRAWS)
+    mus = rng.normal(mu, np.sqrt(sigma2s / span))
+    distance, tails = np.log(current / threshold), np.array([1 - prob, 1 + prob]) / 2
+    rows = [[0.0] * 4]
+    for year in range(1, years + 1):
+        risks = _first_passage(mus, sigma2s, distance, year)
+        plug_in = _first_passage(mu, sigma2, distance, year)
+        rows.append([risks.mean(), *np.quantile(risks, tails), plug_in])
+    curve = pd.DataFrame(rows, columns=["risk", "lower", "upper", "plug_in"]).rename_axis("year")
+    ultimate = np.exp(-2 * distance * np.maximum(np.r_[mu / sigma2, mus / sigma2s], 0))
+    parameters = pd.DataFrame(
+        [
+            [mu, *stats.t.ppf(tails, freedom, mu, np.sqrt(sigma2 / span))],
+            [sigma2, *(sigma2 * freedom / stats.chi2.isf(tails, freedom))],
+            [ultimate[0], *np.quantile(ultimate[1:], tails)],
+        ],
+        index=["mu", "sigma2", "ultimate_risk"],
+        columns=["estimate", "lower", "upper"],
+    )
+    notes += _doubts(times, residuals)
+    warn_serious(notes)
+    settings = {"current": current, "threshold": threshold, "years": years}
+    return CountViability(parameters, curve, settings | {"prob": prob, "seed": seed}, notes)
+
+
+def _first_passage(mu: Any, sigma2: Any, distance: float, year: int) -> Any:
+    from scipy.special import log_ndtr, ndtr
+
+    spread = np.sqrt(sigma2 * year)
+    # On the log scale, since a steep decline multiplies a huge factor by a tiny one.
+    returned = np.exp(-2 * mu * distance / sigma2 + log_ndtr((mu * year - distance) / spread))
+    return np.minimum(ndtr((-mu * year - distance) / spread) + returned, 1)
+
+
+def _series(counts: Any, time: Any) -> tuple[NDArray[Any], NDArray[Any], list[Note]]:
+    if isinstance(counts, Mapping):
+        counts = pd.Series(counts)
+    if time is None and isinstance(counts, pd.Series):
+        time = counts.index
+    try:
+        totals = np.asarray(counts, dtype=float)
+        times = np.arange(totals.size) if time is None else np.asarray(time)
+        if times.dtype.kind in "mM" or totals.ndim != 1 or times.shape != totals.shape:
+            raise ValueError
+        times = times.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            "counts must be one column of numbers, and time as many years, given as numbers."
+        ) from None
+    if not np.isfinite(times).all() or len(set(times)) < len(times):
+        raise InputError("Each count needs a year of its own, but time has blanks or repeats.")
+    order = times.argsort()
+    times, totals = times[order], totals[order]
+    blank = np.isnan(totals)
+    wrong = (totals <= 0) | np.isinf(totals)
+    if wrong.any():
+        raise InputError(
+            f"The count at time {times[wrong][0]:g} is {totals[wrong][0]:g}, but log growth needs "
+            "finite counts above 0. Leave it blank if the population was not counted."
+        )
+    if (~blank).sum() < 3:
+        raise InputError(f"At least 3 counts are needed, but there are {(~blank).sum()}.")
+    skipped = listing(f"{when:g}" for when in times[blank])
+    notes = [Note(f"Blank counts (time {skipped}) are spanned by longer intervals.")]
+    return times[~blank], totals[~blank], notes if blank.any() else []
+
+
+def _doubts(times: NDArray[Any], residuals: NDArray[Any]) -> list[Note]:
+    """Checks of the model's assumptions, each of which sound data fail about once in 100."""
+    from scipy import stats
+
+    notes = [
+        Note(
+            "The diffusion approximation assumes exact counts, independent years, and no density "
+            "dependence, catastrophes or demographic chance."
+        )
+    ]
+    n, squares = len(residuals), residuals @ residuals
+    if n + 1 < _FEW:
+        return [*notes, Note(f"{n + 1} counts say little about the variance of growth.", True)]
+    correlation = residuals[1:] @ residuals[:-1] / squares
+    if abs(correlation + 1 / n) > 2.58 / np.sqrt(n):
+        effect = (
+            "Runs of bad years make the true risk higher."
+            if correlation > 0
+            else "Counting error or density dependence does that, and makes the true risk lower."
+        )
+        text = f"Growth in successive intervals is correlated ({correlation:.2f}). {effect}"
+        notes.append(Note(text, serious=True))
+    worst = int(np.abs(residuals).argmax())
+    own = residuals[worst] ** 2 * n / (n - 1)
+    if own > stats.t.isf(0.005 / n, n - 2) ** 2 * (squares - own) / (n - 2):
+        text = (
+            f"The change from time {times[worst]:g} to {times[worst + 1]:g} is far outside the "
+            "others. Check the counts; if it was a catastrophe, this model understates such events."
+        )
+        notes.append(Note(text, serious=True))
+    return notes

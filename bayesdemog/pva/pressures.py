@@ -1,0 +1,135 @@
+"""What acts on a population in every scenario: crowding and catastrophes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.analysis.eigen import Array
+from bayesdemog.analysis.inputs import one_of, stage_vector
+from bayesdemog.errors import InputError
+from bayesdemog.matrices import Matrices
+from bayesdemog.pva.rates import (
+    RATES,
+    SPARED,
+    ByStage,
+    by_stage,
+    check_by_stage,
+    check_number,
+    rate_table,
+)
+
+_STEEPEST = 30  # e to this power is far beyond any real response to density
+
+
+@dataclass(frozen=True)
+class Catastrophe:
+    """A rare bad year, on top of the ordinary environments and independent of them.
+
+    Parameters
+    ----------
+    probability
+        The chance of at least one in a year; ``1 − (1 − probability) ** step`` in a step.
+    survival, fecundity, clonal
+        Multipliers of those rates in that step: one number, or a mapping from stages.
+    kills
+        The share of each stage that it kills just before the census, young included. This
+        also serves matrices that are not split.
+    """
+
+    probability: float
+    _: KW_ONLY
+    survival: ByStage | None = None
+    fecundity: ByStage | None = None
+    clonal: ByStage | None = None
+    kills: ByStage | None = None
+
+    def __post_init__(self) -> None:
+        check_number(self.probability, "A catastrophe's probability", most=1)
+        _check_rates(self, (*RATES, "kills"))
+        check_by_stage(self.kills, "kills", most=1)
+
+
+@dataclass(frozen=True)
+class DensityDependence:
+    """Rates that fall as the population at the start of a step, N, rises.
+
+    Each chosen rate is multiplied by ``g(N) / g(measured_at)``, where ``g(N) = exp(−bN)``
+    (Ricker) or ``1 / (1 + bN)`` (Beverton–Holt). Survival stops at 1. See Caswell (2001, ch. 16).
+
+    Parameters
+    ----------
+    form
+        ``"ricker"`` or ``"beverton-holt"``.
+    survival, fecundity, clonal
+        The strength b, per individual: one number, or a mapping from the stages affected.
+    measured_at
+        The N at which the matrices hold as they are. At 0, they describe an empty habitat.
+    weights
+        Each stage's part in N; by default, the weights of `viability`.
+    """
+
+    form: str
+    _: KW_ONLY
+    survival: ByStage | None = None
+    fecundity: ByStage | None = None
+    clonal: ByStage | None = None
+    measured_at: float = 0.0
+    weights: Mapping[str, float] | Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        one_of(self.form, ("ricker", "beverton-holt"), "form")
+        _check_rates(self, RATES)
+        check_number(self.measured_at, "measured_at")
+
+
+def _check_rates(pressure: Any, names: Sequence[str]) -> None:
+    if all(getattr(pressure, name) is None for name in names):
+        raise InputError(f"A {type(pressure).__name__} needs at least one of {', '.join(names)}.")
+    for name in names:
+        check_by_stage(getattr(pressure, name), name)
+
+
+def listed[T](given: Any, kind: type[T], name: str) -> tuple[T, ...]:
+    """None, one object or a list of them, as a tuple."""
+    items = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(item, kind) for item in items):
+        raise InputError(f"{name} must be a {kind.__name__} or a list of them, not {given!r}.")
+    return items
+
+
+def catastrophe_arrays(events: Sequence[Catastrophe], matrices: Matrices) -> dict[str, Array]:
+    """The kernel's view of the catastrophes."""
+    tables = np.empty((len(events), 4, len(matrices.stages)))
+    for table, event in zip(tables, events, strict=True):
+        table[:] = rate_table(event, matrices, "A catastrophe", 1)
+        table[SPARED] -= by_stage(event.kills, matrices.stages, "A catastrophe, kills", 0)
+    chances = [1 - (1 - event.probability) ** matrices.step for event in events]
+    return {"disasters": tables, "disaster_chance": np.array(chances, dtype=float)}
+
+
+def density_arrays(
+    terms: Sequence[DensityDependence], matrices: Matrices, weights: Array
+) -> dict[str, Any]:
+    """The kernel's view of density dependence."""
+    stages, name = matrices.stages, "Density dependence"
+    strength, crowding = np.empty((len(terms), 4, len(stages))), np.tile(weights, (len(terms), 1))
+    for position, term in enumerate(terms):
+        strength[position] = rate_table(term, matrices, name, 0)
+        if term.weights is not None:
+            crowding[position] = stage_vector(term.weights, stages, f"{name}, weights")
+        if term.form == "ricker" and strength[position].max() * term.measured_at > _STEEPEST:
+            raise InputError(
+                f"{name} of strength {strength[position].max():g} would make a rate more than "
+                f"e^{_STEEPEST} times as high in an empty habitat as at {term.measured_at:g}. "
+                "The strength is b in exp(−bN), per individual."
+            )
+    return {
+        "ricker": np.array([term.form == "ricker" for term in terms], dtype=bool),
+        "strength": strength,
+        "crowding": crowding,
+        "reference": np.array([term.measured_at for term in terms], dtype=float),
+    }

@@ -1,0 +1,124 @@
+"""Stacks of matrices as plain arrays, with births kept apart by who gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.analysis.eigen import Array
+from bayesdemog.analysis.inputs import stage_position
+from bayesdemog.analysis.vital_rates import BIRTHS, births
+from bayesdemog.errors import InputError
+from bayesdemog.matrices import CELL, Matrices
+
+type ByStage = float | Mapping[str, float]
+
+MOST = 1e30  # populations are held here, far inside the range of a float
+RATES = ("survival", "fecundity", "clonal")
+SURVIVAL, FECUNDITY, CLONAL, SPARED = range(4)  # rows of a table of multipliers
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Matrices of shape ``(..., stage, stage)``.
+
+    ``young[rate, late]`` is the young per parent, for ``FECUNDITY`` or ``CLONAL``. Late parents
+    are the survivors, in the stage in which they end the step. A matrix that was not split has
+    no survivors here, and all its flows count as young.
+    """
+
+    U: Array
+    young: dict[tuple[int, bool], Array]
+
+    @classmethod
+    def of(cls, matrices: Matrices) -> Rates:
+        """The rates with leading axes (draw, time), each of length 1 if the matrices lack it."""
+
+        def plain(part: xr.DataArray) -> Array:
+            order = [dim for dim in ("draw", "time") if dim in part.dims]
+            shape = [part.sizes.get(dim, 1) for dim in ("draw", "time", *CELL)]
+            whole = [matrices.sizes.get("draw", 1), matrices.sizes.get("time", 1), *shape[2:]]
+            values = np.asarray(part.variable.transpose(*order, *CELL), dtype=float)
+            return np.broadcast_to(values.reshape(shape), whole)
+
+        data = matrices._data
+        if not matrices._split:
+            A = plain(data["A"])
+            return cls(np.broadcast_to(0.0, A.shape), {(FECUNDITY, False): A})
+        parts = {str(name): plain(data[name]) for name in data if "to_stage" in data[name].dims}
+        young = {
+            (RATES.index(rate), path == "per_survivor"): born
+            for rate, kind in BIRTHS.items()
+            if kind in parts
+            for path, born in births(parts, kind).items()
+        }
+        return cls(parts["U"], young)
+
+    @property
+    def A(self) -> Array:
+        """The projection matrices."""
+        return sum((b @ self.U if late else b for (_, late), b in self.young.items()), self.U)
+
+    def map(self, function: Callable[[Array], Array]) -> Rates:
+        """The same selection or average of every part."""
+        return Rates(function(self.U), {key: function(b) for key, b in self.young.items()})
+
+
+def share(part: Array, whole: Array) -> Array:
+    """``part / whole``, and 0 where there is no whole."""
+    return part / np.where(whole > 0, whole, np.inf)
+
+
+def check_by_stage(values: Any, name: str, *, most: float = np.inf, whole: bool = False) -> None:
+    """Refuse anything but None, a number in range, or a mapping from stages to such numbers."""
+    if values is None:
+        return
+    by_stage = isinstance(values, Mapping | pd.Series)
+    for stage, value in values.items() if by_stage else [(None, values)]:
+        check_number(value, f'{name}["{stage}"]' if by_stage else name, most=most, whole=whole)
+
+
+def check_number(value: Any, name: str, *, most: float = np.inf, whole: bool = False) -> None:
+    """Refuse anything but a finite number from 0 to ``most``."""
+    number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
+    if not number or not 0 <= value <= most or (whole and value % 1):
+        kind = "a whole number" if whole else "a number"
+        limits = f"from 0 to {most:g}" if most < np.inf else "of 0 or more"
+        raise InputError(f"{name} must be {kind} {limits}, not {value!r}.")
+
+
+def by_stage(values: Any, stages: list[str], name: str, default: float) -> Array:
+    """One number for every stage, or a mapping's numbers and ``default`` for the other stages."""
+    if not isinstance(values, Mapping | pd.Series):
+        return np.full(len(stages), default if values is None else values, dtype=float)
+    vector = np.full(len(stages), default, dtype=float)
+    for stage, value in values.items():
+        vector[stage_position(stage, stages, name)] = value
+    return vector
+
+
+def rate_table(source: Any, matrices: Matrices, name: str, default: float) -> Array:
+    """The ``survival``, ``fecundity`` and ``clonal`` of ``source`` as a table (4, stage)."""
+    table = np.full((4, len(matrices.stages)), default, dtype=float)
+    for row, rate in enumerate(RATES):
+        if getattr(source, rate) is not None:
+            require_split(matrices, f"{name} changes {rate}")
+            table[row] = by_stage(
+                getattr(source, rate), matrices.stages, f"{name}, {rate}", default
+            )
+    return table
+
+
+def require_split(matrices: Matrices, need: str, alternative: str = "") -> None:
+    """Refuse matrices in which survival cannot be told from reproduction."""
+    if not matrices._split:
+        raise InputError(
+            f"{need}, but the matrices were not split into survival and reproduction. "
+            f"Build them with Matrices(U, F){alternative}."
+        )

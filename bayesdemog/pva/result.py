@@ -1,0 +1,296 @@
+"""What `viability` returns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.analysis.eigen import Array, dominant_root
+from bayesdemog.analysis.inputs import between, one_of
+from bayesdemog.errors import InputError, Note, counted, warn_serious
+from bayesdemog.matrices import Matrices
+from bayesdemog.pva.cautions import noise_notes, scenario_notes, setting_notes
+from bayesdemog.pva.criterion import criterion_table, generation_years, horizons
+from bayesdemog.pva.decision import Contest, band, simulation_error
+from bayesdemog.pva.scenarios import BASELINE
+from bayesdemog.pva.start import whole_individuals
+
+if TYPE_CHECKING:
+    from bayesdemog.pva.simulation import Outcome, Plan
+
+_LARGEST = 1e9  # times the threshold: where the search for a viable population gives up
+
+
+class Viability:
+    """The result of `viability`. Abundances are weighted totals, and times are in years.
+
+    Every table has the same columns for a probability: its value over all runs, which includes
+    the uncertainty in the rates; its Monte Carlo standard ``error``; and the ``lower`` and
+    ``upper`` ends of its credible band across draws, which are NaN without draws.
+
+    Attributes
+    ----------
+    extinction
+        Cumulative probability of quasi-extinction, by ``scenario`` and ``year`` from 0.
+    value_of_information
+        The expected value of perfect information: how much lower the risk would be, on average,
+        if the scenario could be chosen after learning the true rates.
+    trajectories
+        Totals by ``scenario``, ``run`` and ``year`` if they were kept, and otherwise None.
+    settings
+        The arguments as they were used, the seed included.
+    notes
+        What was assumed, left out or found doubtful.
+    """
+
+    extinction: xr.DataArray
+    value_of_information: float
+    trajectories: xr.DataArray | None
+    settings: dict[str, Any]
+    notes: list[Note]
+
+    def __init__(
+        self,
+        plan: Plan,
+        outcomes: list[Outcome],
+        matrices: Matrices,
+        settings: dict[str, Any],
+        notes: list[Note],
+    ) -> None:
+        self._plan, self._matrices, self.settings = plan, matrices, settings
+        self._names = pd.Index([programme.name for programme in plan.programmes], name="scenario")
+        self._histograms = [outcome.abundance for outcome in outcomes]
+        shape = (len(outcomes), plan.world.draws, plan.runs_per_draw)
+        self._lasted = np.reshape([outcome.lasted for outcome in outcomes], shape)
+        self._least = np.reshape([outcome.least for outcome in outcomes], shape)
+        self._final = np.reshape([outcome.final for outcome in outcomes], shape)
+        self._lost = self._lasted <= plan.census_of_year[-1]
+        self._curves = _curves(self._lasted, plan)
+
+        self._contest = Contest(self._lost, self._lasted, self._final)
+        values = self._contest.value_of_information()
+        self.value_of_information = values[0]
+        self.notes = [
+            *notes,
+            *setting_notes(plan),
+            *scenario_notes(plan, outcomes, matrices.stages),
+            *noise_notes(plan, self._curves[..., -1], values),
+        ]
+        coords = {"scenario": self._names.tolist(), "year": np.arange(plan.years + 1)}
+        self.extinction = xr.DataArray(
+            self._curves.mean(axis=1), coords, tuple(coords), "extinction", {"notes": self.notes}
+        )
+        self.trajectories = None
+        if plan.keep_trajectories:
+            totals = np.stack([outcome.trajectories for outcome in outcomes])
+            self.trajectories = xr.DataArray(totals, coords, ("scenario", "run", "year"), "total")
+
+    @cached_property
+    def curve(self) -> pd.DataFrame:
+        """``risk``, ``error``, ``lower`` and ``upper`` by scenario and year."""
+        return self._by_year(self._probability(self._curves, "risk"))
+
+    @cached_property
+    def abundance(self) -> pd.DataFrame:
+        """Quantiles over all runs by scenario and year, quasi-extinct runs included.
+
+        The columns are ``lower``, ``lower_quartile``, ``median``, ``upper_quartile`` and ``upper``.
+        """
+        tail = (1 - self.settings["prob"]) / 2
+        levels = [tail, 0.25, 0.5, 0.75, 1 - tail]
+        values = np.stack([histogram.quantiles(levels) for histogram in self._histograms])
+        names = ["lower", "lower_quartile", "median", "upper_quartile", "upper"]
+        return self._by_year(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)))
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """The scenarios and the baseline, lowest risk at the horizon first.
+
+        ``risk_change`` (the mean) and ``growth_rate_change`` (the median) are differences from the
+        baseline within draws, each with ``_lower`` and ``_upper``. λ is that of the mean matrix
+        with the scenario's rates and harvest in force; additions, removals, catastrophes and
+        density do not enter it. ``probability_best`` is the share of draws in which the scenario
+        has the lowest risk; equal risks go to the one that lasts longer, then to the one that
+        ends larger. ``benefit_per_cost`` is the fall in risk over ``cost``.
+        """
+        world, prob, risks = self._plan.world, self.settings["prob"], self._curves[..., -1]
+        yearly = (programme.in_full.projection(world.rates) for programme in self._plan.programmes)
+        growth = dominant_root([world.average(matrices) for matrices in yearly])
+        paired = self._lost.astype(np.int8) - self._lost[0]
+        change, noise = paired.mean(axis=2), paired.var(axis=2) / max(paired.shape[2] - 1, 1)
+        cost = np.array([programme.cost for programme in self._plan.programmes])
+        table = pd.DataFrame(self._probability(risks, "risk"), index=self._names)
+        table["risk_change"] = change.mean(axis=1)
+        table["risk_change_error"] = simulation_error(change, noise, world.sampled)
+        table["risk_change_lower"], table["risk_change_upper"] = band(change, prob)
+        table["growth_rate"] = np.median(growth, axis=1)
+        gain = growth - growth[0]
+        table["growth_rate_change"] = np.median(gain, axis=1)
+        table["growth_rate_change_lower"], table["growth_rate_change_upper"] = band(gain, prob)
+        table["probability_best"] = self._contest.probability_best()
+        table["cost"] = cost
+        table["benefit_per_cost"] = (0 - table["risk_change"]) / np.where(cost > 0, cost, np.nan)
+        table = table.sort_values(["risk", "probability_best"], ascending=[True, False])
+        return self._noted(table)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scenario, at the horizon.
+
+        Besides the ``risk``: ``time_5``, ``median_time`` and ``time_95``, by which 5%, half and
+        95% of all runs are quasi-extinct (infinite if beyond the horizon); ``mean_time_if_lost``;
+        and ``expected_minimum``, the mean of each run's smallest total after the start (McCarthy
+        and Thompson 2001).
+        """
+        table = pd.DataFrame(self._probability(self._curves[..., -1], "risk"), index=self._names)
+        times = np.where(self._lost, self._lasted * self._plan.step, np.inf).reshape(len(table), -1)
+        table["time_5"], table["median_time"], table["time_95"] = np.quantile(
+            times, [0.05, 0.5, 0.95], axis=1, method="inverted_cdf"
+        )
+        lost = np.isfinite(times)
+        table["mean_time_if_lost"] = times.sum(axis=1, where=lost) / np.where(
+            lost.any(axis=1), lost.sum(axis=1), np.nan
+        )
+        table["expected_minimum"] = self._least.mean(axis=(1, 2))
+        return self._noted(table)
+
+    def decline(self, share: float, *, ever: bool = False) -> pd.DataFrame:
+        """The ``probability`` of losing at least ``share`` of the starting total.
+
+        It is judged at the horizon or, with ``ever``, at any census up to it.
+        """
+        share = 1.0 if share == 1 else between(share, 0, 1, "share")
+        setting = self._plan.setting
+        level = setting.start @ setting.weights * (1 - share) * (1 + 1e-12)
+        fallen = ((self._least if ever else self._final) <= level).mean(axis=2)
+        return self._noted(pd.DataFrame(self._probability(fallen, "probability"), self._names))
+
+    def iucn(self, *, generation_time: float | None = None, executor: Any = None) -> pd.DataFrame:
+        """Each scenario against criterion E of the IUCN Red List: evidence, not a listing.
+
+        The limits are a risk of 50% in 10 years or 3 generations, 20% in 20 years or 5
+        generations (the longer, up to 100 years), and 10% in 100 years. A shorter simulation is
+        run again for 100 years, on ``executor`` if one is given.
+
+        Parameters
+        ----------
+        generation_time
+            In years. By default, the posterior median of the baseline's mean age of parents.
+
+        Returns
+        -------
+        By scenario and category: the ``years``, the ``limit``, the ``risk``, whether it has ``met``
+        the limit, and the share of draws that do (``probability_met``). ``attrs`` has the
+        ``generation_time`` and the ``notes``.
+        """
+        from bayesdemog.pva.simulation import simulate
+
+        plan = self._plan
+        if generation_time is not None:
+            generation = between(generation_time, 0, np.inf, "generation_time")
+        else:
+            generation = (
+                generation_years(plan.world, plan.step) if self._matrices._split else np.nan
+            )
+        source, longest = self, max(horizons(generation).values())
+        if plan.years < longest:
+            plan = replace(plan, years=longest, keep_trajectories=False)
+            source = Viability(plan, simulate(plan, executor), self._matrices, self.settings, [])
+        table = criterion_table(source.curve, source._curves, generation, plan.threshold)
+        warn_serious(table.attrs["notes"])
+        table.attrs["notes"] += [note for note in self.notes if note.serious]
+        return table
+
+    def minimum_population(
+        self, risk: float = 0.05, *, scenario: str = BASELINE, executor: Any = None
+    ) -> pd.Series:
+        """The smallest start, in this one's proportions, with at most this risk at the horizon.
+
+        It is found to within 1% or one individual by about 15 further simulations with the same
+        seed. The result has the individuals by stage, and the risk reached in ``attrs["risk"]``.
+        """
+        from bayesdemog.pva.simulation import simulate
+
+        target = between(risk, 0, 1, "risk")
+        one_of(scenario, self._names.tolist(), "scenario")
+        programme = self._plan.programmes[self._names.tolist().index(scenario)]
+        plan = replace(self._plan, programmes=[programme], keep_trajectories=False)
+        shares = plan.setting.start / plan.setting.start.sum()
+        reached: dict[float, float] = {}
+
+        def population(size: float) -> Array:
+            return whole_individuals(shares * size) if plan.setting.demographic else shares * size
+
+        def viable(size: float) -> bool:
+            trial = replace(plan, setting=plan.setting._replace(start=population(size)))
+            lasted = simulate(trial, executor, progress=False)[0].lasted
+            reached[size] = float((lasted <= plan.census_of_year[-1]).mean())
+            return reached[size] <= target
+
+        # From below, since crowding can make a large start riskier than a smaller one.
+        counts = shares @ plan.setting.weights or 1.0
+        low, high = 0.0, float(np.ceil(plan.threshold / counts))
+        while not viable(high):
+            low, high = high, high * 4
+            if low * counts > _LARGEST * plan.threshold:
+                raise InputError(
+                    f"No starting population has a risk of {target:g} or less; the lowest found "
+                    f"is {min(reached.values()):.3g}. The rates, or the limits on the population, "
+                    "must change instead."
+                )
+        while high - low > max(1, 0.01 * high):
+            middle = (low + high) // 2
+            low, high = (low, middle) if viable(middle) else (middle, high)
+        stages = pd.Index(self._matrices.stages, name="stage")
+        smallest = pd.Series(population(high), index=stages, name="individuals")
+        smallest.attrs = {"risk": reached[high], "notes": self.notes}
+        return smallest
+
+    def __repr__(self) -> str:
+        settings, ranking = self.settings, self.ranking
+        lines = [
+            f"Viability: risk of falling below {settings['threshold']:g} within "
+            f"{counted(settings['years'], 'year')}",
+            f"{counted(settings['runs'], 'run')} over {counted(settings['draws'], 'draw')}, seed "
+            f"{settings['seed']}",
+        ]
+        table = ranking[["risk", "error", "lower", "upper", "growth_rate"]].dropna(axis=1)
+        if len(ranking) > 1:
+            table = table.join(ranking[["risk_change", "probability_best"]])
+        lines.append(table.rename_axis(index=None).to_string(float_format="{:.3f}".format))
+        if len(ranking) > 1 and settings["draws"] > 1:
+            lines.append(
+                f"Knowing the rates would lower the risk by {self.value_of_information:.3f}."
+            )
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+    def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:
+        """The usual columns, from shares of each draw's runs, with the draws on axis 1."""
+        noise = by_draw * (1 - by_draw) / max(self._plan.runs_per_draw - 1, 1)
+        # A draw's single run shows no noise of its own, so all differences must count.
+        sampled = self._plan.world.sampled if self._plan.runs_per_draw > 1 else 0
+        lower, upper = band(by_draw, self.settings["prob"])
+        error = simulation_error(by_draw, noise, sampled)
+        return {name: by_draw.mean(axis=1), "error": error, "lower": lower, "upper": upper}
+
+    def _by_year(self, columns: dict[str, Array]) -> pd.DataFrame:
+        years = pd.RangeIndex(self._plan.years + 1, name="year")
+        index = pd.MultiIndex.from_product([self._names, years])
+        return self._noted(pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index=index))
+
+    def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["notes"] = self.notes
+        return table
+
+
+def _curves(lasted: Any, plan: Plan) -> Array:
+    """The share of each draw's runs that are quasi-extinct by each year."""
+    censuses, groups = plan.census_of_year, lasted.shape[0] * lasted.shape[1]
+    width = len(censuses) + 1
+    year = np.searchsorted(censuses, lasted).reshape(groups, -1)
+    counts = np.bincount((year + width * np.arange(groups)[:, None]).ravel(), None, groups * width)
+    return counts.reshape(*lasted.shape[:2], width)[..., :-1].cumsum(axis=2) / lasted.shape[2]

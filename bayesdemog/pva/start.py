@@ -1,0 +1,72 @@
+"""The population that every run starts from."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.analysis.eigen import Array, dominant_triple
+from bayesdemog.analysis.inputs import stage_vector
+from bayesdemog.census import Census
+from bayesdemog.errors import InputError, Note, listing
+from bayesdemog.pva.rates import by_stage, check_by_stage
+
+
+def starting_population(
+    x: Any, start: Any, unseen: Any, stages: list[str], mean_matrix: Array
+) -> tuple[Array, list[Note]]:
+    """Individuals by stage, from numbers or from the last count of a census."""
+    if not isinstance(start, Census):
+        if unseen is not None:
+            raise InputError("unseen completes a census. Put these numbers in start instead.")
+        return stage_vector(start, stages, "start"), []
+    if not hasattr(x, "_abundance"):
+        raise InputError(
+            "A census can be the start only for a fit, whose life cycle sorts its rows into "
+            f"stages. Give start as numbers for {listing(stages)}."
+        )
+    check_by_stage(unseen, "unseen")
+    if unseen is not None and not hasattr(unseen, "items"):
+        raise InputError('unseen must name its stages, as in {"seed": 5000}.')
+    given = by_stage(unseen, stages, "unseen", np.nan)
+    numbers = np.where(np.isnan(given), x._abundance(start).reindex(stages).to_numpy(float), given)
+    missing = np.isnan(numbers)
+    if not numbers[~missing].any():
+        raise InputError("The census has nobody alive at its last count. Give start as numbers.")
+    notes = [
+        Note(
+            "The start is the last count of the census, so the risk is that of the counted "
+            "individuals and their descendants, not of any wider population."
+        )
+    ]
+    if missing.any():
+        stable = dominant_triple(mean_matrix)[1]
+        names = np.array(stages)[missing].tolist()
+        if not stable[~missing].sum() > 1e-12:
+            raise InputError(
+                f"The census does not follow {listing(names)}, and the stable distribution cannot "
+                f'supply the numbers. Give them, as in unseen={{"{names[0]}": 100}}.'
+            )
+        scale = numbers[~missing].sum() / stable[~missing].sum()
+        numbers[missing] = np.round(stable[missing] * scale)
+        filled = listing(f"{s} {n:,.0f}" for s, n in zip(names, numbers[missing], strict=True))
+        notes.append(
+            Note(
+                "Stages that the census does not follow are filled from the stable distribution "
+                f"of the mean matrix ({filled}). Give better numbers with unseen."
+            )
+        )
+    return numbers, notes
+
+
+def whole_individuals(numbers: Array) -> Array:
+    """Round by largest remainders, which keeps the total as near as can be.
+
+    >>> whole_individuals(np.array([0.4, 0.3, 2.3]))
+    array([1., 0., 2.])
+    """
+    whole = np.floor(numbers)
+    spare = round((numbers - whole).sum())
+    whole[(whole - numbers).argsort(kind="stable")[:spare]] += 1
+    return whole

@@ -1,0 +1,66 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdemog as bd
+from bayesdemog.errors import NoteWarning
+
+
+def test_grizzlies_match_the_reference(shared):
+    entry = json.loads((shared / "reference/others.json").read_text())["count_pva_grizzly"]
+    given, expected = entry["inputs"], entry["expected"]
+    result = bd.count_viability(given["counts"], time=given["years"], threshold=20, years=100)
+    for name in ("mu", "sigma2"):
+        wanted = [expected[name], *expected[f"{name}_interval_95"]]
+        np.testing.assert_allclose(result.parameters.loc[name], wanted, rtol=1e-8)
+    found = result.curve.loc[given["cdf_years"], "plug_in"]
+    np.testing.assert_allclose(found, expected["extinction_cdf"], rtol=1e-8)
+    ultimate = result.parameters.loc["ultimate_risk", "estimate"]
+    assert ultimate == pytest.approx(expected["ultimate_extinction_probability"], rel=1e-8)
+    assert not any(note.serious for note in result.notes)
+
+
+def test_gaps_are_spanned_and_the_risk_is_that_of_brownian_motion():
+    rng = np.random.default_rng(0)
+    counts = pd.Series(np.exp(600 + rng.normal(-0.03, 0.2, 20_000).cumsum()))
+    counts[rng.random(20_000) < 0.5] = np.nan
+    result = bd.count_viability(counts[::-1], current=100, threshold=50, years=10, seed=1)
+    np.testing.assert_allclose(result.parameters["estimate"][:2], [-0.03, 0.04], atol=0.003)
+    walks = rng.normal(-0.03 / 200, 0.2 / 200**0.5, (4000, 2000)).cumsum(axis=1)
+    fallen = (walks.min(axis=1) < np.log(0.5)).mean()
+    assert result.curve.loc[10, "risk"] == pytest.approx(fallen, abs=0.03)
+    assert "Blank counts" in repr(result)
+
+
+def test_a_steep_steady_decline_does_not_overflow():
+    counts = 1e9 * 0.5 ** np.arange(12) * np.random.default_rng(0).lognormal(0, 0.001, 12)
+    curve = bd.count_viability(counts, threshold=10, years=30, seed=1).curve
+    assert curve.loc[[15, 16], "plug_in"].round(6).tolist() == [0, 1]
+
+
+def test_broken_assumptions_are_reported():
+    rng = np.random.default_rng(0)
+    with pytest.warns(NoteWarning, match="Counting error"):
+        bd.count_viability(rng.lognormal(5, 0.2, 60), threshold=10, years=5)
+    changes = rng.normal(0, 0.05, 30)
+    changes[12] = -1
+    with pytest.warns(NoteWarning, match="from time 11 to 12"):
+        bd.count_viability(500 * np.exp(changes.cumsum()), threshold=10, years=5)
+
+
+@pytest.mark.parametrize(
+    ("counts", "time", "message"),
+    [
+        ({2001: 50, 2002: 0, 2003: 40}, None, "time 2002 is 0"),
+        ([50, 40], None, "At least 3"),
+        ([50, 45, 40], [1, 1, 2], "year of its own"),
+        ([50, 45, 40], [1, 2], "as many years"),
+        ([50, 45, 9], None, "already at or below"),
+        ([80, 40, 20], None, "no variance"),
+    ],
+)
+def test_bad_counts_are_refused(counts, time, message):
+    with pytest.raises(bd.InputError, match=message):
+        bd.count_viability(counts, time=time, threshold=10, years=5)
