@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -132,7 +134,7 @@ class Matrices:
             return self._data["A"]
         total = self.U.data + self.F.data
         if "C" in self._data:
-            total += self.C.data
+            total = total + self.C.data
         return self.U.copy(data=total).rename("A")
 
     @property
@@ -169,7 +171,10 @@ class Matrices:
     def isel(self, **positions: Any) -> Matrices:
         """The matrices at some positions of the leading dimensions: ``isel(draw=0)``."""
         self._check_dims(positions)
-        return self._wrap(self._data.isel(positions), self.step, self.notes)
+        try:
+            return self._wrap(self._data.isel(positions), self.step, self.notes)
+        except (IndexError, TypeError):
+            raise InputError(f"There is nothing at {positions} in sizes {self.sizes}.") from None
 
     def _check_dims(self, names: Mapping[str, Any]) -> None:
         for name in names:
@@ -204,6 +209,7 @@ def _labelled(
 ) -> xr.Dataset:
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     labels = dict(coords or {})
+    parts = _by_name(parts, stages)
     first = next(iter(parts.values()))
     if isinstance(first, xr.DataArray) and first.dims[-2:] == CELL:
         dims = dims or tuple(str(dim) for dim in first.dims[:-2])
@@ -224,6 +230,7 @@ def _labelled(
             f"Matrices of shape {shape} have {len(shape) - 2} leading axes, but dims is {dims}. "
             'Give each a name of its own, as in dims=["draw", "time"].'
         )
+    stages = [stages] if isinstance(stages, str) else stages
     names = [str(s) for s in (range(1, shape[-1] + 1) if stages is None else stages)]
     if len(names) != shape[-1] or len(set(names)) != len(names):
         raise InputError(f"stages must be {shape[-1]} different names, not {listing(names)}.")
@@ -240,6 +247,42 @@ def _labelled(
     for name in arrays:
         _check_entries(name, data[name])
     return data
+
+
+def _by_name(parts: Mapping[str, Any], stages: Sequence[str] | None) -> dict[str, Any]:
+    """Labelled parts put in one order, so that none is matched to another by position."""
+    ordered: dict[str, Any] = {}
+    model = None
+    for name, part in parts.items():
+        if isinstance(part, pd.DataFrame):
+            rows, columns = ([str(label) for label in axis] for axis in part.axes)
+            if not isinstance(part.columns, pd.RangeIndex) and len(rows) == len(columns):
+                named = sorted(rows) == sorted(columns)
+                labels = {"to_stage": rows if named else columns, "from_stage": columns}
+                part = xr.DataArray(part.to_numpy(), dims=CELL, coords=labels)
+        if isinstance(part, xr.DataArray) and set(CELL) <= set(part.dims):
+            lead = [] if model is None else [dim for dim in model.dims[:-2] if dim in part.dims]
+            part = part.transpose(*lead, ..., *CELL)
+            wanted = {} if model is None else dict(model.indexes)
+            if "from_stage" in part.indexes:
+                own = list(part.indexes["from_stage"])
+                if stages is not None and sorted(map(str, stages)) == sorted(map(str, own)):
+                    own.sort(key=lambda stage: [str(s) for s in stages].index(str(stage)))
+                wanted = dict.fromkeys(CELL, own) | wanted
+            for dim, order in wanted.items():
+                if dim in part.indexes and list(part.indexes[dim]) != list(order):
+                    if not part.indexes[dim].is_unique or set(part.indexes[dim]) != set(order):
+                        raise InputError(
+                            f"{name} has the {dim} labels {listing(part.indexes[dim])}, where "
+                            f"{listing(order)} are expected."
+                        )
+                    part = part.sel({dim: list(order)})
+            if model is None:
+                model = part
+            elif set(part.dims) < set(model.dims):
+                part = part.variable.set_dims({**model.sizes, **part.sizes}).data
+        ordered[name] = part
+    return ordered
 
 
 def _as_square(name: str, part: Any) -> Any:
@@ -280,6 +323,6 @@ def _check_survival(U: xr.DataArray) -> list[Note]:
 
 
 def _checked_step(step: float) -> float:
-    if isinstance(step, bool) or not isinstance(step, int | float) or not 0 < step < np.inf:
+    if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < np.inf:
         raise InputError(f"step must be a positive number of years, not {step!r}.")
     return float(step)

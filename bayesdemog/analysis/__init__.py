@@ -6,6 +6,9 @@ from bayesdemog.analysis.asymptotic import (
     reproductive_value,
     stable_stage,
 )
+from bayesdemog.analysis.changes import change_needed, perturb
+from bayesdemog.analysis.collapsing import collapse, elasticity_distance
+from bayesdemog.analysis.comparisons import contrast, ranking
 from bayesdemog.analysis.life_history import (
     fundamental_matrix,
     generation_time,
@@ -16,6 +19,7 @@ from bayesdemog.analysis.life_history import (
     maturity,
     net_reproductive_rate,
 )
+from bayesdemog.analysis.loop_analysis import loops
 from bayesdemog.analysis.perturbation import (
     elasticity,
     process_elasticity,
@@ -23,11 +27,26 @@ from bayesdemog.analysis.perturbation import (
     vital_rate_elasticity,
     vital_rate_sensitivity,
 )
+from bayesdemog.analysis.projection import project, transients
+from bayesdemog.analysis.published import read_matrices
+from bayesdemog.analysis.response import ltre
+from bayesdemog.analysis.standard_errors import draw_matrices
+from bayesdemog.analysis.stochastic import (
+    stochastic_elasticity,
+    stochastic_growth_rate,
+    stochastic_ltre,
+)
 from bayesdemog.analysis.summaries import summarize
+from bayesdemog.analysis.tidy import tidy_table
 
 __all__ = [
+    "change_needed",
+    "collapse",
+    "contrast",
     "damping_ratio",
+    "draw_matrices",
     "elasticity",
+    "elasticity_distance",
     "fundamental_matrix",
     "generation_time",
     "growth_rate",
@@ -35,13 +54,24 @@ __all__ = [
     "life_table",
     "lifespan_variance",
     "longevity",
+    "loops",
+    "ltre",
     "maturity",
     "net_reproductive_rate",
+    "perturb",
     "process_elasticity",
+    "project",
+    "ranking",
+    "read_matrices",
     "reproductive_value",
     "sensitivity",
     "stable_stage",
+    "stochastic_elasticity",
+    "stochastic_growth_rate",
+    "stochastic_ltre",
     "summarize",
+    "tidy_table",
+    "transients",
     "vital_rate_elasticity",
     "vital_rate_sensitivity",
 ]

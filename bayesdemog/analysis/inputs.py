@@ -32,8 +32,6 @@ def as_matrices(x: Any) -> Matrices:
             matrices = Matrices.from_projection(x.data, dims=[str(dim) for dim in x.dims[:-2]])
         matrices.notes += carried_notes(x)
         return matrices
-    if isinstance(x, pd.DataFrame):
-        return Matrices.from_projection(x)
     try:
         leading = max(np.ndim(x) - 2, 0)
     except ValueError:

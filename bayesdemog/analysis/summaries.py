@@ -88,7 +88,7 @@ def _notes_of(*results: Any) -> list[Note]:
     return [note if isinstance(note, Note) else Note(note) for note in dict.fromkeys(notes)]
 
 
-def _by_draw(array: xr.DataArray, name: str) -> tuple[Array, pd.Index]:
+def by_draw(array: xr.DataArray, name: str = "value") -> tuple[Array, pd.Index]:
     """Values as (draw, quantity), and the labels of the quantities."""
     array = array if "draw" in array.dims else array.expand_dims("draw")
     array = array.transpose("draw", ...)
@@ -98,7 +98,7 @@ def _by_draw(array: xr.DataArray, name: str) -> tuple[Array, pd.Index]:
 
 
 def _table(array: xr.DataArray, name: str, prob: float) -> pd.DataFrame:
-    values, index = _by_draw(array, name)
+    values, index = by_draw(array, name)
     columns = [_statistics(values[:, part], prob) for part in batches(len(index), len(values))]
     table = pd.DataFrame(np.concatenate(columns), index=index, columns=_COLUMNS)
     if len(values) == 1:

@@ -1,0 +1,152 @@
+"""Merging stages without changing λ, and what that does to elasticities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.analysis.batch import Batch, evaluate, noted
+from bayesdemog.analysis.criteria import CRITERIA, group_sizes
+from bayesdemog.analysis.eigen import Array, dominant_root
+from bayesdemog.analysis.inputs import as_matrices, one_of, stage_mask
+from bayesdemog.analysis.perturbation import process_elasticity, vital_rate_elasticity
+from bayesdemog.errors import InputError, Note, listing, warn_serious
+from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.runtime import whole_number
+
+
+def collapse(
+    x: Any,
+    *,
+    groups: Sequence[Sequence[str]] | None = None,
+    n: int | None = None,
+    criterion: str | None = None,
+) -> Matrices:
+    """Matrices with fewer stages, the same λ and the same stable structure.
+
+    Rows of merged stages are added, and their columns averaged with the stable structure as
+    weights (Hooley 2000), in U, F and C apart and in each draw by its own weights.
+
+    Parameters
+    ----------
+    groups
+        Lists of stage names, with each stage in exactly one.
+    n, criterion
+        Without ``groups``: the number of stages left, 5 by default, and one of the criteria
+        ``"I"`` to ``"X"`` of Salguero-Gómez and Plotkin (2010). The default, ``"II"``, keeps the
+        first stages and merges the rest, which they found to disturb elasticities least.
+
+    Examples
+    --------
+    >>> collapse([[0, 3], [0.5, 0.5]], groups=[["1", "2"]]).A.values.round(6)
+    array([[1.5]])
+    """
+    matrices = as_matrices(x)
+    stages, notes = matrices.stages, list(matrices.notes)
+    if groups is None:
+        groups = _by_criterion(matrices, 5 if n is None else n, criterion or "II")
+    elif n is not None or criterion is not None:
+        raise InputError("Give groups, or n and criterion, but not both.")
+    members = _members(groups, stages)
+    names = [" + ".join(np.array(stages)[row > 0]) for row in members]
+    kinds = [name for name in ("A", "U", "F", "C") if name in matrices._data]
+    linked = [str(name) for name in matrices._data if str(name).endswith("_per_survivor")]
+
+    def compute(batch: Batch) -> list[Array]:
+        root, w, _ = Batch(batch.parts).triple
+        weights = _weights(members, np.nan_to_num(w))
+        merged = {kind: members @ batch.parts[kind] @ weights for kind in kinds}
+        batch.flag(
+            ~(w @ members.T > 0) & (members.sum(axis=1) > 1),
+            "some merged stages have no stable shares, and are weighted equally",
+        )
+        batch.flag(
+            ~np.isclose(dominant_root(Batch(merged).A), root, rtol=1e-8, atol=0),
+            "collapsing changes λ",
+        )
+        misfit = np.zeros(len(w))
+        for name in linked:
+            merged[name] = members @ batch.parts[name] @ weights
+            young = members @ batch.parts[name] @ batch.U @ weights
+            close = np.isclose(merged[name] @ merged["U"], young, rtol=1e-12, atol=0)
+            misfit += ~close.all(axis=(1, 2))
+        return [*merged.values(), misfit]
+
+    new = ("to_group", "from_group")
+    outputs = dict.fromkeys([*kinds, *linked], new) | {"misfit": ()}
+    result = evaluate(matrices, compute, outputs, coords=dict.fromkeys(new, names))
+    found = [Note(note, serious=True) for note in result.attrs["notes"] if note.startswith("In ")]
+    if linked and result["misfit"].any():
+        result = result.drop_vars(linked)
+        text = (
+            "Merged stages differ in offspring per survivor, so F no longer follows a change in "
+            "survival or growth. Perturb vital rates before collapsing."
+        )
+        found.append(Note(text, serious=True))
+    warn_serious(found)
+    data = result.drop_vars("misfit").rename(dict(zip(new, CELL, strict=True))).drop_attrs()
+    return Matrices._wrap(data, matrices.step, [*notes, *found])
+
+
+def elasticity_distance(x: Any, other: Any, *, by: str = "element") -> xr.DataArray:
+    """The Euclidean distance between two models' elasticities, such as before and after `collapse`.
+
+    ``by="element"`` compares their `process_elasticity`. ``by="vital_rate"`` compares the summed
+    elasticities to survival, progression, retrogression, fecundity and clonal reproduction, with
+    moves taken from stasis. Source: Salguero-Gómez and Plotkin (2010).
+    """
+    one_of(by, ("element", "vital_rate"), "by")
+    one, two = (process_elasticity(m) if by == "element" else _by_rate(m) for m in (x, other))
+    try:
+        xr.align(one, two, join="exact", copy=False)
+    except ValueError:
+        raise InputError(
+            "Both models must have the same draws, sites and years, or none."
+        ) from None
+    distance = ((one - two) ** 2).sum("process", skipna=False) ** 0.5
+    return noted(distance.rename("elasticity_distance"), one.attrs["notes"] + two.attrs["notes"])
+
+
+def _by_rate(x: Any) -> xr.DataArray:
+    rates = vital_rate_elasticity(x, compensation="stasis")
+    later = np.tri(rates.sizes["from_stage"], k=-1)
+    moves = rates["growth"]
+    totals = [(moves * side).sum(CELL, skipna=False) for side in (later, later.T)]
+    totals += [
+        rates.get(name, 0 * rates["survival"]).sum("from_stage", skipna=False)
+        for name in ("survival", "fecundity", "clonal")
+    ]
+    return noted(xr.concat(totals, "process"), rates.attrs["notes"])
+
+
+def _by_criterion(matrices: Matrices, n: int, criterion: str) -> list[list[str]]:
+    one_of(criterion, CRITERIA, "criterion")
+    stages, n = matrices.stages, whole_number(n, "n", least=2)
+    if n > len(stages):
+        raise InputError(f"There are {len(stages)} stages, too few to leave n={n}. Give a lower n.")
+    ends = np.cumsum(group_sizes(matrices, n, criterion))
+    return [stages[first:end] for first, end in zip([0, *ends], ends, strict=False)]
+
+
+def _members(groups: Any, stages: list[str]) -> Array:
+    """1 where a group (row) holds a stage (column)."""
+    if isinstance(groups, str) or not isinstance(groups, Sequence) or not groups:
+        raise InputError('groups must be lists of stages, as in [["seed"], ["small", "large"]].')
+    members = np.array([stage_mask(group, stages, "groups") for group in groups], dtype=float)
+    times = members.sum(axis=0)
+    if (times != 1).any():
+        wrong = listing(
+            f'"{s}" is in {t:.0f}' for s, t in zip(stages, times, strict=True) if t != 1
+        )
+        raise InputError(f"Each stage must be in exactly one of the groups, but {wrong}.")
+    return members
+
+
+def _weights(members: Array, w: Array) -> Array:
+    """Each stage's share of its group, as (matrix, stage, group); equal in an empty group."""
+    weights = members.T * w[:, :, None]
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, members.T)
+    return weights / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,117 @@
+"""Rankings and contrasts, with the probability that they hold."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.analysis.asymptotic import growth_rate
+from bayesdemog.analysis.inputs import check_dimension, label_position
+from bayesdemog.analysis.summaries import by_draw, summarize
+from bayesdemog.errors import InputError, Note
+from bayesdemog.matrices import CELL
+
+_RIVALS = (*CELL, "stage", "process", "loop")
+
+
+def ranking(draws: xr.DataArray | xr.Dataset, *, prob: float = 0.95) -> pd.DataFrame:
+    """`summarize`, with the chance that each quantity is the largest in absolute size.
+
+    Stages, entries, processes, loops and the variables of a Dataset compete within each site or
+    year. If there are none of those, the sites or years themselves compete.
+
+    Returns
+    -------
+    The summaries, most often first at the top, with ``first``, the share of draws in which the
+    row leads (ties are shared), and ``mean_rank``. NaN ranks last. A note names the leader.
+
+    Examples
+    --------
+    >>> draws = xr.DataArray([[6, 4], [7, 3], [2, 8], [9, 1]], dims=["draw", "stage"])
+    >>> ranking(draws)["first"].tolist()
+    [0.75, 0.25]
+    """
+    if not isinstance(draws, xr.DataArray | xr.Dataset):
+        raise InputError("Give the result of an analysis, as in ranking(elasticity(fit)).")
+    if isinstance(draws, xr.Dataset):  # an LTRE's totals are not among its causes
+        staged = [name for name, array in draws.items() if set(array.dims) & set(_RIVALS)]
+        draws = draws[staged] if staged else draws
+    table = summarize(draws, prob=prob)
+    notes = table.attrs["notes"]
+    arrays = list(draws.values()) if isinstance(draws, xr.Dataset) else [draws]
+    sizes = np.abs(np.concatenate([by_draw(array)[0] for array in arrays], axis=1, dtype=float))
+    groups = [dim for dim in table.index.names if dim not in (*_RIVALS, "quantity", None)]
+    if len(groups) == table.index.nlevels:
+        groups = []
+    contest = (
+        table.groupby(groups, sort=False).ngroup().to_numpy() if groups else np.zeros(len(table))
+    )
+    first, mean_rank = np.empty((2, len(table)))
+    for rivals in (contest == each for each in np.unique(contest)):
+        values = np.where(np.isnan(sizes[:, rivals]), -1.0, sizes[:, rivals])
+        leads = (values >= values.max(axis=1, keepdims=True) * (1 - 1e-12)) & (values >= 0)
+        first[rivals] = (leads / leads.sum(axis=1, keepdims=True).clip(min=1)).mean(axis=0)
+        mean_rank[rivals] = pd.DataFrame(values).rank(axis=1, ascending=False).mean()
+    table = table.assign(first=first, mean_rank=mean_rank).iloc[
+        np.lexsort((mean_rank, -first, contest))
+    ]
+    if len(sizes) > 1 and not groups:
+        leader = table.index.to_frame().iloc[0]
+        words = ", ".join(
+            str(label) if name in ("quantity", 0) else f'{name} "{label}"'
+            for name, label in leader.items()
+            if label != ""
+        )
+        notes = [*notes, Note(f"The largest is {words} in {first.max():.0%} of draws.")]
+    table.attrs["notes"] = notes
+    return table
+
+
+def contrast(
+    draws: Any, *, along: str, reference: Any = None, ratio: bool = False, prob: float = 0.95
+) -> pd.DataFrame:
+    """Differences between groups, taken draw by draw, with their intervals.
+
+    Parameters
+    ----------
+    draws
+        The result of any analysis. A fit or `Matrices` stands for its λ.
+    along
+        The dimension whose groups are compared.
+    reference
+        The group that the others are compared with. By default, every pair is compared.
+    ratio
+        Divide instead of subtracting.
+
+    Returns
+    -------
+    The table of `summarize`, with rows such as ``"south - north"``, and ``greater``: the share of
+    draws in which the first group's value exceeds the second's.
+    """
+    if not isinstance(draws, xr.DataArray | xr.Dataset):
+        draws = growth_rate(draws)
+    check_dimension(along, [dim for dim in draws.dims if dim != "draw"])
+    labels = draws[along].to_index()
+    if len(labels) < 2:
+        raise InputError(f'A contrast needs at least two groups, but "{along}" has one.')
+    pairs = list(combinations(range(len(labels)), 2))
+    if reference is not None:
+        base = label_position(reference, labels)
+        pairs = [(base, group) for group in range(len(labels)) if group != base]
+    names = [f"{labels[group]} {'/' if ratio else '-'} {labels[base]}" for base, group in pairs]
+    bases, groups = (
+        draws.reset_coords(drop=True).isel({along: list(side)}).assign_coords({along: names})
+        for side in zip(*pairs, strict=True)
+    )
+    with np.errstate(all="ignore"):
+        change = groups / bases if ratio else groups - bases
+    table = summarize(change.assign_attrs(notes=draws.attrs.get("notes", [])), prob=prob)
+    greater = (groups > bases).where(groups.notnull() & bases.notnull())
+    arrays = list(greater.values()) if isinstance(greater, xr.Dataset) else [greater]
+    shares = [pd.DataFrame(by_draw(array)[0]).mean() for array in arrays]
+    table["greater"] = np.concatenate(shares) if "draw" in draws.dims else np.nan
+    return table

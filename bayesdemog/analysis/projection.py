@@ -1,0 +1,143 @@
+"""The short run: projections from a given population, and indices of transient dynamics."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog.analysis.asymptotic import damping
+from bayesdemog.analysis.batch import Batch, evaluate, evaluate_one
+from bayesdemog.analysis.eigen import Array, cycle_length
+from bayesdemog.analysis.inputs import as_matrices, between, stage_vector
+from bayesdemog.runtime import whole_number
+
+_HORIZON = 2**16  # steps searched for the extremes
+_BOUNDS = (
+    "reactivity", "first_step_attenuation", "maximum_amplification", "maximum_attenuation",
+    "inertia_upper", "inertia_lower", "period", "convergence_time",
+)  # fmt: skip
+_FROM_START = ("keyfitz_delta", "first_step", "highest", "lowest", "inertia")
+
+
+def project(x: Any, *, start: Any, steps: int) -> xr.DataArray:
+    """Expected numbers by ``step`` and ``stage``: ``n(t + 1) = A n(t)`` (Caswell 2001, ch. 2).
+
+    ``start`` is step 0, as a sequence in stage order or a mapping. Each matrix is projected by
+    itself, so a ``time`` dimension gives one projection for each year's conditions.
+
+    Examples
+    --------
+    >>> project([[0, 2], [0.5, 0]], start=[10, 0], steps=2).values
+    array([[10.,  0.],
+           [ 0.,  5.],
+           [10.,  0.]])
+    """
+    matrices, steps = as_matrices(x), whole_number(steps, "steps", least=0)
+    first = stage_vector(start, matrices.stages, "start")
+
+    def compute(batch: Batch) -> Array:
+        numbers = np.empty((len(batch.A), steps + 1, len(first)))
+        numbers[:, 0] = first
+        for step in range(steps):
+            numbers[:, step + 1] = np.matvec(batch.A, numbers[:, step])
+        batch.flag(~np.isfinite(numbers), "the numbers overflow; project fewer steps")
+        return numbers
+
+    coords = {"step": np.arange(steps + 1)}
+    return evaluate_one(
+        matrices, "population", compute, ("step", "stage"), coords=coords, width=steps * len(first)
+    )
+
+
+def transients(x: Any, *, start: Any = None, factor: float = 10.0) -> xr.Dataset:
+    """How far a population that is not at its stable structure departs from growth at λ.
+
+    Sizes are relative to a stable population of the same total, so they come from ``B = A / λ``.
+    Sources: Stott, Townley and Hodgson (2011); Caswell (2001, ch. 4).
+
+    Returns
+    -------
+    reactivity, first_step_attenuation
+        The largest and smallest column sum of B.
+    maximum_amplification, maximum_attenuation
+        The same of ``Bᵗ``, over all t ≥ 1 and in the limit.
+    inertia_upper, inertia_lower
+        The largest and smallest lasting ratio, ``v_i / (v·w)``. NaN for a periodic life cycle.
+    period
+        The steps in one oscillation, ``2π / arg λ₂``; infinite if λ₂ is real and not negative.
+    convergence_time
+        The steps in which departures shrink by ``factor``: ``log(factor) / log ρ``.
+    keyfitz_delta, first_step, highest, lowest, inertia
+        Only with ``start``, for that population: half the summed absolute difference between its
+        shares and the stable ones; and its ratio after one step, at its extremes, and at last.
+    """
+    matrices, factor = as_matrices(x), between(factor, 1, np.inf, "factor")
+    stages = len(matrices.stages)
+    mixes = np.eye(stages)
+    if start is not None:
+        numbers = stage_vector(start, matrices.stages, "start")
+        mixes = np.column_stack([mixes, numbers / numbers.sum()])
+
+    def compute(batch: Batch) -> list[Array]:
+        root, w, v = batch.triple
+        B, cycle = batch.A / root[:, None, None], cycle_length(batch.A, w, v)
+        first = np.where(root[:, None] > 0, B.sum(axis=1), np.nan) @ mixes
+        lasting = np.where(cycle[:, None] == 1, v, np.nan) @ mixes
+        batch.flag(cycle > 1, "the relative size cycles for ever, so inertia is NaN")
+        highest, lowest = _extremes(batch, B, mixes, lasting, cycle)
+        ratio, second = damping(batch)
+        angle = np.where((np.angle(second) > 1e-6) & np.isfinite(ratio), np.angle(second), 0)
+        period = np.where(cycle > 1, cycle, np.where(root > 0, 2 * np.pi / angle, np.nan))
+        batch.flag(np.isinf(period), "the slowest transient does not oscillate: an infinite period")
+        batch.flag(ratio == 1, "departures never die out, so the time to convergence is infinite")
+        results = []
+        for upper, lower in ((first, first), (highest, lowest), (lasting, lasting)):
+            results += [upper[:, :stages].max(axis=1), lower[:, :stages].min(axis=1)]
+        results += [period, np.log(factor) / np.log(ratio)]
+        if start is not None:
+            results.append(np.abs(mixes[:, -1] - w).sum(axis=1) / 2)
+            results += [values[:, -1] for values in (first, highest, lowest, lasting)]
+        return results
+
+    names = _BOUNDS if start is None else _BOUNDS + _FROM_START
+    return evaluate(matrices, compute, dict.fromkeys(names, ()), width=256 * stages)
+
+
+def _extremes(
+    batch: Batch, B: Array, mixes: Array, lasting: Array, cycle: Any
+) -> tuple[Array, Array]:
+    """The highest and lowest of ``1ᵀBᵗ mixes`` over t ≥ 1, followed until each settles."""
+    highest, lowest = lasting.copy(), lasting.copy()
+    active = np.flatnonzero(np.isfinite(B).all(axis=(1, 2)))
+    # A block of successive column sums, which one product with `leap` moves on by its length.
+    sums, leap = B[active].sum(axis=1, keepdims=True), B[active]
+    while sums.shape[1] < max(64, 2 * cycle.max()):
+        sums, leap = np.concatenate([sums, sums @ leap], axis=1), leap @ leap
+    blocks, halfway = _HORIZON // sums.shape[1], highest
+    for block in range(blocks):
+        sizes = mixes.T @ sums.mT
+        highest[active] = np.fmax(highest[active], sizes.max(axis=2))
+        lowest[active] = np.fmin(lowest[active], sizes.min(axis=2))
+        last, a_cycle_ago = sizes[:, :, -1], sizes[np.arange(len(active)), :, -1 - cycle[active]]
+        scale = last.max(axis=1)
+        settled = np.abs(last - lasting[active]).max(axis=1) < 1e-8 * scale
+        settled |= np.abs(last - a_cycle_ago).max(axis=1) < 1e-13 * scale
+        if settled.any():
+            active, sums, leap = active[~settled], sums[~settled], leap[~settled]
+        if not active.size:
+            break
+        if block == blocks // 2:
+            halfway = highest.copy()
+        sums = sums @ leap
+    unsettled = np.isin(np.arange(len(B)), active)
+    # With a repeated λ, one part of the life cycle can feed another without bound.
+    unbounded = unsettled[:, None] & np.isnan(lasting) & (highest > 1.5 * halfway)
+    batch.flag(unbounded, "the population outgrows λ without bound, so amplification is infinite")
+    batch.flag(
+        unsettled,
+        f"the structure has not settled after {_HORIZON:,} steps; the extremes are those of these "
+        "steps and of the limit",
+    )
+    return np.where(unbounded, np.inf, highest), lowest

@@ -1,0 +1,50 @@
+"""Matrices, results and summaries as long tables."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.analysis.inputs import as_matrices
+
+
+def tidy_table(x: Any, *, path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """A table with one row for each entry, value or summary, and a column for each label.
+
+    Parameters
+    ----------
+    x
+        `Matrices` or a fit, in a form that `read_matrices` reads back; the result of an analysis;
+        or a table from `summarize`. In a Dataset, a variable is repeated along the dimensions
+        that it lacks. Notes go to ``attrs["notes"]``.
+    path
+        Also write a CSV file there, in which no label can run as a spreadsheet formula.
+    """
+    if isinstance(x, pd.DataFrame):
+        unnamed = x.index.names == [None] and not isinstance(x.index, pd.RangeIndex)
+        table = x.rename_axis("quantity") if unnamed else x
+        table, notes = table.reset_index(drop=table.index.names == [None]), x.attrs.get("notes", [])
+    elif isinstance(x, xr.DataArray | xr.Dataset):
+        table = _long(x.to_dataset(name=x.name or "value") if isinstance(x, xr.DataArray) else x)
+        notes = x.attrs.get("notes", [])
+    else:
+        matrices = as_matrices(x)
+        data = matrices._data.drop_vars("fecundity", errors="ignore")
+        table = _long(data, [*matrices.dims, "from_stage", "to_stage"])
+        table = table if matrices.step == 1 else table.assign(step=matrices.step)
+        notes = matrices.notes
+    table.attrs = {"notes": list(notes)}
+    if path is not None:
+        from bayesdemog.census.files import write_table
+
+        write_table(table, path)
+    return table
+
+
+def _long(data: xr.Dataset, order: list[str] | None = None) -> pd.DataFrame:
+    if not data.dims:
+        return data.expand_dims("row").to_dataframe().reset_index(drop=True)
+    return data.to_dataframe(dim_order=order).reset_index()

@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from bayesdemog.errors import InputError, NoteWarning
+from bayesdemog.matrices import Matrices
+
+U, F, C = np.array([[[0, 0], [0.5, 0.8]], [[0, 2], [0, 0]], [[0, 0], [0, 0.1]]])
+SITES = Matrices(
+    [U, U / 2], F, dims=["site"], coords={"site": ["n", "s"]}, stages=["a", "b"], step=2
+)
+
+
+def test_parts_add_up_and_are_copied():
+    given = U.copy()
+    matrices = Matrices(given, F, C)
+    given[:] = 0
+    assert_allclose(matrices.A, U + F + C)
+    assert matrices.A.dims == ("to_stage", "from_stage") and matrices.stages == ["1", "2"]
+    assert not Matrices(U, F).C.any()
+
+
+def test_selection_keeps_labels_and_step():
+    south = SITES.sel(site="s")
+    assert_allclose(south.A, U / 2 + F)
+    assert_allclose(SITES.isel(site=1).A, south.A)
+    assert (south.dims, south.stages, south.step) == ((), ["a", "b"], 2)
+
+
+def test_post_breeding_parents_survive_first():
+    assert_allclose(Matrices.post_breeding(U, F).F, [[1, 1.6], [0, 0]])
+
+
+def test_labelled_parts_are_matched_by_name():
+    shuffled = SITES.U.sel(site=["s", "n"], to_stage=["b", "a"]).transpose()
+    assert_allclose(Matrices(SITES.U, shuffled).A, 2 * SITES.U)
+    frame = pd.DataFrame(U, index=["a", "b"], columns=["a", "b"])
+    assert_allclose(Matrices(frame, frame.iloc[::-1, ::-1]).F, U)
+    assert_allclose(Matrices(frame, frame, stages=["b", "a"]).U, U[::-1, ::-1])
+    square = SITES.U.expand_dims(time=2, axis=1)
+    assert_allclose(Matrices(square, SITES.U).F, square)
+
+
+def test_rounding_above_one_is_kept_under_a_warning():
+    with pytest.warns(NoteWarning, match="rounding"):
+        assert Matrices([[1.002]], [[0]]).U.item() == 1.002
+
+
+def test_printing_shows_the_mean():
+    assert "2 stages, 2 × site, step 2 years" in repr(SITES) and "0.375" in repr(SITES)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Matrices(U + F, F), 'Column "2" of U adds up to 2.8'),
+        (lambda: Matrices(U, -F), 'F has -2 from stage "2" to stage "1"'),
+        (lambda: Matrices(U, F * np.nan), "finite"),
+        (lambda: Matrices(U, [[1]]), "one shape"),
+        (lambda: Matrices([[0, 1]], F), "square"),
+        (lambda: Matrices([U], F), "leading axes"),
+        (lambda: Matrices(U, F, stages=["a", "a"]), "different names"),
+        (lambda: Matrices(U, F, stages="ab"), "different names"),
+        (lambda: Matrices(U, F, step=0), "step"),
+        (lambda: Matrices([U], F, dims=["site"], coords={"site": [1, 2]}), "one label"),
+        (lambda: Matrices(SITES.U, SITES.F.assign_coords(site=["n", "w"])), "site labels"),
+        (lambda: Matrices.from_projection(U).U, "not split"),
+        (lambda: SITES.sel(site="w"), "labels are n, s"),
+        (lambda: SITES.sel(time=1), "no dimension"),
+        (lambda: SITES.isel(site=2), "nothing at"),
+    ],
+)
+def test_bad_input_is_refused(build, message):
+    with pytest.raises(InputError, match=message):
+        build()
