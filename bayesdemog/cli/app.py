@@ -1,0 +1,152 @@
+"""The commands' arguments and exit status. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import App, CycloptsError, Parameter
+
+from bayesdemog import __version__
+from bayesdemog.cli.terminal import complain, tolerate_any_console
+from bayesdemog.errors import InputError, NoteWarning
+
+BAD_INPUT = 2
+
+app = App(
+    name="bayesdemog",
+    help="Matrix population models with honest uncertainty, from census rows to decisions.",
+    version=__version__,
+    help_format="plaintext",
+    default_parameter=Parameter(negative=(), show_default=False),
+    result_action="return_value",
+)
+
+Model = Annotated[Path, Parameter(help="The TOML model file.")]
+ModelOrFit = Annotated[Path, Parameter(help="The TOML model file, or a saved fit.")]
+CensusFile = Annotated[
+    Path | None, Parameter(help="A census to read in place of the model's file.")
+]
+Folder = Annotated[Path | None, Parameter(help="A folder for the report, saved fit and tables.")]
+Json = Annotated[bool, Parameter(help="Print only JSON.")]
+Seed = Annotated[int | None, Parameter(help="Replaces the model's seed, which is 1 if not given.")]
+Draws = Annotated[int | None, Parameter(help="Replaces the fit's number of posterior draws.")]
+
+
+@app.command(sort_key=1)
+def init(
+    census: Path,
+    /,
+    *,
+    out: Path | None = None,
+    timing: Literal["pre-breeding", "post-breeding"] | None = None,
+    force: bool = False,
+) -> None:
+    """Guess a census's layout and write a model file for it.
+
+    Parameters
+    ----------
+    census
+        The census: CSV, TSV, xlsx, xls, ods or Parquet.
+    out
+        The model file to write; by default the census's name with .toml, beside it.
+    timing
+        Whether offspring counted at one census arrive at the next (pre-breeding) or are
+        already in the census (post-breeding).
+    force
+        Replace the model file if it exists.
+    """
+    from bayesdemog.cli.drafting import write_draft
+
+    write_draft(census, out, timing, force)
+
+
+@app.command(sort_key=2)
+def check(file: Path, /, *, census: CensusFile = None) -> None:
+    """Account for every row of a census and list all faults, without fitting.
+
+    Parameters
+    ----------
+    file
+        A model file, or a census whose columns are to be guessed.
+    """
+    from bayesdemog.cli.checking import check_file
+
+    check_file(file, census)
+
+
+@app.command(sort_key=3)
+def fit(
+    model: Model,
+    /,
+    *,
+    census: CensusFile = None,
+    out: Folder = None,
+    json: Json = False,
+    seed: Seed = None,
+    draws: Draws = None,
+) -> None:
+    """Fit a model file, and print the growth rate with its interval."""
+    from bayesdemog.cli.commands import run_fit
+    from bayesdemog.cli.model import read_model
+
+    run_fit(read_model(model, census=census, seed=seed, draws=draws), out, json)
+
+
+@app.command(sort_key=4)
+def viability(
+    model: Model,
+    /,
+    *,
+    census: CensusFile = None,
+    out: Folder = None,
+    json: Json = False,
+    seed: Seed = None,
+    draws: Draws = None,
+) -> None:
+    """Fit a model file, and rank its scenarios by the risk of quasi-extinction."""
+    from bayesdemog.cli.commands import run_viability
+    from bayesdemog.cli.model import read_model
+
+    run_viability(read_model(model, census=census, seed=seed, draws=draws), out, json)
+
+
+@app.command(sort_key=5)
+def report(
+    file: ModelOrFit,
+    /,
+    *,
+    census: CensusFile = None,
+    out: Annotated[Path | None, Parameter(help="The HTML file, or a folder for it.")] = None,
+    seed: Seed = None,
+    draws: Draws = None,
+) -> None:
+    """Write the HTML report of a model file or a saved fit."""
+    from bayesdemog.cli.commands import run_report
+
+    run_report(file, out, census=census, seed=seed, draws=draws)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 0, or 2 for bad input."""
+    tolerate_any_console()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoteWarning)  # the commands print every note
+            app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except CycloptsError as error:
+        complain(f"{error}\nSee bayesdemog --help.")
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the last flush fails
+        return 1
+    except InputError as error:
+        complain(str(error))
+        return BAD_INPUT
+    except OSError as error:
+        complain(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        return BAD_INPUT
+    return 0

@@ -1,0 +1,148 @@
+"""Results as text, as JSON and as tidy tables."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog import analysis
+from bayesdemog.census.files import write_table
+from bayesdemog.cli.terminal import show_notes, show_table
+from bayesdemog.errors import Note, counted
+from bayesdemog.estimation import Fit
+from bayesdemog.estimation.headline import chance_words
+from bayesdemog.pva import Viability
+
+
+def all_notes(fit: Fit, risk: Viability | None) -> list[Note]:
+    return list(dict.fromkeys([*fit.notes, *(risk.notes if risk else ())]))
+
+
+def show(fit: Fit, risk: Viability | None) -> None:
+    print(fit)
+    if risk is not None:
+        _show_ranking(risk)
+        show_notes((note for note in risk.notes if note not in fit.notes), "Notes on viability")
+        return
+    table = fit.summary()
+    print()
+    show_table(
+        ["", "median", "95% interval"],
+        (
+            [_label(name), f"{row['median']:.4g}", f"{row['lower']:.4g} to {row['upper']:.4g}"]
+            for name, row in table.iterrows()
+        ),
+    )
+    own = (note for note in table.attrs["notes"] if note not in fit.notes)
+    show_notes(own, "Notes on this table")
+
+
+def _show_ranking(risk: Viability) -> None:
+    settings, ranking = risk.settings, risk.ranking
+    print(
+        f"\nRisk of falling below {settings['threshold']:g} within "
+        f"{counted(settings['years'], 'year')}, lowest first "
+        f"({counted(settings['runs'], 'run')}, seed {settings['seed']})"
+    )
+
+    def band(prefix: str) -> list[str]:
+        ends = ranking[[f"{prefix}lower", f"{prefix}upper"]].to_numpy()
+        return ["" if np.isnan(low) else f"{low:.3f} to {high:.3f}" for low, high in ends]
+
+    banded = f"{settings['prob'] * 100:g}% band"
+    columns = [
+        ("scenario", ranking.index),
+        ("risk", ranking["risk"].map("{:.3f}".format)),
+        (banded, band("")),
+        ("λ", ranking["growth_rate"].map("{:.3f}".format)),
+    ]
+    if len(ranking) > 1:
+        columns += [
+            ("change in risk", ranking["risk_change"].map("{:+.3f}".format)),
+            (banded, band("risk_change_")),
+            ("chance best", ranking["probability_best"].map(chance_words)),
+        ]
+    if ranking["cost"].max() > 0:
+        columns.append(("cost", ["" if np.isnan(c) else f"{c:,.12g}" for c in ranking["cost"]]))
+    show_table([title for title, _ in columns], zip(*(cells for _, cells in columns), strict=True))
+    if len(ranking) > 1 and settings["draws"] > 1:
+        gain = risk.value_of_information
+        print(f"Knowing the rates before choosing would lower the risk by {gain:.3f}.")
+
+
+def as_json(fit: Fit, risk: Viability | None) -> str:
+    """Strict JSON, in which whatever is undefined or infinite is null."""
+    table, growth = fit.summary(), analysis.growth_rate(fit._headline)
+    dims = [str(dim) for dim in growth.dims if dim != "draw"]
+    groups: dict[str, dict[str, Any]] = {}
+    for name, row in table.iterrows():
+        quantity, *labels = name if dims else (name,)
+        groups.setdefault(_label(tuple(labels)), {})[quantity] = row.to_dict()
+    for place in np.ndindex(*(growth.sizes[dim] for dim in dims)):
+        draws = growth.isel(dict(zip(dims, place, strict=True)))
+        label = _label(tuple(draws[dim].item() for dim in dims))
+        groups[label]["probability_of_decline"] = float((draws < 1).mean())
+    notes = list(dict.fromkeys([*all_notes(fit, risk), *table.attrs["notes"]]))
+    content: dict[str, Any] = {"by": dims, "groups": groups} if dims else groups[""]
+    content |= {
+        "stages": fit.matrices.stages,
+        "step": fit.matrices.step,
+        "draws": growth.sizes["draw"],
+        "seed": fit.seed,
+    }
+    if risk is not None:
+        kept = ("years", "threshold", "start", "runs", "draws", "prob", "seed")
+        content["viability"] = {key: risk.settings[key] for key in kept} | {
+            "ranking": risk.ranking.reset_index().to_dict("records"),
+            "extinction": risk.extinction.to_pandas().T.to_dict("list"),
+            "value_of_information": risk.value_of_information,
+        }
+    content |= {"notes": notes, "serious_notes": [note for note in notes if note.serious]}
+    return json.dumps(_finite(content), indent=2, allow_nan=False)
+
+
+def _label(name: Any) -> str:
+    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> None:
+    matrices = fit._headline
+    by_stage = {
+        "stable_stage": analysis.stable_stage(matrices),
+        "reproductive_value": analysis.reproductive_value(matrices),
+    }
+    summaries = {
+        "summary": fit.summary(),
+        "matrix": analysis.summarize(matrices.A),
+        "elasticity": analysis.summarize(analysis.elasticity(matrices)),
+        "stages": analysis.summarize(xr.Dataset(by_stage)),
+        "rates": analysis.summarize(fit.rates),
+    }
+    notes = all_notes(fit, risk) + [n for table in summaries.values() for n in table.attrs["notes"]]
+    tables = summaries | {
+        "candidates": fit.candidates,
+        "counts": fit.counts,
+        "notes": pd.DataFrame(
+            [(str(note), note.serious) for note in dict.fromkeys(notes)],
+            columns=["note", "serious"],
+        ),
+    }
+    if risk is not None:
+        tables |= {"ranking": risk.ranking, "extinction": risk.curve, "abundance": risk.abundance}
+    for name, table in tables.items():
+        write_table(table, folder / f"{name}.csv")
