@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesdemog.analysis.eigen import Array, dominant_triple
 from bayesdemog.analysis.inputs import as_matrices, between, carried_notes, stage_position
@@ -24,7 +25,7 @@ from bayesdemog.pva.rates import (
 
 _SAMPLES = {"survival": "individuals", "growth": "moves", "fecundity": "counted"}
 _LEAST_DRAWS = 50
-_PORTIONS = 1000  # the budget is handed out in at most about this many
+_PORTIONS = 500  # the budget is handed out in at most about this many
 
 
 def uncertainty_shares(x: Any) -> pd.DataFrame:
@@ -47,7 +48,7 @@ def uncertainty_shares(x: Any) -> pd.DataFrame:
     ``total``. Notes are in ``attrs["notes"]``.
     """
     posterior = _Posterior(x)
-    parts = posterior.contributions(posterior.sensitivity(halfway=True))
+    parts = posterior.contributions
     total = np.sum(list(parts.values()), axis=(0, 2))
     total -= total.mean()
     table = pd.DataFrame(
@@ -120,12 +121,9 @@ def sampling_plan(
         named[[stage_position(stage, stages, "available") for stage in available]] = True
     room[unseen & ~named] = 0
 
-    sensitivity = posterior.sensitivity(halfway=False)
-    parts = posterior.contributions(sensitivity)
-    seen = np.concatenate([parts[rate] for rate in _SAMPLES], axis=1)
+    seen = np.concatenate([posterior.contributions[rate] for rate in _SAMPLES], axis=1)
     covariance = np.cov(np.column_stack([seen, posterior.growth_rate]), rowvar=False)
-    noise = posterior.noise(sensitivity, counts, covariance.diagonal()[:-1].reshape(records.shape))
-    precision = share(1.0 * ((records > 0) | unseen), noise)
+    precision = posterior.precision(counts, (records > 0) | unseen)
     add, variance = _allocate(covariance, precision, price, room, budget)
 
     if (unseen & ~named).any():
@@ -138,7 +136,7 @@ def sampling_plan(
     if budget - add @ price >= price.max():
         text = f"Only {add @ price:g} of the budget of {budget:g} can be spent to any effect."
         notes.append(Note(text, serious=True))
-    floor = _variance_after(covariance, precision * np.where(room > 0, 1e6, 0)) / covariance[-1, -1]
+    floor = _variance_after(covariance, 1e6 * precision[room > 0].sum(axis=0)) / covariance[-1, -1]
     if floor > 0.25:
         text = (
             f"{floor:.0%} of the variance of λ would remain after any number of individuals. "
@@ -146,8 +144,9 @@ def sampling_plan(
         )
         notes.append(Note(text))
     warn_serious(notes)
+    followed = np.where(records[0] > 0, records[0], records.max(axis=0))
     table = pd.DataFrame(
-        {"individuals": records.max(axis=0).round().astype(int), "add": add.astype(int)},
+        {"individuals": followed.round().astype(int), "add": add.astype(int)},
         index=pd.Index(stages, name="stage"),
     )
     spread = {"sd_now": covariance[-1, -1] ** 0.5, "sd_expected": variance**0.5}
@@ -159,12 +158,14 @@ def _allocate(
     covariance: Array, precision: Array, price: Array, room: Array, budget: float
 ) -> tuple[Array, float]:
     """Individuals by stage, and the variance of λ that they leave."""
-    rates, stages = precision.shape
-    add, portion = np.zeros(stages), np.maximum(np.floor(budget / _PORTIONS / price), 1)
-    rows = np.arange(stages)[:, None] + stages * np.arange(rates)  # (stage, rate)
+    add, portion = np.zeros(len(price)), np.maximum(np.floor(budget / _PORTIONS / price), 1)
+    # An individual tells of only a few contributions directly, which keeps each update small.
+    rates = max(np.count_nonzero(precision, axis=1).max(), 1)
+    rows = (-precision).argsort(axis=1, kind="stable")[:, :rates]
+    precision = np.take_along_axis(precision, rows, axis=1)
     while True:
         number = np.minimum(np.minimum(portion, room - add), (budget - add @ price + 1e-9) // price)
-        root = np.sqrt(precision.T * number[:, None])
+        root = np.sqrt(precision * number[:, None])
         link = covariance[rows] * root[..., None]  # (stage, rate, everything)
         own = np.take_along_axis(link, rows[:, None, :], axis=2) * root[:, None, :] + np.eye(rates)
         gain = np.linalg.solve(own, link)
@@ -177,7 +178,7 @@ def _allocate(
 
 
 def _variance_after(covariance: Array, precision: Array) -> float:
-    root = np.sqrt(precision.ravel())
+    root = np.sqrt(precision)
     link = covariance[:-1, -1] * root
     own = covariance[:-1, :-1] * np.outer(root, root) + np.eye(len(root))
     return covariance[-1, -1] - link @ np.linalg.solve(own, link)
@@ -216,65 +217,68 @@ class _Posterior:
         else:
             born = [b for (rate, _), b in self.rates.young.items() if rate == FECUNDITY]
             self.fecundity = np.sum(born, axis=(0, 2))
+        self.to_A = _halfway_sensitivity(self.rates.A)
+        late = [born for (_, after), born in self.rates.young.items() if after]
+        self.to_U = self.to_A + sum(_centred(born)[1].mT @ self.to_A for born in late)
+        self.contributions = self._contributions()
 
-    def sensitivity(self, *, halfway: bool) -> Array:
-        """Of λ to A, at the mean or halfway from it to each draw. Shape (draw or 1, to, from)."""
-        A = self.rates.A
-        mean = A.mean(axis=0, keepdims=True)
-        _, w, v = dominant_triple((A + mean) / 2 if halfway else mean)
-        if np.isnan(v).any():
-            raise InputError("λ is zero or a repeated eigenvalue, so it has no sensitivities.")
-        return v[:, :, None] * w[:, None, :]
-
-    def contributions(self, sensitivity: Array) -> dict[str, Array]:
+    def _contributions(self) -> dict[str, Array]:
         """What each rate's departure from its mean adds to λ. Each has shape (draw, stage)."""
-
-        def centre(draws: Array) -> tuple[Array, Array]:
-            mean = draws.mean(axis=0)
-            return draws - mean, (draws + mean) / 2 if len(sensitivity) > 1 else mean[None]
-
-        d_survival, survival = centre(self.survival)
-        d_moves, moves = centre(self.moves)
-        d_fecundity, fecundity = centre(self.fecundity)
-        to_U, U = self._to_transitions(sensitivity), centre(self.rates.U)[1]
+        d_survival, survival = _centred(self.survival)
+        d_moves, moves = _centred(self.moves)
+        d_fecundity, fecundity = _centred(self.fecundity)
         parts = {
-            "survival": (to_U * moves).sum(axis=1) * d_survival,
-            "growth": (to_U * d_moves).sum(axis=1) * survival,
+            "survival": (self.to_U * moves).sum(axis=1) * d_survival,
+            "growth": (self.to_U * d_moves).sum(axis=1) * survival,
         } | {name: np.zeros_like(d_survival) for name in ("fecundity", "recruitment", "clonal")}
         for (rate, late), born in self.rates.young.items():
-            to_born = sensitivity @ U.mT if late else sensitivity
+            to_born = self.to_A @ _centred(self.rates.U)[1].mT if late else self.to_A
             if rate == CLONAL:
-                parts["clonal"] += (to_born * centre(born)[0]).sum(axis=1)
+                parts["clonal"] += (to_born * _centred(born)[0]).sum(axis=1)
                 continue
             usual = share(born.mean(axis=0), self.fecundity.mean(axis=0))
             units = self.fecundity[:, None]
-            d_each, each = centre(np.where(units > 0, share(born, units), usual))
+            d_each, each = _centred(np.where(units > 0, share(born, units), usual))
             parts["fecundity"] += (to_born * each).sum(axis=1) * d_fecundity
             parts["recruitment"] += (to_born * d_each).sum(axis=1) * fecundity
         return parts
 
-    def noise(self, sensitivity: Array, counts: pd.DataFrame, uncertainty: Array) -> Array:
-        """The variance with which one new individual measures each contribution: (rate, stage)."""
-        to_U, s = self._to_transitions(sensitivity)[0], self.survival
-        value = (to_U * self.moves).sum(axis=1)  # of a survivor, by draw and stage
-        spread = (to_U**2 * self.moves).sum(axis=1) - value**2
-        survival = value.mean(axis=0) ** 2 * (s * (1 - s)).mean(axis=0)
-        # Only survivors show their growth, which cancels one factor of survival.
-        growth = s.mean(axis=0) * spread.mean(axis=0)
+    def precision(self, counts: pd.DataFrame, measured: NDArray[np.bool_]) -> Array:
+        """How precisely one new individual of each stage measures each contribution.
+
+        ``measured`` (rate, stage) marks the rates that a census can tell anything about. The
+        result has shape (stage, rate × stage).
+        """
+        s, f = self.survival, self.fecundity.mean(axis=0)
+        value = (self.to_U * self.moves).sum(axis=1)  # of a survivor, by draw and stage
+        spread = (self.to_U**2 * self.moves).sum(axis=1) - value**2
+        uncertainty = np.array([self.contributions[rate].var(axis=0) for rate in _SAMPLES])
         followed, counted, young = counts[["individuals", "counted", "offspring"]].to_numpy(float).T
-        f, slope = self.fecundity.mean(axis=0), share(uncertainty[2], self.fecundity.var(axis=0))
         # The posterior's own width reveals overdispersion; whole counts vary at least as Poisson's.
         poisson = np.where(young > 0, f**2 * share(counted, young) * (young % 1 == 0), f)
-        with_count = np.where(followed * counted > 0, np.minimum(share(counted, followed), 1), 1)
-        fecundity = np.maximum(uncertainty[2] * counted, slope * poisson) / with_count
-        noise = np.array([survival, growth, fecundity])
-        return np.where(uncertainty > 1e-12 * uncertainty.max(), noise, 0)
+        noise = [
+            (value**2 * s * (1 - s)).mean(axis=0),
+            (s * spread).mean(axis=0),  # only survivors show growth, which cancels one factor s
+            uncertainty[2] * np.maximum(counted, share(poisson, self.fecundity.var(axis=0))),
+        ]
+        each = share(1.0 * (measured & (uncertainty > 1e-12 * uncertainty.max())), np.array(noise))
 
-    def _to_transitions(self, sensitivity: Array) -> Array:
-        """The sensitivity of λ to U, through the young of survivors too."""
-        late = [born for (_, after), born in self.rates.young.items() if after]
-        if not late:
-            return sensitivity
-        born = np.sum(late, axis=0)
-        mean = born.mean(axis=0)
-        return sensitivity + ((born + mean) / 2 if len(sensitivity) > 1 else mean).mT @ sensitivity
+        # After breeding, an individual's young are counted in the stage that it reaches.
+        late = self.rates.young.get((FECUNDITY, True), np.zeros((1, 1, 1))).any(axis=(0, 1))
+        counted_in = np.where(late, self.rates.U.mean(axis=0).T, np.eye(len(f)))
+        parents = followed @ counted_in
+        counted_in *= np.where(parents * counted > 0, np.minimum(share(counted, parents), 1), 1)
+        return np.hstack([np.diag(each[0]), np.diag(each[1]), counted_in * each[2]])
+
+
+def _centred(draws: Array) -> tuple[Array, Array]:
+    """Each draw's departure from the mean, and the point halfway between the two."""
+    mean = draws.mean(axis=0)
+    return draws - mean, (draws + mean) / 2
+
+
+def _halfway_sensitivity(A: Array) -> Array:
+    _, w, v = dominant_triple(_centred(A)[1])
+    if np.isnan(v).any():
+        raise InputError("λ is zero or a repeated eigenvalue, so it has no sensitivities.")
+    return v[:, :, None] * w[:, None, :]

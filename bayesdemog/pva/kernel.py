@@ -131,7 +131,7 @@ def run_steps(
                         break
                     part = moves[phase, matrix, entry]
                     if whole:
-                        key = event_key(keys[run], first + 3 * k + 1 + np.int64(entry))
+                        key = event_key(keys[run], first + 3 * k + 1 + int(entry))
                         moved = binomial(left, part, key)
                     else:
                         moved = left * part

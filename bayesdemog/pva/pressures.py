@@ -101,7 +101,7 @@ def listed[T](given: Any, kind: type[T], name: str) -> tuple[T, ...]:
     return items
 
 
-def catastrophe_arrays(events: Sequence[Catastrophe], matrices: Matrices) -> dict[str, Array]:
+def catastrophe_arrays(events: Sequence[Catastrophe], matrices: Matrices) -> dict[str, Any]:
     """The kernel's view of the catastrophes."""
     tables = np.empty((len(events), 4, len(matrices.stages)))
     for table, event in zip(tables, events, strict=True):

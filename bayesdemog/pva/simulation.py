@@ -171,7 +171,7 @@ def _run(batch: _Batch) -> list[Outcome]:
             np.array([change.added for change in changes]),
         )
         totals = run_steps(Flows.of(phases, baseline), actions, setting, paths, keys)
-        below = totals[:, 1:] < batch.threshold
+        below = totals[:, 1:] < batch.threshold * (1 - 1e-14)  # not through rounding alone
         yearly = totals.take(batch.census_of_year, axis=1)
         outcomes.append(
             Outcome(

@@ -9,7 +9,7 @@ import numpy as np
 from bayesdemog.analysis.eigen import Array, dominant_triple
 from bayesdemog.analysis.inputs import stage_vector
 from bayesdemog.census import Census
-from bayesdemog.errors import InputError, Note, listing
+from bayesdemog.errors import InputError, Note, counted, listing
 from bayesdemog.pva.rates import by_stage, check_by_stage
 
 
@@ -30,16 +30,9 @@ def starting_population(
     if unseen is not None and not hasattr(unseen, "items"):
         raise InputError('unseen must name its stages, as in {"seed": 5000}.')
     given = by_stage(unseen, stages, "unseen", np.nan)
-    numbers = np.where(np.isnan(given), x._abundance(start).reindex(stages).to_numpy(float), given)
+    counts, notes = _last_count(x, start, stages)
+    numbers = np.where(np.isnan(given), counts, given)
     missing = np.isnan(numbers)
-    if not numbers[~missing].any():
-        raise InputError("The census has nobody alive at its last count. Give start as numbers.")
-    notes = [
-        Note(
-            "The start is the last count of the census, so the risk is that of the counted "
-            "individuals and their descendants, not of any wider population."
-        )
-    ]
     if missing.any():
         stable = dominant_triple(mean_matrix)[1]
         names = np.array(stages)[missing].tolist()
@@ -58,6 +51,30 @@ def starting_population(
             )
         )
     return numbers, notes
+
+
+def _last_count(fit: Any, census: Census, stages: list[str]) -> tuple[Array, list[Note]]:
+    """Individuals by stage, and NaN for stages that the census does not follow."""
+    abundance = fit._abundance(census)
+    counts = abundance.reindex(stages).to_numpy(float, copy=True)
+    seen, total = ~np.isnan(counts), np.nansum(counts)
+    if total == 0:
+        raise InputError(
+            "The census has nobody in a stage at its last count. Give start as numbers."
+        )
+    sites = census.transitions["site"].nunique() if "site" in census.transitions else 1
+    where = f", over all {sites} sites" if sites > 1 else ""
+    notes = [
+        Note(
+            f"The start is the last count of the census ({counted(total, 'individual')}{where}), "
+            "so the risk is theirs and their descendants', not that of any wider population."
+        )
+    ]
+    if stageless := abundance.attrs.get("unclassified", 0):
+        counts[seen] = whole_individuals(counts[seen] * (1 + stageless / total))
+        text = f"Another {stageless:,} were alive with no stage, and are spread like the rest."
+        notes.append(Note(text, serious=stageless > 0.1 * total))
+    return counts, notes
 
 
 def whole_individuals(numbers: Array) -> Array:

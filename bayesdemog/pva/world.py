@@ -116,6 +116,14 @@ def world_of(
                 f"The future is drawn from {counted(years, 'observed year')}; none is more extreme."
             )
         )
+    if word != "mean" and "time" in getattr(getattr(x, "_options", None), "by", ()):
+        notes.append(
+            Note(
+                "Each year was fitted alone, so its sampling error passes for environmental "
+                'variation and overstates the risk. Fit with random=["time"] to tell them apart.',
+                serious=True,
+            )
+        )
     return world, notes
 
 
