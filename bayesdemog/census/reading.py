@@ -1,0 +1,237 @@
+"""The two public readers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.census import cells
+from bayesdemog.census.audit import Ledger
+from bayesdemog.census.core import Census
+from bayesdemog.census.files import Source, read_table
+from bayesdemog.census.intervals import tabulate
+from bayesdemog.census.records import Records, identify, settle_duplicates
+from bayesdemog.census.request import Request, check_choice, mapping, names
+from bayesdemog.census.sightings import follow
+from bayesdemog.census.syntax import Condition
+from bayesdemog.census.wide import Patterns, lengthen, name_patterns
+from bayesdemog.errors import InputError
+
+
+def read_census(
+    source: Source,
+    *,
+    id: str | Sequence[str],
+    time: str,
+    site: str | None = None,
+    dead: Condition | None = None,
+    unseen: Condition | None = None,
+    unknown: Condition | None = None,
+    recruits: Condition | None = None,
+    lost_after: int | None = None,
+    where: Condition | None = None,
+    columns: Mapping[str, str] | None = None,
+    wide: Patterns | None = None,
+    codes: Mapping[str, Mapping[Any, Any]] | None = None,
+    duplicates: str = "error",
+    resurrections: str = "overlooked",
+    measures: Sequence[str] | None = None,
+    interval: float | None = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Collection[str] | None = None,
+) -> Census:
+    """Read a census with a row per individual per census or, with ``wide``, per individual.
+
+    An individual that is unseen and later found was alive meanwhile. One that is later found dead,
+    or stays unseen, died in the first interval of its absence. A site that was not visited, and the
+    end of the study, kill nobody. Detection probability is not estimated.
+
+    A condition is a mapping such as ``{"status": ["dead", "gone"]}``, or a string such as
+    ``"year >= 2001 and height > 0"``.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a CSV, TSV, xlsx, xls, ods or Parquet file.
+    id
+        The column or columns that name an individual within its site. Tags are text.
+    time
+        The column of years, census numbers or dates. With ``wide``, a name for the one to be made.
+    site
+        The column of places that are visited as a whole.
+    dead, unseen, unknown
+        Conditions for records of death; for individuals looked for and not found; and for rows
+        that show neither life nor death, whatever else they say.
+    recruits
+        The condition for newborns. A first sighting alone is no recruit.
+    lost_after
+        How many censuses unseen, and never again, mean death. By default, one more than the gap
+        within which 95% of returners came back.
+    where
+        The intervals to use, by their starting rows. Their fates and recruits stay.
+    columns
+        New columns, such as ``{"stems": "sum(flowering, vegetative)"}``.
+    wide
+        Patterns for the columns of each measure, such as ``["height_{time}"]``, or a mapping from
+        names to patterns.
+    codes
+        Replacements, such as ``{"stage": {"j": "juvenile"}}``, made before all else.
+    duplicates
+        For differing rows of one individual at one census: "error", "first", "last", "drop" or,
+        in a wide table, "keep" them as different individuals.
+    resurrections
+        For an individual seen after its recorded death: it was "overlooked", it is a "new" one
+        with a reused tag, or it is an "error".
+    measures
+        The columns in which a value shows that an individual was found. Inferred by default.
+    interval
+        The length of one step in the units of ``time``. Inferred by default.
+    sheet, decimal, encoding, missing
+        The sheet's name or number (from 1), the decimal mark, the text encoding and the spellings
+        of a blank, where the file does not make them plain.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = pd.DataFrame({"tag": ["a", "a", "b"], "year": [1, 2, 1], "size": [4, 5, 2]})
+    >>> read_census(rows, id="tag", time="year").transitions[["tag", "survived", "size_next"]]
+      tag  survived  size_next
+    0   a      True        5.0
+    1   b     False        NaN
+    """
+    if not names("id", id) or time is None:
+        raise InputError("read_census needs id and time, to link each individual's rows.")
+    if lost_after is not None and (
+        isinstance(lost_after, bool) or not isinstance(lost_after, Integral) or lost_after < 1
+    ):
+        raise InputError(f"lost_after must be a whole number from 1 up, not {lost_after!r}.")
+    if duplicates == "keep" and wide is None:
+        raise InputError(
+            'duplicates="keep" cannot tell which rows of a long table belong together. Add a '
+            'column to id, or choose "first", "last" or "drop".'
+        )
+    check_choice("resurrections", resurrections, ("overlooked", "new", "error"))
+    conditions = {"dead": dead, "unseen": unseen, "unknown": unknown, "recruits": recruits}
+    request = _request(id, time, site, conditions, where, columns, codes, duplicates, interval)
+    request.wide = {} if wide is None else name_patterns(wide)
+    request.measures = None if measures is None else names("measures", measures)
+    records = _records(source, request, sheet, decimal, encoding, missing)
+    records = settle_duplicates(records, np.ones(len(records.row), bool))
+    return follow(records, lost_after, resurrections)
+
+
+def read_transitions(
+    source: Source,
+    *,
+    after: Mapping[str, str],
+    id: str | Sequence[str] | None = None,
+    time: str | None = None,
+    site: str | None = None,
+    dead: Condition | None = None,
+    unknown: Condition | None = None,
+    recruits: Condition | None = None,
+    where: Condition | None = None,
+    columns: Mapping[str, str] | None = None,
+    codes: Mapping[str, Mapping[Any, Any]] | None = None,
+    duplicates: str = "keep",
+    interval: float | None = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Collection[str] | None = None,
+) -> Census:
+    """Read a census with a row per individual per interval.
+
+    Survival needs evidence: a state at the end, a living code in the column that ``dead`` looks
+    at, or a later row. With none, the fate is unknown. Other parameters are as in `read_census`.
+
+    Parameters
+    ----------
+    after
+        The end column of each start column, such as ``{"size": "size2"}``. These become ``size``
+        and ``size_next``.
+    time
+        The column with the start of each interval, or a span such as 2002-2003.
+    recruits
+        The condition for newborns. One with no start state arrived at the end of its interval,
+        and one with a start state at the start.
+    duplicates
+        For differing rows with one id and time: "keep" them as different individuals, with a
+        warning, or "error", "first", "last" or "drop".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = pd.DataFrame({"size": [4, 2, None], "then": [5, None, 1]})
+    >>> census = read_transitions(
+    ...     rows, after={"size": "then"}, dead="blank(then)", recruits="blank(size)"
+    ... )
+    >>> census.transitions["survived"].tolist(), census.recruits["size"].tolist()
+    ([True, False], [1.0])
+    """
+    conditions = {"dead": dead, "unknown": unknown, "recruits": recruits}
+    request = _request(id, time, site, conditions, where, columns, codes, duplicates, interval)
+    request.after = mapping("after", after, str, '{"size": "size_next"}')
+    paired = [*request.after, *request.after.values()]
+    if not paired or len(set(paired)) < len(paired) or set(paired) & set(request.keys):
+        raise InputError(
+            'after must pair start columns with end columns, as in {"size": "size_next"}, using '
+            f"each once and none that is an id, time or site; not {after!r}."
+        )
+    return tabulate(_records(source, request, sheet, decimal, encoding, missing))
+
+
+def _request(
+    id: str | Sequence[str] | None,
+    time: str | None,
+    site: str | None,
+    conditions: Mapping[str, Condition | None],
+    where: Condition | None,
+    columns: Mapping[str, str] | None,
+    codes: Mapping[str, Mapping[Any, Any]] | None,
+    duplicates: str,
+    interval: float | None,
+) -> Request:
+    return Request(
+        names("id", id),
+        time,
+        site,
+        {what: test for what, test in {**conditions, "where": where}.items() if test is not None},
+        mapping("columns", columns, str, '{"stems": "sum(a, b)"}'),
+        mapping("codes", codes, Mapping, '{"stage": {"j": "juvenile"}}'),
+        duplicates,
+        interval,
+    )
+
+
+def _records(
+    source: Source,
+    request: Request,
+    sheet: str | int | None,
+    decimal: str | None,
+    encoding: str | None,
+    missing: Collection[str] | None,
+) -> Records:
+    mapped = {cells.fold(cells.label(code)) for codes in request.codes.values() for code in codes}
+    table = read_table(
+        source,
+        sheet=sheet,
+        expect=[name for _, name in request.named()],
+        text=[key for key in request.keys if key != request.time],
+        decimal=decimal,
+        encoding=encoding,
+        missing=missing,
+        codes=request.words(*request.conditions) | mapped,
+    )
+    ledger = Ledger(table)
+    frame, rows = table.frame, np.arange(len(table.frame))
+    if request.wide:
+        frame, rows, notes = lengthen(table, request.wide, request.time or "", request.keys)
+        ledger.notes += notes
+    del table
+    return identify(frame, rows, request, ledger)

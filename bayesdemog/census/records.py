@@ -1,0 +1,253 @@
+"""Rows with a who, a where and a when, in order and without duplicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.census import cells, limits
+from bayesdemog.census.audit import Ledger
+from bayesdemog.census.cells import Floats, Integers, Mask, quoted
+from bayesdemog.census.expressions import Scope
+from bayesdemog.census.preparation import prepare, scope
+from bayesdemog.census.request import Request
+from bayesdemog.census.syntax import codes_in, parse
+from bayesdemog.census.times import Times, read_times, tidy
+from bayesdemog.errors import listing
+
+NO_SITE = "(blank)"
+
+
+@dataclass
+class Records:
+    """A table's rows, sorted by site, individual and time. Every array is row for row with them.
+
+    Attributes
+    ----------
+    row
+        The place of each record's row in the table; in a wide one, several share it.
+    individual, site, census
+        Numbers in sorted order. ``individual`` is -1 without an id, and ``census`` indexes
+        ``censuses``, which has one entry if there is no time.
+    length
+        The length of the row's interval, where its time is a span such as 2002-2003.
+    """
+
+    frame: pd.DataFrame
+    row: Integers
+    individual: Integers
+    site: Integers
+    census: Integers
+    length: Floats
+    censuses: Floats
+    sites: pd.Series
+    request: Request
+    ledger: Ledger
+
+    def take(self, at: Integers) -> Records:
+        """Some of the records."""
+        arrays = ("row", "individual", "site", "census", "length")
+        frame = self.frame.take(at).reset_index(drop=True)
+        return replace(self, frame=frame, **{name: getattr(self, name)[at] for name in arrays})
+
+    def scope(
+        self, what: str, frame: pd.DataFrame | None = None, at: Integers | None = None
+    ) -> Scope:
+        """A place to work out a condition, on all records or on a frame made from some."""
+        rows = self.row if at is None else self.row[at]
+        return scope(self.frame if frame is None else frame, rows, what, self.request, self.ledger)
+
+    def pick(self, what: str) -> Mask:
+        """The records that meet one of the user's conditions; none if it was not given."""
+        condition = self.request.conditions.get(what)
+        if condition is None:
+            return np.zeros(len(self.row), bool)
+        picked = self.scope(what).select(condition)
+        if not picked.any():
+            tested = self.columns(*(name for name, _ in codes_in(parse(condition, what))))
+            values = [self.frame[column].dropna().unique() for column in tested[:1]]
+            found = f' Column "{tested[0]}" has {quoted(values[0], most=10)}.' if tested else ""
+            serious = what == "dead" and any(len(own) > 1 for own in values)
+            self.ledger.note(f"No row meets the condition for {what}.{found}", serious=serious)
+        return picked
+
+    def columns(self, *names: str) -> list[str]:
+        """The frame's own names for some that the user gave."""
+        aliases = {f"{start}_next": end for start, end in self.request.after.items()}
+        aliases |= {"time": self.request.time or "", "site": self.request.site or ""}
+        found = [
+            cells.resolve(name, self.frame.columns)
+            or aliases.get(cells.resolve(name, aliases) or "")
+            for name in names
+        ]
+        return list(dict.fromkeys(name for name in found if name))
+
+    def tested(self, *conditions: str) -> list[str]:
+        """The columns, other than id, time and site, that some of the conditions look at."""
+        used = self.columns(*self.request.uses(*conditions))
+        return [column for column in used if column not in self.request.keys]
+
+    def filled(self, columns: list[str]) -> Mask:
+        """The records with a value in any of the columns."""
+        return np.array(self.frame[columns].notna().any(axis=1))
+
+    def name(self, at: int) -> str:
+        """Words for an individual."""
+        tag = "/".join(str(self.frame[column].iloc[at]) for column in self.request.ids)
+        site = f" at site {self.sites[self.site[at]]}" if self.request.site else ""
+        return f'"{tag}"{site}'
+
+    def when(self, census: int) -> str:
+        """Words for a census."""
+        return cells.label(self.censuses[census])
+
+
+def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledger) -> Records:
+    """Prepare a table, and set aside the rows that cannot be placed."""
+    frame = prepare(frame, rows, request, ledger)
+    placed = np.array(frame.notna().any(axis=1))
+    ledger.set_aside("blank", rows[~placed])
+
+    def require(reason: str, absent: Mask, remedy: str) -> None:
+        hopeless = (absent & placed).sum() > placed.sum() / 2
+        ledger.fault(reason, rows[absent & placed], remedy, serious=True, fatal=hopeless)
+        ledger.set_aside(reason, rows[absent])
+        placed[absent] = False
+
+    advice = "Such rows cannot be used; fill that in on every row."
+    site, sites = np.zeros(len(frame), np.int64), pd.Series([""])
+    if request.site:
+        site, sites = _tags(frame[request.site])
+        if not request.after:
+            require(f'no site in column "{request.site}"', site < 0, advice)
+        elif (site < 0).any():
+            detail = f'They are kept, as the site "{NO_SITE}".'
+            ledger.fault(f'no site in column "{request.site}"', rows[placed & (site < 0)], detail)
+            site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, NO_SITE])
+        frame[request.site] = cells.spread_text(sites, site)
+    individual = _individuals(frame, site, request)
+    if not request.after:
+        require(f"no id in column {quoted(request.ids)}", individual < 0, advice)
+    times = Times(np.zeros(len(frame)))
+    if request.time:
+        written = frame[request.time]
+        times = read_times(written, individual if request.ids else None, request.time)
+        ledger.notes += times.notes
+        unread = np.isnan(times.census) & written.notna().to_numpy() & placed
+        ledger.fault(
+            f'no readable time in column "{request.time}"',
+            rows[unread],
+            f"Write years, census numbers or dates in place of {quoted(written[unread].unique())}, "
+            "or map them to numbers with codes.",
+            fatal=True,
+        )
+        placed &= ~unread
+        require(f'no time in column "{request.time}"', np.isnan(times.census), advice)
+    if not placed.any():
+        ledger.fault("nothing to read", rows, "Check id, time and site.", fatal=not ledger.fatal)
+        ledger.refuse_if_fatal()
+    census, censuses = pd.factorize(np.where(placed, times.census, np.nan), sort=True)
+    remedy = "Check that time names the column of censuses."
+    limits.refuse_beyond(limits.CENSUSES, len(censuses), "censuses", ledger.name, remedy)
+    pairs = len(censuses) * len(sites)
+    limits.refuse_beyond(limits.ROWS, pairs, "pairs of site and census", ledger.name, remedy)
+    if request.time:
+        frame[request.time] = tidy(censuses, censuses)[census]
+    length = np.full(len(frame), np.nan) if times.length is None else times.length
+    records = Records(
+        frame, rows, individual, site, census, length, censuses, sites, request, ledger
+    )
+    at = np.flatnonzero(placed)
+    order = (site * (individual.max() + 2) + individual + 1) * len(censuses) + census
+    return records.take(at[np.argsort(order[at], kind="stable")])
+
+
+def _tags(column: pd.Series) -> tuple[Integers, pd.Series]:
+    """Each row's place among a column's labels, and the labels, in natural order."""
+    places, values = cells.distinct(cells.as_text(column))
+    values = values.astype("str")
+    # A spreadsheet may write the tag 7 as 7.0; but beside a tag 7.1, it is a tag of its own.
+    if not values.str.fullmatch(r"\d+[.,]\d*[1-9]\d*").any():
+        values = values.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+    merged, values = cells.distinct(values.astype("str"))
+    digits = values.str.len().where(values.str.isdigit(), np.inf)
+    order = pd.DataFrame({"digits": digits, "tag": values}).sort_values(["digits", "tag"]).index
+    rank = np.argsort(order.to_numpy())
+    return cells.spread(rank[merged], places, -1), values[order].reset_index(drop=True)
+
+
+def _individuals(frame: pd.DataFrame, site: Integers, request: Request) -> Integers:
+    """Number the individuals, and write their ids into the frame as text."""
+    individual, tagged = site + 1, np.zeros(len(frame), bool)
+    for column in request.ids:
+        places, tags = _tags(frame[column])
+        frame[column] = cells.spread_text(tags, places)
+        individual = pd.factorize(individual * (len(tags) + 1) + places + 1, sort=True)[0]
+        if column != request.site or len(request.ids) == 1:
+            tagged |= places >= 0
+    return np.where(tagged, individual, -1)
+
+
+def settle_duplicates(records: Records, among: Mask) -> Records:
+    """Apply the user's choice where an individual has several rows at one time."""
+    request, ledger = records.request, records.ledger
+    at = np.flatnonzero(among & (records.individual >= 0))
+    key = pd.Series(records.individual[at] * len(records.censuses) + records.census[at], index=at)
+    if not request.time or not (np.diff(key) == 0).any():
+        return records
+    key = key[key.duplicated(keep=False)]
+    content = pd.util.hash_pandas_object(records.frame.loc[key.index], index=False)
+    if request.wide:  # Only a copy of the whole row is a copy.
+        content = content.groupby(records.row[key.index]).transform("sum")
+    copy = pd.DataFrame({"key": key, "content": content}).duplicated().to_numpy()
+    dropped = key.index[copy].to_numpy()
+    ledger.fault("exact copy of an earlier row", records.row[dropped], "Each was used once.")
+    ledger.set_aside("exact copy of an earlier row", records.row[dropped])
+    key = key[~copy]
+    key = key[key.duplicated(keep=False)]
+    clash = key.index.to_numpy()
+    if len(clash):
+        _report_duplicates(records, key)
+        keep = {"last": "last", "drop": False}.get(request.duplicates, "first")
+        extra = clash[key.duplicated(keep=keep) & (request.duplicates != "keep")]
+        ledger.set_aside("duplicate", records.row[extra])
+        dropped = np.append(dropped, extra)
+    order = np.arange(len(records.row))
+    if request.duplicates == "keep" and len(clash):
+        # Rows that share a tag are told apart by what they hold, not by their order in the file.
+        shared = np.isin(records.individual, records.individual[clash])
+        rank = np.zeros(len(order), np.int64)
+        rank[clash] = pd.factorize(content[clash], sort=True)[0]
+        if request.wide:
+            twins = records.individual * (rank.max() + 1) + rank
+            records = replace(records, individual=pd.factorize(twins, sort=True)[0])
+            order = np.lexsort((records.census, records.individual))
+        else:
+            order = np.lexsort((rank, records.census, records.individual, records.site))
+            records = replace(records, individual=np.where(shared, -1, records.individual))
+    return records.take(order[~np.isin(order, dropped)])
+
+
+def _report_duplicates(records: Records, key: pd.Series) -> None:
+    request, ledger = records.request, records.ledger
+    examples = [
+        f"{records.name(own.index[0])} in {records.when(records.census[own.index[0]])} "
+        f"({ledger.unit}s {listing(ledger.lines_of(records.row[own.index]))})"
+        for _, own in key[key.isin(key.unique()[: 1 if request.wide else 3])].groupby(key)
+    ]
+    outcome = {
+        "error": "Correct them. If tags are reused between plots, give site, or more columns as "
+        'id; or choose duplicates="first", "last" or "drop".',
+        "keep": "All were kept, as different individuals. If they are not, choose "
+        'duplicates="first", "last" or "drop".',
+        "drop": "None of them was used.",
+    }.get(request.duplicates, f"The {request.duplicates} of each was used.")
+    ledger.fault(
+        "duplicate id",
+        records.row[key.index],
+        f"An individual has differing rows at one census, as {'; '.join(examples)}. {outcome}",
+        serious=request.duplicates == "keep",
+        fatal=request.duplicates == "error",
+    )
