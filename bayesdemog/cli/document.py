@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 import tomllib
 from collections import deque
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesdemog.census.delimited import _to_utf8
+from bayesdemog.cli.toml_text import toml_key
 from bayesdemog.errors import InputError, Note, counted, suggest
 
 Place = tuple[str | int, ...]  # keys and list positions, from the top of the file
@@ -85,10 +85,6 @@ class Document:
         line = f"line {self._line(place)}, " if self._line(place) else ""
         where = f"{line}{key_path(place)}: " if place else ""
         return "  " + where + message.replace("\n", "\n    ")
-
-
-def toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
 
 
 def key_path(place: Place) -> str:

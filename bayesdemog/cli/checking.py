@@ -1,0 +1,98 @@
+"""`check`: the audit of a census, and every fault of its model file, without a fit."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from bayesdemog.census import Census, read_census, read_transitions
+from bayesdemog.cli.document import require_file
+from bayesdemog.cli.guessing import guess_census
+from bayesdemog.cli.model import Model, read_model
+from bayesdemog.cli.terminal import bullet, show_notes
+from bayesdemog.cli.toml_text import assignment
+from bayesdemog.errors import InputError, Note
+from bayesdemog.lifecycle.design import make_design
+from bayesdemog.lifecycle.records import Records, read_records
+
+
+def check_file(file: Path, census: Path | None) -> None:
+    require_file(file)
+    if ".toml" in map(str.lower, file.suffixes):  # Notepad adds .txt to it
+        _check_model(read_model(file, census=census))
+    elif census is not None:
+        raise InputError(f"--census goes with a model file, and {file.name} does not end in .toml.")
+    else:
+        _check_census(file)
+
+
+def classified(model: Model, *, tally: bool = True) -> Records | None:
+    """The census in the model's stages, or None, with the reasons among the model's faults."""
+    if model.census is None or model.life_cycle is None:
+        return None
+    cycle, records = model.life_cycle, None
+    try:
+        records = read_records(model.census, cycle)
+        if tally:
+            make_design(records)
+    except InputError as error:
+        model.document.blame(error, ("life_cycle",))
+    if records is None:
+        # The first fault hides the rest, so look at each column of counts by itself.
+        for position, path in enumerate(cycle.reproduction):
+            try:
+                if isinstance(path.count, str):
+                    model.census._numbers(path.count)
+            except InputError as error:
+                if not any(f'"{path.count}"' in text for _, text in model.document.faults):
+                    place = "life_cycle", "reproduction", position, "count"
+                    model.document.fault(place, str(error))
+    return records
+
+
+def _check_model(model: Model) -> None:
+    records = classified(model)
+    if model.census is not None:
+        _show_audit(model.census, records, model.document.notes)
+    if records is not None:
+        print(f"\n{records.cycle!r}")
+    model.document.refuse_if_faulty()
+    print(f"\n{model.document.name} is ready to fit.")
+
+
+def _check_census(file: Path) -> None:
+    draft, _ = guess_census(file)
+    arguments = draft.values
+    print("The columns are guessed. To choose them, write a model file with bayesdemog init.")
+    for key, value in arguments.items():
+        print(bullet(assignment(key, value)))
+    for key, (question, _) in draft.unknown.items():
+        print(bullet(f"{key}: {question}", "?"))
+    print()
+    if "id" in draft.unknown:
+        raise InputError(f"No column of {file.name} was recognised as the individual's id or tag.")
+    if "time" in draft.unknown:
+        print("With no column of times, the rows are checked as one census.\n")
+        arguments |= {"time": "census", "columns": {"census": "1"}}
+    read = read_transitions if "after" in arguments else read_census
+    _show_audit(read(file, **arguments), None, [])
+
+
+def _show_audit(census: Census, records: Records | None, notes: list[Note]) -> None:
+    audit = census.audit()
+    if records is not None:
+        audit.stages = _stage_counts(records)
+    print(audit)
+    listed = tuple(reason.casefold() for reason in audit.faults["reason"])
+    own = [note for note in census.notes if not note.casefold().startswith(listed)]
+    show_notes([*own, *(records.notes if records else ()), *notes])
+
+
+def _stage_counts(records: Records) -> pd.DataFrame:
+    rows, stage = records.census.transitions, records.start.stage
+    names = [*records.cycle.stage_names, "(no stage)"]
+    stages = pd.Series(pd.Categorical.from_codes(stage % len(names), names), rows.index)
+    times = rows["time"] if "time" in rows else pd.Series("all", rows.index)
+    counts = pd.crosstab(stages, times, rownames=["stage"], colnames=["time"], dropna=False)
+    return counts if (stage < 0).any() else counts.iloc[:-1]
