@@ -111,15 +111,18 @@ def assemble(
 
     def finish(frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(drop=True)
+        for name in request.keys:
+            if name in request.ids or (name == request.site and not numbered):
+                frame[name] = cells.as_text(frame[name])
         keys = {}
         if request.time:
             times = frame[request.time].to_numpy()
             keys["time"] = frame[request.time] = tidy(times, np.append(records.censuses, times))
         if request.site:
-            places, sites = cells.distinct(frame[request.site])
-            keys["site"] = (
-                sites.astype(np.int64).to_numpy()[places] if numbered else frame[request.site]
-            )
+            keys["site"] = frame[request.site]
+            if numbered:
+                places, sites = cells.distinct(frame[request.site])
+                keys["site"] = sites.astype(np.int64).to_numpy()[places]
             if request.site not in request.ids:
                 frame[request.site] = keys["site"]
         frame = frame.rename(columns=renamed)
@@ -128,8 +131,7 @@ def assemble(
         columns |= {name: cells.retype(frame[name]) for name in frame if name not in columns}
         return pd.DataFrame(columns, index=frame.index, copy=False)
 
-    transitions = finish(pd.concat([starts.rename(columns=str), ends.add_prefix("\0")], axis=1))
-    transitions.columns = transitions.columns.str.removeprefix("\0")
+    transitions = pd.concat([finish(starts), *(cells.retype(ends[name]) for name in ends)], axis=1)
     survival = fates["survival"].mask(fates["recent"])
     transitions.insert(0, "survived", survival.astype("boolean"))
     if request.time:

@@ -66,7 +66,7 @@ def resolve(name: object, columns: Iterable[str]) -> str | None:
 
 def label(value: object) -> str:
     """A value as a person would type it, so that 7.0 is ``7``."""
-    if isinstance(value, float | np.floating) and value.is_integer() and abs(value) < 1e16:
+    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 1e16:
         return str(int(value))
     return str(value)
 
@@ -84,6 +84,8 @@ def is_text(column: pd.Series) -> bool:
 def distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
     """Each row's place among the column's distinct values (-1 if blank), and those values."""
     places, values = pd.factorize(column)
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.categories.take(values.codes)
     return places.astype(np.int64, copy=False), pd.Series(values)
 
 
@@ -97,10 +99,17 @@ def spread_text(values: Iterable[Any], places: Integers) -> pd.Series:
     return pd.Series(pd.array(values, dtype="str").take(places, allow_fill=True))
 
 
+def categories(values: pd.Series, places: Integers) -> pd.Series:
+    """Undo `distinct` for text, in a form that is quick to sort and compare."""
+    return pd.Series(pd.Categorical.from_codes(places, pd.Index(values, dtype="str")))
+
+
 def as_text(column: pd.Series) -> pd.Series:
     """Any column as text, with blanks kept blank."""
     if isinstance(column.dtype, pd.StringDtype):
         return column.astype("str").reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return spread_text(as_text(pd.Series(column.cat.categories)), column.cat.codes.to_numpy())
     if column.dtype == object:  # Factorizing would take True for 1, and fail on lists.
         return column.map(label, na_action="ignore").astype("str").reset_index(drop=True)
     places, values = distinct(column)
@@ -111,7 +120,8 @@ def as_numbers(column: pd.Series, excused: Collection[str] = ()) -> tuple[Floats
     """A column's numbers (true is 1), and where it holds text other than the excused words."""
     if not is_text(column):
         return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), bool)
-    places, values = distinct(as_text(column))
+    places, values = distinct(as_text(column) if column.dtype == object else column)
+    values = as_text(values)
     numbers = _cast(values.where(values.str.fullmatch(_PLAIN)))
     words = values[np.isnan(numbers)].map(fold)
     numbers[words.index] = words.map(TRUTHS).to_numpy(dtype=float)
@@ -122,11 +132,11 @@ def as_numbers(column: pd.Series, excused: Collection[str] = ()) -> tuple[Floats
 
 def retype(column: pd.Series) -> pd.Series:
     """A text column as numbers if its words have gone, as when "dead" stood for a size."""
-    if not is_text(column) or _has_words(column.head(200)):
+    if not is_text(column):
         return column
-    if _has_words(column):
-        return column
-    return pd.Series(as_numbers(column)[0], index=column.index)
+    if _has_words(column.head(200)) or _has_words(column):
+        return as_text(column).set_axis(column.index).rename(column.name)
+    return pd.Series(as_numbers(column)[0], index=column.index, name=column.name)
 
 
 def _has_words(column: pd.Series) -> bool:
@@ -186,11 +196,11 @@ class Spelling:
 class _Column:
     """The distinct values of a column that is not plainly numeric, sorted into kinds."""
 
-    def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
+    def __init__(self, cells: pd.Series, spelling: Spelling, *, tags: bool = False) -> None:
         self.places, values = distinct(cells)
         self.values = values.astype("str").str.strip(_PADDING)
         self.lower = self.values.str.lower()
-        digits = self.values.copy()
+        digits = self.values.mask(np.full(len(values), tags))
         odd = digits.str.contains(r"[^\x00-\x7f]")
         digits[odd] = digits[odd].str.normalize("NFKC").str.replace("[−–]", "-", regex=True)
         spaced = digits.str.fullmatch(_GROUPED.format(group="[ '’]", decimal="[.,]"))
@@ -228,12 +238,14 @@ def type_columns(
     for name, column in cells.items():
         if name not in text and not is_text(column):
             typed[name] = as_numbers(column)[0]
+        elif name in text and spelling.missing is None and _all_digits(tags := as_text(column)):
+            typed[name] = tags
         elif name in text or (numbers := _plain_numbers(column)) is None:
-            hard[name] = _Column(as_text(column), spelling)
+            hard[name] = _Column(as_text(column), spelling, tags=name in text)
         else:
             typed[name] = numbers
     marks = {mark for name in hard if name not in text for mark in hard[name].marks}
-    pointed = [name for name in typed if is_text(cells[name])]
+    pointed = [name for name in typed if is_text(cells[name]) and name not in text]
     if spelling.decimal == "," or marks == {","} or semicolons:
         # Here 1.234 may be a thousand and more, so such columns need the closer look.
         for name in pointed:
@@ -260,6 +272,10 @@ def type_columns(
         if isinstance(column, np.ndarray):
             typed[name] = _without_sentinels(name, column, spelling, notes)
     return pd.DataFrame({name: typed[name] for name in cells}, copy=False), notes
+
+
+def _all_digits(column: pd.Series) -> bool:
+    return bool(pc.all(pc.ascii_is_decimal(pa.array(column))).as_py())
 
 
 def _plain_numbers(column: pd.Series) -> Floats | None:
@@ -331,7 +347,7 @@ def _mark_notes(name: str, kinds: _Column, decimal: str | None, semicolons: bool
 
 def _without_sentinels(name: str, numbers: Floats, spelling: Spelling, notes: list[Note]) -> Floats:
     declared = as_numbers(pd.Series([label(word) for word in spelling.missing or ()], dtype="str"))
-    if len(declared[0]):
+    if spelling.missing:
         numbers = np.where(np.isin(numbers, declared[0]), np.nan, numbers)
     negative = np.unique(numbers[numbers < -20])
     if len(negative) != 1 or negative[0] not in SENTINELS or label(negative[0]) in spelling.codes:

@@ -25,7 +25,7 @@ _FEWEST = 10
 
 
 def check_codes(records: Records, living: Mask) -> None:
-    """Find, among rows taken as alive, words that may mean otherwise, misspellings and stray text."""
+    """Find misspellings, stray text and words for death or absence in rows taken as alive."""
     request, ledger = records.request, records.ledger
     fates = records.tested("dead", "unseen", "unknown")
     meant = request.words("dead", "unseen", "unknown")
@@ -81,16 +81,24 @@ def _slips(words: pd.Series, counts: pd.Series) -> dict[int, int]:
 def check_tags(records: Records) -> None:
     """Find tags such as 007 and 7, or a1 and A1, that may be one individual typed two ways."""
     request = records.request
-    first = np.flatnonzero(
-        (np.diff(records.individual, prepend=-2) != 0) & (records.individual >= 0)
-    )
-    if not request.time or not len(first):
+    if not request.time or not request.ids:
         return
-    tags = (
-        records.frame[request.ids]
-        .take(first)
-        .apply(lambda tag: tag.str.lower().str.replace(r"^0+|\s", "", regex=True))
+    forms = {}
+    for name in request.ids:
+        written = pd.Series(records.frame[name].cat.categories, dtype="str")
+        if (plain := written.str.lower().str.replace(" ", "").str.lstrip("0")).ne(written).sum():
+            merged = cells.distinct(plain)[0]
+            forms[name] = merged if merged.max() + 1 < len(merged) else None
+    if all(merged is None for merged in forms.values()):
+        return
+    new = np.diff(records.individual, prepend=-2) != 0
+    first = np.flatnonzero(new & (records.individual >= 0))
+    tags = pd.DataFrame(
+        {name: records.frame[name].cat.codes.to_numpy()[first] for name in request.ids}
     )
+    for name, merged in forms.items():
+        if merged is not None:
+            tags[name] = cells.spread(merged, tags[name].to_numpy(), -1)
     tags["site "] = records.site[first]
     if not (twin := tags.duplicated(keep=False).to_numpy()).any():
         return
@@ -161,7 +169,7 @@ def check_last_interval(records: Records, site: Integers, census: Integers, died
         subject = f"{died[closing].sum():,} of the {closing.sum():,} individuals"
         subject += f" die in the last interval{when}"
     elif wiped.any():
-        subject = f"{counted(deaths[wiped].sum(), 'individual')}, all or nearly all at site "
+        subject = f"{counted(int(deaths[wiped].sum()), 'individual')}, all or nearly all at site "
         subject += f"{listing(records.sites[wiped])}, die in the last interval there"
     else:
         return

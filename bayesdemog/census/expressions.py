@@ -129,9 +129,13 @@ class Scope:
                     f'Did you mean "{near[0][1]}"?'
                 )
 
+    def _column(self, node: ast.Name) -> pd.Series:
+        column = self.frame[self._name(node.id)].reset_index(drop=True)
+        return cells.as_text(column) if column.dtype == object else column
+
     def _value(self, node: ast.expr) -> pd.Series:
         if isinstance(node, ast.Name):
-            column = self.frame[self._name(node.id)].reset_index(drop=True)
+            column = self._column(node)
             return cells.as_text(column) if is_text(column) else column
         if isinstance(node, ast.Constant):
             kind = "str" if isinstance(node.value, str) else float
@@ -226,7 +230,8 @@ class Scope:
             return _ORDERINGS[type(sign)](self._numbers(left), self._numbers(right))
         if constant(left) and isinstance(sign, ast.Eq | ast.NotEq):
             left, right = right, left
-        values = self._value(left)
+        # Columns that hold categories are compared as they are, which is much quicker.
+        values = self._column(left) if isinstance(left, ast.Name) else self._value(left)
         listed = isinstance(right, ast.List | ast.Tuple) and isinstance(sign, ast.In | ast.NotIn)
         items = right.elts if listed else [right]  # type: ignore[attr-defined]
         codes = [code.value for code in map(constant, items) if code is not None]
@@ -266,6 +271,6 @@ def _among(values: pd.Series, codes: list[Any]) -> Mask:
 def _equal(first: pd.Series, second: pd.Series) -> Mask:
     if not (is_text(first) and is_text(second)):
         return cells.as_numbers(first)[0] == cells.as_numbers(second)[0]
-    places, words = cells.distinct(pd.concat([first, second]))
+    places, words = cells.distinct(pd.concat(map(cells.as_text, (first, second))))
     same = cells.spread(cells.distinct(words.map(fold))[0], places, -1).reshape(2, -1)
     return (same[0] == same[1]) & (same[0] >= 0)

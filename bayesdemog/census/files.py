@@ -19,7 +19,7 @@ from bayesdemog.census.grid import name_columns, rows_without_data
 from bayesdemog.census.workbooks import read_workbook
 from bayesdemog.errors import InputError, Note, listing, suggest
 
-Source = str | os.PathLike[str] | pd.DataFrame
+type Source = str | os.PathLike[str] | pd.DataFrame
 
 _NOT_TABLES = {
     b"\x1f\x8b": "a compressed file", b"\xfd7zXZ": "a compressed file", b"%PDF": "a PDF",

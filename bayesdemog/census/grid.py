@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -58,10 +59,12 @@ def title_notes(rows: Sequence[Sequence[str]], name: str) -> list[Note]:
 
 def from_rows(header: Sequence[str], rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Grid:
     """A grid from rows of any lengths."""
-    width = max(len(header), max(map(len, rows), default=0))
-    frame = pd.DataFrame(rows, dtype=object).reindex(columns=range(width))
-    columns = [frame[at].astype("str").fillna("") for at in range(width)]
-    return Grid([*header, *[""] * (width - len(header))], columns, np.array(lines, dtype=np.int64))
+    columns = [
+        pd.Series(cells[1:], dtype="str") for cells in zip_longest(header, *rows, fillvalue="")
+    ]
+    return Grid(
+        [*header, *[""] * (len(columns) - len(header))], columns, np.array(lines, dtype=np.int64)
+    )
 
 
 def name_columns(

@@ -38,12 +38,10 @@ def tabulate(records: Records) -> Census:
     request, ledger = records.request, records.ledger
     everyone = np.arange(len(records.row))
     picked = assembly.pick_starts(records, records.frame, everyone)
-    if len((settled := settle_duplicates(records, picked)).row) and settled is not records:
-        records = settled
-        where = request.conditions.get("where")
+    settled = settle_duplicates(records, picked)
+    if settled is not records:
+        records, where = settled, request.conditions.get("where")
         picked = records.scope("where").select(where) if where else np.ones(len(records.row), bool)
-    elif not len(settled.row):
-        picked[:] = False
     frame, after = records.frame, request.after
     calendar = _calendar(records)
     unknown = records.pick("unknown")
@@ -56,7 +54,9 @@ def tabulate(records: Records) -> Census:
         roles.living_code(records, records.tested("dead"), has_end & has_start) & ~dead & ~unknown
     )
     earlier, later = _other_sightings(records, has_start, has_end)
-    in_gap = ~has_start & earlier & ~long_dead & (has_end | later | coded | dead) & ~flagged
+    # After a row with no end state, a blank start is the same absence and not a birth.
+    earlier &= ~np.roll(dead, 1) & ~(flagged & np.roll(has_end, 1))
+    in_gap = ~has_start & earlier & ~long_dead & (has_end | later | coded | dead)
     shown = (
         has_end
         | coded
@@ -265,7 +265,7 @@ def _check(records: Records, starts: Mask, survival: Floats, one_step: Mask, ris
         "were reused.",
         serious=True,
     )
-    if unknown := (np.isnan(survival) & starts & one_step).sum():
+    if unknown := int((np.isnan(survival) & starts & one_step).sum()):
         silent = "dead" not in records.request.conditions
         ends = quoted(records.request.after.values())
         ledger.note(

@@ -84,7 +84,7 @@ def _one_spelling(column: pd.Series, ledger: Ledger) -> pd.Series:
     """Codes that differ only in case or spacing, under their commonest spelling."""
     places, values = cells.distinct(column)
     if len(values) > MOST_CODES or not (folded := values.map(fold)).duplicated().any():
-        return column
+        return cells.categories(values, places)
     counts = np.bincount(places[places >= 0])
     spellings = pd.DataFrame({"folded": folded, "count": counts, "value": values})
     usual = spellings.sort_values(["count", "value"]).groupby("folded")["value"].last()

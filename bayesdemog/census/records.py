@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayesdemog.census import cells, limits
 from bayesdemog.census.audit import Ledger
@@ -15,7 +17,7 @@ from bayesdemog.census.preparation import prepare, scope
 from bayesdemog.census.request import Request
 from bayesdemog.census.syntax import codes_in, parse
 from bayesdemog.census.times import Times, read_times, tidy
-from bayesdemog.errors import listing
+from bayesdemog.errors import InputError, listing
 
 NO_SITE = "(blank)"
 
@@ -99,7 +101,7 @@ class Records:
         site = f" at site {self.sites[self.site[at]]}" if self.request.site else ""
         return f'"{tag}"{site}'
 
-    def when(self, census: int) -> str:
+    def when(self, census: int | np.integer) -> str:
         """Words for a census."""
         return cells.label(self.censuses[census])
 
@@ -126,7 +128,7 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
             detail = f'They are kept, as the site "{NO_SITE}".'
             ledger.fault(f'no site in column "{request.site}"', rows[placed & (site < 0)], detail)
             site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, NO_SITE])
-        frame[request.site] = cells.spread_text(sites, site)
+        frame[request.site] = cells.categories(sites, site)
     individual = _individuals(frame, site, request)
     if not request.after:
         require(f"no id in column {quoted(request.ids)}", individual < 0, advice)
@@ -161,13 +163,18 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
     )
     at = np.flatnonzero(placed)
     order = (site * (individual.max() + 2) + individual + 1) * len(censuses) + census
+    if order.max() < 2**62 // len(order):  # Sorting values is several times quicker than argsort.
+        return records.take(np.sort(order[at] * len(order) + at) % len(order))
     return records.take(at[np.argsort(order[at], kind="stable")])
 
 
 def _tags(column: pd.Series) -> tuple[Integers, pd.Series]:
     """Each row's place among a column's labels, and the labels, in natural order."""
-    places, values = cells.distinct(cells.as_text(column))
-    values = values.astype("str")
+    if column.dtype == "str" and _plain_integers(column):
+        places, numbers = pd.factorize(column.astype("int64[pyarrow]").to_numpy(int), sort=True)
+        return places, pd.Series(numbers, dtype="int64[pyarrow]").astype("str")
+    places, values = cells.distinct(column)
+    values = cells.as_text(values)
     # A spreadsheet may write the tag 7 as 7.0; but beside a tag 7.1, it is a tag of its own.
     if not values.str.fullmatch(r"\d+[.,]\d*[1-9]\d*").any():
         values = values.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
@@ -178,16 +185,36 @@ def _tags(column: pd.Series) -> tuple[Integers, pd.Series]:
     return cells.spread(rank[merged], places, -1), values[order].reset_index(drop=True)
 
 
+def _plain_integers(column: pd.Series) -> bool:
+    """Whether tags can be sorted as numbers, which is much quicker, without losing their form."""
+    if not column.head(100).str.fullmatch(r"0|[1-9]\d{0,17}").all():
+        return False
+    tags = pa.array(column)
+    length = pc.binary_length(tags)
+    padded = pc.and_(pc.starts_with(tags, "0"), pc.greater(length, 1))
+    plain = pc.and_not(pc.ascii_is_decimal(tags), padded)
+    return bool(pc.all(plain, skip_nulls=False).as_py()) and pc.max(length).as_py() < 19
+
+
 def _individuals(frame: pd.DataFrame, site: Integers, request: Request) -> Integers:
     """Number the individuals, and write their ids into the frame as text."""
     individual, tagged = site + 1, np.zeros(len(frame), bool)
     for column in request.ids:
         places, tags = _tags(frame[column])
-        frame[column] = cells.spread_text(tags, places)
-        individual = pd.factorize(individual * (len(tags) + 1) + places + 1, sort=True)[0]
+        frame[column] = cells.categories(tags, places)
+        individual = _renumber(individual * (len(tags) + 1) + places + 1)
         if column != request.site or len(request.ids) == 1:
             tagged |= places >= 0
     return np.where(tagged, individual, -1)
+
+
+def _renumber(keys: Integers) -> Integers:
+    """Numbers from 0 in the order of the keys."""
+    if keys.max() > 8 * len(keys):
+        return pd.factorize(keys, sort=True)[0]
+    present = np.zeros(keys.max() + 1, bool)
+    present[keys] = True
+    return np.cumsum(present, dtype=np.int32)[keys].astype(np.int64) - 1
 
 
 def settle_duplicates(records: Records, among: Mask) -> Records:
@@ -227,6 +254,8 @@ def settle_duplicates(records: Records, among: Mask) -> Records:
         else:
             order = np.lexsort((rank, records.census, records.individual, records.site))
             records = replace(records, individual=np.where(shared, -1, records.individual))
+    if len(dropped) == len(order):
+        raise InputError(f"Every row of {ledger.name} is a duplicate. Check id, time and site.")
     return records.take(order[~np.isin(order, dropped)])
 
 

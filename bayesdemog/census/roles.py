@@ -34,7 +34,7 @@ def is_remark(name: str) -> bool:
 
 
 def _constant_within(column: pd.Series, groups: Integers) -> bool:
-    """Whether every group has one value, counting a blank as a value, and some group has two rows."""
+    """Whether every group has one value, counting blank as one, and some group has two rows."""
     for size in (2000, len(column)):  # Most columns fail early.
         known = groups[:size] >= 0
         values, own = cells.distinct(column[:size])[0][known], groups[:size][known]

@@ -57,7 +57,8 @@ def follow(records: Records, lost_after: int | None, resurrections: str) -> Cens
         starts[request.time] = records.censuses[visits.census[rows["visit"]]]
         return starts[frame.columns]
 
-    order = np.argsort(rows["visit"].to_numpy(), kind="stable")
+    narrow = np.min_scalar_type(len(visits.site))  # NumPy sorts small integers in linear time.
+    order = np.argsort(rows["visit"].to_numpy().astype(narrow), kind="stable")
     rows = rows.take(order).reset_index(drop=True)
     starts = starts_of(rows)
     picked = assembly.pick_starts(records, starts, seen[rows["sighting"]])
@@ -124,7 +125,7 @@ def _weigh(records: Records, labels: list[str]) -> Evidence:
         alive |= recruit & records.filled([name]) & (name not in labels)
     if (empty := rest & ~alive).any() and not request.wide:
         ledger.note(
-            f"{counted(empty.sum(), 'row')} with no living code and nothing in column "
+            f"{counted(int(empty.sum()), 'row')} with no living code and nothing in column "
             f"{quoted(states or fates)} ({ledger.place(records.row[empty])}) counted as not seen. "
             "If other columns show that an individual was found, list them all under measures.",
             serious=bool(empty.sum() > alive.sum() / 2),
@@ -169,8 +170,9 @@ def _lives(
 
 def _next_record(records: Records, kind: Mask, after: Integers, before: Integers) -> Integers:
     """Each individual's first record of a kind between two of its records, or -1."""
-    candidates = np.append(np.flatnonzero(kind), len(kind))
-    found = candidates[np.searchsorted(candidates, after)]
+    if not kind.any():
+        return np.full(len(after), -1)
+    found = np.append(np.flatnonzero(kind), len(kind))[np.cumsum(kind)[after]]
     own = np.append(records.individual, -2)[found] == records.individual[after]
     return np.where(own & (found < before), found, -1)
 
@@ -278,8 +280,8 @@ def _note_detection(records: Records, overlooked: int, found: int) -> None:
         share = overlooked / (overlooked + found)
         many = share > _MANY_OVERLOOKED
         text = (
-            f"{counted(overlooked, 'absence')} ended with a sighting, so those individuals count as "
-            f"alive meanwhile. That is {share:.0%} of the times that one was known to be there."
+            f"Individuals that were found again count as alive during {counted(overlooked, 'absence')}"
+            f", which is {share:.0%} of the times that one was known to be there."
         )
         advice = (
             " Detection probability is not estimated: unless they were dormant, survival may be "
@@ -295,7 +297,7 @@ def _note_fates(records: Records, visits: Visits, rows: pd.DataFrame, lost_after
         spans = [
             (f"{records.sites[visits.site[at]]} " if records.request.site else "")
             + f"{records.when(visits.census[at])} to {records.when(visits.census[at + 1])}"
-            for at in np.unique(rows["visit"][other])
+            for at in np.unique(rows["visit"][other]).tolist()
         ]
         ledger.note(
             f"{counted(other.sum(), 'fate')} over intervals that are not one step were set aside, "
@@ -319,8 +321,8 @@ def _note_fates(records: Records, visits: Visits, rows: pd.DataFrame, lost_after
     if recent.isna().any():
         ledger.note(
             f"Too recent to judge, with no earlier ones to go by: "
-            f"{counted(recent.isna().sum(), 'disappearance')}. Their fates are unknown, so survival "
-            "may be too high. Lower lost_after to count them as deaths.",
+            f"{counted(recent.isna().sum(), 'disappearance')}. Their fates are unknown, so "
+            "survival may be too high. Lower lost_after to count them as deaths.",
             serious=True,
         )
     if unknown := (rows["survival"].isna() & ~rows["recent"] & ~other).sum():

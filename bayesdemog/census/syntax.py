@@ -125,7 +125,7 @@ def constant(node: ast.AST) -> ast.Constant | None:
 
 
 def codes_in(tree: ast.AST) -> list[tuple[str, list[Any]]]:
-    """Each column that is tested for equality or membership, with the codes that it is tested for."""
+    """Each column that is tested for equality or membership, with its codes."""
     found = []
     for node in ast.walk(tree):
         if (

@@ -50,12 +50,12 @@ def find_visits(records: Records, alive: Mask, dead: Mask, unknown: Mask) -> Vis
     later = recorded[:, ::-1].cumsum(axis=1)[:, ::-1] - recorded
     visited = recorded > 0
     expected = np.zeros(shape[0])
-    for census in range(shape[1]):
-        found = recorded[:, census]
+    for at in range(shape[1]):
+        found = recorded[:, at]
         # Where the missing never return though the work goes on, the population did crash.
-        no_crash = (overlooked[:, census] > 4 * found) | (later[:, census] == 0)
-        visited[:, census] &= ~((found <= _FEW * expected) & no_crash)
-        expected = np.where(visited[:, census], living[:, census], expected)
+        no_crash = (overlooked[:, at] > 4 * found) | (later[:, at] == 0)
+        visited[:, at] &= ~((found <= _FEW * expected) & no_crash)
+        expected = np.where(visited[:, at], living[:, at], expected)
 
     site, census = np.nonzero(visited)
     number = np.where(visited.ravel(), np.cumsum(visited) - 1, -1)
@@ -66,11 +66,13 @@ def find_visits(records: Records, alive: Mask, dead: Mask, unknown: Mask) -> Vis
     visits = Visits(number[cell], site, census, last, followed & is_step(lengths, step))
     records.ledger.notes += step_notes(step, records.censuses, records.request.time or "")
     started = np.cumsum(visited, axis=1) > 0
-    _note_absent(records, visits, (tally(cell) > 0) & ~visited & started, recorded > 0)
+    _note_absent(
+        records, visits, (tally(cell) > 0) & ~visited & started, (recorded > 0) & (later == 0)
+    )
     return visits
 
 
-def _note_absent(records: Records, visits: Visits, unvisited: Mask, sparse: Mask) -> None:
+def _note_absent(records: Records, visits: Visits, unvisited: Mask, doubtful: Mask) -> None:
     def name(site: int, census: int) -> str:
         where = f"{records.sites[site]} in " if records.request.site else ""
         return where + records.when(census)
@@ -80,7 +82,7 @@ def _note_absent(records: Records, visits: Visits, unvisited: Mask, sparse: Mask
             "Nobody or hardly anybody was found at these censuses, so they count as not made, and "
             f"kill nobody: {listing(name(*at) for at in np.argwhere(unvisited))}. If the "
             "population did die out, record the deaths.",
-            serious=bool((unvisited & sparse).any()),
+            serious=bool((unvisited & doubtful).any()),
         )
     final = np.unique(visits.last)
     if len(early := final[visits.census[final] < visits.census.max(initial=0)]):
