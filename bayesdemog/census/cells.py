@@ -38,6 +38,8 @@ TRUTHS = {
 }  # fmt: skip
 
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_NUMBER = re.compile(_PLAIN, re.ASCII)
+_FEW = 200  # Up to so many distinct values, plain Python is quicker than setting up Arrow.
 _COMMA = r"[+-]?\d*,\d+([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({decimal}\d+)?"
 _EITHER = r"[+-]?[1-9]\d{{0,2}}{mark}\d{{3}}"
@@ -122,6 +124,13 @@ def as_numbers(column: pd.Series, excused: Collection[str] = ()) -> tuple[Floats
         return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), bool)
     places, values = distinct(as_text(column) if column.dtype == object else column)
     values = as_text(values)
+    if len(values) <= _FEW:
+        folded = [fold(value) for value in values]
+        few = [
+            float(word) if _NUMBER.fullmatch(word) else TRUTHS.get(word, np.nan) for word in folded
+        ]
+        odd = np.isnan(few) & np.array([word not in excused for word in folded], bool)
+        return spread(few, places, np.nan), spread(odd, places, False)
     numbers = _cast(values.where(values.str.fullmatch(_PLAIN)))
     words = values[np.isnan(numbers)].map(fold)
     numbers[words.index] = words.map(TRUTHS).to_numpy(dtype=float)
@@ -140,8 +149,8 @@ def retype(column: pd.Series) -> pd.Series:
 
 
 def _has_words(column: pd.Series) -> bool:
-    values = pd.Series(column.dropna().unique(), dtype="str")
-    return not (values.str.fullmatch(_PLAIN) | values.str.lower().isin(BLANK_AMONG_NUMBERS)).all()
+    values = (str(value) for value in column.dropna().unique())
+    return not all(_NUMBER.fullmatch(v) or v.lower() in BLANK_AMONG_NUMBERS for v in values)
 
 
 def is_slip(first: str, second: str) -> bool:
@@ -200,12 +209,18 @@ class _Column:
         self.places, values = distinct(cells)
         self.values = values.astype("str").str.strip(_PADDING)
         self.lower = self.values.str.lower()
-        digits = self.values.mask(np.full(len(values), tags))
+        self.marks: set[str] = set()
+        self.numeric = self.mostly_numeric = False
+        if tags:
+            return
+        self.blank = self.lower.isin(spelling.blanks(among_numbers=True))
+        if not self.blank.all() and not self.values.str.contains("[0-9０-９]").any():
+            return
+        digits = self.values.copy()
         odd = digits.str.contains(r"[^\x00-\x7f]")
         digits[odd] = digits[odd].str.normalize("NFKC").str.replace("[−–]", "-", regex=True)
         spaced = digits.str.fullmatch(_GROUPED.format(group="[ '’]", decimal="[.,]"))
         digits[spaced] = digits[spaced].str.replace("[ '’]", "", regex=True)
-        self.blank = self.lower.isin(spelling.blanks(among_numbers=True))
         self.digits = digits.mask(self.blank)
         match = self.digits.str.fullmatch
         self.either = {mark: match(_EITHER.format(mark=re.escape(mark))) for mark in ".,"}

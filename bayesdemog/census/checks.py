@@ -88,8 +88,9 @@ def check_tags(records: Records) -> None:
         written = pd.Series(records.frame[name].cat.categories, dtype="str")
         if (plain := written.str.lower().str.replace(" ", "").str.lstrip("0")).ne(written).sum():
             merged = cells.distinct(plain)[0]
-            forms[name] = merged if merged.max() + 1 < len(merged) else None
-    if all(merged is None for merged in forms.values()):
+            if merged.max() + 1 < len(merged):
+                forms[name] = merged
+    if not forms:
         return
     new = np.diff(records.individual, prepend=-2) != 0
     first = np.flatnonzero(new & (records.individual >= 0))
@@ -97,8 +98,7 @@ def check_tags(records: Records) -> None:
         {name: records.frame[name].cat.codes.to_numpy()[first] for name in request.ids}
     )
     for name, merged in forms.items():
-        if merged is not None:
-            tags[name] = cells.spread(merged, tags[name].to_numpy(), -1)
+        tags[name] = cells.spread(merged, tags[name].to_numpy(), -1)
     tags["site "] = records.site[first]
     if not (twin := tags.duplicated(keep=False).to_numpy()).any():
         return

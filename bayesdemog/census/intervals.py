@@ -84,11 +84,13 @@ def tabulate(records: Records) -> Census:
     ledger.set_aside("dead already at the start", records.row[long_dead])
     ledger.set_aside("an interval that is not one step", records.row[~one_step])
     ledger.set_aside("no state at the start", records.row)
+    unplaced = picked & ~has_start & ~in_gap & has_end & ~arrives
     ledger.fault(
         "a state at the end only, yet no recruit",
-        records.row[picked & ~has_start & ~in_gap & has_end & ~arrives],
+        records.row[unplaced],
         "They were not used. If they are newborns, pick them with recruits, as in "
-        f'"blank({next(iter(after))})".',
+        f'"blank({next(iter(after))})". If a code such as NA is a state, give missing=[].',
+        serious=bool(unplaced.sum() > len(at) / 10),
     )
     _check(records, starts, survival, one_step, later & dead)
     both = at[seen_next[at]]

@@ -80,6 +80,12 @@ def is_label(records: Records, name: str, recruits: Mask | None = None) -> bool:
     return cells.is_text(column) or column[recruits].nunique() > 1
 
 
+def is_surely_label(records: Records, name: str) -> bool:
+    """Whether a column that never changes is a label for some other reason too."""
+    named = name in records.request.keys or _speaks_of(_GROUP, name)
+    return named or cells.is_text(records.frame[name])
+
+
 def measurements(records: Records, labels: list[str]) -> list[str]:
     """The columns that are filled in only when an individual is found."""
     request, frame = records.request, records.frame

@@ -35,6 +35,9 @@ def follow(records: Records, lost_after: int | None, resurrections: str) -> Cens
     """Work out each individual's fate in each interval."""
     request, ledger, frame = records.request, records.ledger, records.frame
     labels = [name for name in frame if roles.is_label(records, name)]
+    if not roles.measurements(records, labels):
+        # In a small census, the only measure may happen never to change.
+        labels = [name for name in labels if roles.is_surely_label(records, name)]
     evidence = _weigh(records, labels)
     visits = find_visits(records, evidence.alive, evidence.dead, evidence.unknown)
     ledger.set_aside("site not visited", records.row[visits.of_record < 0])
@@ -280,8 +283,8 @@ def _note_detection(records: Records, overlooked: int, found: int) -> None:
         share = overlooked / (overlooked + found)
         many = share > _MANY_OVERLOOKED
         text = (
-            f"Individuals that were found again count as alive during {counted(overlooked, 'absence')}"
-            f", which is {share:.0%} of the times that one was known to be there."
+            f"Individuals found again count as alive during {counted(overlooked, 'absence')}, "
+            f"which is {share:.0%} of the times that one was known to be there."
         )
         advice = (
             " Detection probability is not estimated: unless they were dormant, survival may be "

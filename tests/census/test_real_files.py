@@ -54,7 +54,9 @@ def test_lepanthes(shared):
     assert len(census.recruits) == 182 - 22 - 1
     assert rows(census.audit().faults)['no site in column "POPNUM"'] == 6
     earlier = read_transitions(shared / "data/lepanthes.csv", **options, where="year < 12")
-    assert not any(note.serious for note in earlier.notes)
+    # Population 905 ends early, with its last ten plants all written as dead.
+    (warning,) = (note for note in earlier.notes if note.serious)
+    assert "site 905" in warning
 
 
 def test_cypripedium(shared):
