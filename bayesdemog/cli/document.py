@@ -59,6 +59,7 @@ class Document:
         # A key such as "from" or "n" is also an ordinary word, unless it is the message's subject.
         words = {word for word in re.findall(r"\w+", opening) if "_" in word}
         words |= set(re.findall(r"^(?:An? \w+'s |The )?(\w+)", opening))
+        words |= set(re.findall(r"(?m)^ +(\w+): ", str(error)))
 
         def evidence(entry: tuple[Place, Any]) -> tuple[int, int]:
             place, value = entry

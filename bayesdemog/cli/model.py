@@ -14,9 +14,12 @@ from bayesdemog.cli.document import Document, read_document, require_file
 from bayesdemog.cli.schema import FAULTY, REQUIRED, Reader, Signature, signature
 from bayesdemog.errors import InputError, Note, suggest
 from bayesdemog.estimation import Fit, fit
+from bayesdemog.estimation.options import Options
 from bayesdemog.lifecycle import Estimate, LifeCycle, Trial
 from bayesdemog.pva import Viability, viability
-from bayesdemog.runtime import whole_number
+from bayesdemog.rates import Priors
+from bayesdemog.rates.catalogue import checked_choice
+from bayesdemog.runtime import resolve_seed, whole_number
 
 DEFAULT_SEED = 1  # so that one model file always gives one answer
 TABLES = ("census", "rates", "life_cycle", "fit", "viability")
@@ -49,7 +52,7 @@ class Model:
         return result
 
     def viability(self, fitted: Fit) -> Viability:
-        defaults = {"start": fitted.census, "seed": fitted.seed}
+        defaults: dict[str, Any] = {"start": fitted.census, "seed": fitted.seed}
         with self._blaming("viability"):
             return viability(fitted, **defaults | (self.viability_options or {}))
 
@@ -58,6 +61,9 @@ class Model:
         try:
             yield
         except InputError as error:
+            if "matrices.sel(" in str(error):  # advice that only Python can follow
+                cause = str(error).partition(". ")[0]
+                error = InputError(f"{cause}. Choose one with where, under [census].")
             self.document.blame(error, *((table,) for table in tables))
         self.document.refuse_if_faulty()
 
@@ -88,6 +94,7 @@ def build_model(document: Document, folder: Path, census_file: Path | None) -> M
     pva = arguments("viability", signature(viability) | {"start": start})
     life_cycle = None if cycle is None else _life_cycle(reader, cycle)
     options = {"seed": DEFAULT_SEED} | (arguments("fit", signature(fit)) or {})
+    _check_fit_options(reader, options)
     census = _census(reader, tables["census"], folder, census_file) if "census" in tables else None
     for name in reader.rates:
         if name not in reader.rates_used:
@@ -131,6 +138,18 @@ def _life_cycle(reader: Reader, arguments: dict[str, Any]) -> LifeCycle | None:
             sound &= place[0] == "viability"
     cycle = reader.call(LifeCycle, arguments, ("life_cycle",)) if sound else FAULTY
     return None if cycle is FAULTY else cycle
+
+
+def _check_fit_options(reader: Reader, given: dict[str, Any]) -> None:
+    """Try each by itself now, since `fit` would stop at the first and `check` never calls it."""
+    priors = given["priors"] if isinstance(given.get("priors"), Priors) else Priors()
+    choice = {"candidates": given.get("candidates"), "priors": priors}
+    reader.call(checked_choice, choice, ("fit",))
+    usual = {key: signature(fit)[key][1] for key in signature(Options) if key in signature(fit)}
+    usual |= {"seed": DEFAULT_SEED, "candidates": {}, "priors": priors}
+    for key in given.keys() & {"draws", "sampler", "method"}:
+        reader.call(Options, usual | {key: given[key]}, ("fit", key))
+    reader.call(resolve_seed, {"seed": given["seed"]}, ("fit", "seed"))
 
 
 def _census(

@@ -16,7 +16,7 @@ from bayesdemog.errors import InputError, suggest
 from bayesdemog.lifecycle import Estimate, Trial
 
 REQUIRED = inspect.Parameter.empty
-FAULTY = object()  # stands for a value whose fault has been recorded
+FAULTY: Any = object()  # stands for a value whose fault has been recorded
 
 Signature = dict[str, tuple[Any, Any]]  # each key's type and default
 

@@ -1,0 +1,42 @@
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from bayesdemog.cli import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def examples(tmp_path):
+    """A copy of the examples, in a folder that is not the current one."""
+    kept = shutil.ignore_patterns("*.ipynb", "__pycache__")
+    return shutil.copytree(EXAMPLES, tmp_path / "examples", ignore=kept)
+
+
+@pytest.fixture
+def run(capsys):
+    def command(*arguments):
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err, words=" ".join(out.split()))
+
+    return command
+
+
+@pytest.fixture
+def edited(examples):
+    """An example's model file with some of its text replaced, and some added."""
+
+    def edit(changes=(), more="", name="orchid"):
+        text = (examples / f"{name}.toml").read_text(encoding="utf-8")
+        for old, new in dict(changes).items():
+            assert old in text
+            text = text.replace(old, new, 1)
+        path = examples / "edited.toml"
+        path.write_text(text + more, encoding="utf-8")
+        return path
+
+    return edit
