@@ -8,6 +8,8 @@ from typing import Any
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, warn_serious
 from bayesdemog.estimation.groups import fit_groups
+from bayesdemog.estimation.hierarchy.covariates import read_covariates
+from bayesdemog.estimation.hierarchy.fitting import fit_hierarchy
 from bayesdemog.estimation.options import Options, require_room
 from bayesdemog.estimation.pooled import fit_pooled
 from bayesdemog.estimation.result import Fit
@@ -29,6 +31,7 @@ def fit(
     method: str = "stages",
     by: str | Sequence[str] | None = None,
     random: str | Sequence[str] = (),
+    covariates: Any = None,
     candidates: str | Choice | None = None,
     priors: Priors | None = None,
     executor: Any = None,
@@ -56,7 +59,15 @@ def fit(
     by
         ``"site"``, ``"time"`` or any column, or a list of them: fit each group apart.
     random
-        ``"time"``, ``"site"`` or both: pool years or sites partly.
+        ``"time"``, ``"site"`` or both: pool years or sites partly, through normal effects on
+        every rate. These fits are always sampled by nutpie's NUTS; ``sampler="nuts"`` has PyMC
+        compile each candidate for it, which is far slower.
+    covariates
+        Properties of a year or a site, each tried in and out of every rate. A list of any of: a
+        column of the census; ``"density"``, the individuals at the start of an interval at a site;
+        a table (path or DataFrame) with a row for each site, time or both; or a mapping with
+        ``file``, ``columns``, the names of its ``site`` and ``time`` columns, and the ``rates``
+        to try, all but one of the first two optional.
     candidates
         By rate, a list of names and `Candidate` objects, where ``"default"`` stands for the usual
         ones: ``{"survival": ["separate", "logit-linear"]}``. Or a whole set: ``"paper"`` for the
@@ -80,6 +91,7 @@ def fit(
         random=random,  # type: ignore[arg-type]
         candidates=checked_choice(candidates, priors),
         priors=priors,
+        covariates=read_covariates(covariates, census),
     )
     result = run(census, life_cycle, options, executor, progress)
     warn_serious(note for note in result.notes if note not in census.notes)
@@ -92,6 +104,8 @@ def run(
     """`fit` with its options settled, and no warnings."""
     require_room(options.draws, len(cycle._names))
     design = make_design(read_records(census, cycle))
+    if options.random or options.covariates:
+        return fit_hierarchy(design, options, executor, progress)
     if options.by:
         return fit_groups(design, options, executor, progress)
     return fit_pooled(design, options, progress)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.estimation.options import Options, require_room
-from bayesdemog.estimation.pooled import census_notes, draw_outside, join, pooling_notes
+from bayesdemog.estimation.pooled import census_notes, draw_outside, join, pooling_notes, stands_for
 from bayesdemog.estimation.posterior import RateFit, fit_tallies
-from bayesdemog.estimation.result import Fit
+from bayesdemog.estimation.result import MATRICES, ROWS, Fit
 from bayesdemog.lifecycle.design import Design, part_of
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.recruitment import census_cells
@@ -29,9 +29,7 @@ def fit_groups(whole: Design, options: Options, executor: Any, progress: bool) -
     """Fit each group by itself. Only the rates from other studies are shared."""
     labels, group, recruit_group, notes = find_groups(whole.records, options.by)
     require_room(options.draws, len(whole.cycle._names), len(labels))
-    names = [
-        ", ".join(f"{n} {v}" for n, v in zip(options.by, label, strict=True)) for label in labels
-    ]
+    names = group_names(labels)
     designs = [part_of(whole, group == g, recruit_group == g) for g in range(len(labels))]
     jobs = [
         (design.tallies, options, f"{name} {design.fingerprint()}")
@@ -48,16 +46,22 @@ def fit_groups(whole: Design, options: Options, executor: Any, progress: bool) -
     pooled = fitted.pop()
 
     outside, found = draw_outside(whole, options)
-    notes += [*found, *census_notes(whole, pooled)]
-    if not any(_is_time(whole.records, name) for name in options.by):
-        notes += pooling_notes(whole, options)
+    notes += [*found, *census_notes(whole, pooled), *pooling_notes(whole, options)]
     results = []
     for name, design, fits in zip(names, designs, fitted, strict=True):
-        borrowed = _borrow(design, fits, pooled, stream(options.seed, name, "borrow"))
+        borrowed = borrow(design, fits, pooled, stream(options.seed, name, "borrow"))
         results.append(join(design, fits, outside, options))
         results[-1].notes += borrowed
-    notes += _gathered(names, results)
-    return replace(_stack(results, labels), notes=notes)._settled()
+    notes += gathered(names, results)
+    return replace(stack(results, labels), notes=notes)._settled()
+
+
+def group_names(labels: pd.MultiIndex) -> list[str]:
+    """Each group in words, such as "site north, time 2001"."""
+    return [
+        ", ".join(f"{name} {value}" for name, value in zip(labels.names, label, strict=True))
+        for label in labels
+    ]
 
 
 def find_groups(
@@ -109,8 +113,9 @@ def find_groups(
 def row_groups(records: Records, matrices: Matrices) -> Index:
     """Each interval's flat position along the dimensions after ``draw``; −1 if it has none."""
     census, position = records.census, np.zeros(len(records.survival), np.intp)
-    for dim in matrices.dims[1:]:
-        labels = matrices._data[dim].to_index()
+    chosen = [str(name) for name, label in matrices._data.coords.items() if not label.ndim]
+    for dim in (*matrices.dims[1:], *chosen):
+        labels = pd.Index(np.atleast_1d(matrices._data[dim].values))
         code = labels.get_indexer(census.transitions[census._column(dim)])
         position = np.where((code < 0) | (position < 0), -1, position * len(labels) + code)
     return position
@@ -124,19 +129,12 @@ def _recruit_codes(records: Records, column: str, level: pd.Index, codes: Index)
     np.maximum.at(high, cell[codes >= 0], codes[codes >= 0])
     recruits = records.census.recruits
     own = np.full(len(recruits), -1)
-    if column in recruits and not _is_time(records, column):
+    if column in recruits and not stands_for(records.census, column, "time"):
         own = level.get_indexer(recruits[column])
     return np.where((low == high)[recruit_cell], low[recruit_cell], own)
 
 
-def _is_time(records: Records, name: str) -> bool:
-    transitions = records.census.transitions
-    return "time" in transitions and transitions[records.census._column(name)].equals(
-        transitions["time"]
-    )
-
-
-def _borrow(
+def borrow(
     design: Design, fits: Sequence[RateFit], pooled: Sequence[RateFit], rng: np.random.Generator
 ) -> list[Note]:
     """Give a group the pooled estimate of each rate that it has no data for."""
@@ -158,7 +156,7 @@ def _borrow(
     return [Note(text, serious=True)] if lacking else []
 
 
-def _gathered(names: Sequence[str], results: Sequence[Fit]) -> list[Note]:
+def gathered(names: Sequence[str], results: Sequence[Fit]) -> list[Note]:
     """Each note once, with the groups that it concerns."""
     groups: dict[Note, list[str]] = {}
     for name, result in zip(names, results, strict=True):
@@ -172,12 +170,15 @@ def _gathered(names: Sequence[str], results: Sequence[Fit]) -> list[Note]:
     ]
 
 
-def _stack(results: Sequence[Fit], labels: pd.MultiIndex) -> Fit:
-    """One result whose arrays have the groups' dimensions after ``draw``."""
+def stack(results: Sequence[Fit], labels: pd.MultiIndex, *, nested: bool = False) -> Fit:
+    """One result whose arrays have the groups' dimensions after ``draw``.
+
+    If each site is ``nested`` in one group, arrays by site only list the sites of all groups.
+    """
     by = [str(name) for name in labels.names]
     coords = {name: np.array(level.tolist()) for name, level in zip(by, labels.levels, strict=True)}
 
-    def arrays(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    def grouped(parts: Sequence[xr.Dataset]) -> xr.Dataset:
         stacked = {}
         for name, first in parts[0].data_vars.items():
             at = int("draw" in first.dims)
@@ -186,27 +187,37 @@ def _stack(results: Sequence[Fit], labels: pd.MultiIndex) -> Fit:
             stacked[name] = ((*first.dims[:at], *by, *first.dims[at:]), values.reshape(shape))
         return xr.Dataset(stacked, {**parts[0].coords, **coords})
 
-    def matrices(member: str) -> Matrices:
-        data = arrays([getattr(result, member)._data for result in results])
-        return Matrices._wrap(data, results[0].matrices.step)
+    def arrays(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+        if nested and "site" in parts[0].dims:
+            return xr.concat(parts, "site").sortby("site")
+        return grouped(parts)
 
-    def table(member: str) -> pd.DataFrame:
-        return pd.concat([getattr(result, member) for result in results], keys=labels, names=by)
+    def process(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+        if not nested:
+            return grouped(parts)
+        home = np.repeat(labels.to_frame().values, [part.sizes["site"] for part in parts], axis=0)
+        sites = np.concatenate([part["site"].values for part in parts])
+        order = sites.argsort()
+        homes = {f"home_{n}": ("site", np.array(home[order, i].tolist())) for i, n in enumerate(by)}
+        return grouped([part.reindex(site=sites[order]) for part in parts]).assign(homes)
 
-    def rows(member: str) -> pd.DataFrame:
-        joined = table(member)
+    def table(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(parts, keys=labels, names=by)
+
+    def rows(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        joined = table(parts)
         keys = joined.index.to_frame(index=False)[by]
         keys.columns = [f"{name}_group" if name in joined else name for name in by]
         return pd.concat([keys, joined.reset_index(drop=True)], axis=1)
 
-    return replace(
-        results[0],
-        matrices=matrices("matrices"),
-        averaged=matrices("averaged"),
-        separate=matrices("separate"),
-        rates=arrays([result.rates for result in results]),
-        candidates=rows("candidates"),
-        parameters=rows("parameters"),
-        counts=table("counts"),
-        _curves=rows("_curves"),
-    )
+    def matrices(parts: Sequence[Matrices]) -> Matrices:
+        return Matrices._wrap(arrays([part._data for part in parts]), parts[0].step)
+
+    joiners: dict[str, Any] = {"rates": arrays, "counts": table, "_process": process}
+    joiners |= dict.fromkeys(MATRICES, matrices) | dict.fromkeys(ROWS, rows)
+    members = {
+        name: joiner([getattr(result, name) for result in results])
+        for name, joiner in joiners.items()
+        if getattr(results[0], name) is not None
+    }
+    return replace(results[0], **members)

@@ -35,7 +35,14 @@ def chance_words(share: float) -> str:
     return "<1%" if share < 0.01 else ">99%" if share > 0.99 else f"{share:.0%}"
 
 
-def describe(matrices: Matrices, candidates: pd.DataFrame, notes: Sequence[Note], seed: int) -> str:
+def describe(
+    matrices: Matrices,
+    candidates: pd.DataFrame,
+    notes: Sequence[Note],
+    seed: int,
+    variation: xr.DataArray | None,
+    covariates: pd.DataFrame | None,
+) -> str:
     growth = analysis.growth_rate(matrices)
     groups = [dim for dim in matrices.dims if dim != "draw"]
     lines = []
@@ -43,6 +50,17 @@ def describe(matrices: Matrices, candidates: pd.DataFrame, notes: Sequence[Note]
         draws = growth.isel(dict(zip(groups, place, strict=True)))
         label = "".join(f"{dim} {draws[dim].item()}: " for dim in groups)
         lines.append(label + _finding(draws.values, matrices.step))
+    if variation is not None and not groups:
+        lines += ["", "Standard deviations, on each rate's link scale"]
+        for effect in variation["effect"].values:
+            for rate in variation["rate"].values:
+                sd = variation.sel(effect=effect, rate=rate).values
+                lines.append(f"  {rate} by {effect}: {_interval(sd, 2)}")
+    if covariates is not None and not groups:
+        lines += ["", "Summed weights of covariates"]
+        for (rate, block), rows in covariates.groupby(["rate", "block"], sort=False):
+            weights = ", ".join(f"{row.covariate} {row.weight:.2f}" for row in rows.itertuples())
+            lines.append(f"  {rate} ({block}): {weights}")
     if notes:
         lines += ["", "Notes"]
         for note in notes:
@@ -51,26 +69,28 @@ def describe(matrices: Matrices, candidates: pd.DataFrame, notes: Sequence[Note]
     if not groups and len(candidates):
         lines += ["", "Leading candidates"]
         for (rate, block), rows in candidates.groupby(["rate", "block"], sort=False):
-            best = rows[rows["weight"] >= 0.05].nlargest(3, "weight")
-            weights = ", ".join(f"{row.candidate} {row.weight:.2f}" for row in best.itertuples())
+            summed = rows.groupby("candidate", sort=False)["weight"].sum()
+            best = summed[summed >= 0.05].nlargest(3)
+            weights = ", ".join(f"{name} {weight:.2f}" for name, weight in best.items())
             lines.append(f"  {rate} ({block}): {weights}")
     lines += ["", f"{len(matrices.stages)} stages, {matrices.sizes['draw']:,} draws, seed {seed}"]
     return "\n".join(lines)
 
 
-def _finding(draws: np.ndarray, step: float) -> str:
-    def interval(values: np.ndarray) -> str:
-        return "{:.3f} (95% interval {:.3f} to {:.3f})".format(
-            *np.quantile(values, [0.5, 0.025, 0.975])
-        )
+def _interval(draws: np.ndarray, digits: int = 3) -> str:
+    median, lower, upper = (f"{q:.{digits}f}" for q in np.quantile(draws, [0.5, 0.025, 0.975]))
+    return f"{median} (95% interval {lower} to {upper})"
 
-    words = f"λ = {interval(draws)}"
+
+def _finding(draws: np.ndarray, step: float) -> str:
+    words = f"λ = {_interval(draws)}"
     if step != 1:
-        words += f" per step of {step:g} years, or {interval(draws ** (1 / step))} per year"
+        words += f" per step of {step:g} years, or {_interval(draws ** (1 / step))} per year"
     return f"{words}; probability of decline {chance_words((draws < 1).mean())}"
 
 
-def datatree(matrices: Matrices, rates: xr.Dataset) -> xr.DataTree:
+def datatree(matrices: Matrices, rates: xr.Dataset, variation: xr.DataArray | None) -> xr.DataTree:
+    rates = rates if variation is None else rates.assign(variation=variation)
     draws = rates.assign(growth_rate=analysis.growth_rate(matrices))
     if len(matrices.stages) > 1:
         draws["damping_ratio"] = analysis.damping_ratio(matrices)

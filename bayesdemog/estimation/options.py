@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from bayesdemog.errors import InputError
+from bayesdemog.estimation.hierarchy.covariates import Covariate
 from bayesdemog.lifecycle.arguments import choice, settle, several
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import Choice
@@ -25,10 +26,19 @@ class Options:
     random: tuple[str, ...]
     candidates: Choice
     priors: Priors
+    covariates: tuple[Covariate, ...] = ()
 
     def __post_init__(self) -> None:
         settle(self, draws=whole_number(self.draws, "draws"))
         settle(self, by=several(self.by), random=several(self.random))
+        for effect in self.random:
+            choice(effect, "Each entry of random", ("time", "site"))
+            if effect in self.by:
+                raise InputError(
+                    f'"{effect}" is in both by and random. Fit its groups apart or pool them '
+                    "partly, not both."
+                )
+        settle(self, random=tuple(dict.fromkeys(self.random)))
         choice(self.sampler, "sampler", ("auto", "nuts"))
         choice(self.method, "method", ("stages",))
 
@@ -38,11 +48,16 @@ class Options:
             rate: [getattr(entry, "name", entry) for entry in entries]
             for rate, entries in self.candidates.items()
         }
-        return {**vars(self), "candidates": names, "priors": asdict(self.priors)}
+        return vars(self) | {
+            "candidates": names,
+            "priors": asdict(self.priors),
+            "covariates": [asdict(covariate) for covariate in self.covariates],
+        }
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> Options:
-        return cls(**{**spec, "priors": Priors(**spec["priors"])})
+        covariates = tuple(Covariate(**entry) for entry in spec.get("covariates", ()))
+        return cls(**{**spec, "priors": Priors(**spec["priors"]), "covariates": covariates})
 
 
 def require_room(draws: int, stages: int, groups: int = 1) -> None:
@@ -52,5 +67,5 @@ def require_room(draws: int, stages: int, groups: int = 1) -> None:
         raise InputError(
             f"{draws:,} draws of {groups:,} × {stages} × {stages} rates would take "
             f"{draws * each / 2**30:,.0f} GB, and the limit is {MOST_BYTES // 2**30} GB. "
-            f"Use at most {MOST_BYTES // each:,} draws, or fewer stages or groups."
+            f"Use at most {MOST_BYTES // each:,} draws, or fewer stages, groups, sites or years."
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis.eigen import dominant_root
+from bayesdemog.census import Census
 from bayesdemog.errors import Note, counted
 from bayesdemog.estimation.options import Options
 from bayesdemog.estimation.posterior import RateFit, fit_tallies
@@ -90,8 +91,9 @@ def census_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
 
 def pooling_notes(design: Design, options: Options) -> list[Note]:
     """Say what a matrix that pools years describes."""
-    transitions = design.records.census.transitions
-    if "time" not in transitions or "time" in (*options.by, *options.random):
+    census = design.records.census
+    transitions, apart = census.transitions, (*options.by, *options.random)
+    if "time" not in transitions or any(stands_for(census, name, "time") for name in apart):
         return []
     intervals = transitions["time"][~np.isnan(design.records.survival)].nunique()
     text = (
@@ -99,3 +101,9 @@ def pooling_notes(design: Design, options: Options) -> list[Note]:
         'how years differ. Use random=["time"] for that.'
     )
     return [Note(text)] if intervals > 1 else []
+
+
+def stands_for(census: Census, name: str, key: str) -> bool:
+    """Whether a column is the census's ``"time"`` or ``"site"`` under another name."""
+    rows = census.transitions
+    return key in rows and bool(rows[census._column(name)].equals(rows[key]))

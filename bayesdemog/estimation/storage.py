@@ -10,6 +10,7 @@ import io
 import json
 import os
 import secrets
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,14 +22,14 @@ import xarray as xr
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note
 from bayesdemog.estimation.options import MOST_BYTES, Options
-from bayesdemog.estimation.result import Fit
+from bayesdemog.estimation.result import MATRICES, ROWS, Fit
 from bayesdemog.lifecycle.spec import from_spec, to_spec
 from bayesdemog.matrices import Matrices
 
 FORMAT = "bayesdemog fit"
 FORMAT_VERSION = 1
-_MATRICES = ("matrices", "averaged", "separate")
-_TABLES = ("candidates", "parameters", "counts", "_curves")
+_ARRAYS = ("rates", "_process")
+_TABLES = ("counts", *ROWS)
 
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
@@ -88,9 +89,13 @@ def _check_format(tree: xr.DataTree, name: str) -> None:
         raise InputError(f"{name} holds {tree.nbytes / 2**30:,.0f} GB, more than any fit can.")
 
 
+def _members(fit: Fit, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(fit, name) for name in names if getattr(fit, name) is not None}
+
+
 def _to_tree(fit: Fit) -> xr.DataTree:
     census_tables, census = fit.census._to_tables()
-    tables = {name.lstrip("_"): getattr(fit, name) for name in _TABLES}
+    tables = {name.lstrip("_"): table for name, table in _members(fit, _TABLES).items()}
     tables |= {f"census.{name}": table for name, table in census_tables.items()}
     settings = {
         "life_cycle": to_spec(fit.life_cycle),
@@ -101,7 +106,8 @@ def _to_tree(fit: Fit) -> xr.DataTree:
     }
     root = {"format": FORMAT, "format_version": FORMAT_VERSION}
     root |= {name: json.dumps(value) for name, value in settings.items()}
-    groups = {name: getattr(fit, name)._data for name in _MATRICES} | {"rates": fit.rates}
+    groups = {name: matrices._data for name, matrices in _members(fit, MATRICES).items()}
+    groups |= {name.lstrip("_"): data for name, data in _members(fit, _ARRAYS).items()}
     groups["tables"] = xr.Dataset(
         {
             name: (f"{name}.byte", np.frombuffer(table.to_parquet(), np.uint8))
@@ -128,11 +134,13 @@ def _from_tree(tree: xr.DataTree) -> Fit:
     prefix = "census."
     census = {name.removeprefix(prefix): t for name, t in tables.items() if name.startswith(prefix)}
     cycle = from_spec(setting("life_cycle"))
-    members: dict[str, Any] = {name: Matrices._wrap(group(name), cycle.step) for name in _MATRICES}
-    members |= {name: tables[name.lstrip("_")] for name in _TABLES}
+    members: dict[str, Any] = {
+        name: Matrices._wrap(group(name), cycle.step) for name in MATRICES if name in tree
+    }
+    members |= {name: group(name.lstrip("_")) for name in _ARRAYS if name.lstrip("_") in tree}
+    members |= {name: tables[name.lstrip("_")] for name in _TABLES if name.lstrip("_") in tables}
     return Fit(
         **members,
-        rates=group("rates"),
         notes=[Note(text, serious) for text, serious in setting("notes")],
         census=Census._from_tables(census, setting("census")),
         life_cycle=cycle,

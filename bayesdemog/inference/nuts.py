@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from types import SimpleNamespace
 from typing import Any
@@ -16,11 +17,13 @@ from bayesdemog.runtime import cores
 
 Array = NDArray[np.float64]
 Density = Callable[[Any, Mapping[str, Any], Any], Any]
+Attempts = Sequence[tuple[int, float, float]]  # tuning steps, length, target acceptance
 
 LARGEST_R_HAT = 1.01
 _CHAINS = 4
-_ATTEMPTS = ((600, 1, 0.9), (1500, 3, 0.99))  # tuning steps, length, target acceptance
+_ATTEMPTS = ((600, 1, 0.9), (1500, 3, 0.99))
 _compiled: dict[Any, Any] = {}
+_compiling = threading.Lock()
 
 
 @cache
@@ -42,31 +45,72 @@ def nuts_sample(
     scale: Array,
     count: int,
     rng: np.random.Generator,
+    attempts: Attempts = _ATTEMPTS,
+    reported: Callable[[Array], Array] = lambda theta: theta,
 ) -> Sample:
     """``count`` draws, run again longer and more carefully if the diagnostics fail.
 
-    Chains begin within a fraction of ``scale`` of ``start``.
+    Chains begin within a fraction of ``scale`` of ``start``. ``reported`` turns columns of
+    parameters into the quantities that are checked and returned.
     """
+    with _compiling:
+        model = _compile(density, {**data, "_start": start, "_scale": 0.2 * scale})
+
+    def from_z(z: Array) -> Array:
+        return reported(start[:, None] + 0.2 * scale[:, None] * z)
+
+    return _sample(model, min(_CHAINS, cores()), count, rng, attempts, from_z)
+
+
+def gradient_sample(
+    function: Callable[[Array], tuple[float, Array]],
+    size: int,
+    count: int,
+    rng: np.random.Generator,
+    attempts: Attempts,
+    reported: Callable[[Array], Array],
+) -> Sample:
+    """As `nuts_sample`, for a function that gives its own gradient and is nearly standard normal."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    model = from_pyfunc(
+        size,
+        lambda: function,
+        lambda *_: lambda z: {"z": z},
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1.5, 1.5, size),
+    )
+    return _sample(model, 1, count, rng, attempts, reported)  # threads would queue for Python
+
+
+def _sample(
+    model: Any,
+    threads: int,
+    count: int,
+    rng: np.random.Generator,
+    attempts: Attempts,
+    reported: Callable[[Array], Array],
+) -> Sample:
     import nutpie
     from arviz_stats.base import array_stats
 
-    data = {**data, "_start": start, "_scale": 0.2 * scale}
-    model = _compile(density, data)
-    for tune, length, acceptance in _ATTEMPTS:
+    for tune, length, acceptance in attempts:
         trace = nutpie.sample(
             model,
-            draws=length * max(1000, -(-count // 2)),
+            draws=max(int(length * max(1000, count / 2)), -(-count // _CHAINS)),
             tune=tune,
             chains=_CHAINS,
-            cores=min(_CHAINS, cores()),
+            cores=threads,
             seed=int(rng.integers(2**31)),
             target_accept=acceptance,
             save_warmup=False,
             progress_bar=False,
         )
-        chains = np.moveaxis(
-            data["_start"] + data["_scale"] * trace["posterior"]["z"].values, -1, 0
-        )
+        z = trace["posterior"]["z"].values
+        theta = reported(z.reshape(-1, z.shape[-1]).T)
+        chains = theta.reshape(len(theta), _CHAINS, -1)
         diagnostics = {
             "r_hat": float(np.max(array_stats.rhat(chains))),
             "ess": float(np.min(array_stats.ess(chains))),
@@ -79,7 +123,6 @@ def nuts_sample(
         )
         if reliable:
             break
-    theta = chains.reshape(len(start), -1)
     return Sample(theta[:, rng.permutation(theta.shape[1])[:count]], "nuts", reliable, diagnostics)
 
 
@@ -106,4 +149,6 @@ def _compile(density: Density, data: Mapping[str, NDArray[Any]]) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the compiler's remarks are not the user's business
             _compiled[key] = nutpie.compile_pymc_model(model, var_names=["z"])
-    return _compiled[key].with_data(**data)
+    compiled = _compiled[key]
+    used = {variable.name for variable in compiled.shared_var_keys}
+    return compiled.with_data(**{name: v for name, v in data.items() if name in used})

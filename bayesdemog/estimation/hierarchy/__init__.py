@@ -1,0 +1,1 @@
+"""`random=` and `covariates=`: years and sites pooled partly."""

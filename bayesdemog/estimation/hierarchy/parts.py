@@ -1,0 +1,232 @@
+"""Each tally's posterior with effects, and the coupling of their years."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdemog.errors import Note
+from bayesdemog.estimation.contest import Entrant, hold_contest
+from bayesdemog.estimation.hierarchy.averaging import Effects, Pool, average, couple_years
+from bayesdemog.estimation.hierarchy.cells import Cells
+from bayesdemog.estimation.hierarchy.rivals import CurveRival, SeparateRival
+from bayesdemog.estimation.options import Options
+from bayesdemog.estimation.posterior import (
+    Advance,
+    RateFit,
+    Row,
+    _curve_rows,
+    _parameter_rows,
+    _silent,
+    fit_tallies,
+)
+from bayesdemog.lifecycle.tally import Counts, Tally
+from bayesdemog.rates.catalogue import Catalogue, Model
+from bayesdemog.rates.effects import cell_data, cell_totals, scattered, shifted, worth
+from bayesdemog.rates.ops import NUMPY
+from bayesdemog.rates.smooth import SmoothModel
+from bayesdemog.runtime import one_thread, stream
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Index = NDArray[np.intp]
+
+# The vital rate that each kind of tally belongs to. The stage that recruits enter does not vary.
+RATE_OF = {
+    "survival": "survival",
+    "growth": "growth",
+    "leaving": "growth",
+    "fecundity": "fecundity",
+    "breeding": "fecundity",
+    "recruitment": "recruitment",
+}
+_SMALLEST_POOL = 4000  # draws of each rate, from which coupling chooses
+_SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5
+
+
+@dataclass
+class Part(RateFit):
+    """A tally with effects. What it has as a `RateFit` is of the typical year and site."""
+
+    effects: Effects
+    worth: Array  # by draw: of the shared column against a cell's own moves; NaN if it is tied
+    counts: Array  # (cell, outcome, stage)
+    sizes: Array  # (cell, 1, stage)
+    cell_averaged: Array  # (cell, outcome, stage)
+    covariates: list[Row]
+
+
+def fit_parts(
+    tallies: Sequence[Tally],
+    cells: Cells,
+    unordered: Flags,
+    options: Options,
+    key: str,
+    advance: Advance = _silent,
+) -> tuple[list[RateFit], Array, list[Note]]:
+    """Every tally's fit, and the correlations between the years of those that are a `Part`."""
+    varying = [i for i, tally in enumerate(tallies) if tally.rate in RATE_OF]
+    coupled = "time" in cells.labels and len(varying) > 1
+    count = max(options.draws, _SMALLEST_POOL) if coupled else options.draws
+    with one_thread():
+        contests = {}
+        for i in varying:
+            rng = stream(options.seed, key, i, "effects")
+            contests[i] = _Contest(tallies[i], cells, unordered, options, count, rng, advance)
+            advance()
+        advance(0, "Coupling the years of all rates")
+        pools = [contest.pool for contest in contests.values()]
+        picks, correlation, notes = couple_years(pools, options.draws, stream(options.seed, key))
+        fits: list[RateFit] = []
+        for i, tally in enumerate(tallies):
+            # Where the effects have nothing to add, a fit without them serves.
+            plain = None
+            if i not in contests or (tally.individuals == 0).any():
+                plain = fit_tallies([tally], replace(options, sampler="auto"), f"{key} {i}")[0]
+            fit = contests[i].result(picks[:, varying.index(i)], plain) if i in contests else plain
+            assert fit is not None
+            fits.append(fit)
+    return fits, correlation, notes
+
+
+class _Contest:
+    """The candidates of one tally, weighed and sampled with their effects."""
+
+    def __init__(
+        self,
+        tally: Tally,
+        cells: Cells,
+        unordered: Flags,
+        options: Options,
+        count: int,
+        rng: np.random.Generator,
+        advance: Advance,
+    ) -> None:
+        self.tally, self.cells, self.unordered, self.rng = tally, cells, unordered, rng
+        cell = cells.of_row[tally.row]
+        self.counts, self.sizes = cell_totals(tally, cell, len(cells.seen))
+        data = cell_data(tally, unordered, self.counts, self.sizes)
+        priors = replace(options.priors, stray=None)  # straying is added after the shifts
+        self.catalogue = Catalogue(tally, priors)
+        models: list[Model] = [
+            e.model for e in hold_contest(tally, options.candidates, priors).entrants
+        ]
+        if tally.rate == "recruitment" and len(np.unique(cell)) == len(cell):
+            # With one count to a cell, overdispersion would be the effect under another name.
+            models = [self.catalogue.separate()]
+        models.sort(key=lambda model: model.name != "separate")
+        self.rivals = [
+            CurveRival(model, data, options.priors)
+            if isinstance(model, SmoothModel)
+            else SeparateRival(model, data, options.priors)
+            for model in models
+        ]
+        self.covariates = [c for c in cells.covariates if RATE_OF[tally.rate] in c.rates]
+        self.pool: Pool = average(
+            [rival.rival for rival in self.rivals],
+            cells,
+            what=f"{tally.rate} in {tally.block}",
+            covariates=self.covariates,
+            informed=self.sizes.any(axis=0),
+            sd_scale=_RECRUITMENT_SD_SCALE if tally.rate == "recruitment" else _SD_SCALE,
+            count=count,
+            compiled=options.sampler == "nuts",
+            rng=rng,
+            advance=advance,
+        )
+
+    def result(self, picks: Index, plain: RateFit | None) -> Part:
+        """The fit at some draws of the pool. ``plain`` fills stages that nobody was in."""
+        tally, pool = self.tally, self.pool
+        effects = pool.effects.take(picks)
+        shifts = effects.shifts(self.cells)
+        draws, worths = self._typical_draws(picks, shifts)
+        separate = self.catalogue.separate().maximum()[1]
+        label = {"rate": tally.rate, "block": tally.block}
+        counts, sizes = np.moveaxis(self.counts, -1, 0), self.sizes.T[:, None]
+        averaged, cell_averaged = np.zeros(separate.shape), np.zeros(counts.shape)
+        empty = tally.individuals == 0
+        parameters: list[Row] = []
+        curves: list[Row] = []
+        for variant in pool.variants:
+            rival = self.rivals[variant.rival]
+            theta, modes = pool.peak(variant, self.cells)
+            rates, shift = rival.point(theta), modes.shifts(self.cells)
+            if not variant.covariates:
+                at_peak = Entrant(rival.model, np.nan, rates, theta[: rival.model.k, 0])
+                parameters += _parameter_rows(at_peak)
+                curves += _curve_rows(at_peak)
+            if not variant.weight:
+                continue
+            if plain is not None:
+                rates[:, empty] = self._as_typical(plain.averaged, shift)[0][:, empty]
+            own = shifted(tally, self.unordered, rates, shift[0])
+            if rival.formulas.family == "scatter":
+                own = (worth(theta, NUMPY) * own + counts) / (worth(theta, NUMPY) + sizes)
+            averaged += variant.weight * rates
+            cell_averaged += variant.weight * own
+        notes = list(pool.notes)
+        if plain is not None:
+            counted = np.array(
+                [isinstance(self.rivals[v.rival], SeparateRival) for v in pool.variants]
+            )
+            filled = counted[pool.variant[picks], None, None] & empty
+            draws = np.where(filled, self._as_typical(plain.draws, shifts), draws)
+            separate = plain.separate
+            notes += [note for note in plain.notes if note.serious]
+        if tally.n and (tally.counts > 0).sum(axis=0).max() < 2 - isinstance(tally, Counts):
+            text = (
+                f"The records of {tally.rate} in {tally.block} never vary, so how much it differs"
+            )
+            notes.append(Note(f"{text} between years or sites rests on the prior."))
+        return Part(
+            draws=draws,
+            averaged=averaged,
+            separate=separate,
+            candidates=[label | row for row in pool.rows(picks, bool(self.cells.covariates))],
+            parameters=parameters,
+            curves=curves,
+            notes=notes,
+            effects=effects,
+            worth=worths,
+            counts=counts,
+            sizes=sizes,
+            cell_averaged=cell_averaged,
+            covariates=[label | row for row in pool.covariate_rows(self.covariates)],
+        )
+
+    def _typical_draws(self, picks: Index, shifts: Array) -> tuple[Array, Array]:
+        pool, counts = self.pool, self.tally.counts
+        draws, worths = np.empty((len(picks), *counts.shape)), np.full(len(picks), np.nan)
+        owner = np.array([variant.rival for variant in pool.variants])[pool.variant[picks]]
+        for index in np.unique(owner):
+            rival, rows = self.rivals[index], owner == index
+            model = rival.rival.model
+            theta = pool.theta[: len(model.start), picks[rows]]
+            rates = rival.draws(theta, self.rng)
+            if rival.formulas.family == "scatter":
+                worths[rows] = worth(theta, NUMPY)
+            elif rival.formulas.family == "stray":
+                expected = np.zeros_like(rates)
+                for share, shift in zip(
+                    model.data["cell_share"][..., 0].T, shifts[rows].T, strict=True
+                ):
+                    expected += share * shifted(self.tally, self.unordered, rates, shift)
+                strayed = scattered(
+                    worth(theta, NUMPY)[:, None, None] * expected + counts, self.rng
+                )
+                rates = strayed * (rates + 1e-200) / (expected + 1e-200)
+                rates /= rates.sum(axis=1, keepdims=True)
+            draws[rows] = rates
+        return draws, worths
+
+    def _as_typical(self, rates: Array, shifts: Array) -> Array:
+        """Rates of all the cells seen together, moved to the typical cell."""
+        share = self.sizes.sum(axis=0) + 1e-100
+        share /= share.sum()
+        counted = isinstance(self.tally, Counts)
+        level = np.log(np.exp(shifts) @ share) if counted else shifts @ share
+        return shifted(self.tally, self.unordered, rates, -level)

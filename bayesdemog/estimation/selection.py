@@ -1,0 +1,96 @@
+"""`Fit.sel`: one site or group of a fit, as a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdemog.errors import InputError, Note, suggest
+from bayesdemog.estimation.hierarchy.process import fixed_shift, homes
+from bayesdemog.estimation.result import MATRICES, ROWS, Fit
+from bayesdemog.matrices import Matrices
+
+TYPICAL = "typical"
+
+
+def select(fit: Fit, labels: Mapping[str, Any]) -> Fit:
+    """Groups are chosen first, since each has its own typical site."""
+    for dim in sorted(labels, key=lambda dim: dim not in fit._options.by):
+        fit = _select_one(fit, dim, labels[dim])
+    return fit
+
+
+def _select_one(fit: Fit, dim: str, label: Any) -> Fit:
+    home = homes(fit._process) if fit._process is not None else {}
+    dims = [*home, *fit.matrices.dims[1:]]
+    if dim not in dims:
+        raise InputError(
+            f'The fit has no dimension "{dim}". {suggest(dim, dims, what="dimensions")}'
+        )
+    known = (fit._headline if dim in home else fit.matrices)._data[dim].values.tolist()
+    random = dim in fit._options.random
+    if np.ndim(label) or isinstance(label, slice):
+        raise InputError(f"Choose one {dim}. For several, use fit.matrices.sel({dim}=[…]).")
+    if label not in known:
+        if not (random and dim == "site" and label == TYPICAL):
+            raise InputError(f"There is no {dim} {label!r}. {suggest(label, known, what='labels')}")
+        if home:
+            raise InputError(f"Each group has its own typical site. Choose {', '.join(home)} too.")
+        return _with_own_headline(_typical_site(fit), "the typical site")
+    if dim == "site":
+        for name, groups in home.items():
+            fit = _at(fit, name, groups.sel(site=label).item())
+    elif dim in home:
+        fit = _at(fit, "site", home[dim]["site"].values[home[dim].values == label])
+    fit = _at(fit, dim, label)
+    return _with_own_headline(fit, f"{dim} {label}") if random else fit
+
+
+def _at(fit: Fit, dim: str, label: Any) -> Fit:
+    def arrays(data: xr.Dataset) -> xr.Dataset:
+        return data.sel({dim: label}) if dim in data.dims else data
+
+    def rows(table: pd.DataFrame) -> pd.DataFrame:
+        column = f"{dim}_group" if f"{dim}_group" in table else dim
+        return table[table[column] == label].drop(columns=column).reset_index(drop=True)
+
+    members: dict[str, Any] = {"rates": arrays(fit.rates)}
+    if fit._process is not None:
+        members["_process"] = arrays(fit._process)
+    for name in MATRICES:
+        if (matrices := getattr(fit, name)) is not None:
+            members[name] = Matrices._wrap(arrays(matrices._data), matrices.step)
+    if dim in fit._options.by:
+        tables = {name: getattr(fit, name) for name in ROWS}
+        members |= {name: rows(table) for name, table in tables.items() if table is not None}
+        members["counts"] = fit.counts.xs(label, level=dim)
+    return replace(fit, **members)._settled()
+
+
+def _typical_site(fit: Fit) -> Fit:
+    assert fit._process is not None
+    fitted = fit._process.drop_vars([n for n in fit._process if str(n).startswith("home_")])
+    means = {name: array.mean("site") for name, array in fitted.items() if "site" in array.dims}
+    means["site_effect"] = 0 * means["site_effect"]
+    fitted = fitted.drop_dims("site").assign(means).assign_coords(site=TYPICAL)
+    rates, matrices = fit._built(fitted, fixed_shift(fitted, fit._options.random, over=()))
+    points: dict[str, Any] = {
+        name: Matrices._wrap(getattr(fit, name)._data.mean("site"), matrices.step)
+        for name in ("averaged", "separate")
+    }
+    return replace(fit, matrices=matrices, rates=rates, _process=fitted, **points)._settled()
+
+
+def _with_own_headline(fit: Fit, what: str) -> Fit:
+    """Make the headline that of the chosen site or year."""
+    assert fit._process is not None
+    random, typical = fit._options.random, fit.matrices
+    if any(dim in typical.dims for dim in random):
+        typical = fit._built(fit._process, fixed_shift(fit._process, random, over=random))[1]
+    note = Note(f"These results are those of {what} alone.")
+    return replace(fit, typical=typical, notes=[*fit.notes, note])._settled()

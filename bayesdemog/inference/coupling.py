@@ -1,0 +1,100 @@
+"""One LKJ prior for effects that were sampled apart: two-stage MCMC, after Lunn et al. (2013).
+
+Each model brings a pool of draws made under independent standard normal effects. A Gibbs sampler
+then picks one draw from each pool, and a correlation matrix, from the joint posterior. The
+likelihoods cancel, so they are never evaluated again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+
+FEWEST_EFFECTIVE = 100
+_CHAINS = 64
+_TRIES = 24  # draws of a pool that compete at each step
+_WARM_UP = 100
+_FEWEST_KEPT = 32  # by each chain
+
+
+@dataclass(frozen=True)
+class Coupling:
+    picks: Index  # (draw, pool)
+    correlation: Array  # (draw, pool, pool)
+    effective: Array  # by pool: allows for draws picked twice, and for slow correlations
+
+
+def couple(pools: Sequence[Array], count: int, rng: np.random.Generator) -> Coupling:
+    """Join pools of standardised effects, each (draw, level), under a uniform (LKJ 1) prior."""
+    kept = max(-(-count // _CHAINS), _FEWEST_KEPT)
+    for thinning in (4, 16):
+        picks, correlation = _run(pools, kept, thinning, rng)
+        effective = _effective(picks, correlation)
+        if effective.min() >= 2 * FEWEST_EFFECTIVE:
+            break
+    order = rng.permutation(_CHAINS * kept)[:count]
+    return Coupling(np.concatenate(picks)[order], np.concatenate(correlation)[order], effective)
+
+
+def _run(
+    pools: Sequence[Array], kept: int, thinning: int, rng: np.random.Generator
+) -> tuple[Index, Array]:
+    size, chains = len(pools), np.arange(_CHAINS)
+    squares = [(pool**2).sum(axis=1) for pool in pools]
+    picks = np.column_stack([rng.integers(len(pool), size=_CHAINS) for pool in pools])
+    effects = np.stack([pool[pick] for pool, pick in zip(pools, picks.T, strict=True)], axis=1)
+    correlation = np.tile(np.eye(size), (_CHAINS, 1, 1))
+    history = []
+    for sweep in range(-_WARM_UP * thinning // 4, kept * thinning):
+        precision = _update_correlation(correlation, effects, rng)
+        for k, pool in enumerate(pools):
+            own = precision[:, k, k, None]
+            others = (precision[:, k, None] @ effects)[:, 0] - own * effects[:, k]
+            tries = rng.integers(len(pool), size=(_CHAINS, _TRIES))
+            tries[:, 0] = picks[:, k]
+            odds = (1 - own) / 2 * squares[k][tries] - (pool[tries] @ others[..., None])[..., 0]
+            picks[:, k] = tries[chains, (odds + rng.gumbel(size=odds.shape)).argmax(axis=1)]
+            effects[:, k] = pool[picks[:, k]]
+        if sweep >= 0 and sweep % thinning == 0:
+            history.append((picks.copy(), correlation.copy()))
+    return np.stack([h[0] for h in history], axis=1), np.stack([h[1] for h in history], axis=1)
+
+
+def _update_correlation(correlation: Array, effects: Array, rng: np.random.Generator) -> Array:
+    """A Metropolis step for each entry, in place. Returns the inverse."""
+    levels, scatter = effects.shape[-1], effects @ effects.mT
+    precision = np.linalg.inv(correlation)
+    for i, j in combinations(range(correlation.shape[-1]), 2):
+        change = rng.standard_normal(_CHAINS) * rng.choice([0.4, 1.0, 2.0]) / np.sqrt(levels)
+        # The determinant and the inverse after a change of rank two.
+        a, b = precision[:, i], precision[:, j]
+        near = 1 + change * a[:, j]
+        ratio = near**2 - change**2 * a[:, i] * b[:, j]
+        valid = ratio > 1e-9
+        ratio = np.where(valid, ratio, 1.0)
+        cross = near[:, None, None] * a[:, :, None] * b[:, None]
+        same = b[:, j, None, None] * a[:, :, None] * a[:, None]
+        same += a[:, i, None, None] * b[:, :, None] * b[:, None]
+        step = (change / ratio)[:, None, None] * (change[:, None, None] * same - cross - cross.mT)
+        gain = -(levels * np.log(ratio) + (step * scatter).sum(axis=(1, 2))) / 2
+        taken = valid & (gain > -rng.standard_exponential(_CHAINS))
+        precision += taken[:, None, None] * step
+        correlation[:, i, j] = correlation[:, j, i] = correlation[:, i, j] + taken * change
+    return precision
+
+
+def _effective(picks: Index, correlation: Array) -> Array:
+    """The lesser of two sizes: of the draws picked, and of the correlations."""
+    total = picks[..., 0].size
+    distinct = [total**2 / (np.bincount(p.ravel()) ** 2).sum() for p in np.moveaxis(picks, -1, 0)]
+    # The chains are independent, so the spread of their means measures the error directly.
+    error = correlation.mean(axis=1).var(axis=0, ddof=1) / _CHAINS
+    sizes = np.where(error > 0, correlation.var(axis=(0, 1)) / np.maximum(error, 1e-300), np.inf)
+    return np.asarray(np.minimum(distinct, sizes.min(axis=1)))
