@@ -38,6 +38,7 @@ def viability(
     ceiling: float | None = None,
     scenarios: Mapping[str, Scenario | Sequence[Scenario]] | None = None,
     seed: int | None = None,
+    site: Any = None,
     uncertainty: bool = True,
     density: DensityDependence | Sequence[DensityDependence] | None = None,
     catastrophes: Catastrophe | Sequence[Catastrophe] | None = None,
@@ -85,6 +86,8 @@ def viability(
         the same draws, years, catastrophes and individual luck as the baseline.
     seed
         The same seed gives the same result on any executor and any number of cores.
+    site
+        The site whose matrices, and whose part of a census, are used, if there are several.
     uncertainty
         False replaces the draws by their mean, to show what plugging in an estimate would say.
     density, catastrophes
@@ -113,7 +116,7 @@ def viability(
     from bayesdemog.pva.kernel import Setting
     from bayesdemog.pva.simulation import Plan, simulate
 
-    matrices = one_site(x)
+    matrices = one_site(x, site)
     stages, seed = matrices.stages, resolve_seed(seed)
     years, runs = whole_number(years, "years"), whole_number(runs, "runs")
     threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
@@ -137,13 +140,14 @@ def viability(
     world, notes = world_of(
         x,
         matrices,
+        site,
         draws=min(whole_number(draws, "draws"), runs),
         environments=environments,
         uncertainty=uncertainty,
         seed=seed,
     )
     mean_matrix = world.average(world.rates.A).mean(axis=0)
-    numbers, start_notes = starting_population(x, start, unseen, stages, mean_matrix)
+    numbers, start_notes = starting_population(x, start, site, unseen, stages, mean_matrix)
     notes += start_notes
     if demographic and (numbers % 1).any():
         numbers = whole_individuals(numbers)
@@ -187,6 +191,7 @@ def viability(
         "ceiling": ceiling,
         "scenarios": dict(scenarios or {}),
         "seed": seed,
+        "site": site,
         "uncertainty": bool(uncertainty),
         "density": terms,
         "catastrophes": events,

@@ -261,7 +261,8 @@ class _Posterior:
             (s * spread).mean(axis=0),  # only survivors show growth, which cancels one factor s
             uncertainty[2] * np.maximum(counted, share(poisson, self.fecundity.var(axis=0))),
         ]
-        each = share(1.0 * (measured & (uncertainty > 1e-12 * uncertainty.max())), np.array(noise))
+        learnable = measured & (uncertainty > 1e-12 * uncertainty.max())
+        each = share(learnable.astype(float), np.array(noise))
 
         # After breeding, an individual's young are counted in the stage that it reaches.
         late = self.rates.young.get((FECUNDITY, True), np.zeros((1, 1, 1))).any(axis=(0, 1))

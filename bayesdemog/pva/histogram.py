@@ -29,7 +29,7 @@ class Histogram(NamedTuple):
 
     @classmethod
     def of(cls, totals: NDArray[np.float64]) -> Histogram:
-        """Count totals of shape (run, year)."""
+        """Count totals of shape (year, run)."""
         return cls(*_count(np.ascontiguousarray(totals)))
 
     def merged(self, other: Histogram) -> Histogram:
@@ -61,11 +61,11 @@ def _count(totals: NDArray[np.float64]) -> tuple[NDArray[np.float64], int]:
     for value in bits.ravel():
         low, high = min(low, value), max(high, value)
     first = max(low, _SMALLEST) >> _DROPPED_BITS
-    cells = np.zeros((totals.shape[1], (max(high, _SMALLEST) >> _DROPPED_BITS) - first + 1, 3))
-    for year in range(totals.shape[1]):
-        for run in range(totals.shape[0]):
-            place = (max(bits[run, year], _SMALLEST) >> _DROPPED_BITS) - first
-            total, count = totals[run, year], cells[year, place, _COUNT]
+    cells = np.zeros((totals.shape[0], (max(high, _SMALLEST) >> _DROPPED_BITS) - first + 1, 3))
+    for year in range(totals.shape[0]):
+        for run in range(totals.shape[1]):
+            place = (max(bits[year, run], _SMALLEST) >> _DROPPED_BITS) - first
+            total, count = totals[year, run], cells[year, place, _COUNT]
             cells[year, place, _COUNT] = count + 1
             cells[year, place, _LEAST] = min(cells[year, place, _LEAST], total) if count else total
             cells[year, place, _GREATEST] = max(cells[year, place, _GREATEST], total)

@@ -1,4 +1,4 @@
-"""The compiled loop that carries runs through their steps.
+"""The compiled loops that carry runs through their steps.
 
 One step, in order: density and catastrophes set the multipliers of the rates; individuals survive
 and move; young are born; individuals are taken and added; the ceiling acts; the census is counted.
@@ -83,12 +83,18 @@ class Setting(NamedTuple):
     crowding: Floats  # (term, stage): each individual's part in the density
     reference: Floats  # (term): the density at which the rates hold as given
 
+    @property
+    def linear(self) -> bool:
+        """Whether the matrices alone carry a population from one census to the next."""
+        pressed = self.disaster_chance.size or self.ricker.size or self.ceiling < np.inf
+        return not (self.demographic or pressed)
+
 
 @kernel
 def run_steps(
     flows: Flows, actions: Actions, setting: Setting, paths: Indices, keys: NDArray[np.uint64]
 ) -> Floats:
-    """The weighted total of each run at each census, the start included.
+    """The weighted totals, shape (census, run), the start included.
 
     ``paths[step, run]`` is the matrix that a run meets, and ``keys[run]`` fixes its luck.
     """
@@ -101,8 +107,8 @@ def run_steps(
     managed = varying or (spared != 1).any() or (added != 0).any()
     events = 3 * k + move_to.size + 1
 
-    totals = np.empty((runs, steps + 1))
-    totals[:, 0] = (start * weights).sum()
+    totals = np.empty((steps + 1, runs))
+    totals[0] = (start * weights).sum()
     factors = np.ones(4 * k)
     now = np.empty(2 * k)  # by stage: those who start the step, then those who survive it
     after = np.empty(k)
@@ -164,7 +170,38 @@ def run_steps(
             if total > ceiling:
                 luck = uniform(event_key(keys[run], first + 3 * k), 0)
                 total = _thin(now, weights, ceiling, total, whole, luck)
-            totals[run, step + 1] = total
+            totals[step + 1, run] = total
+    return totals
+
+
+@kernel
+def run_linear(A: Floats, actions: Actions, setting: Setting, paths: Indices) -> Floats:
+    """`run_steps` for a linear setting, faster because all runs take each step together.
+
+    ``A`` has shape (phase, to stage, from stage, matrix).
+    """
+    steps, runs = paths.shape
+    k = setting.start.size
+    used = A.sum(axis=3) > 0
+    totals = np.zeros((steps + 1, runs))
+    totals[0] = (setting.start * setting.weights).sum()
+    now, after = setting.start.repeat(runs).reshape(k, runs), np.empty((k, runs))
+    for step in range(steps):
+        phase, path, total = actions.phase[step], paths[step], totals[step + 1]
+        for i in range(k):
+            count = after[i]
+            count[:] = 0.0
+            for j in range(k):
+                if used[phase, i, j]:
+                    flow, source = A[phase, i, j], now[j]
+                    for run in range(runs):
+                        count[run] += flow[path[run]] * source[run]
+            spared, added = actions.spared[phase, i], actions.added[phase, i]
+            weight = setting.weights[i]
+            for run in range(runs):
+                count[run] = min(max(count[run] * spared + added, 0.0), MOST)
+                total[run] += weight * count[run]
+        now, after = after, now
     return totals
 
 

@@ -19,7 +19,7 @@ from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.environments import YearChain
 from bayesdemog.errors import InputError
 from bayesdemog.pva.histogram import Histogram
-from bayesdemog.pva.kernel import Actions, Flows, Setting, run_steps
+from bayesdemog.pva.kernel import Actions, Flows, Setting, run_linear, run_steps
 from bayesdemog.pva.rates import SPARED, Rates
 from bayesdemog.pva.scenarios import Change, Programme
 from bayesdemog.pva.world import World, sample_paths
@@ -170,17 +170,21 @@ def _run(batch: _Batch) -> list[Outcome]:
             np.array([change.factors[SPARED] for change in changes]),
             np.array([change.added for change in changes]),
         )
-        totals = run_steps(Flows.of(phases, baseline), actions, setting, paths, keys)
-        below = totals[:, 1:] < batch.threshold * (1 - 1e-14)  # not through rounding alone
-        yearly = totals.take(batch.census_of_year, axis=1)
+        if setting.linear:
+            A = np.array([np.moveaxis(rates.A, 0, -1) for rates in phases], order="C")
+            totals = run_linear(A, actions, setting, paths)
+        else:
+            totals = run_steps(Flows.of(phases, baseline), actions, setting, paths, keys)
+        below = totals[1:] < batch.threshold * (1 - 1e-14)  # not through rounding alone
+        yearly = totals[batch.census_of_year]
         outcomes.append(
             Outcome(
-                np.where(below.any(axis=1), below.argmax(axis=1) + 1, steps + 1).astype(np.int32),
-                totals[:, 1:].min(axis=1),
-                totals[:, -1].copy(),
+                np.where(below.any(axis=0), below.argmax(axis=0) + 1, steps + 1).astype(np.int32),
+                totals[1:].min(axis=0),
+                totals[-1].copy(),
                 Histogram.of(yearly),
                 np.any(capped, axis=(0, 1)),
-                yearly if batch.keep_trajectories else np.empty((runs, 0)),
+                yearly.T if batch.keep_trajectories else np.empty((runs, 0)),
             )
         )
     return outcomes

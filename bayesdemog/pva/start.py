@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from bayesdemog.analysis.eigen import Array, dominant_triple
-from bayesdemog.analysis.inputs import stage_vector
+from bayesdemog.analysis.inputs import as_matrices, stage_vector
 from bayesdemog.census import Census
-from bayesdemog.errors import InputError, Note, counted, listing
+from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.pva.rates import by_stage, check_by_stage
 
 
 def starting_population(
-    x: Any, start: Any, unseen: Any, stages: list[str], mean_matrix: Array
+    x: Any, start: Any, site: Any, unseen: Any, stages: list[str], mean_matrix: Array
 ) -> tuple[Array, list[Note]]:
     """Individuals by stage, from numbers or from the last count of a census."""
     if not isinstance(start, Census):
         if unseen is not None:
             raise InputError("unseen completes a census. Put these numbers in start instead.")
+        if site is not None and "site" not in as_matrices(x).dims:
+            raise InputError(f"site is {site!r}, but neither the matrices nor start have sites.")
         return stage_vector(start, stages, "start"), []
     if not hasattr(x, "_abundance"):
         raise InputError(
@@ -30,7 +33,7 @@ def starting_population(
     if unseen is not None and not hasattr(unseen, "items"):
         raise InputError('unseen must name its stages, as in {"seed": 5000}.')
     given = by_stage(unseen, stages, "unseen", np.nan)
-    counts, notes = _last_count(x, start, stages)
+    counts, notes = _last_count(x, start if site is None else _at_site(start, site), stages)
     numbers = np.where(np.isnan(given), counts, given)
     missing = np.isnan(numbers)
     if missing.any():
@@ -53,6 +56,19 @@ def starting_population(
     return numbers, notes
 
 
+def _at_site(census: Census, site: Any) -> Census:
+    """The census with only one site's individuals in its last count."""
+    if "site" not in census.transitions:
+        raise InputError(f"site is {site!r}, but the census was read without site=.")
+    known = census.transitions["site"].dropna().astype(str).unique().tolist()
+    if str(site) not in known:
+        raise InputError(f"The census has no site {site!r}. {suggest(site, known, what='sites')}")
+    part = copy.copy(census)
+    here = census._latest["site"].astype(str) == str(site)
+    part._latest = census._latest[here].reset_index(drop=True)
+    return part
+
+
 def _last_count(fit: Any, census: Census, stages: list[str]) -> tuple[Array, list[Note]]:
     """Individuals by stage, and NaN for stages that the census does not follow."""
     abundance = fit._abundance(census)
@@ -62,7 +78,7 @@ def _last_count(fit: Any, census: Census, stages: list[str]) -> tuple[Array, lis
         raise InputError(
             "The census has nobody in a stage at its last count. Give start as numbers."
         )
-    sites = census.transitions["site"].nunique() if "site" in census.transitions else 1
+    sites = census._latest["site"].nunique() if "site" in census._latest else 1
     where = f", over all {sites} sites" if sites > 1 else ""
     notes = [
         Note(

@@ -37,6 +37,7 @@ class World:
     positions: NDArray[np.intp]  # of the draws, in the posterior
     sampled: float  # their share of all its draws
     new_years: NewYears | None
+    site: Any
 
     @property
     def draws(self) -> int:
@@ -54,25 +55,39 @@ class World:
         if self.new_years is None:
             return self.rates.map(lambda part: part[first : last + 1]), self.chain
         pool = steps * min(runs, _POOL_PER_STEP)
-        rates = Rates.of(self.new_years(pool, rng, self.positions[first : last + 1]))
+        fresh = self.new_years(pool, rng, self.positions[first : last + 1])
+        rates = Rates.of(one_site(fresh, self.site))
         return rates, YearChain.even(pool) if runs > _POOL_PER_STEP else None
 
 
-def one_site(x: Any) -> Matrices:
-    """The matrices of ``x``, which may vary only by draw and time."""
+def one_site(x: Any, site: Any) -> Matrices:
+    """The matrices of ``x`` at one site, which may vary only by draw and time."""
     matrices = as_matrices(x)
+    if site is not None and "site" in matrices.dims:
+        matrices = matrices.sel(site=site)
     for dim, size in matrices.sizes.items():
         if dim not in ("draw", "time") and size > 1:
+            remedy = (
+                "Choose one with site=."
+                if dim == "site"
+                else f"Choose one with matrices.sel({dim}=...). If they are years or posterior "
+                'draws, build them with dims=["time"] or dims=["draw"].'
+            )
             raise InputError(
-                f'Viability is that of one population, but the matrices have {size} along "{dim}". '
-                f"Choose one with matrices.sel({dim}=...). If they are years or posterior draws, "
-                'build them with dims=["time"] or dims=["draw"].'
+                f'Viability is that of one population, but there are {size} along "{dim}". {remedy}'
             )
     return matrices.isel(**{dim: 0 for dim in matrices.dims if dim not in ("draw", "time")})
 
 
 def world_of(
-    x: Any, matrices: Matrices, *, draws: int, environments: Any, uncertainty: bool, seed: int
+    x: Any,
+    matrices: Matrices,
+    site: Any,
+    *,
+    draws: int,
+    environments: Any,
+    uncertainty: bool,
+    seed: int,
 ) -> tuple[World, list[Note]]:
     """Settle which draws are used and how years are drawn."""
     word = environments if isinstance(environments, str) else None
@@ -96,7 +111,7 @@ def world_of(
     )
     positions = _spread_over_growth(rates, chain, draws, stream(seed, "viability", "draws"))
     sampled = len(positions) / len(rates.U)
-    world = World(rates.map(lambda part: part[positions]), chain, positions, sampled, fresh)
+    world = World(rates.map(lambda part: part[positions]), chain, positions, sampled, fresh, site)
 
     notes = []
     if total == 1 or not uncertainty:

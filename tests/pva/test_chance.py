@@ -48,7 +48,7 @@ def test_merged_histograms_give_the_quantiles_of_all_runs():
         rng.normal(500, 9, 9000).clip(0, 501),
     ]
     totals = np.column_stack(columns)[columns[0].argsort()]
-    first, second, third = (Histogram.of(part) for part in np.split(totals, 3))
+    first, second, third = (Histogram.of(part.T) for part in np.split(totals, 3))
     levels = [0.025, 0.5, 0.975]
     found = second.merged(first).merged(third).quantiles(levels)
     exact = np.quantile(totals, levels, axis=0, method="inverted_cdf").T

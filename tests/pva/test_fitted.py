@@ -25,7 +25,8 @@ def census():
         for tag in range(before)
     ]
     frame = pd.DataFrame(rows, columns=["tag", "year", "stage", "seeds"])
-    return bd.read_census(frame, id="tag", time="year", dead={"stage": "dead"})
+    frame["plot"] = np.where(frame["tag"] % 4, "north", "south")
+    return bd.read_census(frame, id="tag", time="year", site="plot", dead={"stage": "dead"})
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +49,15 @@ def test_a_census_is_the_start_and_its_seed_bank_is_filled(fit, census):
 def test_years_fitted_alone_are_flagged(census):
     with pytest.warns(NoteWarning, match="passes for environmental"):
         bd.viability(bd.fit(census, CYCLE, by="time", draws=200, seed=1), start=census, **QUESTION)
+
+
+def test_one_site_has_its_own_rates_and_start(census):
+    fit = bd.fit(census, CYCLE, by="site", draws=200, seed=1)
+    with pytest.raises(bd.InputError, match="Choose one with site="):
+        bd.viability(fit, start=census, **QUESTION)
+    result = bd.viability(fit, start=census, site="south", unseen={"seed": 0}, **QUESTION)
+    alone = bd.viability(fit.matrices.sel(site="south"), start={"adult": 16}, **QUESTION)
+    assert result.curve.equals(alone.curve)
 
 
 def test_effort_goes_to_the_stage_that_is_followed(fit):

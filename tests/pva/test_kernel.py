@@ -40,16 +40,18 @@ OPTIONS = {
 TWIN = {"multipliers": crowding, "harvest": np.array([0, 0, 0, 0.2]), "add": [0, 2, -1, 0]}
 
 
+@pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_expected_numbers_equal_the_twins(seed):
+def test_expected_numbers_equal_the_twins(seed, linear):
     matrices, U, early, late = life_cycle(seed)
-    limits = {"weights": [0, 0.5, 1, 2], "ceiling": 24}
+    limits = {"weights": [0, 0.5, 1, 2]} | ({} if linear else {"ceiling": 24})
+    ours = OPTIONS | limits | ({"density": None} if linear else {})
+    its = TWIN | limits | ({"multipliers": None} if linear else {})
     rotation = np.roll(np.eye(3), 1, axis=0)  # leaves only the first year to chance
-    found = bd.viability(
-        matrices, demographic=False, environments=rotation, runs=60, **limits, **OPTIONS
-    ).trajectories.sel(scenario="act")
+    result = bd.viability(matrices, demographic=False, environments=rotation, runs=60, **ours)
+    found = result.trajectories.sel(scenario="act")
     paths = (np.arange(12)[:, None] + np.arange(3)) % 3
-    expected = twin.simulate(U, early, START, paths, per_survivor=late, **limits, **TWIN)
+    expected = twin.simulate(U, early, START, paths, per_survivor=late, **its)
     distance = np.abs(found.values[:, None] - expected).max(axis=2)
     assert distance.min(axis=1).max() < 1e-10
     assert distance.min(axis=0).max() < 1e-10
