@@ -113,6 +113,17 @@ def check_tags(records: Records) -> None:
     records.ledger.fault("tags that differ only in form", records.row[at], detail, serious=True)
 
 
+def check_sites(records: Records) -> None:
+    """Find sites with a very few rows, all at one census, as a mistyped site would have."""
+    if len(records.sites) < 2 or len(records.censuses) < 2:
+        return
+    at = np.flatnonzero((np.bincount(records.site) <= 3)[records.site])
+    at = at[pd.Series(records.census[at]).groupby(records.site[at]).transform("nunique") == 1]
+    names = quoted(records.sites[np.unique(records.site[at])])
+    detail = f"If {names} is mistyped, its individuals seem to be missing from their true site."
+    records.ledger.fault("a site with hardly any rows", records.row[at], detail, serious=True)
+
+
 def check_deaths(records: Records, deaths: Integers, columns: Mapping[str, str]) -> dict[str, int]:
     """Find records of death that hold measurements, and count them under each column's new name."""
     held = {

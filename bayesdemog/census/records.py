@@ -148,8 +148,8 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
         placed &= ~unread
         require(f'no time in column "{request.time}"', np.isnan(times.census), advice)
     if not placed.any():
-        ledger.fault("nothing to read", rows, "Check id, time and site.", fatal=not ledger.fatal)
         ledger.refuse_if_fatal()
+        raise InputError(f"{ledger.name} has nothing but blanks.")
     census, censuses = pd.factorize(np.where(placed, times.census, np.nan), sort=True)
     remedy = "Check that time names the column of censuses."
     limits.refuse_beyond(limits.CENSUSES, len(censuses), "censuses", ledger.name, remedy)

@@ -138,6 +138,7 @@ def _weigh(records: Records, labels: list[str]) -> Evidence:
         ledger.set_aside("nothing recorded", records.row[empty])
     checks.check_codes(records, rest)
     checks.check_tags(records)
+    checks.check_sites(records)
     return Evidence(alive, dead, unknown, recruit & alive, coded, measures)
 
 

@@ -72,9 +72,8 @@ def with_century(years: Floats) -> Floats:
 def _dates(text: pd.Series, numbers: Floats) -> list[Floats]:
     """Days since 1970 under each reading that fits best; none if these are not dates."""
     known = numbers[~np.isnan(numbers)]
-    if len(known) > len(text) / 2:
-        if ((known > 15_000) & (known < 60_000)).all():
-            return [numbers - 25_569]  # A spreadsheet counts days from 1900.
+    serial = (numbers > 15_000) & (numbers < 60_000)
+    if len(known) > len(text) / 2 and serial.sum() < len(known):
         if not ((known > 16_000_000) & (known < 22_000_000)).all():
             return []
         return [_days(pd.to_datetime(text, format="%Y%m%d", errors="coerce"))]
@@ -85,6 +84,7 @@ def _dates(text: pd.Series, numbers: Floats) -> list[Floats]:
         warnings.simplefilter("ignore")
         others = _days(pd.to_datetime(text.mask(plain), format="mixed", errors="coerce"))
     others[others < -370 * _YEAR] = np.nan  # The parser makes up a year where there is none.
+    others[serial] = numbers[serial] - 25_569  # A spreadsheet counts days from 1900.
     readings = []
     for day, month in ((0, 1), (1, 0)):
         fields = {

@@ -198,3 +198,9 @@ def test_every_row_is_accounted_for_or_refused(tmp_path_factory, rows, layout, d
     used = {*census._fates["line"], *census._fates["line_next"], *census._arrivals["line"]} - {-1}
     assert sorted([*aside, *used]) == [at for at, row in enumerate(rows, 2) if any(row)]
     assert audit.rows_in == audit.rows_used + len(aside)
+
+
+def test_a_mistyped_site_is_warned_of():
+    rows = table(["sss", "sss"]).assign(plot=["north"] * 5 + ["<b>north"])
+    with pytest.warns(NoteWarning, match='row 6.*"<b>north" is mistyped'):
+        read(rows, site="plot")
