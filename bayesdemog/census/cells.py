@@ -207,7 +207,8 @@ class _Column:
 
     def __init__(self, cells: pd.Series, spelling: Spelling, *, tags: bool = False) -> None:
         self.places, values = distinct(cells)
-        self.values = values.astype("str").str.strip(_PADDING)
+        self.cells, self.written_as = cells, values.astype("str")
+        self.values = self.written_as.str.strip(_PADDING)
         self.lower = self.values.str.lower()
         self.marks: set[str] = set()
         self.numeric = self.mostly_numeric = False
@@ -274,7 +275,8 @@ def type_columns(
         decimal = spelling.decimal or (next(iter(own)) if len(own) == 1 else None)
         if name in text or not (kinds.numeric or kinds.mostly_numeric):
             values = kinds.values.mask(_blank_words(name, kinds, spelling, cells, notes))
-            typed[name] = spread_text(values, kinds.places)
+            clean = values.equals(kinds.written_as)
+            typed[name] = kinds.cells if clean else spread_text(values, kinds.places)
             continue
         respelt = kinds.with_points(decimal)
         notes += _mark_notes(name, kinds, decimal if not spelling.decimal else "", semicolons)

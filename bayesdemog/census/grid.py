@@ -131,7 +131,7 @@ def rows_without_data(grid: Grid) -> tuple[Mask, dict[str, Mask]]:
 def _every(grid: Grid, pattern: str) -> Mask:
     """Rows whose every cell matches. Few outlast the first column, so the rest cost little."""
     first = grid.columns[0]
-    rows = np.array(first.str[:1].isin(["", *" \t\xa0\x1a-=_*"]))
+    rows = np.array((first < "0") | first.str.startswith(("=", "_", "\xa0")))
     for column in grid.columns:
         if rows.any():
             rows[rows] = column[rows].str.fullmatch(pattern).to_numpy()
