@@ -24,6 +24,7 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _SLIPS = {
+    r"^\s*```": "Remove the ``` lines, which belong to the page that this was copied from.",
     r"overwrite|twice|Duplicate": "A key or table may be given only once.",
     r"\b(True|False|TRUE|FALSE|Inf|INF)\b": "Write true, false and inf in small letters.",
     r"=\s*(None|NULL|null|NA)\b": "To give no value, leave the key out.",

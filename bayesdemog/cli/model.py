@@ -14,6 +14,7 @@ from bayesdemog.cli.document import Document, read_document, require_file
 from bayesdemog.cli.schema import FAULTY, REQUIRED, Reader, Signature, signature
 from bayesdemog.errors import InputError, Note, suggest
 from bayesdemog.estimation import Fit, fit
+from bayesdemog.estimation.hierarchy.covariates import read_covariates
 from bayesdemog.estimation.options import Options
 from bayesdemog.lifecycle import Estimate, LifeCycle, Trial
 from bayesdemog.pva import Viability, viability
@@ -96,6 +97,10 @@ def build_model(document: Document, folder: Path, census_file: Path | None) -> M
     options = {"seed": DEFAULT_SEED} | (arguments("fit", signature(fit)) or {})
     _check_fit_options(reader, options)
     census = _census(reader, tables["census"], folder, census_file) if "census" in tables else None
+    if census is not None and "covariates" in options:
+        options["covariates"] = _covariates_beside(folder, options["covariates"], census)
+        given = {"given": options["covariates"], "census": census}
+        reader.call(read_covariates, given, ("fit", "covariates"))
     for name in reader.rates:
         if name not in reader.rates_used:
             document.notes.append(Note(f'The rate "{name}" of [rates] is never used.', True))
@@ -146,8 +151,8 @@ def _check_fit_options(reader: Reader, given: dict[str, Any]) -> None:
     choice = {"candidates": given.get("candidates"), "priors": priors}
     reader.call(checked_choice, choice, ("fit",))
     usual = {key: signature(fit)[key][1] for key in signature(Options) if key in signature(fit)}
-    usual |= {"seed": DEFAULT_SEED, "candidates": {}, "priors": priors}
-    for key in given.keys() & {"draws", "sampler", "method"}:
+    usual |= {"seed": DEFAULT_SEED, "candidates": {}, "priors": priors, "covariates": ()}
+    for key in given.keys() & {"draws", "sampler", "method", "random"}:
         reader.call(Options, usual | {key: given[key]}, ("fit", key))
     reader.call(resolve_seed, {"seed": given["seed"]}, ("fit", "seed"))
 
@@ -175,6 +180,17 @@ def _census(
             return None
     census = reader.call(read, {"source": source, **arguments}, ("census",))
     return None if census is FAULTY else census
+
+
+def _covariates_beside(folder: Path, given: Any, census: Census) -> Any:
+    """The covariates, with the paths of their tables starting from the model file."""
+    if isinstance(given, list):
+        return [_covariates_beside(folder, entry, census) for entry in given]
+    if isinstance(given, dict) and isinstance(given.get("file"), str):
+        return given | {"file": _beside(folder, given["file"])}
+    if isinstance(given, str) and Path(given).suffix and census._column(given) is None:
+        return _beside(folder, given)
+    return given
 
 
 def _beside(folder: Path, file: str) -> Path:

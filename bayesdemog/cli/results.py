@@ -96,6 +96,8 @@ def as_json(fit: Fit, risk: Viability | None) -> str:
         "draws": growth.sizes["draw"],
         "seed": fit.seed,
     }
+    if fit.variation is not None:
+        content["variation"] = analysis.summarize(fit.variation).reset_index().to_dict("records")
     if risk is not None:
         kept = ("years", "threshold", "start", "runs", "draws", "prob", "seed")
         content["viability"] = {key: risk.settings[key] for key in kept} | {
@@ -133,6 +135,9 @@ def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> None:
         "stages": analysis.summarize(xr.Dataset(by_stage)),
         "rates": analysis.summarize(fit.rates),
     }
+    if fit.variation is not None:
+        summaries["variation"] = analysis.summarize(fit.variation)
+        summaries["growth_rates"] = analysis.summarize(analysis.growth_rate(fit.matrices))
     notes = all_notes(fit, risk) + [n for table in summaries.values() for n in table.attrs["notes"]]
     tables = summaries | {
         "candidates": fit.candidates,
@@ -142,6 +147,8 @@ def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> None:
             columns=["note", "serious"],
         ),
     }
+    if fit.covariates is not None:
+        tables["covariates"] = fit.covariates
     if risk is not None:
         tables |= {"ranking": risk.ranking, "extinction": risk.curve, "abundance": risk.abundance}
     for name, table in tables.items():

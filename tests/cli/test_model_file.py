@@ -104,6 +104,14 @@ def test_a_named_rate_is_one_draw_and_two_tables_are_two(edited):
     assert (first != second).all()
 
 
+@pytest.mark.parametrize("entry", ['"rain.csv"', '[{ file = "rain.csv" }]'])
+def test_a_table_of_covariates_is_beside_the_model_file(edited, entry):
+    path = edited({"seed = 1": f"covariates = {entry}"})
+    assert "fit.covariates" in faults(path)
+    path.with_name("rain.csv").write_text("year,rain\n2020,5\n2021,9\n2022,4\n")
+    assert not read_model(path).document.faults
+
+
 def test_an_unused_rate_draws_a_note(edited):
     fit = read_model(edited(more="[rates]\nspare = 0.5"), draws=20).fit()
     assert any('"spare"' in note and note.serious for note in fit.notes)
