@@ -105,7 +105,7 @@ def sampling_plan(
             "uncertainty_shares."
         )
     budget = between(budget, 0, np.inf, "budget")
-    posterior = _Posterior(fit)
+    posterior = _Posterior(fit, observed=True)
     stages, notes = posterior.stages, posterior.notes
     check_by_stage(costs, "costs")
     check_by_stage(available, "available", whole=True)
@@ -187,17 +187,21 @@ def _variance_after(covariance: Array, precision: Array) -> float:
 class _Posterior:
     """Draws of one matrix, taken apart into vital rates."""
 
-    def __init__(self, x: Any) -> None:
+    def __init__(self, x: Any, *, observed: bool = False) -> None:
         matrices, self.notes = as_matrices(x), carried_notes(x)
         typical = getattr(x, "typical", None)
-        if matrices.dims != ("draw",) and isinstance(typical, Matrices):
-            matrices = typical
-            self.notes.append(
-                Note(
-                    "This is about λ in the typical year and site. Part of its uncertainty needs "
-                    "more years or sites, not more individuals, so expect a smaller gain."
-                )
+        if isinstance(typical, Matrices) and observed:
+            # More individuals cannot make up for few years or sites, so leave that doubt out.
+            effects = [dim for dim in matrices.dims if dim not in typical.dims]
+            matrices = Matrices._wrap(matrices._data.mean(effects), matrices.step)
+            text = (
+                "This is about λ of the mean matrix of the years and sites observed. That of the "
+                "typical year and site is less certain, and needs more years or sites."
             )
+            self.notes.append(Note(text))
+        elif isinstance(typical, Matrices):
+            matrices = typical
+            self.notes.append(Note("This is about λ in the typical year and site."))
         require_split(matrices, "The uncertainty is traced to vital rates")
         if matrices.dims != ("draw",) or matrices.sizes["draw"] < _LEAST_DRAWS:
             raise InputError(

@@ -61,6 +61,17 @@ def test_the_plan_keeps_to_what_can_be_found():
     assert bd.sampling_plan(fit, budget=90, available={"young": 20})["add"].tolist() == [20, 70]
 
 
+def test_the_plan_does_not_promise_what_only_more_years_can_give():
+    fit = posterior(100, 100, size=2000)
+    expected = bd.sampling_plan(fit, budget=200)
+    fit.typical = posterior(10, 10, size=2000).matrices
+    U, offspring = fit.matrices.U.values[:, None].repeat(3, axis=1), [[0, 1], [0, 0]]
+    fit.matrices = bd.Matrices.post_breeding(U, offspring, stages=STAGES, dims=["draw", "time"])
+    plan = bd.sampling_plan(fit, budget=200)
+    assert plan.attrs["sd_expected"] == pytest.approx(expected.attrs["sd_expected"], rel=1e-3)
+    assert "needs more years" in plan.attrs["notes"][0]
+
+
 def test_bad_input_is_refused():
     fit = posterior(100, 100, size=100)
     with pytest.raises(bd.InputError, match="needs a fit"):
