@@ -252,7 +252,7 @@ def _labelled(
 def _by_name(parts: Mapping[str, Any], stages: Sequence[str] | None) -> dict[str, Any]:
     """Labelled parts put in one order, so that none is matched to another by position."""
     ordered: dict[str, Any] = {}
-    model = None
+    model: Any = None
     for name, part in parts.items():
         if isinstance(part, pd.DataFrame):
             rows, columns = ([str(label) for label in axis] for axis in part.axes)
@@ -298,7 +298,7 @@ def _as_square(name: str, part: Any) -> Any:
 
 
 def _check_entries(name: str, part: xr.DataArray) -> None:
-    wrong = ~np.isfinite(part) | (part < 0)
+    wrong = ~((part >= 0) & (part < np.inf))
     if wrong.any():
         place = tuple(np.argwhere(wrong.values)[0])
         to, source = (part["from_stage"].values[i] for i in place[-2:])

@@ -72,13 +72,6 @@ class Batch:
         _, w, v = self.triple
         return v[:, :, None] * w[:, None, :]
 
-    @property
-    def elasticity(self) -> Array:
-        result = self.sensitivity
-        result *= self.A
-        result /= self.triple[0][:, None, None]
-        return result
-
 
 def evaluate(
     matrices: Matrices,

@@ -43,7 +43,7 @@ def dominant_triple(A: ArrayLike) -> tuple[Array, Array, Array]:
         if len(flat) >= 50 and flat.size >= 10_000:  # less does not repay the import of Numba
             from bayesdemog.analysis.noda import solve_all
 
-            writable = np.require(flat[part], requirements="CW")  # one compiled signature
+            writable = np.require(flat[part], requirements=["C", "W"])  # one compiled signature
             solve_all(writable, _TIE, roots[part], w[part], v[part])
         rest = part.start + np.flatnonzero(np.isnan(roots[part]))
         w[rest] = v[rest] = np.nan

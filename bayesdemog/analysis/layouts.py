@@ -172,7 +172,7 @@ def _bare(table: Table) -> Entries | None:
         return None  # a row too many, not a row of names
     stages = numbers if headless else names
     frames = [
-        _numbers(table, name).assign(to=stages[headless:], **{"from": stage})
+        _numbers(table, name).assign(to=stages[int(headless) :], **{"from": stage})
         for name, stage in zip(names, stages, strict=True)
     ]
     if headless:

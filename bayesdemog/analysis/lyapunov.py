@@ -41,7 +41,7 @@ def simulated_growth(A: Array, path: Path) -> Array:
     """
     from bayesdemog.analysis.sample_paths import log_growth
 
-    A = np.require(A, requirements="CW")
+    A = np.require(A, requirements=["C", "W"])
     w, v = _guides(path.mean(A))
     raw = log_growth(A, path.years, path.burn, BLOCKS, w, v)
     expected = np.log(np.einsum("ki,keij,kj->ke", v, A, w))
@@ -62,7 +62,7 @@ def simulated_slopes(A: Array, path: Path) -> tuple[Array, Array, Array]:
     """
     from bayesdemog.analysis.sample_paths import log_slopes
 
-    A, mean = np.require(A, requirements="CW"), path.mean(A)
+    A, mean = np.require(A, requirements=["C", "W"]), path.mean(A)
     slopes, shares = log_slopes(A, path.years, path.burn, BLOCKS, *_guides(mean))
     return slopes, shares, shares - slopes * mean[:, None]
 

@@ -2,6 +2,9 @@
 
 For a shift above the dominant root, ``shift I − A`` is an M-matrix. It can be factored without
 pivoting, and its solves only add positive terms, so zeros stay exact and tiny entries accurate.
+
+Without pivoting every matrix takes the same steps. Several are therefore solved side by side,
+along a last axis ``m`` that the processor's vector instructions run over.
 """
 
 from __future__ import annotations
@@ -13,120 +16,155 @@ from bayesdemog.analysis.compiled import kernel
 
 type Array = NDArray[np.float64]
 
+_ABREAST = 32
+
 
 @kernel
-def _factor(A: Array, shift: float, skip: int, least: float, lu: Array) -> bool:
-    """LU of ``shift I − A`` with stage ``skip`` cut out; False at a pivot of ``least`` or less."""
-    n = len(A)
+def _factor(A: Array, shift: Array, lu: Array) -> None:
+    """Put the packed LU factors of ``shift I − A`` in ``lu``, with the pivots inverted."""
+    n, lanes = A.shape[1:]
     for i in range(n):
         for j in range(n):
-            lu[i, j] = 0.0 if i == skip or j == skip else -A[i, j]
-        lu[i, i] += shift
+            for m in range(lanes):
+                lu[i, j, m] = -A[i, j, m]
+        for m in range(lanes):
+            lu[i, i, m] += shift[m]
     for k in range(n):
-        if not lu[k, k] > least:
-            return False
-        inverse = 1.0 / lu[k, k]
+        for m in range(lanes):
+            lu[k, k, m] = 1 / lu[k, k, m]
         for i in range(k + 1, n):
-            if lu[i, k] != 0.0:
-                factor = lu[i, k] * inverse
-                lu[i, k] = factor
-                for j in range(np.uint64(k + 1), np.uint64(n)):  # unsigned, to vectorise
-                    lu[i, j] -= factor * lu[k, j]
-    return True
+            linked = False
+            for m in range(lanes):
+                lu[i, k, m] *= lu[k, k, m]
+                linked |= lu[i, k, m] != 0
+            for j in range(k + 1, n if linked else 0):
+                for m in range(lanes):
+                    lu[i, j, m] -= lu[i, k, m] * lu[k, j, m]
 
 
 @kernel
 def _solve(lu: Array, right: Array, left: Array) -> None:
     """Replace ``right`` by ``inv(LU) @ right`` and ``left`` by ``left @ inv(LU)``."""
-    n = len(lu)
+    n, lanes = right.shape
     for i in range(n):
-        x, y = right[i], left[i]
         for j in range(i):
-            x -= lu[i, j] * right[j]
-            y -= lu[j, i] * left[j]
-        right[i], left[i] = x, y / lu[i, i]
+            for m in range(lanes):
+                right[i, m] -= lu[i, j, m] * right[j, m]
+            for m in range(lanes):
+                left[i, m] -= lu[j, i, m] * left[j, m]
+        for m in range(lanes):
+            left[i, m] *= lu[i, i, m]
     for i in range(n - 1, -1, -1):
-        x, y = right[i], left[i]
         for j in range(i + 1, n):
-            x -= lu[i, j] * right[j]
-            y -= lu[j, i] * left[j]
-        right[i], left[i] = x / lu[i, i], y
+            for m in range(lanes):
+                right[i, m] -= lu[i, j, m] * right[j, m]
+            for m in range(lanes):
+                left[i, m] -= lu[j, i, m] * left[j, m]
+        for m in range(lanes):
+            right[i, m] *= lu[i, i, m]
 
 
 @kernel
 def _rescale(vector: Array) -> None:
     """Scale to a sum of 1, keeping every entry positive as the bound on the root requires."""
-    total = 0.0
-    for i in range(len(vector)):
-        total += vector[i]
-    for i in range(len(vector)):
-        vector[i] = max(vector[i] / total, 1e-150)
+    n, lanes = vector.shape
+    total = np.zeros(lanes)
+    for i in range(n):
+        for m in range(lanes):
+            total[m] += vector[i, m]
+    for i in range(n):
+        for m in range(lanes):
+            vector[i, m] = max(vector[i, m] / total[m], 1e-150)
 
 
 @kernel
-def _descend(A: Array, w: Array, v: Array, old: Array, lu: Array) -> float:
-    """Lower an upper bound until it meets the root. Leaves rough vectors in ``w`` and ``v``."""
-    n = len(A)
-    for i in range(n):
-        w[i] = v[i] = 1.0
-    bound = 0.0
+def _descend(A: Array, w: Array, v: Array, lu: Array) -> Array:
+    """Lower upper bounds until they meet the roots. Leaves rough vectors in ``w`` and ``v``."""
+    n, lanes = w.shape
+    w.fill(1.0)
+    v.fill(1.0)
+    bound, shift, moving = np.zeros(lanes), np.zeros(lanes), np.ones(lanes, np.bool_)
     for _ in range(6):  # cheap power steps, since large fecundities make row sums a poor bound
-        bound = 0.0
+        old = w.copy()
+        bound.fill(0.0)
+        w.fill(0.0)
         for i in range(n):
-            old[i] = w[i]
-        for i in range(n):
-            total = 0.0
             for j in range(n):
-                total += A[i, j] * old[j]
-            bound = max(bound, total / old[i])
-            w[i] = total + 0.1 * old[i]
+                for m in range(lanes):
+                    w[i, m] += A[i, j, m] * old[j, m]
+            for m in range(lanes):
+                bound[m] = max(bound[m], w[i, m] / old[i, m])
+                w[i, m] += 0.1 * old[i, m]
         _rescale(w)
-    for _ in range(60):
-        shift = bound * (1 + 1e-10)
-        if not _factor(A, shift, -1, 0.0, lu):
-            break
-        for i in range(n):
-            old[i] = w[i]
+    for _ in range(40):
+        for m in range(lanes):
+            shift[m] = bound[m] * (1 + 1e-10)
+        _factor(A, shift, lu)
+        old, fall = w.copy(), np.full(lanes, np.inf)
         _solve(lu, w, v)
-        fall = np.inf
         for i in range(n):
-            fall = min(fall, old[i] / w[i])
+            for m in range(lanes):
+                fall[m] = min(fall[m], old[i, m] / w[i, m])
         _rescale(w)
         _rescale(v)
-        bound = shift - fall
-        if fall < 1e-8 * shift:
+        for m in range(lanes):
+            if moving[m]:  # so that no result depends on its neighbours
+                bound[m], moving[m] = shift[m] - fall[m], fall[m] > 1e-8 * shift[m]
+        if not moving.any():
             break
     return bound
 
 
 @kernel
-def solve_all(A: Array, tie: float, roots: Array, right: Array, left: Array) -> None:
-    """Fill in the root and unscaled vectors of each matrix, or a NaN root if they fail the check.
-
-    The check is that of `bayesdemog.analysis.eigen._anchored`.
-    """
-    n = A.shape[1]
-    old, lu = np.empty(n), np.empty((n, n))
-    for m in range(len(A)):
-        a, w, v = A[m], right[m], left[m]
-        root = _descend(a, w, v, old, lu)
-        anchor = 0
+def _anchor(A: Array, root: Array, tie: float, w: Array, v: Array, lu: Array) -> None:
+    """Polish the roots and vectors, or set to NaN a root that fails `eigen._anchored`'s check."""
+    n, lanes = w.shape
+    anchor, rest, newton = np.zeros(lanes, np.int64), A.copy(), np.zeros(lanes)
+    for m in range(lanes):
         for i in range(n):
-            if w[i] * v[i] > w[anchor] * v[anchor]:
-                anchor = i
-        roots[m] = np.nan
-        for _ in range(3):
-            if not (root > 0 and _factor(a, root, anchor, tie * root, lu)):
-                break
+            if w[i, m] * v[i, m] > w[anchor[m], m] * v[anchor[m], m]:
+                anchor[m] = i
+        for i in range(n):
+            rest[i, anchor[m], m] = rest[anchor[m], i, m] = 0.0
+    moving = np.ones(lanes, np.bool_)
+    for _ in range(3):
+        _factor(rest, root, lu)
+        for m in range(lanes):
             for i in range(n):
-                w[i], v[i] = a[i, anchor], a[anchor, i]
-            w[anchor] = v[anchor] = root
-            _solve(lu, w, v)
-            excess, overlap = -root, 0.0
+                w[i, m], v[i, m] = A[i, anchor[m], m], A[anchor[m], i, m]
+            w[anchor[m], m] = v[anchor[m], m] = root[m]
+        _solve(lu, w, v)
+        for m in range(lanes):
+            excess, overlap, apart = -root[m], 0.0, True
             for i in range(n):
-                excess += a[anchor, i] * w[i]
-                overlap += v[i] * w[i]
-            if abs(excess) <= 4e-15 * root * overlap < np.inf:
-                roots[m] = root + excess / overlap
-                break
-            root += excess / overlap
+                excess += A[anchor[m], i, m] * w[i, m]
+                overlap += v[i, m] * w[i, m]
+                apart &= 0 < lu[i, i, m] * root[m] < 1 / tie
+            newton[m] = excess / overlap if apart and overlap < np.inf else np.nan
+            moving[m] = abs(newton[m]) > 4e-15 * root[m]
+            if moving[m]:
+                root[m] += newton[m]
+        if not moving.any():
+            break
+    for m in range(lanes):
+        root[m] = np.nan if moving[m] else root[m] + newton[m]
+
+
+@kernel
+def solve_all(stack: Array, tie: float, roots: Array, right: Array, left: Array) -> None:
+    """Fill in the root and unscaled vectors of each matrix, or a NaN root where that fails."""
+    n = stack.shape[1]
+    A, lu = np.empty((n, n, _ABREAST)), np.empty((n, n, _ABREAST))
+    w, v = np.empty((n, _ABREAST)), np.empty((n, _ABREAST))
+    for first in range(0, len(stack), _ABREAST):
+        lanes = min(_ABREAST, len(stack) - first)
+        for i in range(n):
+            for m in range(_ABREAST):
+                for j in range(n):
+                    A[i, j, m] = stack[first + min(m, lanes - 1), i, j]
+        root = _descend(A, w, v, lu)
+        _anchor(A, root, tie, w, v, lu)
+        for m in range(lanes):
+            roots[first + m] = root[m]
+            for i in range(n):
+                right[first + m, i], left[first + m, i] = w[i, m], v[i, m]

@@ -151,7 +151,7 @@ def _assembled(data: xr.Dataset, reproduction: Any, step: float | None) -> Matri
         matrices = Matrices(data["U"], data["F"], clonal, step=step)
         if "A" in data and not np.allclose(matrices.A, data["A"], _ROUNDING, _ROUNDING):
             gap = abs(matrices.A - data["A"]).max(matrices.dims)
-            to, source = (gap[dim][at].item() for dim, at in gap.argmax(CELL).items())  # type: ignore[union-attr]
+            to, source = (gap[dim][at].item() for dim, at in gap.argmax(CELL).items())
             raise InputError(
                 f'A is not U + F + C: from "{source}" to "{to}" they differ by '
                 f"{gap.max().item():g}. Correct the table, or leave out A."

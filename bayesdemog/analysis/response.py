@@ -79,13 +79,13 @@ def ltre(
     own = CELL if by == "element" else COLUMN
     result = evaluate(pair, compute, dict.fromkeys(names, own) | {"difference": ()})
     notes = result.attrs["notes"]
-    total = sum(result[name].sum(own, skipna=False) for name in names)
+    total: Any = sum(result[name].sum(own, skipna=False) for name in names)
     if design == "fixed":
         result["residual"] = result["difference"] - total
         sentence = f"Differences are each {along} minus {baseline}. {_METHODS[method]}."
     else:
         groups, centred = result.sizes[along], result - result.mean(along, skipna=False)
-        total = total - total.mean(along, skipna=False)  # type: ignore[attr-defined]
+        total = total - total.mean(along, skipna=False)
         result = (centred[names] * total).sum(along, skipna=False) / (groups - 1)
         result["variance"] = centred["difference"].var(along, ddof=1, skipna=False)
         result["residual"] = result["variance"] - (total**2).sum(along, skipna=False) / (groups - 1)
@@ -102,7 +102,7 @@ def paired(matrices: Matrices, along: str, reference: Any, *, split: bool) -> tu
         base, words = data.mean(along), "the mean matrix"
     elif np.isscalar(reference):
         place = label_position(reference, data[along].to_index())
-        base, words = data.isel({along: place}, drop=True), f'"{reference}"'
+        base, words = data.isel({along: place}, drop=True), f'"{reference!s}"'
     else:
         other = as_matrices(reference)
         base, words = _matched(other, matrices, split), "the reference given"

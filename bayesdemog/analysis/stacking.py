@@ -66,6 +66,21 @@ def _stage_order(
     found = list(dict.fromkeys(ends[0] + ends[1]))
     if len({fold(stage) for stage in found}) < len(found):
         raise InputError(f"{table.name} spells a stage in two ways: {listing(found, most=30)}.")
+    listed = (entries.frame.groupby("row")["value"].sum() == 0).any()
+    uses = pd.concat([entries.frame[end] for end in ("from", "to")]).value_counts()
+    for end, own, opposite in (("from", *ends), ("to", *ends[::-1])):
+        for stage in own:
+            # A full list has each stage on both sides; a sparse one need not.
+            if (
+                entries.sparse
+                and stage not in opposite
+                and (listed or uses[stage] * 4 < uses.max())
+            ):
+                row = entries.frame["row"][entries.frame[end] == stage].iloc[0]
+                text = f'{place(table, row)}: the stage "{stage}" appears only under "{end}".'
+                if listed:
+                    raise InputError(f"{text} {suggest(stage, opposite, what='other stages')}")
+                table.notes.append(Note(f"{text} Check its spelling.", serious=True))
     if numbered := all(stage.isdecimal() for stage in found):
         found.sort(key=int)
     if stages is None:

@@ -109,6 +109,7 @@ def test_unreachable_stages_are_noted(read):
         (LONG + "b,b,0.1\n", "line 6 repeats"),
         (LONG.replace("b,b,0.7\n", ""), 'no entry from "b" to "b"'),
         (LONG.replace("b,b", "B,b"), "two ways"),
+        (LONG.replace("b,b", "bb,b"), 'line 5: the stage "bb"'),
         ("to,from,U,F\na,a,1.2,0\n", 'm.csv: Column "a" of U adds up to 1.2'),
         ("to,from,A,U,F\na,a,2,0.5,1\n", "A is not U"),
         ("to,from,U\na,a,0.5\n", "both U and F"),
