@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayesdemog.census.cells import as_numbers, as_text, fold, fold_name, is_text, resolve
 from bayesdemog.census.files import Table
-from bayesdemog.errors import InputError, Note, listing
+from bayesdemog.errors import InputError, Note, listing, suggest
 
 _PARTS = ("A", "U", "F", "C", "F_per_survivor", "C_per_survivor")
 PARTS = {fold(prefix + part): part for part in _PARTS for prefix in ("", "mat", "mat_")}
@@ -136,7 +136,14 @@ def _square(table: Table) -> Entries | None:
     for side in table.frame:
         names = as_text(table.frame[side]).dropna().unique()
         columns = {name: resolve(name, _others(table, [side])) for name in names}
-        if len(names) and all(columns.values()):
+        strays = [name for name, column in columns.items() if column is None]
+        if strays and is_text(table.frame[side]) and len(strays) <= len(names) / 2:
+            row = int((table.frame[side] == strays[0]).argmax())
+            raise InputError(
+                f'{place(table, row)}: the stage "{strays[0]}" has no column. '
+                + suggest(strays[0], _others(table, [side]), what="columns")
+            )
+        if len(names) and not strays:
             after = list(table.frame)[list(table.frame).index(side) + 1 :]
             for name in after:
                 if name not in columns.values() and not is_text(table.frame[name]):

@@ -114,6 +114,7 @@ def test_unreachable_stages_are_noted(read):
         ("to,from,A,U,F\na,a,2,0.5,1\n", "A is not U"),
         ("to,from,U\na,a,0.5\n", "both U and F"),
         ("matU,matF\n[0 0 1 0],[0 NA 0 0]\n", 'line 2, column "matF"'),
+        (",young,old\nyoung,0,2\nolde,0.5,0.5\n", 'line 3.*Did you mean "old"'),
         ("x,y,z\n1,2,3\n", "not laid out"),
         ("0,2.6\n0.5,0.7\n0.1,0.2\n", "not laid out"),
         ("stage,a,b,c\na,0,1,2\nb,0.5,0.5,0\n", "no row of that name"),
