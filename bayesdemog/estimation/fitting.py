@@ -66,8 +66,8 @@ def fit(
         Properties of a year or a site, each tried in and out of every rate. A list of any of: a
         column of the census; ``"density"``, the individuals at the start of an interval at a site;
         a table (path or DataFrame) with a row for each site, time or both; or a mapping with
-        ``file``, ``columns``, the names of its ``site`` and ``time`` columns, and the ``rates``
-        to try, all but one of the first two optional.
+        ``file`` or ``columns`` or both, and optionally the names of the table's ``site`` and
+        ``time`` columns and the ``rates`` to try.
     candidates
         By rate, a list of names and `Candidate` objects, where ``"default"`` stands for the usual
         ones: ``{"survival": ["separate", "logit-linear"]}``. Or a whole set: ``"paper"`` for the
@@ -82,6 +82,7 @@ def fit(
     require_inputs(census, life_cycle)
     priors = Priors() if priors is None else priors
     _require(priors, Priors, "priors", "Priors(…)")
+    covariates, notes = read_covariates(covariates, census)
     options = Options(
         draws=draws,
         seed=resolve_seed(seed),
@@ -91,10 +92,11 @@ def fit(
         random=random,  # type: ignore[arg-type]
         candidates=checked_choice(candidates, priors),
         priors=priors,
-        covariates=read_covariates(covariates, census),
+        covariates=covariates,
     )
     result = run(census, life_cycle, options, executor, progress)
-    warn_serious(note for note in result.notes if note not in census.notes)
+    result.notes += notes
+    warn_serious(note for note in result._settled().notes if note not in census.notes)
     return result
 
 

@@ -76,8 +76,8 @@ def find_groups(
         if column is None or name in ("draw", "stage", *CELL) or by.count(name) > 1:
             columns = [c for c in census.transitions.columns if not c.endswith("_next")]
             raise InputError(
-                f"{census._source} cannot be grouped by {name!r}. Give site= or time= when you read "
-                f"it, or name another column. {suggest(name, columns, what='columns')}"
+                f"{census._source} cannot be grouped by {name!r}. Give site= or time= when you "
+                f"read it, or name another column. {suggest(name, columns, what='columns')}"
             )
         values = census.transitions[column]
         level = pd.Index(values[usable].dropna().unique()).sort_values()
@@ -105,7 +105,7 @@ def find_groups(
             "one column, choose a complete set with where=, or pool partly with random=."
         )
     if records.cycle._recruits and (strays := recruit_group < 0).any():
-        text = f"{counted(strays.sum(), 'recruit')} belong to no group, and are left out."
+        text = f"{counted(int(strays.sum()), 'recruit')} belong to no group, and are left out."
         notes.append(Note(text, serious=True))
     return labels, group, recruit_group, notes
 

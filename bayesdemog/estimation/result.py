@@ -17,6 +17,7 @@ from bayesdemog.errors import InputError, Note, warn_serious
 from bayesdemog.estimation import headline
 from bayesdemog.estimation.hierarchy import process
 from bayesdemog.estimation.hierarchy.building import build
+from bayesdemog.estimation.hierarchy.cells import INTERACTION
 from bayesdemog.estimation.options import Options
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.design import Design, make_design
@@ -89,9 +90,10 @@ class Fit:
 
         Survival's is on the logit scale, growth's on that of the log odds of ending above any one
         stage, and those of counts on the log scale. It is what the covariates leave unexplained.
-        A rate fitted in several blocks has their root mean square, weighted by records.
+        A rate fitted in several blocks has their root mean square, weighted by records. With
+        both effects, one site's years also vary by the ``"site:time"`` of `effects`.
         """
-        return None if self._process is None else self._noted(process.variation(self._process))
+        return self._variation("time", "site")
 
     @property
     def effects(self) -> xr.Dataset | None:
@@ -162,8 +164,9 @@ class Fit:
         save(self, path)
 
     def __repr__(self) -> str:
+        variation = self._variation("time", "site", INTERACTION)
         return headline.describe(
-            self._headline, self.candidates, self.notes, self.seed, self.variation, self.covariates
+            self._headline, self.candidates, self.notes, self.seed, variation, self.covariates
         )
 
     @property
@@ -196,6 +199,10 @@ class Fit:
         rates, matrices = build(self._design, fitted, shift, rng)
         matrices.notes += self.matrices.notes
         return rates, matrices
+
+    def _variation(self, *effects: str) -> xr.DataArray | None:
+        fitted = self._process
+        return None if fitted is None else self._noted(process.variation(fitted, effects))
 
     def _noted[T: (xr.DataArray, xr.Dataset)](self, data: T) -> T:
         return data.assign_attrs(notes=list(self.matrices.notes))

@@ -40,7 +40,9 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
     packed = {"zlib": True, "complevel": 1, "fletcher32": True}
     encoding = {
         node.path: {
-            name: packed for name, array in node.data_vars.items() if array.ndim and array.size
+            name: packed
+            for name, array in node.data_vars.items()
+            if array.ndim and array.size and array.dtype.kind not in "OU"  # text takes no filter
         }
         for node in tree.subtree
     }

@@ -34,11 +34,13 @@ class Coupling:
 def couple(pools: Sequence[Array], count: int, rng: np.random.Generator) -> Coupling:
     """Join pools of standardised effects, each (draw, level), under a uniform (LKJ 1) prior."""
     kept = max(-(-count // _CHAINS), _FEWEST_KEPT)
-    for thinning in (4, 16):
+    for thinning in (4, 16, 64):
         picks, correlation = _run(pools, kept, thinning, rng)
-        effective = _effective(picks, correlation)
-        if effective.min() >= 2 * FEWEST_EFFECTIVE:
+        distinct, mixed = _effective(picks, correlation)
+        # A longer run helps slow chains, but finds no more draws than the pools hold.
+        if mixed.min() >= 2 * FEWEST_EFFECTIVE and distinct.min() >= FEWEST_EFFECTIVE:
             break
+    effective = np.minimum(distinct, mixed)
     order = rng.permutation(_CHAINS * kept)[:count]
     return Coupling(np.concatenate(picks)[order], np.concatenate(correlation)[order], effective)
 
@@ -72,9 +74,11 @@ def _update_correlation(correlation: Array, effects: Array, rng: np.random.Gener
     levels, scatter = effects.shape[-1], effects @ effects.mT
     precision = np.linalg.inv(correlation)
     for i, j in combinations(range(correlation.shape[-1]), 2):
-        change = rng.standard_normal(_CHAINS) * rng.choice([0.4, 1.0, 2.0]) / np.sqrt(levels)
-        # The determinant and the inverse after a change of rank two.
         a, b = precision[:, i], precision[:, j]
+        # The room that the other entries leave does not depend on this one, so steps are symmetric.
+        room = np.sqrt(a[:, i] * b[:, j]) / (a[:, i] * b[:, j] - a[:, j] ** 2)
+        change = room * rng.standard_normal(_CHAINS) * rng.choice([1.0, 2.0]) / np.sqrt(levels)
+        # The determinant and the inverse after a change of rank two.
         near = 1 + change * a[:, j]
         ratio = near**2 - change**2 * a[:, i] * b[:, j]
         valid = ratio > 1e-9
@@ -90,11 +94,11 @@ def _update_correlation(correlation: Array, effects: Array, rng: np.random.Gener
     return precision
 
 
-def _effective(picks: Index, correlation: Array) -> Array:
-    """The lesser of two sizes: of the draws picked, and of the correlations."""
+def _effective(picks: Index, correlation: Array) -> tuple[Array, Array]:
+    """For each pool, the effective size of the draws picked, and the least of its correlations."""
     total = picks[..., 0].size
     distinct = [total**2 / (np.bincount(p.ravel()) ** 2).sum() for p in np.moveaxis(picks, -1, 0)]
     # The chains are independent, so the spread of their means measures the error directly.
     error = correlation.mean(axis=1).var(axis=0, ddof=1) / _CHAINS
     sizes = np.where(error > 0, correlation.var(axis=(0, 1)) / np.maximum(error, 1e-300), np.inf)
-    return np.asarray(np.minimum(distinct, sizes.min(axis=1)))
+    return np.array(distinct), sizes.min(axis=1)

@@ -61,16 +61,13 @@ def mixed_sample(
     PyMC takes about a minute to build one of these models, and a fit has many. So unless it is to
     be ``compiled``, nutpie is handed the same density with the model's own gradient.
     """
-    size, slopes = len(model.start), layout.covariates.shape[1]
     data, origin, axes = _coordinates(model, layout, _PADDING if compiled else 1)
-    affine = np.hstack([axes, origin])
-    maps = {
-        "_theta": affine[:size],
-        "_shift": layout.matrix @ affine[size:],
-        "_slope": affine[size : size + slopes] / SLOPE_SD,
-    }
+    maps = _maps(np.hstack([axes, origin]), layout)
     density = _Density(
-        model.log_likelihood, model.log_prior, len(layout.sizes), size if model.fixed_size else None
+        model.log_likelihood,
+        model.log_prior,
+        len(layout.sizes),
+        len(model.start) if model.fixed_size else None,
     )
 
     def reported(z: Array) -> Array:
@@ -88,6 +85,13 @@ def mixed_sample(
     return nuts_sample(
         density, {**model.data, **data}, start, start + 5, count, rng, _ATTEMPTS, reported
     )
+
+
+def _maps(affine: Array, layout: Layout) -> dict[str, Array]:
+    """The affine maps to the parameters, the shifts and the standardised slopes."""
+    theta, rest = np.split(affine, [len(affine) - layout.matrix.shape[1]])
+    slopes = rest[: layout.covariates.shape[1]] / SLOPE_SD
+    return {"_theta": theta, "_shift": layout.matrix @ rest, "_slope": slopes}
 
 
 def _sloped(

@@ -70,7 +70,7 @@ def gradient_sample(
     attempts: Attempts,
     reported: Callable[[Array], Array],
 ) -> Sample:
-    """As `nuts_sample`, for a function that gives its own gradient and is nearly standard normal."""
+    """As `nuts_sample`, for a nearly standard normal density that gives its own gradient."""
     from nutpie.compiled_pyfunc import from_pyfunc
 
     model = from_pyfunc(

@@ -26,7 +26,7 @@ _STEP = 1e-7  # of the differences that give a candidate's slopes
 
 
 def ranking(tally: Tally, unordered: Flags) -> Array:
-    """``[i, j]`` is 1 if outcome j is no higher than i. Yes is above no; unordered stages are low."""
+    """``[i, j]`` is 1 if outcome j is not above i. Yes is above no; unordered stages are low."""
     rank = -np.arange(len(tally.counts))
     if isinstance(tally, Moves):
         rank = tally.targets - len(unordered) * unordered[tally.targets]
@@ -175,7 +175,7 @@ class CellLikelihood:
         return prior + (data["mass"] * (xp.log(means) - data["decay"] * means)).sum(axis=(0, 1))
 
     def gradient(self, data: Data) -> Callable[[Array, Array], tuple[float, Array]]:
-        """A fast function of one theta and its shifts: the log posterior, and its slopes in both."""
+        """A fast function of one theta and its shifts: the log posterior and its slopes."""
         from bayesdemog.rates import effects_kernel as kernel
 
         def plain(name: str) -> Array:

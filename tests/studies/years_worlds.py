@@ -142,7 +142,7 @@ class Shrub(World):
     def stage_sd(self):
         """A class mixes sizes, so its moves respond less to a year than one plant's do.
 
-        Growth's is the shift that best fits an endless census of a year one deviation from the mean.
+        Growth's is the shift that best fits an endless census of a year one deviation off.
         """
         U = self.stage_rates(np.outer([0, -1, 1], [0, self.sd[1], 0]))[0]
         plants = np.diff(ndtr(np.log(self.breaks + 1e-300) - 2.5))

@@ -125,7 +125,7 @@ def check_support(cells: Cells, source: str) -> list[Note]:
         what = "site-year" if len(cells.labels) > 1 else _NOUNS[next(iter(cells.labels))]
         notes.append(
             Note(
-                f"No fate is known for {counted((~cells.seen).sum(), what)}, whose matrices are "
+                f"No fate is known for {counted(int((~cells.seen).sum()), what)}, whose matrices are "
                 "predicted from the others and from the fitted variances."
             )
         )

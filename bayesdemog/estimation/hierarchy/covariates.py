@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.census import Census
 from bayesdemog.census.files import read_table
-from bayesdemog.errors import InputError, listing, suggest
+from bayesdemog.errors import InputError, Note, listing, suggest
 from bayesdemog.lifecycle.arguments import several
 from bayesdemog.matrices import CELL
 
@@ -66,10 +66,11 @@ def census_grid(census: Census) -> tuple[dict[str, pd.Index], dict[str, NDArray[
     return labels, codes
 
 
-def read_covariates(given: Any, census: Census) -> tuple[Covariate, ...]:
-    """Settle the ``covariates`` of `fit`."""
+def read_covariates(given: Any, census: Census) -> tuple[tuple[Covariate, ...], list[Note]]:
+    """Settle the ``covariates`` of `fit`, with what reading their tables assumed."""
+    notes: list[Note] = []
     if given is None:
-        return ()
+        return (), notes
     found: list[Covariate] = []
     for entry in given if isinstance(given, list | tuple) else [given]:
         spec = _spec(entry, census)
@@ -77,7 +78,7 @@ def read_covariates(given: Any, census: Census) -> tuple[Covariate, ...]:
         for rate in rates:
             if rate not in RATES:
                 raise InputError(f"covariates: {rate!r} is no rate. {suggest(rate, RATES)}")
-        columns = _from_table(spec, census) if "file" in spec else _from_census(spec, census)
+        columns = _from_table(spec, census, notes) if "file" in spec else _from_census(spec, census)
         found += [_covariate(name, values, rates, census) for name, values in columns.items()]
     names = [covariate.name for covariate in found]
     for name in names:
@@ -88,7 +89,7 @@ def read_covariates(given: Any, census: Census) -> tuple[Covariate, ...]:
             f"Every subset of the covariates is fitted, so give at most {MOST_COVARIATES}, not "
             f"{listing(names)}. Choose among a table's with columns."
         )
-    return tuple(found)
+    return tuple(found), notes
 
 
 def _spec(entry: Any, census: Census) -> Mapping[str, Any]:
@@ -124,7 +125,7 @@ def _from_census(spec: Mapping[str, Any], census: Census) -> dict[str, pd.Series
     return columns
 
 
-def _from_table(spec: Mapping[str, Any], census: Census) -> dict[str, pd.Series]:
+def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> dict[str, pd.Series]:
     rows = census.transitions
     aliases = {
         key: [spec[key]] if key in spec else [c for c in rows if _same(rows[c], rows[key])]
@@ -135,6 +136,7 @@ def _from_table(spec: Mapping[str, Any], census: Census) -> dict[str, pd.Series]
     expected = [name for names in aliases.values() for name in names]
     table = read_table(spec["file"], expect=[*expected, *wanted], text=aliases.get("site", ()))
     frame = table.frame
+    notes += table.notes
     keys = {key: name for key, names in aliases.items() for name in names if name in frame}
     for name in [*wanted, *(spec[key] for key in ("site", "time") if key in spec)]:
         if name not in frame:

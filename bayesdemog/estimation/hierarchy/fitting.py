@@ -38,7 +38,8 @@ def fit_hierarchy(whole: Design, options: Options, executor: Any, progress: bool
     """Fit every rate with its effects, apart in each group of ``by``."""
     records, census = whole.records, whole.records.census
     usable = ~np.isnan(records.survival)
-    labels, names, designs, members, notes = None, [""], [whole], [usable], []
+    labels, names, designs, members = None, [""], [whole], [usable]
+    notes: list[Note] = []
     if options.by:
         labels, group, recruit_group, notes = find_groups(records, options.by)
         names = group_names(labels)

@@ -27,6 +27,7 @@ from bayesdemog.lifecycle.tally import Counts, Tally
 from bayesdemog.rates.catalogue import Catalogue, Model
 from bayesdemog.rates.effects import cell_data, cell_totals, scattered, shifted, worth
 from bayesdemog.rates.ops import NUMPY
+from bayesdemog.rates.separate import SeparateModel
 from bayesdemog.rates.smooth import SmoothModel
 from bayesdemog.runtime import one_thread, stream
 
@@ -43,7 +44,7 @@ RATE_OF = {
     "breeding": "fecundity",
     "recruitment": "recruitment",
 }
-_SMALLEST_POOL = 4000  # draws of each rate, from which coupling chooses
+_POOL_PER_YEAR = 400  # draws of each rate for coupling to choose from
 _SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5
 
 
@@ -70,7 +71,8 @@ def fit_parts(
     """Every tally's fit, and the correlations between the years of those that are a `Part`."""
     varying = [i for i, tally in enumerate(tallies) if tally.rate in RATE_OF]
     coupled = "time" in cells.labels and len(varying) > 1
-    count = max(options.draws, _SMALLEST_POOL) if coupled else options.draws
+    years = max(len(cells.labels["time"]), 10) if coupled else 0
+    count = max(options.draws, _POOL_PER_YEAR * years)
     with one_thread():
         contests = {}
         for i in varying:
@@ -210,18 +212,28 @@ class _Contest:
             if rival.formulas.family == "scatter":
                 worths[rows] = worth(theta, NUMPY)
             elif rival.formulas.family == "stray":
-                expected = np.zeros_like(rates)
-                for share, shift in zip(
-                    model.data["cell_share"][..., 0].T, shifts[rows].T, strict=True
-                ):
-                    expected += share * shifted(self.tally, self.unordered, rates, shift)
-                strayed = scattered(
-                    worth(theta, NUMPY)[:, None, None] * expected + counts, self.rng
-                )
-                rates = strayed * (rates + 1e-200) / (expected + 1e-200)
-                rates /= rates.sum(axis=1, keepdims=True)
+                overall = self._overall(rates, shifts[rows])
+                mass = worth(theta, NUMPY)[:, None, None] * overall + counts
+                rates = self._in_proportion(rates, scattered(mass, self.rng), overall)
+            elif isinstance(rival.model, SeparateModel) and rival.model.name.startswith("pooled"):
+                overall = self._overall(rates, shifts[rows])
+                parted = rival.model.loosened(overall.copy(), self.rng)
+                rates = self._in_proportion(rates, parted, overall)
             draws[rows] = rates
         return draws, worths
+
+    def _overall(self, rates: Array, shifts: Array) -> Array:
+        """What typical rates lead one to expect of all the cells seen together."""
+        shares = self.rivals[0].rival.model.data["cell_share"][..., 0].T
+        overall = np.zeros_like(rates)
+        for share, shift in zip(shares, shifts.T, strict=True):
+            overall += share * shifted(self.tally, self.unordered, rates, shift)
+        return overall
+
+    def _in_proportion(self, rates: Array, new: Array, old: Array) -> Array:
+        """Typical rates, changed as the overall ones were."""
+        rates = new * (rates + 1e-200) / (old + 1e-200)
+        return rates if isinstance(self.tally, Counts) else rates / rates.sum(axis=1, keepdims=True)
 
     def _as_typical(self, rates: Array, shifts: Array) -> Array:
         """Rates of all the cells seen together, moved to the typical cell."""

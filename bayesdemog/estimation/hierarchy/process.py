@@ -56,9 +56,9 @@ def effect_arrays(
     return arrays
 
 
-def variation(process: xr.Dataset) -> xr.DataArray:
+def variation(process: xr.Dataset, effects: Sequence[str]) -> xr.DataArray:
     """Each rate's standard deviations; for a rate in several parts, their root mean square."""
-    main = [effect for effect in ("time", "site") if effect in process["effect"].values]
+    main = [effect for effect in effects if effect in process["effect"].values]
     squares, weight = process["sd"].sel(effect=main) ** 2, process["weight"]
     rates = [rate for rate in RATES if rate in process["rate"].values]
     means = [squares.weighted(weight * (process["rate"] == rate)).mean("part") for rate in rates]
