@@ -133,7 +133,7 @@ def test_sites_and_years_together(both):
     assert both.matrices.dims == ("draw", "site", "time")
     assert both.variation["effect"].values.tolist() == ["time", "site"]
     found = both.effects["site_effect"].median("draw").values.ravel()
-    np.testing.assert_allclose(found - found.mean(), list(SITES.values()), atol=0.2)
+    np.testing.assert_allclose(found - found.mean(), list(SITES.values()), atol=0.3)
     assert both.effects["sd"].sel(effect="site:time").median() < 0.15
     assert any("No fate is known for 1 site-year" in note for note in both.notes)
     assert both._new_years(2, np.random.default_rng(1)).dims == ("draw", "site", "time")

@@ -123,9 +123,10 @@ def check_support(cells: Cells, source: str) -> list[Note]:
             notes.append(Note(text, serious=len(seen) < 3))
     if not cells.seen.all():
         what = "site-year" if len(cells.labels) > 1 else _NOUNS[next(iter(cells.labels))]
+        unseen = counted(int((~cells.seen).sum()), what)
         notes.append(
             Note(
-                f"No fate is known for {counted(int((~cells.seen).sum()), what)}, whose matrices are "
+                f"No fate is known for {unseen}, whose matrices are "
                 "predicted from the others and from the fitted variances."
             )
         )

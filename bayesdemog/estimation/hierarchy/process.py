@@ -8,6 +8,7 @@ no candidate's formula. A *part* is one rate in one block of stages.
 ``outside_0``, …                   the rates from other studies (draw, outcome)
 ``worth``                          of a shared growth column (draw, part)
 ``sd``, ``correlation``            (draw, part, effect), and of years (draw, part, other_part)
+``local_correlation``              between the site-years' own effects, as drawn
 ``site_effect``, ``time_effect``   (draw, part, site or time)
 ``slope``, ``terms``, ``centre``   (draw, part, term), (site, time, term) and (term)
 ``home_NAME``                      each site's group, where ``by=NAME`` groups whole sites
@@ -48,6 +49,15 @@ def effect_arrays(
     if "time" in cells.labels:
         arrays["other_part"] = list(effects)
         arrays["correlation"] = (("draw", "part", "other_part"), correlation)
+    if INTERACTION in cells.levels:
+        # Rates often offset each other at a site, and independent new years would overstate growth.
+        local = np.stack([own.standard(INTERACTION)[:, cells.seen] for own in effects.values()], 1)
+        scatter = local @ local.mT + len(effects) * np.eye(len(effects))
+        scale = np.sqrt(np.diagonal(scatter, 0, 1, 2))
+        arrays["local_correlation"] = (
+            arrays["correlation"][0],
+            scatter / scale[:, None] / scale[..., None],
+        )
     if cells.covariates:
         arrays["term"] = [term for covariate in cells.covariates for term in covariate.terms]
         arrays["slope"] = joined("term", [own.slopes for own in effects.values()])
@@ -93,15 +103,18 @@ def new_year_shifts(
     observed = process.assign(time_effect=process["time_effect"] * 0)
     shift = fixed_shift(observed, random, over=())
     shift = shift.isel(time=rng.integers(process.sizes["time"], size=years))
-    sd, correlation = process["sd"], process["correlation"].variable
-    correlation = correlation.transpose(..., "part", "other_part")
-    root = np.linalg.cholesky(correlation.values)
-    normal = rng.standard_normal((*root.shape[:-1], years))
-    fresh = xr.Variable((*correlation.dims[:-1], "time"), root @ normal)
-    shift = shift + fresh * sd.sel(effect="time").variable
-    if INTERACTION in sd["effect"].values:
-        local = shift.copy(data=rng.standard_normal(shift.shape))
-        shift = shift + local * sd.sel(effect=INTERACTION).variable
+    for effect, name, dims in (
+        ("time", "correlation", ["time"]),
+        (INTERACTION, "local_correlation", [dim for dim in ("site", "time") if dim in shift.dims]),
+    ):
+        if name in process:
+            correlation = process[name].variable
+            root, sizes = np.linalg.cholesky(correlation.values), [shift.sizes[dim] for dim in dims]
+            normal = root @ rng.standard_normal((*root.shape[:-1], np.prod(sizes)))
+            fresh = xr.Variable(
+                (*correlation.dims[:-1], *dims), normal.reshape(*root.shape[:-1], *sizes)
+            )
+            shift = shift + fresh * process["sd"].sel(effect=effect).variable
     return shift
 
 
