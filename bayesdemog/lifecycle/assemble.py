@@ -49,11 +49,12 @@ def assemble(
         births.append((path, into, _fecundity(design, index, estimates, outside, shape)))
 
     U = growth * survival[..., None, :]
-    parts = {"U": U, "F": np.zeros_like(U)}
+    parts = {"U": U, "F": np.zeros(U.shape)}  # unlike zeros_like, it takes no memory until written
     for path, into, fecundity in births:
         name, offspring = "C" if path.clonal else "F", into[..., :, None] * fecundity[..., None, :]
         if path._post_breeding:
-            parts[f"{name}_per_survivor"] = parts.get(f"{name}_per_survivor", 0) + offspring
+            own = f"{name}_per_survivor"
+            parts[own] = np.add(offspring, parts.get(own, 0), out=offspring)
             offspring = into[..., :, None] * (fecundity[..., None, :] @ U)
         parts[name] = np.add(offspring, parts.get(name, 0), out=offspring)
 
@@ -101,7 +102,10 @@ def share_column(cycle: LifeCycle, shares: Shares, outside: Outside, shape: Sequ
     """Rates by destination as an array over the stages."""
     column = np.zeros(shape)
     for name, share in outside.shares(shares).items():
-        column[..., cycle._index(name)] += share
+        first = cycle._index(name)
+        sizes = next(block.sizes for block in cycle._blocks if first in block.stages)
+        entry = sizes._entry_shares() if sizes and name not in cycle._names else np.ones(1)
+        column[..., first : first + len(entry)] += np.multiply.outer(share, entry)
     return column
 
 
@@ -121,6 +125,8 @@ def _fecundity(
         breeds = tally.rate in ("fecundity", "breeding")
         if breeds and isinstance(tally, Counts | Binary) and tally.path == index:
             mean[..., tally.stages] = value[..., 0, :]
+        elif tally.rate == "flowering" and isinstance(tally, Binary) and tally.path == index:
+            mean[..., tally.stages] *= value[..., 0, :]  # it follows the counts above zero
     return mean * np.asarray(outside.rate(design.cycle.reproduction[index].scale))[..., None]
 
 
@@ -146,6 +152,8 @@ def _recruitment(
     for tally, value in estimates.items():
         if isinstance(tally, Moves) and tally.rate == "entry":
             into[..., tally.targets] = value[..., 0] * recruitment[..., None]
+        elif isinstance(tally, Moves) and tally.rate == "recruit size":
+            into[..., tally.targets] = value[..., 0] * into[..., tally.targets[:1]]
     return recruitment, into
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdemog.census import Census
+from bayesdemog.census.audit import place
 from bayesdemog.census.expressions import columns_used, select
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle.cycle import LifeCycle
@@ -75,9 +76,7 @@ class View:
             lines = self.census._arrivals["line"]
         else:
             lines = self.census._fates["line_next" if self.moment == "end" else "line"]
-        found = np.unique(lines.to_numpy()[rows])
-        shown = listing(self.census._where(int(line)) for line in found[:5])
-        return shown + (f" and {len(found) - 5:,} more" if len(found) > 5 else "")
+        return place(self.census._account.unit, np.unique(lines.to_numpy()[rows]), most=5)
 
 
 def missing_end(census: Census, column: str, what: str) -> InputError:
@@ -87,20 +86,29 @@ def missing_end(census: Census, column: str, what: str) -> InputError:
     )
 
 
-def cut_classes(cycle: LifeCycle, census: Census) -> LifeCycle:
+def cut_classes(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, list[Note]]:
     """The life cycle with breaks for the size classes that were to be chosen from the data."""
     start = View(census, "start")
     free = census._fates["seen"].to_numpy() & (_named(cycle, start)[0] == NO_STAGE)
     stages: list[str | SizeClasses] = []
+    notes = []
     for entry in cycle.stages:
         if isinstance(entry, SizeClasses):
             sizes = start.numbers(entry.column, "SizeClasses")
             fits = free & np.isfinite(sizes) & start.meets(entry.where, "SizeClasses' where")
             if entry.breaks is None:
-                entry = entry._cut(sizes[fits])
+                reached = View(census, "end").numbers(entry.column, "SizeClasses")
+                reached = np.where(census._fates["seen_next"].to_numpy(), reached, np.nan)
+                asked, entry = entry, entry._cut(sizes[fits], reached[fits])
+                if entry._count < asked._count:
+                    why = f"each holds at least {counted(asked.minimum, 'individual')}"
+                    if asked.spacing == "least-error":
+                        why = "the sum of sampling and distribution error is least"
+                    made = counted(entry._count, "class", "classes")
+                    notes.append(Note(f'"{entry.column}" has {made}, not {asked.n}, so that {why}.'))
             free = free & ~(fits & _inside(entry, sizes))
         stages.append(entry)
-    return cycle if tuple(stages) == cycle.stages else replace(cycle, stages=stages)
+    return cycle if tuple(stages) == cycle.stages else replace(cycle, stages=stages), notes
 
 
 @dataclass(frozen=True)

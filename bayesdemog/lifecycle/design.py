@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesdemog.errors import InputError, Note, listing
+from bayesdemog.errors import InputError, Note, counted, listing
 from bayesdemog.lifecycle.axis import Axis, make_axis
 from bayesdemog.lifecycle.classify import States
+from bayesdemog.lifecycle.continuous import Home, opened, recast, recast_entry
 from bayesdemog.lifecycle.cycle import Block, LifeCycle
 from bayesdemog.lifecycle.moves import distances, growth_tallies
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.recruitment import recruitment_tallies
 from bayesdemog.lifecycle.reproduction import Recruits
-from bayesdemog.lifecycle.tally import Binary, Counts, Tally
+from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Index = NDArray[np.intp]
+_FEW = 30
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Design:
     bank_share: float = 0.0  # of the seeds that recruits come from
     missing: dict[int, str] = field(default_factory=dict)  # stage: what it has no data for
     notes: list[Note] = field(default_factory=list)
+    continuous: bool = False  # the tallies are recast for regressions on individuals
 
     @property
     def cycle(self) -> LifeCycle:
@@ -47,6 +50,12 @@ class Design:
     @property
     def open_moves(self) -> Flags:
         return np.isfinite(self.distance)
+
+    @property
+    def homes(self) -> list[Home]:
+        """The size blocks that have records, with their axes."""
+        pairs = zip(self.cycle._blocks, self.axes, strict=True)
+        return [(block, axis) for block, axis in pairs if block.sizes and axis]
 
     def fingerprint(self) -> str:
         """A hash of the tallies, so that different data never share random numbers."""
@@ -77,6 +86,8 @@ class Design:
                 table[tally.stages, 0], table[tally.stages, 1] = tally.individuals, tally.counts[1]
             elif tally.rate in ("growth", "leaving"):
                 moved.append(tally.row)
+            elif tally.rate == "flowering":
+                table[tally.stages, 3] = np.maximum(table[tally.stages, 3], tally.individuals)
             elif tally.rate in ("fecundity", "breeding"):
                 table[tally.stages, 3] = np.maximum(table[tally.stages, 3], tally.individuals)
                 table[tally.stages, 4] += tally.counts[0] * getattr(tally, "unit", 1.0)
@@ -86,7 +97,7 @@ class Design:
         return pd.DataFrame(table, pd.Index(self.cycle._names, name="stage"), columns)
 
 
-def make_design(records: Records) -> Design:
+def make_design(records: Records, *, continuous: bool = False) -> Design:
     """Tally a whole census."""
     axes = [
         make_axis(block, records.start, records.end)
@@ -94,10 +105,14 @@ def make_design(records: Records) -> Design:
         else None
         for block in records.cycle._blocks
     ]
-    design = Design(records, distances(records), axes)
+    distance = opened(distances(records), records.cycle) if continuous else distances(records)
+    design = Design(records, distance, axes, continuous=continuous)
     rows = np.ones(len(records.survival), bool)
     _add_blocks(design, rows)
     design.require_data()
+    if (known := int(((records.at_risk.stage >= 0) & ~np.isnan(records.survival)).sum())) < _FEW:
+        text = f"The fates of only {counted(known, 'individual')} are known, so the priors matter."
+        design.notes.append(Note(text))
     _add_recruitment(design, rows, np.ones(len(records.recruits.stage), bool))
     return design
 
@@ -108,7 +123,7 @@ def part_of(whole: Design, rows: Flags, arrivals: Flags) -> Design:
     Open moves, parents and size axes stay those of the whole census, so the tallies match its
     tallies one for one. Any of them may be empty.
     """
-    design = Design(whole.records, whole.distance, whole.axes)
+    design = Design(whole.records, whole.distance, whole.axes, continuous=whole.continuous)
     _add_blocks(design, rows)
     try:
         _add_recruitment(design, rows, arrivals)
@@ -127,6 +142,9 @@ def _add_blocks(design: Design, rows: Flags) -> None:
             _add_survival(design, block, axis, rows)
             design.tallies += growth_tallies(design.records, block, axis, design.distance, rows)
         _add_fecundity(design, block, axis, rows)
+    if design.continuous:
+        homes, end = design.homes, design.records.end
+        design.tallies = [part for tally in design.tallies for part in recast(tally, homes, end)]
 
 
 def _add_recruitment(design: Design, rows: Flags, arrivals: Flags) -> None:
@@ -136,6 +154,9 @@ def _add_recruitment(design: Design, rows: Flags, arrivals: Flags) -> None:
             tallies, design.bank_share, notes = recruitment_tallies(
                 records, path, offspring, rows, arrivals
             )
+            if design.continuous and isinstance(entry := tallies[-1], Moves):
+                sizes = records.recruits.size[arrivals & (records.recruits.stage >= 0)]
+                tallies[-1:] = recast_entry(entry, design.homes, sizes)
             design.tallies += tallies
             design.notes += notes
 
@@ -184,12 +205,15 @@ def _borrow_survival(design: Design, unseen: int) -> None:
     if not len(others):
         design.missing[unseen] = "has no neighbour to take survival from. Give known_survival."
         return
-    design.borrowed[unseen] = neighbour = int(others[np.abs(others - unseen).argmin()])
+    # Its neighbour in the life cycle is the stage that it is entered from most often.
+    records = design.records
+    entries = (records.start.stage[records.end.stage == unseen][:, None] == others).sum(axis=0)
+    design.borrowed[unseen] = neighbour = int(others[entries.argmax()])
     design.notes.append(
         Note(
             f'Only those that return are known to have been "{cycle._names[unseen]}", so its '
-            f'survival would be 1 by construction. It is taken from "{cycle._names[neighbour]}"; '
-            "give known_survival if you know better.",
+            f'survival would be 1 by construction. It is taken from "{cycle._names[neighbour]}", '
+            "which enters it most often; give known_survival if you know better.",
             serious=True,
         )
     )
@@ -203,16 +227,16 @@ def _add_fecundity(design: Design, block: Block, axis: Axis | None, rows: Flags)
         if offspring.fixed or not len(stages):
             continue
         count, weight = offspring.by_stage(np.ones_like(rows))
-        counted = np.isin(stages, offspring.state.stage[weight > 0])
+        seen = np.isin(stages, offspring.state.stage[weight > 0])
         if not rows.all():
             count, weight = offspring.by_stage(rows)
         # With post-breeding counts, a stage that no survivor can reach needs none.
         needed = design.open_moves[stages].any(axis=1) | (not path._post_breeding)
-        if axis is None or block.sizes is None or not counted.any():
-            for j in stages[needed & ~counted]:
+        if axis is None or block.sizes is None or not seen.any():
+            for j in stages[needed & ~seen]:
                 why = f"has no {path._unit} counted. Supply count by stage, or set parents."
                 design.missing.setdefault(int(j), why)
-            stages = stages[counted]
+            stages = stages[seen]
         if axis is None or not len(stages):
             continue
         common = _fields(cycle, axis, stages, offspring.state, weight > 0)
@@ -269,6 +293,11 @@ def _check_block(design: Design, block: Block, rows: Flags) -> None:
                 f'known={{"{names[j]}": {{"{names[min(j + 1, size - 1)]}": 0.5}}}}.'
             )
         empty[:] = False
+    if design.continuous and block.sizes:  # regressions do not depend on any one class
+        if n[survives].any() and not deaths[survives].any():
+            text = f"No deaths were seen in {block.label}; the fit still allows for some."
+            design.notes.append(Note(text))
+        return
     survives &= (n > 0) & ((names != cycle.unseen_stage) | (deaths > 0))
     can_grow = np.tril(design.open_moves & ~cycle._unordered[:, None], -1).any(axis=0)
     cases = [

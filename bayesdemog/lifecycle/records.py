@@ -43,7 +43,8 @@ class Records:
 def read_records(census: Census, cycle: LifeCycle) -> Records:
     """Classify every interval of a census."""
     cycle, notes = _with_stage_column(cycle, census)
-    cycle = cut_classes(cycle, census)
+    cycle, found = cut_classes(cycle, census)
+    notes += found
     fates = census._fates
     seen, seen_next = fates["seen"].to_numpy(), fates["seen_next"].to_numpy()
     views = [

@@ -13,9 +13,12 @@ from numpy.typing import NDArray
 from bayesdemog.census.expressions import Condition
 from bayesdemog.errors import InputError, listing
 from bayesdemog.lifecycle.arguments import choice, settle, several
+from bayesdemog.lifecycle.breaks import even, least_error, merged
 from bayesdemog.runtime import whole_number
 
 Array = NDArray[np.float64]
+SPACINGS = ("even", "equal-count", "least-error")
+ENTRY_Z = 1.959964  # standard deviations from the middle of an entry range to its ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,15 @@ class SizeClasses:
         open top class.
     n, spacing
         In place of ``breaks``, the number of classes to cut from the data: ``"even"`` on
-        ``scale``, or of ``"equal-count"``.
+        ``scale``; of ``"equal-count"``; or ``"least-error"``, which trades sampling error against
+        distribution error, after Vandermeer (1978) and Moloney (1986), in at most ``n`` classes.
+    minimum
+        The fewest individuals that a class cut from the data may start with. End classes are
+        widened to hold them, and other thin classes are merged.
+    entry
+        The size of individuals that ``known`` or ``into`` send to the column's name: one size, or
+        ``(low, high)`` holding 95% of them, normal on ``scale``. Without it they enter the first
+        class; a continuous fit takes the sizes of the recruits, or else of the smallest 5%.
     names
         Names of the classes; by default ``"area 0-10"`` … ``"area 80+"``.
     scale
@@ -45,6 +56,8 @@ class SizeClasses:
     breaks: Sequence[float] | None = None
     n: int | None = None
     spacing: str = "even"
+    minimum: int = 0
+    entry: float | Sequence[float] | None = None
     names: Sequence[str] | None = None
     scale: str = "log"
     where: Condition | None = None
@@ -53,13 +66,21 @@ class SizeClasses:
         if not isinstance(self.column, str):
             raise InputError(f"SizeClasses takes the name of a column, not {self.column!r}.")
         choice(self.scale, "scale", ("log", "sqrt", "linear"))
-        choice(self.spacing, "spacing", ("even", "equal-count"))
+        choice(self.spacing, "spacing", SPACINGS)
+        settle(self, minimum=whole_number(self.minimum, "minimum", least=0))
         if (self.breaks is None) == (self.n is None):
             raise InputError(f'The size classes of "{self.column}" need either breaks or n.')
         if self.breaks is None:
             settle(self, n=whole_number(self.n, "n"))
         else:
             settle(self, breaks=self._checked_breaks())
+            if self.minimum:
+                raise InputError(
+                    f'minimum is for classes cut from the data, and "{self.column}" has breaks. '
+                    "Give n instead, or leave minimum out."
+                )
+        if self.entry is not None:
+            settle(self, entry=self._checked_entry())
         if self.names is not None:
             settle(self, names=tuple(str(name) for name in several(self.names)))
             if len(self.names) != self._count:
@@ -84,6 +105,41 @@ class SizeClasses:
             )
         return breaks
 
+    def _checked_entry(self) -> tuple[float, float]:
+        try:
+            ends = [float(size) for size in several(self.entry)]
+        except (TypeError, ValueError):
+            ends = []
+        lowest, highest = (
+            (self.breaks[0], self.breaks[-1]) if self.breaks else (-math.inf, math.inf)
+        )
+        if not (
+            len(ends) in (1, 2)
+            and np.isfinite(self._to_scale(np.array(ends))).all()
+            and (self.scale == "linear" or ends[0] >= 0)
+            and ends[0] <= ends[-1]
+            and ends[0] < highest
+            and ends[-1] >= lowest
+        ):
+            raise InputError(
+                f'The entry of "{self.column}" must be a size within its classes, or a rising pair '
+                f"such as (0.5, 3), not {self.entry!r}. On the log scale, sizes are above 0."
+            )
+        return ends[0], ends[-1]
+
+    def _entry_shares(self) -> Array:
+        """How individuals sent to the column's name are shared among the classes."""
+        if self.entry is None or self.breaks is None:
+            return np.eye(self._count)[0]
+        low, high = self._to_scale(np.array(self.entry))
+        inner = self._to_scale(np.array(self.breaks[1:-1]))
+        if low == high:
+            below = (inner > low).astype(float)
+        else:
+            z = ENTRY_Z * (2 * inner - low - high) / (high - low)
+            below = np.array([math.erfc(-value / math.sqrt(2)) / 2 for value in z]).round(12)
+        return np.diff(below, prepend=0, append=1)
+
     @property
     def _count(self) -> int:
         return len(self.breaks) - 1 if self.breaks else self.n or 0
@@ -107,31 +163,56 @@ class SizeClasses:
             return value
         return np.exp(value) if self.scale == "log" else np.square(value)
 
-    def _cut(self, sizes: Array) -> SizeClasses:
-        """These classes with breaks chosen from ``sizes``."""
-        usable = sizes[sizes > 0] if self.scale == "log" else sizes
-        if len(np.unique(usable)) < self._count:
-            raise InputError(
-                f'"{self.column}" has {len(np.unique(usable))} different sizes, too few for '
-                f"{self._count} classes. Lower n."
-            )
-        shares = np.arange(1, self._count) / self._count
-        if self.spacing == "even":
-            low, high = self._to_scale(np.array([usable.min(), usable.max()]))
-            inner = self._from_scale(low + shares * (high - low))
-        else:
-            inner = np.quantile(usable, shares)
-        for digits in range(3, 16):  # the shortest breaks that keep the classes as they are cut
+    def _cut(self, sizes: Array, reached: Array) -> SizeClasses:
+        """These classes with breaks chosen from ``sizes``, and from those ``reached`` a step on."""
+        inner = self._inner_breaks(sizes, reached)
+        for digits in range(3, 18):  # the shortest breaks that keep the classes as they are cut
             rounded = np.array([float(f"{limit:.{digits}g}") for limit in inner])
-            if np.allclose(np.diff(rounded), np.diff(inner), rtol=0.1, atol=0):
+            alike = np.allclose(np.diff(rounded), np.diff(inner), rtol=0.1, atol=0)
+            if alike and len(merged(rounded, sizes, self.minimum)) == len(inner):
                 break
         breaks = [0.0 if sizes.min() >= 0 else -math.inf, *rounded, math.inf]
         if not all(low < high for low, high in pairwise(breaks)):
             raise InputError(
                 f'So many individuals share one "{self.column}" that {self._count} classes of '
-                "equal count cannot be cut. Lower n, or give breaks."
+                "equal count cannot be cut. Lower n, give breaks, or set minimum=1 to merge them."
             )
-        return replace(self, breaks=breaks, n=None)
+        if self.names is not None and len(self.names) != len(breaks) - 1:
+            raise InputError(
+                f'The data allow {len(breaks) - 1} classes of "{self.column}", but it has '
+                f"{len(self.names)} names. Lower n, or leave the names out."
+            )
+        return replace(self, breaks=breaks, n=None, minimum=0)
+
+    def _inner_breaks(self, sizes: Array, reached: Array) -> Array:
+        usable = sizes[sizes > 0] if self.scale == "log" else sizes
+        different, count = len(np.unique(usable)), self._count
+        # Even classes need no size of their own: curves give rates to those that are empty.
+        exact = self.spacing == "equal-count" and not self.minimum
+        if different < (count if exact else min(count, 2)):
+            raise InputError(
+                f'"{self.column}" has {different} different sizes, too few for {count} classes. '
+                "Lower n."
+            )
+        if len(sizes) < self.minimum:
+            raise InputError(
+                f'Only {len(sizes):,} individuals have a "{self.column}", fewer than the minimum '
+                f"of {self.minimum:,} for one class. Lower minimum."
+            )
+        if self.spacing == "even":
+            inner = self._from_scale(even(self._to_scale(usable), count, self.minimum))
+        elif self.spacing == "equal-count":
+            inner = np.quantile(usable, np.arange(1, count) / count)
+        else:
+            pairs = self._to_scale(np.array([sizes, reached]))
+            pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+            if len(np.unique(pairs[0])) < 4:
+                raise InputError(
+                    f'spacing="least-error" needs survivors of at least 4 different "{self.column}" '
+                    'that were measured again. Use spacing="even", or give breaks.'
+                )
+            inner = self._from_scale(least_error(pairs[0], pairs[1], count, self.minimum))
+        return merged(inner, sizes, self.minimum)
 
 
 def _span(low: float, high: float) -> str:

@@ -15,6 +15,7 @@ from bayesdemog.rates.candidate import Candidate
 from bayesdemog.rates.likelihoods import likelihood_data
 from bayesdemog.rates.nodes import Nodes
 from bayesdemog.rates.priors import Priors
+from bayesdemog.rates.regressions import REGRESSIONS
 from bayesdemog.rates.separate import SeparateModel, SeparateNegbinModel
 from bayesdemog.rates.smooth import SmoothModel
 
@@ -71,6 +72,7 @@ def checked_choice(candidates: str | Choice | None, priors: Priors) -> Choice:
         _check_entries(rate, choice[rate])
     names = {name for rate in _CURVES for name in curves_of(rate)}
     names |= {c.name for entries in choice.values() for c in entries if isinstance(c, Candidate)}
+    names |= {regression.name for listed in REGRESSIONS.values() for regression in listed}
     for name in priors.curves.keys() - names:
         raise InputError(f'The priors name "{name}". {suggest(name, sorted(names), what="curves")}')
     return choice

@@ -1,0 +1,147 @@
+"""Regressions of a vital rate on the size of individuals: their formulas and their names.
+
+Each formula is elementwise, so the caller decides which axes run over records, class limits and
+parameter sets. ``at`` holds the terms in size: ``x``, standardised size; ``inner``, x kept within
+the sizes that were seen; and ``log``, the standardised log of that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesdemog.rates import likelihoods
+from bayesdemog.rates.ops import Data
+
+Values = Mapping[str, Any]
+
+_SMALLEST_SD = 0.005  # so that sizes copied from the year before leave a finite likelihood
+_LARGEST_SHAPE = 100.0  # of a gamma, likewise for counts that are all equal
+_BENDS = {"quadratic": ("curvature",), "power": ("power",)}
+_SPREADS = {
+    "logit": (),
+    "log": ("log_shape",),
+    "normal": ("log_sd",),
+    "skewed": ("log_sd", "skew", "tail"),
+}
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The mathematics of one candidate, apart from any data. Equal ones compile once.
+
+    Attributes
+    ----------
+    family
+        ``"logit"`` for a yes or no; ``"log"`` for gamma counts above zero; ``"normal"`` or
+        ``"skewed"`` for the size reached.
+    mean
+        ``"constant"``, ``"linear"``, ``"quadratic"`` or ``"power"``.
+    varying
+        The log of the spread is linear in size.
+    """
+
+    family: str
+    mean: str
+    varying: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-{self.mean}" + "-spread" * self.varying
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        line = ("intercept",) if self.mean == "constant" else ("intercept", "slope")
+        spread = (*_SPREADS[self.family], *["spread_slope"] * self.varying)
+        return (*line, *_BENDS.get(self.mean, ()), *spread)
+
+    def unpack(self, theta: Any) -> Values:
+        return {name: theta[i] for i, name in enumerate(self.parameters)}
+
+    def predictor(self, p: Values, at: Data, xp: Any) -> Any:
+        """The mean on the link scale. Beyond the sizes seen it bends no further."""
+        line = p["intercept"] + p.get("slope", 0.0) * at["x"]
+        if self.mean == "quadratic":
+            return line + p["curvature"] * (at["inner"] ** 2 - 1)
+        if self.mean == "power":
+            # (size^c − 1) / c, in a form that keeps its digits as c passes through 0.
+            half = xp.tanh(p["power"]) / 2 + 1e-9
+            power = xp.exp(half * at["log"]) * xp.sinh(half * at["log"]) / half
+            return line + p["slope"] * (power - at["inner"])
+        return line
+
+    def score(self, p: Values, at: Data, y: Any, xp: Any) -> tuple[Any, Any]:
+        """The z for which Φ(z) is the chance of ending below ``y``, and dz/dy.
+
+        Skewed growth is the sinh-arcsinh distribution of Jones and Pewsey (2009), with a skew and
+        a weight of tails, moved and scaled so that neither changes the median or the density there.
+        """
+        steepness = 1 / (xp.exp(self._spread("log_sd", p, at)) + _SMALLEST_SD)
+        z = (y - self.predictor(p, at, xp)) * steepness
+        if self.family == "normal":
+            return z, steepness
+        skew, lightness = 1.5 * xp.tanh(p["skew"]), xp.exp(-0.9 * xp.tanh(p["tail"]))
+        u = xp.maximum(z * (xp.cosh(skew) / lightness) + xp.sinh(skew), -1e5)
+        root = xp.sqrt(1 + u * u)
+        rise = xp.exp(lightness * (xp.log(u + root) - skew))
+        fall = 1 / rise
+        return (rise - fall) / 2, (rise + fall) / root * (steepness * xp.cosh(skew) / 2)
+
+    def log_density(self, p: Values, shift: Any, data: Data, xp: Any) -> Any:
+        """Of each record, constants included. ``shift`` is its year's and site's, or None.
+
+        As for stages, a shift is added to the log of a mean count, or to the log odds of a yes or
+        of ending above any one size. So shifting and cutting into classes commute.
+        """
+        y = data["y"]
+        if self.family in ("normal", "skewed"):
+            z, slope = self.score(p, data, y, xp)
+            density = xp.log(slope) - (z * z + np.log(2 * np.pi)) / 2
+            if shift is None:
+                return density
+            return density + shift - 2 * xp.log(1 + (xp.exp(shift) - 1) * xp.ndtr(-z))
+        mean = self.predictor(p, data, xp) + (0.0 if shift is None else shift)
+        if self.family == "logit":
+            return -xp.softplus((1 - 2 * y) * mean)
+        log_shape = self._spread("log_shape", p, data)
+        shape = _LARGEST_SHAPE * xp.expit(log_shape - np.log(_LARGEST_SHAPE))
+        excess = y - mean  # y is the log of the count
+        return shape * (xp.log(shape) + excess - xp.exp(excess)) - xp.gammaln(shape) - y
+
+    def log_likelihood(self, theta: Any, data: Data, xp: Any) -> Any:
+        return (data["weight"] * self.log_density(self.unpack(theta), None, data, xp)).sum(axis=0)
+
+    def log_prior(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
+        return likelihoods.normal(theta, data["prior_mean"], data["prior_sd"])
+
+    def log_posterior(self, theta: Any, data: Data, xp: Any) -> Any:
+        return self.log_prior(theta, None, data, xp) + self.log_likelihood(theta, data, xp)
+
+    def by_cell(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
+        """The log-likelihood of each site and year, whose records lie together."""
+        terms = data["weight"] * self.log_density(self.unpack(theta), shift[data["cell"]], data, xp)
+        running = xp.concatenate([xp.zeros_like(terms[:1]), xp.cumsum(terms, axis=0)], axis=0)
+        return running[data["edges"][1:]] - running[data["edges"][:-1]]
+
+    def _spread(self, name: str, p: Values, at: Data) -> Any:
+        return p[name] + p["spread_slope"] * at["inner"] if self.varying else p[name]
+
+
+def _candidates(*families: str, spreads: tuple[bool, ...] = (False, True)) -> list[Regression]:
+    means = ("linear", "quadratic", "power")
+    return [Regression(f, mean, varying) for f in families for varying in spreads for mean in means]
+
+
+# The first of each list serves where there are too few records to compare them.
+ARRIVALS = [Regression("normal", "constant"), Regression("skewed", "constant")]
+REGRESSIONS = {
+    **dict.fromkeys(
+        ("survival", "leaving", "breeding", "flowering"), _candidates("logit", spreads=(False,))
+    ),
+    "growth": [*_candidates("normal", "skewed"), *ARRIVALS],
+    "fecundity": _candidates("log"),
+    "recruit size": ARRIVALS,
+}
