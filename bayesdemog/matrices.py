@@ -190,6 +190,11 @@ class Matrices:
             )
         return self._data[name]
 
+    def _repr_html_(self) -> str:
+        from bayesdemog.report.display import html_of
+
+        return html_of(self)
+
     def __repr__(self) -> str:
         A = self.A
         shape = "".join(f", {size:,} × {dim}" for dim, size in self.sizes.items())

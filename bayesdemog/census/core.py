@@ -95,6 +95,11 @@ class Census:
             stages=self._stage_counts(stage),
         )
 
+    def _repr_html_(self) -> str:
+        from bayesdemog.report.display import html_of
+
+        return html_of(self)
+
     def __repr__(self) -> str:
         rows, survived = self.transitions, self.transitions["survived"]
         extent = f" at {counted(rows['site'].nunique(), 'site')}" if "site" in rows else ""

@@ -163,6 +163,23 @@ class Fit:
 
         save(self, path)
 
+    def report(
+        self, path: str | PathLike[str], *, viability: Any = None, title: str | None = None
+    ) -> None:
+        """Write the findings as one HTML file, which needs no network and prints well.
+
+        ``viability`` adds a result of `viability` or `count_viability`. The ``title`` is by default
+        made from the name of the census.
+        """
+        from bayesdemog.report.page import write_report
+
+        write_report(self, path, viability, title)
+
+    def _repr_html_(self) -> str:
+        from bayesdemog.report.display import html_of
+
+        return html_of(self)
+
     def __repr__(self) -> str:
         variation = self._variation("time", "site", INTERACTION)
         return headline.describe(

@@ -117,6 +117,11 @@ class LifeCycle:
         """The name of every stage, with size classes spelt out."""
         return list(self._names)
 
+    def _repr_html_(self) -> str:
+        from bayesdemog.report.display import html_of
+
+        return html_of(self)
+
     def __repr__(self) -> str:
         from bayesdemog.lifecycle.words import describe
 

@@ -40,6 +40,11 @@ class CountViability:
     settings: dict[str, Any]
     notes: list[Note]
 
+    def _repr_html_(self) -> str:
+        from bayesdemog.report.display import html_of
+
+        return html_of(self)
+
     def __repr__(self) -> str:
         last, settings = self.curve.iloc[-1], self.settings
         lines = [

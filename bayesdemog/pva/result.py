@@ -250,6 +250,11 @@ class Viability:
         smallest.attrs = {"risk": reached[high], "notes": self.notes}
         return smallest
 
+    def _repr_html_(self) -> str:
+        from bayesdemog.report.display import html_of
+
+        return html_of(self)
+
     def __repr__(self) -> str:
         settings, ranking = self.settings, self.ranking
         lines = [

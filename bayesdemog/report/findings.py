@@ -1,0 +1,230 @@
+"""What a fit found, in words for a reader who has never heard of a matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from bayesdemog import analysis
+from bayesdemog.errors import InputError, counted
+from bayesdemog.estimation import Fit
+from bayesdemog.estimation.headline import chance_words
+from bayesdemog.matrices import Matrices
+from bayesdemog.pva import CountViability, Viability, uncertainty_shares
+from bayesdemog.pva.scenarios import BASELINE
+from bayesdemog.report import subjects
+from bayesdemog.report.blocks import Block, Table, Text
+from bayesdemog.report.numbers import chance
+
+_VERDICTS = {
+    "growing": "The population is very likely growing.",
+    "declining": "The population is very likely declining.",
+    "cannot tell": "We cannot tell whether the population is growing or declining.",
+}
+_PROCESSES = {
+    "stasis": "surviving in the same stage",
+    "progression": "moving to a later stage",
+    "retrogression": "moving to an earlier one",
+    "fecundity": "reproduction",
+    "clonal": "clonal reproduction",
+}
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Change in percent a year: the median, the 95% interval, and the chance of decline."""
+
+    median: float
+    lower: float
+    upper: float
+    decline: float
+
+    @classmethod
+    def of(cls, growth: xr.DataArray, step: float) -> Self:
+        yearly = 100 * (growth.values ** (1 / step) - 1)
+        median, lower, upper = np.nanquantile(yearly, [0.5, 0.025, 0.975])
+        return cls(median, lower, upper, float((yearly < 0).mean()))
+
+    @property
+    def verdict(self) -> str:
+        return "growing" if self.lower > 0 else "declining" if self.upper < 0 else "cannot tell"
+
+    def percent(self, value: float) -> str:
+        """The size of a change: in whole percent, unless the interval or the change is small."""
+        places = int(self.upper - self.lower < 5 or abs(value) < 0.5)
+        if round(value, places) == 0:
+            return "under 0.1%"
+        if abs(value) >= 100:
+            places = 1 - math.floor(math.log10(abs(value)))
+        return f"{round(abs(value), places):,.{max(places, 0)}f}%"
+
+    def change(self, value: float) -> str:
+        return f"a {'fall' if value < 0 else 'rise'} of {self.percent(value)}"
+
+    def signed(self, value: float) -> str:
+        size = self.percent(value)
+        return "0.0%" if size.startswith("under") else ("−" if value < 0 else "+") + size
+
+    def sentences(self) -> str:
+        return (
+            f"The best estimate is {self.change(self.median)} a year, and we are 95% sure that "
+            f"the truth lies between {self.change(self.lower)} and {self.change(self.upper)}. "
+            f"The chance that it is declining is {chance(self.decline)}."
+        )
+
+
+def alarm(source: object) -> list[Block]:
+    """What stands above everything that is shown of a fit that did not converge."""
+    text = (
+        "The fit did not converge: the computation behind these figures failed its own checks. "
+        "Do not rely on any of them."
+    )
+    return [Text(text, "alarm")] if subjects.failures(source) else []
+
+
+def finding(fit: Fit) -> list[Block]:
+    """Growing, declining or cannot tell, and how sure."""
+    if not fit.life_cycle.reproduction:
+        return [
+            Text(_VERDICTS["cannot tell"], "verdict"),
+            Text("The model has no births in it, so it shows only how those alive now die out."),
+        ]
+    matrices = fit._headline
+    growth, dims = analysis.growth_rate(matrices), subjects.group_dims(matrices)
+    if matrices.sizes["draw"] < 40:
+        return [
+            Text(_VERDICTS["cannot tell"], "verdict"),
+            Text("The fit has too few draws to say how sure it is. Fit again with more."),
+        ]
+    if not dims:
+        trend = Trend.of(growth, matrices.step)
+        verdict = _VERDICTS[trend.verdict]
+        if subjects.failures(fit):
+            verdict = _VERDICTS["cannot tell"]
+        return [Text(verdict, "verdict"), Text(trend.sentences())]
+    stacked = growth.stack(group=dims)
+    trends = {
+        subjects.group_name(dims, label): Trend.of(stacked.isel(group=index), matrices.step)
+        for index, label in enumerate(stacked["group"].values)
+    }
+    verdicts = [trend.verdict for trend in trends.values()]
+    parts = [
+        f"for {n} we cannot tell"
+        if verdict == "cannot tell"
+        else f"{n} {'is' if n == 1 else 'are'} very likely {verdict}"
+        for verdict in _VERDICTS
+        if (n := verdicts.count(verdict))
+    ]
+    rows = [
+        [
+            name,
+            t.verdict,
+            (t.signed(t.median), f"{t.signed(t.lower)} to {t.signed(t.upper)}"),
+            chance_words(t.decline),
+        ]
+        for name, t in trends.items()
+    ]
+    table = Table(
+        "Each group's best estimate, over the range that we are 95% sure of",
+        ["group", "finding", "change a year", "chance of decline"],
+        rows,  # type: ignore[arg-type]
+        labels=2,
+    )
+    return [Text(f"Of {counted(len(trends), 'group')}, {joined(parts)}.", "verdict"), table]
+
+
+def scope(fit: Fit) -> str:
+    """What the finding is a finding about."""
+    text = "This is the long-run trend if survival, growth and births stay as they were"
+    words = {"time": "year", "site": "site"}
+    if typical := [words[dim] for dim in fit._options.random if dim in fit.matrices.dims]:
+        return f"{text} in a typical {' and '.join(typical)} of the study."
+    return f"{text} during the study."
+
+
+def varying_years(fit: Fit) -> str:
+    """The trend through good and bad years, where one population has year effects."""
+    dims = subjects.group_dims(fit.matrices)
+    if "time" not in fit._options.random or "time" not in dims or not fit.life_cycle.reproduction:
+        return ""
+    if subjects.group_dims(fit._headline):
+        return ""
+    years = (fit.sel(site="typical") if "site" in dims else fit).matrices
+    growth = analysis.stochastic_growth_rate(subjects.thinned(years), seed=fit.seed)
+    trend = Trend.of(growth, years.step)
+    return f"Allowing for good and bad years like those seen, t{trend.sentences()[1:]}"
+
+
+def what_matters(matrices: Matrices) -> list[str]:
+    """Sentences on the rates that the trend depends on most, and on the source of its doubt."""
+    try:
+        ranked = subjects.ranked_rates(matrices)
+    except InputError:
+        return ["No one rate can be named: the trend does not respond smoothly to any of them."]
+    name, first = ranked.index[0], ranked["first"].iloc[0]
+    sure = "The trend depends most" if first >= 0.8 else "The trend may depend most"
+    sentences = [
+        f"{sure} on {name}: the chance that no other rate matters more, percent for percent, is "
+        f"{chance(first)}."
+    ]
+    if len(ranked) > 1:
+        rest = joined(list(ranked.index[1:3]))
+        sentences[0] += f" Next {'come' if len(ranked) > 2 else 'comes'} {rest}."
+    shares = analysis.process_elasticity(matrices).mean("draw").to_series()
+    shares = shares[shares >= 0.005].sort_values(ascending=False)
+    if len(shares) > 1:
+        parts = [f"{_PROCESSES[process]} ({share:.0%})" for process, share in shares.items()]
+        sentences.append(f"Over all stages, the influence is shared by {joined(parts)}.")
+    return sentences + _doubt(matrices)
+
+
+def _doubt(matrices: Matrices) -> list[str]:
+    try:
+        table = uncertainty_shares(matrices)
+    except InputError:  # too few draws, or nothing uncertain
+        return []
+    shares = table.drop(columns="total")
+    if shares.isna().any(axis=None) or any(note.serious for note in table.attrs["notes"]):
+        return []
+    # Recruitment is one estimate, though it acts through every stage that breeds.
+    sources = {"how many young establish": shares.pop("recruitment").sum()}
+    sources |= {subjects.rate_words(r, stage): s for (stage, r), s in shares.stack().items()}
+    source = max(sources, key=lambda name: sources[name])
+    return [
+        f"The largest single source of doubt is {source}, with {chance(sources[source])} of it. "
+        "More fieldwork there would sharpen the estimate."
+    ]
+
+
+def risk_sentences(risk: Viability | CountViability) -> str:
+    """The risk if nothing is done, and the action that lowers it most."""
+    settings = risk.settings
+    now = risk.ranking.loc[BASELINE] if isinstance(risk, Viability) else risk.curve.iloc[-1]
+    where = "" if settings.get("site") is None else f" at site {settings['site']}"
+    text = (
+        f"If nothing is done, the chance that the population{where} falls below "
+        f"{settings['threshold']:,.12g} within {counted(settings['years'], 'year')} is "
+        f"{chance(now['risk'])}"
+    )
+    if now["upper"] - now["lower"] >= 0.02:
+        low, high = (chance(now[end]).removeprefix("about ") for end in ("lower", "upper"))
+        text += f"; with better data it could prove to be anywhere from {low} to {high}"
+    if not isinstance(risk, Viability) or len(risk.ranking) == 1:
+        return text + "."
+    actions = risk.ranking.drop(BASELINE)
+    name, best = actions.index[0], actions.iloc[0]
+    if best["risk_change"] > -max(0.005, 2 * best["risk_change_error"]):
+        return f"{text}. No scenario that was tried clearly lowers it."
+    text += f". It is lowest with “{name}”, at {chance(best['risk'])}."
+    if len(actions) > 1 and settings["draws"] > 1:
+        text += f" The chance that this is the best choice is {chance(best['probability_best'])}."
+    return text
+
+
+def joined(parts: list[str]) -> str:
+    """``a``, ``a and b``, or ``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))

@@ -1,0 +1,59 @@
+"""Numbers in print, with no more digits than their uncertainty supports."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from bayesdemog.estimation.headline import chance_words
+
+
+def rounded(value: float, lower: float, upper: float, *, most: int = 4) -> tuple[str, str, str]:
+    """A value and its limits, to the place that gives the interval's width two digits.
+
+    A value without an interval has three significant digits, and empty limits.
+
+    >>> rounded(1.01234, 1.0061, 1.0184), rounded(1234.5, 810, 2950), rounded(0.32, 0.32, 0.32)
+    (('1.012', '1.006', '1.018'), ('1,200', '800', '3,000'), ('0.32', '', ''))
+    """
+    width = upper - lower
+    if not width > 1e-9 * abs(value):
+        return figure(value), "", ""
+    scale = width if math.isfinite(width) else abs(value)
+    places = 1 - math.floor(math.log10(scale)) if 0 < scale < math.inf else 0
+    middle, low, high = (_fixed(number, places, most) for number in (value, lower, upper))
+    return middle, low, high
+
+
+def _fixed(number: float, places: int, most: int) -> str:
+    if not abs(number) < 1e9:
+        return figure(number)
+    places = min(places, most)
+    if number > 0 and round(number, places) == 0:
+        # What is small beside its interval is still not zero.
+        return f"<{10.0**-most:.{most}f}" if number < 10.0**-most else f"{float(f'{number:.1g}'):g}"
+    return f"{round(number, places) + 0.0:,.{max(places, 0)}f}".replace("-", "−")
+
+
+def figure(number: float) -> str:
+    """Three significant digits, or words."""
+    if not math.isfinite(number):
+        return "undefined" if math.isnan(number) else "infinite"
+    text = f"{float(f'{number:.3g}'):,.0f}" if 1000 <= abs(number) < 1e9 else f"{number:.3g}"
+    return text.replace("-", "−")
+
+
+def estimate(row: Any, centre: str = "median") -> tuple[str, str]:
+    """A row of `summarize` as its value and its interval."""
+    value, low, high = rounded(row[centre], row["lower"], row["upper"])
+    return value, f"{low} to {high}" if low else ""
+
+
+def chance(share: float) -> str:
+    """A probability for a sentence, which never claims certainty.
+
+    >>> chance(0.0), chance(0.624)
+    ('less than 1%', 'about 62%')
+    """
+    words = chance_words(share).replace("<", "less than ").replace(">", "more than ")
+    return f"about {words}" if words[0].isdigit() else words

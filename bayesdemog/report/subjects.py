@@ -1,0 +1,133 @@
+"""What is shown, in the form that plots and pages need: one population, its records, its ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from bayesdemog import analysis
+from bayesdemog.analysis.inputs import as_matrices, carried_notes
+from bayesdemog.errors import InputError, Note, listing
+from bayesdemog.estimation import Fit
+from bayesdemog.lifecycle.records import Records
+from bayesdemog.matrices import Matrices
+
+_MOST_ENTRIES = 5_000_000  # draws × stages²: all of 4,000 draws up to 35 stages
+_CONTENDERS = 60
+_RATE_WORDS = {"fecundity": "reproduction", "clonal": "clonal reproduction"}
+
+
+def require(value: object, kinds: type | tuple[type, ...], what: str) -> None:
+    if not isinstance(value, kinds):
+        raise InputError(f"This needs {what}, not a {type(value).__name__}.")
+
+
+def failures(source: Any) -> list[Note]:
+    """The notes of a fit, or of anything made from one, that say it did not converge."""
+    if isinstance(source, pd.DataFrame):
+        source = SimpleNamespace(notes=source.attrs.get("notes", ()))
+    return carried_notes(source)
+
+
+def headline(x: Any) -> Matrices:
+    """The matrices behind the finding: with random effects, the typical year's and site's."""
+    return x._headline if isinstance(x, Fit) else as_matrices(x)
+
+
+def group_dims(matrices: Matrices) -> list[str]:
+    return [dim for dim in matrices.dims if dim != "draw"]
+
+
+def one_population(x: Any) -> Matrices:
+    """The headline matrices of one group, with fewer draws if there are very many stages."""
+    matrices = headline(x)
+    if dims := group_dims(matrices):
+        labels = matrices._data[dims[0]].values.tolist()
+        raise InputError(
+            f"This plot shows one population, but there is one for each {dims[0]} "
+            f"({listing(labels)}). Choose one, as in .sel({dims[0]}={labels[0]!r})."
+        )
+    return thinned(matrices)
+
+
+def thinned(matrices: Matrices) -> Matrices:
+    """As many draws as can be analysed in a moment, and at least 500."""
+    most = max(_MOST_ENTRIES // len(matrices.stages) ** 2, 500)
+    draws = matrices.sizes.get("draw", 1)
+    return matrices.isel(draw=slice(None, None, -(-draws // most))) if draws > most else matrices
+
+
+def groups_of(fit: Fit) -> dict[str, Fit]:
+    """Each group of ``by`` under its name; without groups, the fit under ``""``."""
+    dims = group_dims(fit._headline)
+    if not dims:
+        return {"": fit}
+    labels = pd.MultiIndex.from_product([fit._headline._data[dim].values.tolist() for dim in dims])
+    return {group_name(dims, at): fit.sel(**dict(zip(dims, at, strict=True))) for at in labels}
+
+
+def group_name(dims: Sequence[object], label: object) -> str:
+    labels = label if isinstance(label, tuple) else (label,)
+    return ", ".join(f"{dim} {value}" for dim, value in zip(dims, labels, strict=True))
+
+
+def _selected(fit: Fit) -> dict[str, Any]:
+    coords = {**fit.matrices._data.coords, **fit._headline._data.coords}
+    return {str(name): label.item() for name, label in coords.items() if not label.ndim}
+
+
+def selection(fit: Fit) -> list[str]:
+    """What `Fit.sel` chose, in words."""
+    return [f"{name} {label}" for name, label in _selected(fit).items()]
+
+
+def own_records(fit: Fit) -> tuple[Records, NDArray[np.bool_]]:
+    """The classified census, and its rows that belong to the group, site or year selected."""
+    census = fit.census
+    rows = np.ones(len(census.transitions), bool)
+    for name, label in _selected(fit).items():
+        if column := census._column(name):
+            own = census.transitions[column].isin([label]).to_numpy(bool)
+            rows &= own | (not own.any())  # nobody lives at the typical site
+    return fit._design.records, rows
+
+
+def rate_words(rate: str, source: object, to: object = None) -> str:
+    if to is not None:
+        return f"moving from {source} to {to}"
+    return f"{_RATE_WORDS.get(rate, rate)} of {source}"
+
+
+def ranked_rates(matrices: Matrices, prob: float = 0.95) -> pd.DataFrame:
+    """`ranking` of the vital rates' elasticities, labelled in words, the largest median first.
+
+    Staying in a stage is left out, since it only mirrors the moves out of it.
+    """
+    stages = matrices.stages
+    if matrices._split:
+        arrays = dict(analysis.vital_rate_elasticity(matrices).items())
+    else:
+        arrays = {"entry": analysis.elasticity(matrices)}
+    found = []
+    for rate, array in arrays.items():
+        values = array.values if "draw" in array.dims else array.values[None]
+        for place, size in np.ndenumerate(np.abs(np.nan_to_num(values)).mean(axis=0)):
+            names = [stages[i] for i in place[::-1]]
+            if size > 1e-12 and (rate != "growth" or place[0] != place[1]):
+                words = " to ".join(names) if rate == "entry" else rate_words(str(rate), *names)
+                found.append((size, words, values[:, *place]))
+    if not found:
+        raise InputError("These matrices have no elasticities: λ is 0, or no one stage sets it.")
+    _, labels, draws = zip(*sorted(found, key=lambda rate: -rate[0])[:_CONTENDERS], strict=True)
+    rivals = xr.DataArray(np.array(draws).T, {"process": list(labels)}, ("draw", "process"))
+    return largest_first(analysis.ranking(rivals, prob=prob))
+
+
+def largest_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.sort_values("median", key=np.abs, ascending=False, kind="stable")
