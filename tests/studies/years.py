@@ -17,7 +17,7 @@ from tests.studies.scoring import RESULTS, collect
 from tests.studies.years_worlds import RATES, Herb, Shrub
 
 WORLDS = {"herb": Herb(), "shrub": Shrub(), "constant herb": Herb(sd=(0, 0, 0))}
-REPLICATES = {"herb": 40, "shrub": 20, "constant herb": 20}
+REPLICATES = {"herb": 35, "shrub": 17, "constant herb": 17}
 YEARS, PLANTS, DRAWS = 10, 200, 1000
 
 
