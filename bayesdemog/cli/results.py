@@ -131,6 +131,7 @@ def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> None:
     summaries = {
         "summary": fit.summary(),
         "matrix": analysis.summarize(matrices.A),
+        "matrix_parts": analysis.summarize(xr.Dataset({p: getattr(matrices, p) for p in "UFC"})),
         "elasticity": analysis.summarize(analysis.elasticity(matrices)),
         "stages": analysis.summarize(xr.Dataset(by_stage)),
         "rates": analysis.summarize(fit.rates),

@@ -74,7 +74,12 @@ def shortened(name: object, most: int = 30) -> str:
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     """A legend inside the top of the axes, which are stretched so that it hides no data."""
     handles, labels = [handle for handle, _ in entries], [shortened(n, 50) for _, n in entries]
-    columns = max(1, int(_points(ax, "x") // (5 * max(map(len, labels)) + 34)))
+    widths = np.array([5 * len(label) + 32 for label in labels])
+    columns = max(
+        count
+        for count in range(1, len(labels) + 1)
+        if count == 1 or sum(map(max, np.array_split(widths, count))) <= _points(ax, "x")
+    )
     box = ax.legend(
         handles,
         labels,
@@ -113,7 +118,7 @@ def name_ticks(ax: Axes, names: Iterable[object], axis: str = "x", *, room: floa
     if axis == "y":
         ax.set_yticks(places, labels, **style)
         return
-    if 5.5 * (max(map(len, labels)) + 1) * len(labels) > length:
+    if 5.2 * (max(map(len, labels)) + 0.5) * len(labels) > length * 1.08:
         style |= {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(places, labels, **style)
 
@@ -133,7 +138,9 @@ def interval_rows(ax: Axes, table: pd.DataFrame, *, line: float, centre: str = "
     if len(table) * 19 > _points(ax, "y") * 1.15:
         name_ticks(ax, table.index, "y")
         return
-    labels = [textwrap.fill(shortened(name, 58), 34, max_lines=2) for name in table.index]
+    labels = [
+        textwrap.fill(shortened(name, 64), 34, break_on_hyphens=False) for name in table.index
+    ]
     ax.set_yticks(rows, labels, fontsize="small", linespacing=1.0, **AS_TYPED)
 
 

@@ -55,7 +55,7 @@ class Trend:
 
     def percent(self, value: float) -> str:
         """The size of a change: in whole percent, unless the interval or the change is small."""
-        places = int(self.upper - self.lower < 5 or abs(value) < 0.5)
+        places = int(self.upper - self.lower < 5 or abs(value) < 1)
         if round(value, places) == 0:
             return "under 0.1%"
         if abs(value) >= 100:
@@ -70,6 +70,8 @@ class Trend:
         return "0.0%" if size.startswith("under") else ("−" if value < 0 else "+") + size
 
     def sentences(self) -> str:
+        if self.upper - self.lower < 1e-9:
+            return f"The rates given, taken as exact, mean {self.change(self.median)} a year."
         return (
             f"The best estimate is {self.change(self.median)} a year, and we are 95% sure that "
             f"the truth lies between {self.change(self.lower)} and {self.change(self.upper)}. "
@@ -111,7 +113,7 @@ def finding(fit: Fit) -> list[Block]:
         subjects.group_name(dims, label): Trend.of(stacked.isel(group=index), matrices.step)
         for index, label in enumerate(stacked["group"].values)
     }
-    verdicts = [trend.verdict for trend in trends.values()]
+    verdicts = ["cannot tell" if subjects.failures(fit) else t.verdict for t in trends.values()]
     parts = [
         f"for {n} we cannot tell"
         if verdict == "cannot tell"
@@ -122,11 +124,11 @@ def finding(fit: Fit) -> list[Block]:
     rows = [
         [
             name,
-            t.verdict,
+            verdict,
             (t.signed(t.median), f"{t.signed(t.lower)} to {t.signed(t.upper)}"),
             chance_words(t.decline),
         ]
-        for name, t in trends.items()
+        for (name, t), verdict in zip(trends.items(), verdicts, strict=True)
     ]
     table = Table(
         "Each group's best estimate, over the range that we are 95% sure of",
@@ -156,7 +158,7 @@ def varying_years(fit: Fit) -> str:
     years = (fit.sel(site="typical") if "site" in dims else fit).matrices
     growth = analysis.stochastic_growth_rate(subjects.thinned(years), seed=fit.seed)
     trend = Trend.of(growth, years.step)
-    return f"Allowing for good and bad years like those seen, t{trend.sentences()[1:]}"
+    return f"Over the good and bad years that were seen, in random order, t{trend.sentences()[1:]}"
 
 
 def what_matters(matrices: Matrices) -> list[str]:
@@ -165,15 +167,16 @@ def what_matters(matrices: Matrices) -> list[str]:
         ranked = subjects.ranked_rates(matrices)
     except InputError:
         return ["No one rate can be named: the trend does not respond smoothly to any of them."]
-    name, first = ranked.index[0], ranked["first"].iloc[0]
-    sure = "The trend depends most" if first >= 0.8 else "The trend may depend most"
-    sentences = [
-        f"{sure} on {name}: the chance that no other rate matters more, percent for percent, is "
-        f"{chance(first)}."
-    ]
-    if len(ranked) > 1:
-        rest = joined(list(ranked.index[1:3]))
-        sentences[0] += f" Next {'come' if len(ranked) > 2 else 'comes'} {rest}."
+    # The steps of a life cycle with no branch have exactly the same elasticity.
+    tied = np.isclose(ranked["mean"], ranked["mean"].iloc[0], rtol=1e-9, atol=0)
+    leaders, first = list(ranked.index[tied]), ranked["first"][tied].sum()
+    text = f"The trend {'depends' if first >= 0.8 else 'may depend'} most on {joined(leaders)}"
+    text += ", equally." if len(leaders) > 1 else "."
+    if ranked["sd"].max() > 1e-9:
+        text += f" The chance that no other rate matters more is {chance(first)}."
+    if rest := list(ranked.index[~tied][:2]):
+        text += f" Next {'come' if len(rest) > 1 else 'comes'} {joined(rest)}."
+    sentences = [text]
     shares = analysis.process_elasticity(matrices).mean("draw").to_series()
     shares = shares[shares >= 0.005].sort_values(ascending=False)
     if len(shares) > 1:
@@ -205,8 +208,9 @@ def risk_sentences(risk: Viability | CountViability) -> str:
     settings = risk.settings
     now = risk.ranking.loc[BASELINE] if isinstance(risk, Viability) else risk.curve.iloc[-1]
     where = "" if settings.get("site") is None else f" at site {settings['site']}"
+    given = " and disasters strike as assumed" if settings.get("catastrophes") else ""
     text = (
-        f"If nothing is done, the chance that the population{where} falls below "
+        f"If nothing is done{given}, the chance that the population{where} falls below "
         f"{settings['threshold']:,.12g} within {counted(settings['years'], 'year')} is "
         f"{chance(now['risk'])}"
     )

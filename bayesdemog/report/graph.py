@@ -25,8 +25,8 @@ def plot_life_cycle(x: Any, *, least: float = 0.01, ax: Axes | None = None) -> A
     Parameters
     ----------
     least
-        Smaller moves are left out, but for each stage's likeliest way forward. At most the 120
-        largest arcs of each kind are drawn.
+        Smaller moves are left out, but for each stage's likeliest way forward; so are smaller
+        shares of a stage's offspring. At most the 120 largest arcs of each kind are drawn.
     """
     from matplotlib.lines import Line2D
 
@@ -40,6 +40,8 @@ def plot_life_cycle(x: Any, *, least: float = 0.01, ax: Axes | None = None) -> A
         if part in "UA":
             forward = np.tril(mean, -1)
             shown &= (mean >= least) | (forward == forward.max(axis=0)) & (forward > 0)
+        else:
+            shown &= mean >= least * mean.sum(axis=0)
         style = canvas.line_style(index)
         for i, j in sorted(np.argwhere(shown), key=lambda at: -mean[*at])[:_MOST_ARCS]:
             _arc(ax, j, i, n, 0.4 + 2.6 * min(mean[i, j], 1) ** 0.5, 1 + 0.15 * index, style)

@@ -62,8 +62,9 @@ def _heat_map(
     striped = n > _MOST_WRITTEN and bool((upper > lower).any())
     shades = np.stack([lower, median, median, upper] if striped else [median], axis=-1)
     top = np.nanmax(shades, initial=0) or 1.0
-    norm = LogNorm(min(_FAINTEST, top / 100), top) if logarithmic else PowerNorm(0.5, 0, top)
-    shades = np.where(upper[..., None] > 0, shades.clip(min=norm.vmin), np.nan).reshape(n, -1)
+    floor = min(_FAINTEST, top / 100) if logarithmic else 0.0
+    norm = LogNorm(floor, top) if logarithmic else PowerNorm(0.5, 0, top)
+    shades = np.where(upper[..., None] > 0, shades.clip(min=floor), np.nan).reshape(n, -1)
 
     ax, extent = canvas.axes(ax, 4.6), (-0.5, n - 0.5, n - 0.5, -0.5)
     image = ax.imshow(shades, "YlGnBu", norm, aspect="auto", interpolation="nearest", extent=extent)
@@ -73,7 +74,7 @@ def _heat_map(
     if n <= _MOST_WRITTEN:
         for i, j in np.argwhere(upper > 0):
             middle, low, high = rounded(median[i, j], lower[i, j], upper[i, j], most=3)
-            colour = "white" if norm(max(median[i, j], norm.vmin)) > 0.55 else canvas.INK
+            colour = "white" if norm(max(median[i, j], floor)) > 0.62 else canvas.INK
             style: dict[str, Any] = {"ha": "center", "color": colour}
             ax.text(j, i, middle, va="bottom" if low else "center", fontsize="small", **style)
             if low:

@@ -83,6 +83,14 @@ def _model(fit: Fit) -> Iterator[str]:
         f"We built a projection matrix (Caswell 2001) with {counted(len(names), 'stage')}, a time "
         f"step of {step_words(cycle.step)} and {census}, from {extent(fit)}."
     )
+    lost, recent = (fit.census._fates[name].sum() for name in ("lost", "recent"))
+    if lost:
+        yield f"We counted {counted(lost, 'lasting disappearance')} as death."
+    if recent:
+        yield (
+            f"We counted {counted(recent, 'recent disappearance')} as death in the proportion "
+            "seen among earlier ones."
+        )
     if sized := [(len(b.stages), b.sizes) for b in cycle._blocks if b.sizes]:
         blocks = [
             f"{counted(n, 'class', 'classes')} of {s.column} ({s.scale} scale)" for n, s in sized

@@ -16,17 +16,17 @@ def rounded(value: float, lower: float, upper: float, *, most: int = 4) -> tuple
     >>> rounded(1.01234, 1.0061, 1.0184), rounded(1234.5, 810, 2950), rounded(0.32, 0.32, 0.32)
     (('1.012', '1.006', '1.018'), ('1,200', '800', '3,000'), ('0.32', '', ''))
     """
-    width = upper - lower
+    width = float(upper) - float(lower)
     if not width > 1e-9 * abs(value):
         return figure(value), "", ""
     scale = width if math.isfinite(width) else abs(value)
     places = 1 - math.floor(math.log10(scale)) if 0 < scale < math.inf else 0
     middle, low, high = (_fixed(number, places, most) for number in (value, lower, upper))
-    return middle, low, high
+    return (middle, "", "") if high.startswith("<") else (middle, low, high)
 
 
 def _fixed(number: float, places: int, most: int) -> str:
-    if not abs(number) < 1e9:
+    if not 0 < abs(number) < 1e9:
         return figure(number)
     places = min(places, most)
     if number > 0 and round(number, places) == 0:

@@ -84,7 +84,7 @@ def _opening(fit: Fit, risk: Risk, warnings: int) -> list[Block]:
         text = f"Read the {counted(warnings, 'warning')} below before you act on this."
         blocks.append(Text(text.replace("the 1 ", "the "), "alarm"))
     caption = (
-        "The growth rate, λ, is the number by which the population is multiplied from one census "
+        "The growth rate is the number by which the population is multiplied from one census "
         "to the next. Above 1 it grows, and below 1 it declines."
     )
     return [*blocks, Gallery([picture(caption, plot_growth_rate, fit)])]

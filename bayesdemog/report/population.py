@@ -59,8 +59,8 @@ def _posterior(ax: Axes, draws: np.ndarray, summary: pd.Series, prob: float) -> 
     width = (high - low) / np.clip(np.sqrt(len(draws)), 5, 45)
     # One edge falls on 1, so that no bar is both decline and growth.
     edges = 1 + width * np.arange((low - 1) // width, (high - 1) // width + 2)
-    heights = np.histogram(draws, edges)[0]
-    heights = heights / heights.max()
+    counts = np.histogram(draws, edges)[0]
+    heights = counts / counts.max()
     falling, decline = edges[:-1] < 1 - width / 2, float((draws < 1).mean())
     entries: list[tuple[Any, str]] = [
         (ax.stairs(heights * side, edges, fill=True, color=colour, alpha=alpha, linewidth=0), words)

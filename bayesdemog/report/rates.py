@@ -223,7 +223,9 @@ def draw_predictive_check(table: pd.DataFrame, x: Fit | pd.DataFrame, *, ax: Axe
     """The plot of a table made from ``x``. Only a fit knows the order of all its stages."""
     gap = table["observed"] - table["predicted"]
     reach = (table["upper"].where(gap > 0, table["lower"]) - table["predicted"]).abs()
-    scaled = gap / reach.clip(lower=0.5)  # counts are whole, so an interval can have no width
+    scaled = gap / reach.fillna(0).clip(
+        lower=0.5
+    )  # counts are whole, so an interval can have no width
     stages = table.index.unique("stage")
     if isinstance(x, Fit):
         stages = pd.Index([stage for stage in x.matrices.stages if stage in stages])
@@ -236,8 +238,8 @@ def draw_predictive_check(table: pd.DataFrame, x: Fit | pd.DataFrame, *, ax: Axe
     entries: list[tuple[Any, str]] = [(ax.axhspan(-1, 1, color="#E8E8E8", zorder=0), "expected")]
     for index, quantity in enumerate(quantities):
         own = table.index.get_level_values(0) == quantity
-        style = canvas.point_style(index) | {"ls": "", "ms": 5 if len(stages) <= 30 else 2.5}
-        entries.append((ax.plot(at[own], scaled[own], **style)[0], quantity))
+        style, size = canvas.point_style(index), 5 if len(stages) <= 30 else 2.5
+        entries.append((ax.plot(at[own], scaled[own], ls="", ms=size, **style)[0], quantity))
     if (misfit := table["misfit"].to_numpy()).any():
         rings = ax.scatter(at[misfit], scaled[misfit], 130, facecolors="none", edgecolors=INK)
         entries.append((rings, "misfit"))

@@ -65,7 +65,7 @@ def warnings(notes: list[Note]) -> Iterator[Block]:
         yield Text("These could change the conclusion.")
         yield Items(serious)
     else:
-        yield Text("The checks found nothing that is likely to change the conclusion.")
+        yield Text("The checks raised no serious warning.")
     if lesser:
         caption = f"{counted(len(lesser), 'further note')} on what was assumed or left out"
         yield Table(caption, [], [[note] for note in lesser], folded=len(lesser) > 5)
@@ -97,6 +97,8 @@ def models(fit: Fit, groups: Groups) -> Iterator[Block]:
             pictures = [picture(_RATE_CAPTIONS[r], rates.plot_vital_rate, own, r) for r in shown]
             caption = "The weights of the leading candidates for each rate."
             yield Gallery([*pictures, picture(caption, rates.plot_weights, own)])
+    if "recruitment" in fit.rates and fit.typical is None:
+        yield tables.estimate_table("Recruits per unit of reproduction", fit.rates["recruitment"])
     formats = {
         "k": ("K", ".0f"),
         "n": ("n", ",.0f"),
@@ -129,7 +131,7 @@ def differences(fit: Fit) -> Iterator[Block]:
             pictures += _if_defined(caption, rates.plot_effects, fit, effect)
     if pictures:
         yield Gallery(pictures)
-    if fit.variation is not None and fit.effects is not None:
+    if fit.variation is not None:
         caption = "Standard deviations among years (time) and sites, on each rate's link scale"
         yield tables.estimate_table(caption, fit.variation)
     if fit.covariates is not None:
@@ -190,13 +192,16 @@ def _matrix_pictures(fit: Fit, small: bool, *, brief: bool) -> Iterator[Picture]
 
 
 def diagnostics(fit: Fit, check: pd.DataFrame) -> Iterator[Block]:
-    if len(check):
+    if len(check) and check["lower"].notna().all():
+        count = check["misfit"].sum()
+        misfits = (
+            f"{'are' if count > 1 else 'is'} {counted(count, 'misfit') if count else 'no misfit'}"
+        )
         outside = (check["observed"] < check["lower"]) | (check["observed"] > check["upper"])
         yield Text(
             f"Asked to predict its own census, the fit puts {(~outside).sum():,} of "
             f"{counted(len(check), 'total')} inside their 95% intervals. "
-            f"{check['misfit'].sum() or 'None'} would be called a misfit after allowing for the "
-            "number of comparisons."
+            f"After allowing for the number of comparisons, there {misfits}."
         )
         caption = (
             "Totals observed against those predicted. The grey band is each one's 95% interval."
@@ -214,7 +219,10 @@ def diagnostics(fit: Fit, check: pd.DataFrame) -> Iterator[Block]:
         yield Table("λ by three estimators", header, rows, labels=len(dims))
     if len(fit.candidates):
         failed = bool(subjects.failures(fit))
-        yield Text(f"Sampling {'failed' if failed else 'passed'} its checks.")
+        yield Text(
+            f"Sampling {'failed' if failed else 'passed'} its checks. How far the priors move λ "
+            "is not tested here; prior_check does that."
+        )
         formats = {
             "share": ("share of draws", ".2f"),
             "ess": ("effective size", ",.0f"),

@@ -37,7 +37,9 @@ def failures(source: Any) -> list[Note]:
 
 def headline(x: Any) -> Matrices:
     """The matrices behind the finding: with random effects, the typical year's and site's."""
-    return x._headline if isinstance(x, Fit) else as_matrices(x)
+    if not isinstance(x, Fit):
+        return as_matrices(x)
+    return Matrices._wrap(x._headline._data, x._headline.step, failures(x))
 
 
 def group_dims(matrices: Matrices) -> list[str]:
@@ -84,7 +86,8 @@ def _selected(fit: Fit) -> dict[str, Any]:
 
 def selection(fit: Fit) -> list[str]:
     """What `Fit.sel` chose, in words."""
-    return [f"{name} {label}" for name, label in _selected(fit).items()]
+    words = [f"{name} {label}" for name, label in _selected(fit).items()]
+    return ["the typical site" if own == "site typical" else own for own in words]
 
 
 def own_records(fit: Fit) -> tuple[Records, NDArray[np.bool_]]:
@@ -100,8 +103,8 @@ def own_records(fit: Fit) -> tuple[Records, NDArray[np.bool_]]:
 
 def rate_words(rate: str, source: object, to: object = None) -> str:
     if to is not None:
-        return f"moving from {source} to {to}"
-    return f"{_RATE_WORDS.get(rate, rate)} of {source}"
+        return f"moving from “{source}” to “{to}”"
+    return f"{_RATE_WORDS.get(rate, rate)} in “{source}”"
 
 
 def ranked_rates(matrices: Matrices, prob: float = 0.95) -> pd.DataFrame:

@@ -67,7 +67,7 @@ def estimate_table(caption: str, draws: xr.DataArray) -> Table:
     """A row for each label of some draws."""
     table = analysis.summarize(draws)
     rows = [[*labels_of(label), *estimate(row)] for label, row in table.iterrows()]
-    header = [*table.index.names, "median", "95% interval"]
+    header = [*(name or "quantity" for name in table.index.names), "median", "95% interval"]
     return Table(caption, header, rows, labels=table.index.nlevels)
 
 

@@ -9,7 +9,6 @@ import pytest
 
 import bayesdemog as bd
 
-needs_report = pytest.mark.skipif(not hasattr(bd.Fit, "report"), reason="Fit has no report")
 QUICK = ("--draws", 200)
 
 
@@ -141,10 +140,11 @@ def test_tables_are_tidy_and_hold_no_formula(edited, tmp_path):
     matrix = pd.read_csv(tmp_path / "matrix.csv", index_col=["to_stage", "from_stage"])
     expected = fit.matrices.A.sel(to_stage="seedling", from_stage="flowering").mean().item()
     assert matrix.loc[("seedling", "flowering"), "mean"] == pytest.approx(expected)
+    parts = pd.read_csv(tmp_path / "matrix_parts.csv").groupby(["to_stage", "from_stage"])["mean"]
+    assert parts.sum()["seedling", "flowering"] == pytest.approx(expected)
     assert pd.read_csv(tmp_path / "elasticity.csv")["mean"].sum() == pytest.approx(1)
 
 
-@needs_report
 def test_out_holds_the_report_the_fit_and_tables(run, examples, tmp_path):
     out = tmp_path / "new" / "results"
     result = run("fit", examples / "orchid.toml", "--out", out, "--json", *QUICK)
@@ -158,7 +158,6 @@ def test_out_holds_the_report_the_fit_and_tables(run, examples, tmp_path):
     assert run("report", out / "fit.nc", "--seed", 3).status == 2
 
 
-@needs_report
 def test_the_report_of_a_model_file_has_its_scenarios(run, edited):
     path = edited(more="runs = 200\nscenarios.pollination.fecundity = 3")
     assert run("report", path, *QUICK).status == 0
