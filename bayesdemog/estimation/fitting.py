@@ -7,6 +7,11 @@ from typing import Any
 
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, warn_serious
+from bayesdemog.estimation.continuous.preparation import (
+    require_sizes,
+    split_candidates,
+    with_entries,
+)
 from bayesdemog.estimation.groups import fit_groups
 from bayesdemog.estimation.hierarchy.covariates import read_covariates
 from bayesdemog.estimation.hierarchy.fitting import fit_hierarchy
@@ -29,6 +34,7 @@ def fit(
     seed: int | None = None,
     sampler: str = "auto",
     method: str = "stages",
+    evaluate: str = "median",
     by: str | Sequence[str] | None = None,
     random: str | Sequence[str] = (),
     covariates: Any = None,
@@ -55,7 +61,11 @@ def fit(
         ``"auto"`` draws exactly where it can, uses importance sampling elsewhere, and turns to
         NUTS if that fails its checks. ``"nuts"`` sends every candidate to PyMC's NUTS.
     method
-        ``"stages"``, for stage-averaged likelihoods.
+        ``"stages"``, for stage-averaged likelihoods; or ``"continuous"``, for an integral projection
+        model: regressions on individuals, cut into the life cycle's size classes (Doak et al. 2021).
+    evaluate
+        Where a continuous fit takes each class's rates: at the ``"median"`` of the sizes seen in
+        it, at its ``"midpoint"``, or averaged over the ``"observed"`` sizes (bin to bin).
     by
         ``"site"``, ``"time"`` or any column, or a list of them: fit each group apart.
     random
@@ -83,11 +93,19 @@ def fit(
     priors = Priors() if priors is None else priors
     _require(priors, Priors, "priors", "Priors(…)")
     covariates, notes = read_covariates(covariates, census)
+    regressions: dict[str, list[str]] = {}
+    if method == "continuous":
+        require_sizes(life_cycle, 'method="continuous"')
+        candidates, regressions = split_candidates(candidates, life_cycle)
+    elif method == "stages" and evaluate != "median":
+        raise InputError('evaluate is for method="continuous". Add that, or leave evaluate out.')
     options = Options(
         draws=draws,
         seed=resolve_seed(seed),
         sampler=sampler,
         method=method,
+        evaluate=evaluate,
+        regressions=regressions,
         by=by,  # type: ignore[arg-type]
         random=random,  # type: ignore[arg-type]
         candidates=checked_choice(candidates, priors),
@@ -105,7 +123,8 @@ def run(
 ) -> Fit:
     """`fit` with its options settled, and no warnings."""
     require_room(options.draws, len(cycle._names))
-    design = make_design(read_records(census, cycle))
+    records, continuous = read_records(census, cycle), options.method == "continuous"
+    design = make_design(with_entries(records) if continuous else records, continuous=continuous)
     if options.random or options.covariates:
         return fit_hierarchy(design, options, executor, progress)
     if options.by:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bayesdemog.errors import InputError
@@ -11,8 +11,10 @@ from bayesdemog.estimation.hierarchy.covariates import Covariate
 from bayesdemog.lifecycle.arguments import choice, settle, several
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import Choice
+from bayesdemog.rates.individuals import EVALUATIONS
 from bayesdemog.runtime import whole_number
 
+METHODS = ("stages", "continuous")
 MOST_BYTES = 8 * 2**30  # of draws held in memory
 
 
@@ -27,6 +29,8 @@ class Options:
     candidates: Choice
     priors: Priors
     covariates: tuple[Covariate, ...] = ()
+    evaluate: str = "median"
+    regressions: Mapping[str, list[str]] = field(default_factory=dict)  # chosen, by rate
 
     def __post_init__(self) -> None:
         settle(self, draws=whole_number(self.draws, "draws"))
@@ -40,7 +44,8 @@ class Options:
                 )
         settle(self, random=tuple(dict.fromkeys(self.random)))
         choice(self.sampler, "sampler", ("auto", "nuts"))
-        choice(self.method, "method", ("stages",))
+        choice(self.method, "method", METHODS)
+        choice(self.evaluate, "evaluate", EVALUATIONS)
 
     def to_spec(self) -> dict[str, Any]:
         """Data that JSON can hold. A user's own candidate is code, so only its name is kept."""

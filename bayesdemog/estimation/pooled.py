@@ -10,6 +10,7 @@ import pandas as pd
 from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.census import Census
 from bayesdemog.errors import Note, counted
+from bayesdemog.estimation.continuous.checks import kernel_notes
 from bayesdemog.estimation.options import Options
 from bayesdemog.estimation.posterior import RateFit, fit_tallies
 from bayesdemog.estimation.result import Fit
@@ -64,7 +65,7 @@ def point_matrices(design: Design, rates: Sequence[np.ndarray]) -> Matrices:
 def census_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
     """What reading and classifying assumed, and what the lost individuals could do to λ."""
     records = design.records
-    notes = [*records.census.notes, *records.notes]
+    notes = [*records.census.notes, *records.notes, *kernel_notes(design, fits)]
     if not design.cycle.reproduction:
         notes.append(Note("The life cycle has no reproduction, so λ cannot exceed 1.", True))
     lost, recent = (records.census._fates[name].to_numpy() for name in ("lost", "recent"))

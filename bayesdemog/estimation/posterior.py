@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from bayesdemog.inference.importance import importance_sample
 from bayesdemog.inference.nuts import nuts_sample
 from bayesdemog.inference.sample import Sample
 from bayesdemog.inference.weights import resample
+from bayesdemog.lifecycle.continuous import is_regressed
 from bayesdemog.lifecycle.tally import Tally
 from bayesdemog.rates.catalogue import Model
 from bayesdemog.rates.smooth import SmoothModel
@@ -42,19 +43,26 @@ class RateFit:
     parameters: list[Row]
     curves: list[Row]  # each candidate's stage rates at its maximum
     notes: list[Note]
+    # Of regressions: `averaged` over the "observed" sizes, and less the "evicted".
+    variants: dict[str, Array] = field(default_factory=dict, kw_only=True)
 
 
 def fit_tallies(
     tallies: Sequence[Tally], options: Options, key: str, advance: Advance = _silent
 ) -> list[RateFit]:
     """Fit each tally, with random numbers that belong to the seed and ``key``."""
-    fits = []
+    from bayesdemog.estimation.continuous.averaging import fit_regressions  # it builds on this
+
+    fits: list[RateFit] = []
     with one_thread():
         for tally in tallies:
             advance(0, f"Fitting {tally.rate} in {tally.block}")
-            contest = hold_contest(tally, options.candidates, options.priors)
             rng = stream(options.seed, key, len(fits))
-            fits.append(_average(contest, options, rng, advance))
+            if options.method == "continuous" and is_regressed(tally):
+                fits.append(fit_regressions(tally, options, rng, advance))
+            else:
+                contest = hold_contest(tally, options.candidates, options.priors)
+                fits.append(_average(contest, options, rng, advance))
             advance()
     return fits
 
@@ -124,11 +132,13 @@ def sample_rates(
         sample, level = sample_parameters(model, count, sampler, rng, slow)
         return model.draws(sample.theta, level, rng), sample
     if sampler == "auto":
-        return model.exact_draws(count, rng), Sample(np.empty((0, count)), "exact", True)
-    slow()
-    data, start = model.density_data()
-    sample = nuts_sample(model.density, data, start, np.ones(len(start)), count, rng)
-    return model.draws(sample.theta), sample
+        rates, sample = model.exact_draws(count, rng), Sample(np.empty((0, count)), "exact", True)
+    else:
+        slow()
+        data, start = model.density_data()
+        sample = nuts_sample(model.density, data, start, np.ones(len(start)), count, rng)
+        rates = model.draws(sample.theta)
+    return model.loosened(rates, rng), sample
 
 
 def sample_parameters(

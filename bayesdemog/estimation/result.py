@@ -193,7 +193,8 @@ class Fit:
 
     @cached_property
     def _design(self) -> Design:
-        return make_design(read_records(self.census, self.life_cycle))
+        records = read_records(self.census, self.life_cycle)
+        return make_design(records, continuous=self._options.method == "continuous")
 
     def _new_years(
         self, years: int, rng: np.random.Generator, draws: NDArray[np.intp] | None = None

@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 Home = tuple[Block, Axis]
 _DECAY = 4.0  # of the prior chance of a move, with each stage of distance
+_RESOLUTIONS = (10, 5, 2, 1, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -129,14 +130,23 @@ def _leaving(tally: Moves, inside: NDArray[np.bool_], label: str) -> list[Tally]
     return [Binary(targets=targets, expected=yes[free] / (yes + no)[free], **common)]
 
 
+def _resolution(size: Array, whole: bool) -> float:
+    """The step to which nearly all sizes were rounded, or 0."""
+    for step in _RESOLUTIONS if len(size) >= 20 else ():
+        if (np.abs(size / step - np.round(size / step)) < 1e-6).mean() >= 0.9:
+            return step
+    return float(whole)
+
+
 def _next_sizes(tally: Moves, home: Home, size: Array) -> NextSizes:
     block, own = home
     axis = tally.axis if tally.same_measure else own
     assert axis is not None and block.sizes is not None
     limits = np.asarray(block.sizes.breaks)[tally.targets[1:] - block.stages[0]]
     ends = own.size(own.limits[[0, -1]])
-    if own.whole:  # a size of 10 stands for 9.5 to 10.5
-        limits, ends = np.ceil(limits) - 0.5, ends + np.array([-0.5, 0.5])
+    if step := _resolution(size, own.whole):  # to the nearest 1, a size of 10 is 9.5 to 10.5
+        limits = (np.ceil(limits / step - 1e-6) - 0.5) * step
+        ends = np.array([min(ends[0] - step / 2, limits[0]), max(ends[1] + step / 2, limits[-1])])
     low, high = axis.x(tally.targets, ends)
     placed = {"cuts": axis.x(tally.targets, limits), "x_next": axis.x(tally.targets, size)}
     return NextSizes(**(_shared(tally, Moves) | placed), ends=(low, high))

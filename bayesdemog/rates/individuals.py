@@ -41,7 +41,8 @@ class Individuals:
             self.normals, residual = self._pilot(x, y, weight)
             # Narrow in the middle, where a skewed density bends most.
             typical = max(1.5 * np.median(np.abs(residual)), 0.005) if len(x) else 1.0
-            boxes = np.column_stack([group, x // width, np.arcsinh(residual / typical) // width])
+            height = width / 2 if isinstance(tally, Counts) else width  # exp bends faster
+            boxes = np.column_stack([group, x // width, np.arcsinh(residual / typical) // height])
             points, weight, source = condense(np.column_stack([x, y]), weight, boxes)
             x, y = points.T
         else:
@@ -143,7 +144,7 @@ class Individuals:
             return {**means, **shapes, "log_shape": (1.0, 1.5)}, residual
         wide = 3 * sd if len(x) else sd
         means = {"intercept": (line[0], wide), "slope": (line[1], wide), "curvature": (0.0, sd)}
-        skews = {"skew": (0.0, 0.5), "tail": (0.0, 0.6)}
+        skews = {"skew": (0.0, 0.5), "skew_slope": (0.0, 0.25), "tail": (0.0, 0.6)}
         return {**means, **shapes, **skews, "log_sd": (np.log(sd), 1.0)}, residual
 
 

@@ -41,7 +41,7 @@ class Regression:
     mean
         ``"constant"``, ``"linear"``, ``"quadratic"`` or ``"power"``.
     varying
-        The log of the spread is linear in size.
+        The log of the spread is linear in size, and so is any skew.
     """
 
     family: str
@@ -56,6 +56,7 @@ class Regression:
     def parameters(self) -> tuple[str, ...]:
         line = ("intercept",) if self.mean == "constant" else ("intercept", "slope")
         spread = (*_SPREADS[self.family], *["spread_slope"] * self.varying)
+        spread += ("skew_slope",) * (self.varying and self.family == "skewed")
         return (*line, *_BENDS.get(self.mean, ()), *spread)
 
     def unpack(self, theta: Any) -> Values:
@@ -83,7 +84,8 @@ class Regression:
         z = (y - self.predictor(p, at, xp)) * steepness
         if self.family == "normal":
             return z, steepness
-        skew, lightness = 1.5 * xp.tanh(p["skew"]), xp.exp(-0.9 * xp.tanh(p["tail"]))
+        skew = 1.5 * xp.tanh(self._spread("skew", p, at, "skew_slope"))
+        lightness = xp.exp(-0.9 * xp.tanh(p["tail"]))
         u = xp.maximum(z * (xp.cosh(skew) / lightness) + xp.sinh(skew), -1e5)
         root = xp.sqrt(1 + u * u)
         rise = xp.exp(lightness * (xp.log(u + root) - skew))
@@ -126,8 +128,8 @@ class Regression:
         running = xp.concatenate([xp.zeros_like(terms[:1]), xp.cumsum(terms, axis=0)], axis=0)
         return running[data["edges"][1:]] - running[data["edges"][:-1]]
 
-    def _spread(self, name: str, p: Values, at: Data) -> Any:
-        return p[name] + p["spread_slope"] * at["inner"] if self.varying else p[name]
+    def _spread(self, name: str, p: Values, at: Data, slope: str = "spread_slope") -> Any:
+        return p[name] + p[slope] * at["inner"] if self.varying else p[name]
 
 
 def _candidates(*families: str, spreads: tuple[bool, ...] = (False, True)) -> list[Regression]:

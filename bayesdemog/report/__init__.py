@@ -1,5 +1,6 @@
 """Plots, the HTML report and notebook display. They show the analyses and add none."""
 
+from bayesdemog.report.classes import plot_classes
 from bayesdemog.report.graph import plot_life_cycle
 from bayesdemog.report.heat_maps import plot_elasticity, plot_kernel, plot_matrix
 from bayesdemog.report.population import (
@@ -17,6 +18,7 @@ from bayesdemog.report.rates import (
 from bayesdemog.report.risk import plot_extinction, plot_projection, plot_scenarios
 
 __all__ = [
+    "plot_classes",
     "plot_effects",
     "plot_elasticity",
     "plot_elasticity_ranking",

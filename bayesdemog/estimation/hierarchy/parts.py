@@ -23,6 +23,7 @@ from bayesdemog.estimation.posterior import (
     _silent,
     fit_tallies,
 )
+from bayesdemog.lifecycle.continuous import is_regressed
 from bayesdemog.lifecycle.tally import Counts, Tally
 from bayesdemog.rates.catalogue import Catalogue, Model
 from bayesdemog.rates.effects import cell_data, cell_totals, scattered, shifted, worth
@@ -42,6 +43,7 @@ RATE_OF = {
     "leaving": "growth",
     "fecundity": "fecundity",
     "breeding": "fecundity",
+    "flowering": "fecundity",
     "recruitment": "recruitment",
 }
 _POOL_PER_YEAR = 400  # draws of each rate for coupling to choose from
@@ -69,15 +71,19 @@ def fit_parts(
     advance: Advance = _silent,
 ) -> tuple[list[RateFit], Array, list[Note]]:
     """Every tally's fit, and the correlations between the years of those that are a `Part`."""
+    from bayesdemog.estimation.continuous.effects import RegressionContest  # it builds on this
+
+    regressed = [options.method == "continuous" and is_regressed(tally) for tally in tallies]
     varying = [i for i, tally in enumerate(tallies) if tally.rate in RATE_OF]
     coupled = "time" in cells.labels and len(varying) > 1
     years = max(len(cells.labels["time"]), 10) if coupled else 0
     count = max(options.draws, _POOL_PER_YEAR * years)
     with one_thread():
-        contests = {}
+        contests: dict[int, _Contest | RegressionContest] = {}
         for i in varying:
             rng = stream(options.seed, key, i, "effects")
-            contests[i] = _Contest(tallies[i], cells, unordered, options, count, rng, advance)
+            kind = RegressionContest if regressed[i] else _Contest
+            contests[i] = kind(tallies[i], cells, unordered, options, count, rng, advance)
             advance()
         advance(0, "Coupling the years of all rates")
         pools = [contest.pool for contest in contests.values()]
@@ -86,7 +92,7 @@ def fit_parts(
         for i, tally in enumerate(tallies):
             # Where the effects have nothing to add, a fit without them serves.
             plain = None
-            if i not in contests or (tally.individuals == 0).any():
+            if i not in contests or (not regressed[i] and (tally.individuals == 0).any()):
                 plain = fit_tallies([tally], replace(options, sampler="auto"), f"{key} {i}")[0]
             fit = contests[i].result(picks[:, varying.index(i)], plain) if i in contests else plain
             assert fit is not None

@@ -1,0 +1,1 @@
+"""Integral projection models: regressions on individuals, cut into any number of classes."""

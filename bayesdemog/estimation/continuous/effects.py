@@ -1,0 +1,128 @@
+"""A tally's regressions with year and site effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdemog.estimation.continuous.averaging import (
+    Maximum,
+    candidate_models,
+    climb,
+    point_estimates,
+)
+from bayesdemog.estimation.hierarchy.averaging import Rival, average
+from bayesdemog.estimation.hierarchy.cells import Cells
+from bayesdemog.estimation.hierarchy.parts import _SD_SCALE, RATE_OF, Part
+from bayesdemog.estimation.options import Options
+from bayesdemog.estimation.posterior import Advance, RateFit
+from bayesdemog.inference.laplace import MixedModel
+from bayesdemog.lifecycle.tally import Tally
+from bayesdemog.rates.effects import cell_totals, shifted
+from bayesdemog.rates.individuals import Individuals, RegressionModel
+from bayesdemog.rates.ops import NUMPY, Data
+from bayesdemog.rates.regressions import Regression
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Index = NDArray[np.intp]
+_STEP = 1e-7  # of the differences that give slopes
+
+
+class RegressionContest:
+    """The regressions of one tally, weighed and sampled with their effects."""
+
+    def __init__(
+        self,
+        tally: Tally,
+        cells: Cells,
+        unordered: Flags,
+        options: Options,
+        count: int,
+        rng: np.random.Generator,
+        advance: Advance,
+    ) -> None:
+        self.tally, self.cells, self.unordered = tally, cells, unordered
+        self.options, self.rng = options, rng
+        cell = cells.of_row[tally.row]
+        self.counts, self.sizes = cell_totals(tally, cell, len(cells.seen))
+        self.models = candidate_models(Individuals(tally, cell, len(cells.seen)), options)
+        self.covariates = [c for c in cells.covariates if RATE_OF[tally.rate] in c.rates]
+        self.pool = average(
+            [_rival(model) for model in self.models],
+            cells,
+            what=f"{tally.rate} in {tally.block}",
+            covariates=self.covariates,
+            informed=self.sizes.any(axis=0),
+            sd_scale=_SD_SCALE,
+            count=count,
+            compiled=options.sampler == "nuts",
+            rng=rng,
+            advance=advance,
+        )
+
+    def result(self, picks: Index, plain: RateFit | None = None) -> Part:
+        """The fit at some draws of the pool. Regressions need no ``plain`` fit to fill a class."""
+        tally, pool, evaluate = self.tally, self.pool, self.options.evaluate
+        draws = np.empty((len(picks), *tally.counts.shape))
+        owner = np.array([variant.rival for variant in pool.variants])[pool.variant[picks]]
+        for index in np.unique(owner):
+            model, rows = self.models[index], owner == index
+            draws[rows] = model.rates(pool.theta[: model.k, picks[rows]], evaluate, self.rng)
+
+        counts = np.moveaxis(self.counts, -1, 0)
+        maxima, cell_averaged = [], np.zeros(counts.shape)
+        for variant in pool.variants:
+            model, (theta, modes) = self.models[variant.rival], pool.peak(variant, self.cells)
+            maxima.append(Maximum(model, theta[:, 0], variant.weight, not variant.covariates))
+            if variant.weight:
+                rates, shift = model.rates(theta, evaluate)[0], modes.shifts(self.cells)[0]
+                cell_averaged += variant.weight * shifted(tally, self.unordered, rates, shift)
+        label = {"rate": tally.rate, "block": tally.block}
+        return Part(
+            draws=draws,
+            candidates=[label | row for row in pool.rows(picks, bool(self.cells.covariates))],
+            notes=list(pool.notes),
+            effects=pool.effects.take(picks),
+            worth=np.full(len(picks), np.nan),
+            counts=counts,
+            sizes=self.sizes.T[:, None],
+            cell_averaged=cell_averaged,
+            covariates=[label | row for row in pool.covariate_rows(self.covariates)],
+            **point_estimates(maxima, self.options),
+        )
+
+
+def _rival(model: RegressionModel) -> Rival:
+    formulas = model.regression
+    mixed = MixedModel(
+        formulas.by_cell,
+        formulas.log_prior,
+        model.data,
+        NUMPY,
+        climb(model, posterior=True).theta,
+        model.prior_mean,
+        model.prior_sd,
+        gradient=partial(_gradient, formulas),
+    )
+    return Rival(model.name, mixed, model.k, model.tally.n)
+
+
+def _gradient(regression: Regression, data: Data) -> Callable[[Array, Array], tuple[float, Array]]:
+    """The log posterior and its slopes, with records on the last axis, where NumPy is quickest."""
+    flat = {name: np.ravel(values) for name, values in data.items()}
+    size, cell, weight = len(regression.parameters), flat["cell"], flat["weight"]
+    steps = _STEP * np.eye(size + 1, size + 2, 1)[..., None]
+
+    def evaluate(theta: Array, shift: Array) -> tuple[float, Array]:
+        p = regression.unpack(theta[:, None, None] + steps[:-1])
+        terms = regression.log_density(p, shift[cell] + steps[-1], flat, NUMPY)
+        changes, z = terms[1:] - terms[0], (theta - flat["prior_mean"]) / flat["prior_sd"]
+        of_theta = changes[:-1] @ weight / _STEP - z / flat["prior_sd"]
+        of_shift = np.bincount(cell, changes[-1] * weight, len(shift)) / _STEP
+        return terms[0] @ weight - z @ z / 2, np.concatenate([of_theta, of_shift])
+
+    return evaluate

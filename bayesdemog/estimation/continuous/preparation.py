@@ -1,0 +1,113 @@
+"""What a continuous fit settles before it starts: its candidates, and the size of entrants."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesdemog.errors import InputError, Note, counted, listing, suggest
+from bayesdemog.lifecycle import LifeCycle, SizeClasses
+from bayesdemog.lifecycle.arguments import mapping, several
+from bayesdemog.lifecycle.cycle import Block
+from bayesdemog.lifecycle.outside import destinations
+from bayesdemog.lifecycle.records import Records
+from bayesdemog.lifecycle.recutting import given_shares
+from bayesdemog.lifecycle.sizes import ENTRY_Z
+from bayesdemog.rates.catalogue import Choice
+from bayesdemog.rates.regressions import REGRESSIONS
+
+_FEWEST_RECRUITS = 5
+_SMALLEST = (0.005, 0.05)  # quantiles of the sizes seen
+_FOR_NAMED_STAGES = ("separate", "pooled", "separate-negbin", "pooled-negbin")
+
+
+def split_candidates(
+    candidates: str | Choice | None, cycle: LifeCycle
+) -> tuple[Choice, dict[str, list[str]]]:
+    """The user's choice for the named stages, and for the regressions."""
+    if isinstance(candidates, str) and candidates != "default":
+        raise InputError(
+            f'candidates="{candidates}" is a set for method="stages". With method="continuous", '
+            'choose by rate, as in {"growth": ["normal-linear", "skewed-linear"]}.'
+        )
+    given = None if isinstance(candidates, str) else candidates
+    followed = any(cycle._followed[b.stages].any() for b in cycle._blocks if b.sizes is None)
+    named, regressions = {}, {}
+    for rate, entries in mapping(given, "candidates", '{"growth": ["normal-linear"]}').items():
+        known, entries = [r.name for r in REGRESSIONS.get(rate, ())], several(entries)
+        if not known or not entries:
+            named[rate] = entries  # checked with the stages' own
+            continue
+        for entry in entries:
+            if entry not in ("default", *known, *_FOR_NAMED_STAGES):
+                name = getattr(entry, "name", entry)
+                raise InputError(
+                    f'With method="continuous", {rate} has no candidate {name!r}. '
+                    + suggest(name, known, what="regressions")
+                )
+        regressions[rate] = [name for name in known if {name, "default"} & set(entries)]
+        if not regressions[rate] and not followed:
+            raise InputError(
+                f'With method="continuous", only named stages can use {listing(entries)}, and the '
+                f"census follows none. {suggest('', known, what=f'regressions for {rate}')}"
+            )
+        if plain := [entry for entry in entries if entry in _FOR_NAMED_STAGES]:
+            named[rate] = (*plain, *(entry for entry in entries if entry == "default"))
+    return named, regressions
+
+
+def require_sizes(cycle: LifeCycle, what: str) -> None:
+    """Refuse a life cycle with nothing to regress on."""
+    if not any(block.sizes for block in cycle._blocks):
+        raise InputError(
+            f"{what} needs a measure of size, and the life cycle has only named stages. Add "
+            'SizeClasses("COLUMN", n=50) to its stages.'
+        )
+
+
+def with_entries(records: Records) -> Records:
+    """Give an ``entry`` to each size block that rates lead into by its column's name.
+
+    Its first class would not do: that shrinks as classes are added, and λ with it.
+    """
+    cycle, notes = records.cycle, []
+    wanted = {name for shares in given_shares(cycle) for name in destinations(shares)}
+    entered = {cycle._index(name) for name in wanted - set(cycle._names)}
+    settled: dict[str | SizeClasses, SizeClasses] = {}
+    for block in cycle._blocks:
+        if block.sizes and block.sizes.entry is None and block.stages[0] in entered:
+            for entry, note in _assumed_entry(records, block):
+                settled[block.sizes] = replace(block.sizes, entry=entry)
+                notes.append(note)
+    if not settled:
+        return records
+    cycle = replace(cycle, stages=[settled.get(stage, stage) for stage in cycle.stages])
+    return replace(records, cycle=cycle, notes=[*records.notes, *notes])
+
+
+def _assumed_entry(records: Records, block: Block) -> list[tuple[tuple[float, float], Note]]:
+    """The range of sizes and its note; nothing if no size was seen."""
+    classes = block.sizes
+    assert classes is not None
+    recruits, sizes = (
+        classes._to_scale(states.size[np.isin(states.stage, block.stages)])
+        for states in (records.recruits, records.start)
+    )
+    recruits, sizes = (np.sort(values[np.isfinite(values)]) for values in (recruits, sizes))
+    if shown := len(recruits) >= _FEWEST_RECRUITS:
+        ends = recruits.mean() + ENTRY_Z * recruits.std(ddof=1) * np.array([-1, 1])
+        like = f"the census's {counted(len(recruits), 'recruit')}"
+    elif len(sizes):
+        ends, like = np.quantile(sizes, _SMALLEST), "the smallest 5% of those measured"
+    else:
+        return []
+    ends = np.maximum(ends, 0) if classes.scale == "sqrt" else ends
+    low, high = (float(f"{end:.4g}") for end in classes._from_scale(ends))
+    text = (
+        f'Individuals that given rates bring into "{block.label}" are taken to be like {like}: '
+        f"of size {low:g} to {high:g}. λ depends on that, so state it if you can, with "
+        "SizeClasses(entry=(low, high))."
+    )
+    spread = replace(classes, entry=(low, high))._entry_shares()[0] < 0.95
+    return [((low, high), Note(text, serious=bool(spread and not shown)))]
