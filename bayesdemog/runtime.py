@@ -7,7 +7,9 @@ import os
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterator
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from numbers import Integral
@@ -47,6 +49,46 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def run_jobs(
+    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], executor: Any, *, long: bool
+) -> Iterator[Any]:
+    """Yield ``function(*job)`` for each job, in order.
+
+    ``executor`` is a ``concurrent.futures`` executor or a Dask client; ``"serial"``; or None, for
+    this machine's cores if the work is ``long`` enough to repay starting processes.
+    """
+    if executor is None and long and cores() > 1:
+        from loky import get_reusable_executor
+
+        executor = get_reusable_executor(cores(), env={"OPENBLAS_NUM_THREADS": "1"})
+    if executor is None or executor == "serial":
+        yield from (function(*job) for job in jobs)
+        return
+    if not hasattr(executor, "submit"):
+        raise InputError(
+            f'executor must be an executor, a Dask client or "serial", not {executor!r}.'
+        )
+    # As one object, which Dask passes on as it is instead of searching it for futures.
+    futures = deque(executor.submit(_Job(function, job)) for job in jobs)
+    try:
+        while futures:
+            yield futures.popleft().result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class _Job:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._function, self._arguments, self._key = function, arguments, uuid.uuid4().hex
+
+    def __call__(self) -> Any:
+        return self._function(*self._arguments)
+
+    def __dask_tokenize__(self) -> str:
+        return self._key
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -71,7 +71,7 @@ def rate(parts: Parts, name: str) -> Array:
     if name == "survival":
         return parts["U"].sum(axis=-2)
     if name == "growth":
-        return _share(parts["U"], parts["U"].sum(axis=-2, keepdims=True))
+        return share(parts["U"], parts["U"].sum(axis=-2, keepdims=True))
     if name in parts:
         return parts[name]
     return sum(births(parts, BIRTHS[name]).values()).sum(axis=-2)  # type: ignore[union-attr]
@@ -96,7 +96,7 @@ def births_per_unit(parts: Parts, name: str) -> dict[str, Array]:
     total = amount.sum(axis=-1, keepdims=True)
     return {
         path: np.where(
-            amount > 0, _share(flow, amount), _share(flow.sum(axis=-1, keepdims=True), total)
+            amount > 0, share(flow, amount), share(flow.sum(axis=-1, keepdims=True), total)
         )
         for path, flow in births(parts, BIRTHS[name]).items()
     }
@@ -137,9 +137,10 @@ def scaled_growth(growth: Array, factors: Array) -> Array:
     wanted, others = np.where(chosen, growth * factors, 0.0), np.where(chosen, 0.0, growth)
     taken, rest = wanted.sum(axis=-2, keepdims=True), others.sum(axis=-2, keepdims=True)
     full = (taken >= 1) | (rest == 0)
-    shared = np.where(full, _share(wanted, taken), wanted + _share(others, rest) * (1 - taken))
+    shared = np.where(full, share(wanted, taken), wanted + share(others, rest) * (1 - taken))
     return np.where(full & (taken == 0), growth, shared)
 
 
-def _share(part: Array, whole: Array) -> Array:
+def share(part: Array, whole: Array) -> Array:
+    """``part / whole``, and 0 where there is no whole."""
     return part / np.where(whole > 0, whole, np.inf)

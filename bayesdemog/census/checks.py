@@ -152,7 +152,8 @@ def check_jumps(records: Records, start: Integers, end: Integers, pairs: Mapping
             records.frame[second].to_numpy()[end],
         )
         sized = np.flatnonzero((before > 0) & (after > 0) & np.isfinite(before + after))
-        if len(sized) < _FEWEST or (before < 0).any():
+        # A column with many zeros counts offspring, which may well leap from year to year.
+        if len(sized) < _FEWEST or (before < 0).any() or (before == 0).sum() > len(sized) / 5:
             continue
         change = np.log(after[sized] / before[sized])
         thinned = change[:: max(len(change) // 20_000, 1)]

@@ -26,7 +26,7 @@ _MARKS = (
 
 def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str | None) -> Grid:
     """The cells of a CSV or similar file, with the line on which each row starts."""
-    data, notes = _to_utf8(data, name, encoding)
+    data, notes = to_utf8(data, name, encoding)
     if b"\r" in data:
         data = re.sub(rb"\r+\n", b"\n", data) if b"\r\r\n" in data else data.replace(b"\r\n", b"\n")
         data = data.replace(b"\r", b"\n")
@@ -56,7 +56,7 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str 
     return grid
 
 
-def _to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
+def to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
     known = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     sample = data[:2000]
     if known is None and sample.count(0) > len(sample) / 4:

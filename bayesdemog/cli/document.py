@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bayesdemog.census.delimited import _to_utf8
+from bayesdemog.census.delimited import to_utf8
 from bayesdemog.cli.toml_text import toml_key
 from bayesdemog.errors import InputError, Note, counted, suggest
 
@@ -117,7 +117,7 @@ def read_document(path: Path) -> Document:
             f"{path.name} is not a model file, which is plain TOML text of at most 1 MB. "
             "To write one for a census, use bayesdemog init."
         )
-    data, guessed = _to_utf8(data, path.name, None)
+    data, guessed = to_utf8(data, path.name, None)
     document = parse_document(re.sub(r"\r+\n|\r", "\n", data.decode()).rstrip("\x1a"), path.name)
     if guessed:
         text = f"{path.name} is not UTF-8. If letters look wrong, save it again as UTF-8."

@@ -105,7 +105,9 @@ def cut_classes(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, list[Note]
                     if asked.spacing == "least-error":
                         why = "the sum of sampling and distribution error is least"
                     made = counted(entry._count, "class", "classes")
-                    notes.append(Note(f'"{entry.column}" has {made}, not {asked.n}, so that {why}.'))
+                    notes.append(
+                        Note(f'"{entry.column}" has {made}, not {asked.n}, so that {why}.')
+                    )
             free = free & ~(fits & _inside(entry, sizes))
         stages.append(entry)
     return cycle if tuple(stages) == cycle.stages else replace(cycle, stages=stages), notes

@@ -103,11 +103,11 @@ def _when_counted(
 def _refuse_dead_parents(census: Census, column: str) -> None:
     if records := census._account.recorded_at_death.get(census._column(column) or column):
         raise InputError(
-            f'{census._source}, column "{column}": {counted(records, "record")} of death also count '
-            "young. A post-breeding matrix lets only survivors breed, so it would lose them. Record "
-            "such parents as alive in a stage of their own with every move impossible, or credit "
-            'the young to the census before and use timing="pre-breeding". If the counts are '
-            "stale, blank them."
+            f'{census._source}, column "{column}": young are counted with '
+            f"{counted(records, 'dead parent')}. A post-breeding matrix lets only survivors breed, "
+            "so it would lose them. Record such parents as alive in a stage of their own with "
+            "every move impossible, or credit the young to the census before and use "
+            'timing="pre-breeding". If the counts are stale, blank them.'
         )
 
 
@@ -204,7 +204,7 @@ def _parents(
         return parents, [Note(text, serious=True)]
     barren = cycle._followed & ~parents
     text = (
-        f"The parents are {listing(names[parents])}; {listing(names[barren])} had no "
-        f"{path._unit}, and are taken never to reproduce. Set parents to change that."
+        f"Only {listing(names[parents])} had {path._unit}, so nobody in {listing(names[barren])} "
+        "is taken to reproduce. Set parents to change that."
     )
     return parents, [Note(text)] if barren.any() else []

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.eigen import Array, dominant_triple
 from bayesdemog.analysis.inputs import as_matrices, between, carried_notes, stage_position
+from bayesdemog.analysis.vital_rates import share
 from bayesdemog.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.rates import (
@@ -20,7 +21,6 @@ from bayesdemog.pva.rates import (
     by_stage,
     check_by_stage,
     require_split,
-    share,
 )
 
 _SAMPLES = {"survival": "individuals", "growth": "moves", "fecundity": "counted"}

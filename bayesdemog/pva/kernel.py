@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.analysis.compiled import kernel
+from bayesdemog.analysis.vital_rates import share
 from bayesdemog.pva.chance import binomial, event_key, poisson, uniform
-from bayesdemog.pva.rates import MOST, SPARED, Rates, share
+from bayesdemog.pva.rates import MOST, SPARED, Rates
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.uint32]

@@ -70,11 +70,6 @@ class Rates:
         return Rates(function(self.U), {key: function(b) for key, b in self.young.items()})
 
 
-def share(part: Array, whole: Array) -> Array:
-    """``part / whole``, and 0 where there is no whole."""
-    return part / np.where(whole > 0, whole, np.inf)
-
-
 def check_by_stage(values: Any, name: str, *, most: float = np.inf, whole: bool = False) -> None:
     """Refuse anything but None, a number in range, or a mapping from stages to such numbers."""
     if values is None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.inputs import stage_position
-from bayesdemog.analysis.vital_rates import scaled_growth
+from bayesdemog.analysis.vital_rates import scaled_growth, share
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.rates import (
@@ -25,7 +25,6 @@ from bayesdemog.pva.rates import (
     check_number,
     rate_table,
     require_split,
-    share,
 )
 from bayesdemog.runtime import whole_number
 

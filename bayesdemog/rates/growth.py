@@ -16,6 +16,8 @@ from bayesdemog.lifecycle.tally import Moves
 from bayesdemog.rates.candidate import Candidate, Parameters, polynomial
 
 LOGISTIC_SD = np.pi / np.sqrt(3)
+_TRUSTED = 10.0
+_SMALLEST_SD = 0.005  # so that sizes copied from the year before leave room for growth
 
 
 def _score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
@@ -46,44 +48,46 @@ def _cumulative_score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
     return (limits - x) * xp.exp(-p["log_sd"]) - p["drift"]
 
 
-def _measured(tally: Moves) -> tuple[float, float, float, float]:
-    """Drift, slope and log spread of the measured increments, and how wide priors must be.
+def _measured(tally: Moves, quadratic: bool = False) -> dict[str, tuple[float, float]]:
+    """Priors centred on a regression of the measured increments.
 
-    Class counts say little about the pace of slow growth. The increments set the centre of its
-    prior, which stays as wide as a handful of individuals would leave it.
+    Class counts say little about the pace of slow growth, and the increments say much. But they
+    are trusted only as far as `_TRUSTED` individuals would be, since the curve's shape may be
+    wrong, and it is the class counts that the matrix must match.
     """
+    names = ["drift", "slope", "curvature"][: 2 + quadratic]
     if not tally.same_measure or len(tally.x) < 5:
-        return 0.0, 0.0, -1.0, 2.5
-    change = tally.x_next - tally.x
-    x = tally.x - tally.x.mean()
-    slope = x @ change / (x @ x + 1)
-    residual = change - change.mean() - slope * x
-    sd = max(np.sqrt(residual @ residual / (len(x) - 2)), 0.005)
-    drift = change.mean() - slope * tally.x.mean()
+        vague = {"drift": (0.0, 2.0), "slope": (0.0, 1.0), "curvature": (0.0, 0.5)}
+        return {name: vague[name] for name in names} | {"log_sd": (-1, 1.5), "sd_slope": (0, 0.35)}
+    x, change = tally.x, tally.x_next - tally.x
+    terms = np.column_stack([np.ones_like(x), x, x * x - 1][: len(names)])
+    ridge, sd_slope = np.diag([0.0, 1.0, 8.0][: len(names)]), 0.0
+    for _ in range(4):
+        weight = np.exp(-2 * sd_slope * x)
+        mean = np.linalg.solve((terms.T * weight) @ terms + ridge, (terms.T * weight) @ change)
+        squares = weight * (change - terms @ mean) ** 2
+        variance = max(squares.sum() / (len(x) - len(names)), _SMALLEST_SD**2)
+        score = (x - x.mean()) @ squares / variance - 8 * sd_slope
+        sd_slope += np.clip(score / (2 * len(x) * x.var() + 8), -0.25, 0.25)
+    sd, width = np.sqrt(variance), np.sqrt(1 / _TRUSTED + 1 / len(x))
+    priors = {name: (value / sd, width) for name, value in zip(names, mean, strict=True)}
+    priors |= {"log_sd": (np.log(sd), 0.85 * width), "sd_slope": (sd_slope, 0.6 * width)}
+    if quadratic:
+        priors["curvature"] = (priors["curvature"][0], 0.5 * width)
     # Rounded, so that the order of the rows cannot change the last digit.
-    return round(drift / sd, 5), round(slope / sd, 5), round(np.log(sd), 5), 1.0
+    return {name: (round(float(m), 5), float(spread)) for name, (m, spread) in priors.items()}
 
 
 def _priors(tally: Moves, *, quadratic: bool = False, skewed: bool = False) -> Parameters:
-    drift, slope, log_sd, width = _measured(tally)
-    priors = {
-        "drift": (drift, 0.7 * width),
-        "slope": (slope, 0.5 * width),
-        "log_sd": (log_sd, 0.6 * width),
-        "sd_slope": (0.0, 0.35),
-    }
-    if quadratic:
-        priors["curvature"] = (0.0, 0.25 * width)
-    if skewed:
-        priors["skew"] = (0.0, 0.4)
-    return priors
+    return _measured(tally, quadratic) | ({"skew": (0.0, 0.4)} if skewed else {})
 
 
 def _cumulative_priors(tally: Moves) -> Parameters:
-    drift, _, log_sd, width = _measured(tally)
-    priors: dict[str, Any] = {"drift": (drift, 0.7 * width), "log_sd": (log_sd, 0.6 * width)}
+    measured = _measured(tally)
+    priors: dict[str, Any] = {name: measured[name] for name in ("drift", "log_sd")}
     if len(tally.cuts) > 1:
-        priors["stretch"] = (np.zeros(len(tally.cuts) - 1), min(0.7, np.exp(log_sd) * 1.5))
+        stretch = min(0.7, 1.5 * np.exp(measured["log_sd"][0])) if tally.same_measure else 0.7
+        priors["stretch"] = (np.zeros(len(tally.cuts) - 1), stretch)
     return priors
 
 

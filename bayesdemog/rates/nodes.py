@@ -12,6 +12,12 @@ from bayesdemog.lifecycle.tally import Tally
 Array = NDArray[np.float64]
 _MOST_DISTINCT = 2048
 _LEVELS = (6, 12, 24, 48)
+# Means and standard deviations of the tilt and the bend of the log density across a class. The end
+# classes hold the tails of the size distribution, and may be far from even.
+_INNER_SHAPE = np.array([[0.0, 0.0], [0.8, 0.4]])
+_END_SHAPE = np.array([[0.0, 0.25], [0.6, 0.5]])
+_END_WORTH = 0.15  # so a smooth density is trusted less there
+_SHAPE_GRID = np.reshape(np.meshgrid(np.linspace(-4, 4, 41), np.linspace(-4, 4, 25)), (2, -1))
 
 
 def distinct(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -59,7 +65,10 @@ class Nodes:
         self._sizes = [distinct(tally.x[rows], tally.weight[rows]) for rows in groups]
         most = max(len(x) for x, _ in self._sizes)
         self.levels = [*(count for count in _LEVELS if 1.5 * count < most), max(most, 1)]
+        self._spans = np.array([self._axis.span(stage) for stage in tally.stages]).T[..., None]
+        self._is_end = np.isin(self._spans, self._axis.limits[[0, -1]]).any(axis=0)
         self._made: dict[int, tuple[Array, Array]] = {}
+        self._densities: dict[int, tuple[Array, Array, Array]] = {}
 
     def seen(self, count: int) -> tuple[Array, Array]:
         """Nodes and weights, ``(stage, node)``. Weights add up to 1; an empty class's are even."""
@@ -74,19 +83,48 @@ class Nodes:
     def bootstrap(
         self, count: int, unseen: float, draws: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Nodes ``(stage, node)`` and a Bayesian bootstrap of their weights, with a last axis of
-        draws, after ``unseen`` more individuals are spread evenly over each class."""
+        """Nodes ``(stage, node)``, and a Bayesian bootstrap of their weights along a last axis.
+
+        Beside the individuals measured, each class holds ``unseen`` more, spread by a smooth
+        density that is itself drawn given the measured sizes: a mixture of Dirichlet processes
+        (Antoniak 1974).
+        """
         x, weight = self.seen(count)
         if not self._tally.sized:
             return x, weight[..., None]
-        mass = weight * self._tally.individuals[:, None]
-        count = min(max(count, _LEVELS[0]), _LEVELS[2])
-        even_x, even = _padded([self._even(stage, count) for stage in self._tally.stages])
-        even *= np.where(self._tally.individuals > 0, unseen, max(unseen, 1))[:, None]
-        mass = np.concatenate([mass, even], axis=1)
-        weights = rng.standard_gamma(mass[..., None], (*mass.shape, draws))
-        weights += 1e-300 * mass[..., None]
-        return np.concatenate([x, even_x], axis=1), weights / weights.sum(axis=1, keepdims=True)
+        individuals = self._tally.individuals[:, None, None]
+        smooth_x, densities, chances = self._smooth(min(max(count, _LEVELS[0]), _LEVELS[2]))
+        picked = [np.searchsorted(chance, rng.random(draws) * chance[-1]) for chance in chances]
+        smooth = np.stack([d[:, chosen] for d, chosen in zip(densities, picked, strict=True)])
+        worth = unseen * np.where(self._is_end, _END_WORTH, 1)[..., None]
+        smooth *= np.where(individuals > 0, worth, np.maximum(worth, 1))
+        measured = np.broadcast_to(weight[..., None] * individuals, (*x.shape, draws))
+        mass = np.concatenate([measured, smooth], axis=1)
+        weights = rng.standard_gamma(mass) + 1e-300 * mass
+        return np.concatenate([x, smooth_x], axis=1), weights / weights.sum(axis=1, keepdims=True)
+
+    def _smooth(self, count: int) -> tuple[Array, Array, Array]:
+        """Nodes over each class, their weights under each of a grid of log-quadratic densities,
+        and the cumulative posterior of that grid."""
+        if count not in self._densities:
+            stages = self._tally.stages
+            x, even = _padded([self._even(stage, count) for stage in stages])
+            seen, share = self.seen(self.levels[0])
+            low, high = self._spans
+            centre, spread = np.where(self._is_end, _END_SHAPE[:, None], _INNER_SHAPE[:, None])
+            shapes = centre[..., None] + spread[..., None] * _SHAPE_GRID
+
+            def log_density(points: Array) -> Array:
+                u = (2 * points - low - high) / np.maximum(high - low, 1e-12)
+                return np.stack([u, 1.5 * u * u - 0.5], axis=-1) @ shapes
+
+            weights = even[..., None] * np.exp(log_density(x))
+            totals = weights.sum(axis=1)
+            fit = (share[..., None] * log_density(seen)).sum(axis=1) - np.log(totals)
+            posterior = self._tally.individuals[:, None] * fit - (_SHAPE_GRID**2).sum(axis=0) / 2
+            chances = np.exp(posterior - posterior.max(axis=1, keepdims=True)).cumsum(axis=1)
+            self._densities[count] = x, weights / totals[:, None], chances
+        return self._densities[count]
 
     def _even(self, stage: int, count: int) -> tuple[Array, Array]:
         axis = self._axis

@@ -33,8 +33,11 @@ class Priors:
     stray
         Mean and standard deviation of the log of the number of individuals that a growth curve is
         worth against a class's own moves. None ties every class to the curve.
+    pool_worth
+        The individuals that the shared survival of two pooled stages is worth against each one's
+        own; for fecundity, offspring. None gives both stages the very same rate.
     unseen_sizes, unseen_parents
-        Individuals spread evenly over each size class beside those measured, when survival and
+        Individuals spread smoothly over each size class beside those measured, when survival and
         growth, or fecundity, are averaged over the class.
     """
 
@@ -46,9 +49,10 @@ class Priors:
     fecundity_rate: float = 0.0
     curve_width: float = 1.0
     curves: Mapping[str, Mapping[str, tuple[float, float]]] = field(default_factory=dict)
-    stray: tuple[float, float] | None = (5.5, 1.5)
-    unseen_sizes: float = 6.0
-    unseen_parents: float = 1.0
+    stray: tuple[float, float] | None = (6.0, 1.5)
+    pool_worth: float | None = 30.0
+    unseen_sizes: float = 120.0
+    unseen_parents: float = 6.0
 
     def __post_init__(self) -> None:
         for name in (
@@ -64,6 +68,8 @@ class Priors:
         centre = self.survival_centre
         if centre is not None and number(centre, "survival_centre", most=1) in (0, 1):
             raise InputError("survival_centre must lie strictly between 0 and 1.")
+        if self.pool_worth is not None:
+            settle(self, pool_worth=number(self.pool_worth, "pool_worth", positive=True))
         if self.stray is not None:
             settle(self, stray=normal_prior(self.stray, "stray"))
         curves = {

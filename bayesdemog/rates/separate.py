@@ -117,6 +117,30 @@ class SeparateModel:
         """The rates at draws from `density`."""
         return self._from_log_gammas(_log_gamma(theta, self.density_data()[0]["shapes"], NUMPY)[0])
 
+    def loosened(self, rates: Array, rng: np.random.Generator) -> Array:
+        """Let pooled stages part again as far as their own counts warrant.
+
+        Neighbours are seldom truly equal, and tying them makes intervals too narrow where the
+        difference is real but hard to prove.
+        """
+        pooled = np.flatnonzero(self._members.sum(axis=0)[self._pool] > 1)
+        tally, worth = self.tally, self._priors.pool_worth
+        if worth is None or not len(pooled):
+            return rates
+        shared, own = rates[..., pooled], tally.counts[:, pooled]
+        if isinstance(tally, Counts):
+            records = np.isin(tally.stage, pooled)
+            counts = tally.outcome[records]
+            dispersion = round(max(counts.var() / counts.mean(), 1), 6) if counts.any() else 1
+            exposure = tally.exposures[pooled] / tally.unit / dispersion
+            parted = rng.standard_gamma(worth + own / dispersion, shared.shape)
+            rates[..., pooled] = shared * parted / (worth + shared * exposure)
+        else:
+            mass = worth * shared + own
+            parted = rng.standard_gamma(mass) + 1e-100 * mass
+            rates[..., pooled] = parted / parted.sum(axis=1, keepdims=True)
+        return rates
+
     def _from_log_gammas(self, drawn: Array) -> Array:
         logs = np.full((drawn.shape[1], *self._shapes.shape), -np.inf)
         logs[:, self._shapes > 0] = drawn.T

@@ -12,8 +12,8 @@ from bayesdemog.rates.candidate import Candidate, Parameters, polynomial
 
 
 def pooled_share(tally: Binary) -> float:
-    """The share of yes over the whole block, kept off 0 and 1."""
-    return float((tally.counts[0].sum() + 0.5) / (tally.n + 1))
+    """The share of yes over the whole block, kept off 0 and 1 without biasing its median."""
+    return float((tally.counts[0].sum() + 1 / 3) / (tally.n + 2 / 3))
 
 
 def _logit(p: Any, x: Any, xp: Any) -> Any:
@@ -27,7 +27,7 @@ def _logit_in_size(p: Any, x: Any, xp: Any) -> Any:
 def _priors(tally: Binary, *, quadratic: bool = False) -> Parameters:
     centre = logit(pooled_share(tally))
     if tally.rate == "survival":
-        priors = {"intercept": (centre, 1.5), "slope": (0.0, 1.0), "curvature": (0.0, 0.5)}
+        priors = {"intercept": (centre, 2.0), "slope": (0.25, 1.4), "curvature": (0.0, 0.7)}
     else:  # leaving a block and starting to breed can turn on sharply with size
         slope = (2.0 * tally.direction, 2.5)
         priors = {"intercept": (centre, 2.5), "slope": slope, "curvature": (0.0, 0.75)}

@@ -19,30 +19,37 @@ FINAL_SEEDS = 1_000_000  # tuning uses seeds below this
 HEADLINE = ("growth_rate", "damping_ratio", "elasticity")
 
 
-def one_census(world, n, seed, draws, options="{}"):
-    """The scores of the three estimators on one simulated census."""
+def ours(world, n, seed, draws, options="{}"):
+    """The scores of the default fit, and of its AICc-averaged matrix, on one simulated census."""
     simulated = worlds.WORLDS[world](n, seed)
-    census, cycle = simulated.census, simulated.life_cycle
-    truth = scoring.quantities(simulated.truth)
     chosen = json.loads(options)
-    priors = bd.Priors(**chosen.pop("priors", {}))
+    chosen |= {"priors": bd.Priors(**chosen.get("priors", {})), "progress": False}
     started = time.process_time()
     try:
-        fit = bd.fit(census, cycle, draws=draws, seed=seed, priors=priors, progress=False, **chosen)
+        fit = bd.fit(simulated.census, simulated.life_cycle, draws=draws, seed=seed, **chosen)
     except Exception as error:  # counted, so that one failure cannot hide the rest
         return [{"estimator": "default", "failed": True, "error": repr(error)}]
-    common = {"whole": bool(scoring.is_whole(fit.separate)), "failed": False}
     default = {
         "failed": bool(fit.matrices.notes),
         "nuts": bool((fit.candidates["sampler"] == "nuts").any()),
         "seconds": time.process_time() - started,
     }
-    resampled = bd.bootstrap(census, cycle, resamples=draws, seed=seed)
+    truth = scoring.quantities(simulated.truth)
     return [
-        {"estimator": "default", **common, **default, **scoring.score(truth, draws=fit.matrices)},
-        {"estimator": "averaged", **common, **scoring.score(truth, fit.averaged)},
-        {"estimator": "classic", **common, **scoring.score(truth, fit.separate, resampled)},
+        {"estimator": "default", **default, **scoring.score(truth, draws=fit.matrices)},
+        {"estimator": "averaged", **scoring.score(truth, fit.averaged)},
     ]
+
+
+def classic(world, n, seed, draws):
+    """The scores of plain counts and their bootstrap on the same census."""
+    simulated = worlds.WORLDS[world](n, seed)
+    data = simulated.census, simulated.life_cycle
+    plain = bd.fit(*data, draws=1, seed=seed, candidates="separate").separate
+    resampled = bd.bootstrap(*data, resamples=draws, seed=seed)
+    truth = scoring.quantities(simulated.truth)
+    scores = scoring.score(truth, plain, resampled, scoring.lapack_quantities)
+    return [{"estimator": "classic", "whole": bool(scoring.is_whole(plain)), **scores}]
 
 
 def tabulate(rows):
@@ -50,8 +57,8 @@ def tabulate(rows):
     table = []
     for (world, n), cell in rows.groupby(["world", "n"], sort=False):
         by = {name: part.set_index("seed") for name, part in cell.groupby("estimator", sort=False)}
-        for estimator, part in by.items() if "classic" in by else ():
-            part = part.loc[by["classic"].index]
+        for estimator, part in by.items():
+            part = part.reindex(by["classic"].index)
             for quantity in scoring.QUANTITIES:
                 row = {"world": world, "n": n, "estimator": estimator, "quantity": quantity}
                 row["censuses"] = len(part)
@@ -98,9 +105,9 @@ def overview(table):
 
 
 def report(rows, name):
-    ours = rows[rows["estimator"] == "default"]
-    print(f"{len(ours)} fits: {ours['failed'].sum()} failed, {ours['nuts'].sum()} needed NUTS")
-    print(f"Median time of a fit: {ours['seconds'].median():.2f} s")
+    fits = rows[rows["estimator"] == "default"]
+    print(f"{len(fits)} fits: {fits['failed'].sum()} failed, {fits['nuts'].sum()} needed NUTS")
+    print(f"Median time of a fit: {fits['seconds'].median():.2f} s")
     table = tabulate(rows)
     table.to_csv(scoring.RESULTS / f"{name}.csv", index=False)
     print(markdown(table), overview(table).sort_index().round(3).to_string(), sep="\n\n")
@@ -111,8 +118,38 @@ def report(rows, name):
         part.to_csv(scoring.RESULTS / f"{name}-whole.csv", index=False)
         print("\nCensuses in which plain counts leave the life cycle whole (30 or more a cell)")
         print(markdown(part))
-        print(ours.groupby(["world", "n"], sort=False)["whole"].mean().unstack().round(2))
+        print(fits.groupby(["world", "n"], sort=False)["whole"].mean().unstack().round(2))
     return table
+
+
+def plot(table, path):
+    """MSE shares above and coverage below, one line a population."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 5.6), layout="constrained")
+    axes = figure.subplots(2, 3, sharex=True, sharey="row")
+    titles = ("λ", "Damping ratio", "Elasticities")
+    colours = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+    for (top, bottom), quantity, title in zip(axes.T, HEADLINE, titles, strict=True):
+        for world, colour, marker in zip(worlds.SEVEN, colours, "osD^v<>", strict=True):
+            rows = table[(table["world"] == world) & (table["quantity"] == quantity)]
+            fitted, plain = (rows[rows["estimator"] == name] for name in ("default", "classic"))
+            style = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2}
+            top.plot(fitted["n"], fitted["mse_share"], label=world, **style)
+            bottom.plot(plain["n"], plain["coverage"], ls=":", alpha=0.6, mfc="white", **style)
+            bottom.plot(fitted["n"], fitted["coverage"], **style)
+        top.axhline(1, color="grey", linewidth=0.8)
+        bottom.axhline(0.95, color="grey", linewidth=0.8)
+        top.set(title=title, ylim=(0, 1.2))
+        bottom.set(xscale="log", xlabel="Individuals followed")
+        bottom.set_xticks(SIZES, [str(n) for n in SIZES])
+        bottom.minorticks_off()
+    axes[0, 0].set_ylabel("Squared error, share of plain counts'")
+    axes[1, 0].set_ylabel("Coverage of 95% intervals\n(dotted: classic bootstrap)")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
+    figure.savefig(path, dpi=90)
 
 
 def main():
@@ -123,22 +160,34 @@ def main():
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--options", default="{}", help="arguments of fit, as JSON")
-    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--workers", type=int, default=2, help="1 for one core")
+    parser.add_argument("--scheduler", help="address of a Dask scheduler to run on")
     parser.add_argument("--name", default="accuracy", help="results resume from NAME.jsonl")
     args = parser.parse_args()
+    if args.scheduler:
+        from dask.distributed import Client
+
+        args.workers = Client(args.scheduler)
     first, count = (0, 100) if args.tuning else (FINAL_SEEDS, 400)
     chosen = [w for w in args.worlds if w not in worlds.REAL or worlds.SHARED.is_dir()]
     if chosen != args.worlds:
         print("The real censuses are absent, so their worlds are left out.")
+    seeds = range(first, first + (args.censuses or count))
     keys = [
-        {"world": world, "n": n, "seed": seed, "draws": args.draws, "options": args.options}
+        {"world": world, "n": n, "seed": seed, "draws": args.draws}
         for world in chosen
         for n in args.sizes
-        for seed in range(first, first + (args.censuses or count))
+        for seed in seeds
     ]
-    path = scoring.RESULTS / f"{args.name}.jsonl"
-    report(scoring.collect(one_census, keys, path, args.workers), args.name)
+    plain = scoring.collect(classic, keys, scoring.RESULTS / "classic.jsonl", args.workers)
+    keys = [key | {"options": args.options} for key in keys]
+    fitted = scoring.collect(ours, keys, scoring.RESULTS / f"{args.name}.jsonl", args.workers)
+    fitted = fitted.merge(plain[["world", "n", "seed", "whole"]])
+    table = report(pd.concat([fitted, plain]), args.name)
+    plot(table, scoring.RESULTS / f"{args.name}.png")
 
 
 if __name__ == "__main__":
-    main()
+    from tests.studies import accuracy  # by its own name, which workers can import
+
+    accuracy.main()

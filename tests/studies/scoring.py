@@ -1,10 +1,7 @@
 """Scores of estimators against a known truth, and a resumable way to collect them."""
 
 import json
-import os
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +9,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 import bayesdemog as bd
+from bayesdemog.runtime import run_jobs
 
 RESULTS = Path(__file__).parent / "results"
 QUANTITIES = {
@@ -28,7 +26,26 @@ def quantities(matrices):
     return {name: f(matrices).values.reshape(draws, -1) for name, f in QUANTITIES.items()}
 
 
-def score(truth, point=None, draws=None):
+def lapack_quantities(matrices):
+    """As `quantities`, but as users get them now: the first dominant eigenvectors that LAPACK
+    gives, even where a life cycle in pieces has several."""
+    A = matrices.A.values.reshape(-1, *matrices.A.shape[-2:])
+
+    def dominant(M):
+        roots, vectors = np.linalg.eig(M)
+        return np.sort(np.abs(roots)), np.abs(vectors[np.arange(len(M)), :, roots.real.argmax(1)])
+
+    (moduli, w), (_, v) = dominant(A), dominant(A.mT)
+    with np.errstate(all="ignore"):
+        return {
+            "growth_rate": moduli[:, -1:],
+            "damping_ratio": moduli[:, -1:] / moduli[:, -2:-1],
+            "elasticity": v * w / (v * w).sum(axis=1, keepdims=True),
+            "stable_stage": w / w.sum(axis=1, keepdims=True),
+        }
+
+
+def score(truth, point=None, draws=None, quantities=quantities):
     """Errors of a point estimate (by default the median) and of 95% intervals.
 
     For a vector, bias is that of its last element, squared errors and interval scores are summed,
@@ -38,7 +55,6 @@ def score(truth, point=None, draws=None):
     scores = {}
     for name, true in truth.items():
         if samples:
-            # An undefined elasticity, of a life cycle in pieces, counts as 0.
             values = np.nan_to_num(samples[name], posinf=1e6)
             median, lower, upper = np.quantile(values, [0.5, 0.025, 0.975], axis=0)
             miss = np.maximum(lower - true, 0) + np.maximum(true - upper, 0)
@@ -55,15 +71,17 @@ def is_whole(matrices):
     return connected_components(matrices.A.values > 0, connection="strong")[0] == 1
 
 
-def _quietly(job):
-    function, key = job
+def _quietly(function, key):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.NoteWarning)
         return [{**key, **row} for row in function(**key)]
 
 
 def collect(function, keys, path, workers):
-    """Rows of `function(**key)` for all keys, skipping those already in the file at `path`."""
+    """Rows of `function(**key)` for all keys, skipping those already in the file at `path`.
+
+    `workers` is 1 for this process, another number for all cores, or an executor or Dask client.
+    """
     path.parent.mkdir(exist_ok=True)
     lines = path.read_text().splitlines() if path.exists() else []
     done = [json.loads(line) for line in lines if line.endswith("]")]  # not one cut short
@@ -73,10 +91,10 @@ def collect(function, keys, path, workers):
 
     found = {name(rows[0]): rows for rows in done}
     jobs = [(function, key) for key in keys if name(key) not in found]
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(workers, get_context("spawn")) as pool, path.open("a") as file:
+    executor = "serial" if workers == 1 else None if isinstance(workers, int) else workers
+    with path.open("a") as file:
         print(file=file)
-        for rows in pool.map(_quietly, jobs, chunksize=4) if workers > 1 else map(_quietly, jobs):
+        for rows in run_jobs(_quietly, jobs, executor, long=True):
             print(json.dumps(rows, default=float), file=file, flush=True)
             found[name(rows[0])] = rows
     return pd.DataFrame([row for key in keys for row in found[name(key)]])

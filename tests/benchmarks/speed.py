@@ -1,0 +1,190 @@
+"""The speed table. Run it on an idle machine:
+
+    uv run --group benchmarks python -m tests.benchmarks.speed
+
+Times are warm and the best of five, in units of Y: `numpy.linalg.eig` on 4,000 random matrices of
+12 stages with one BLAS thread.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import bayesdemog as bd
+from tests.builders import size_cycle, size_table
+from tests.pva import twin
+from tests.studies import worlds
+
+RUNS, YEARS, STAGES = 10_000, 100, 12
+RANDOM = np.random.default_rng(0).random((4000, 12, 12))
+
+
+def best(job, repeats=5):
+    """The least seconds of several calls."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def fitting(Y):
+    simulated = worlds.gross(500, 1)
+
+    def job(sampler):
+        fit = bd.fit(
+            simulated.census, simulated.life_cycle, seed=1, sampler=sampler, progress=False
+        )
+        return bd.summarize(bd.growth_rate(fit))
+
+    fast = best(partial(job, "auto"))
+    yield "Default fit of 500 plants, with λ's interval", f"{fast / Y:.2f} Y", "≤ 2.5 Y"
+    slow = best(partial(job, "nuts"), 2)  # the first compiles
+    yield "The same, against NUTS", f"{slow / fast:.0f} × faster", "≥ 10 ×"
+
+
+def analyses(Y):
+    def job(*functions):
+        matrices = bd.Matrices.from_projection(RANDOM, dims=["draw"])
+        return [function(matrices) for function in functions]
+
+    two = bd.growth_rate, bd.elasticity
+    yield (
+        "λ and elasticities of 4,000 matrices",
+        f"{best(partial(job, *two)) / Y:.2f} Y",
+        "≤ 0.35 Y",
+    )
+    three = best(partial(job, *two, bd.damping_ratio))
+    yield "The same with the damping ratio", f"{three / Y:.2f} Y", "≤ 1.1 Y"
+    try:
+        from matpopmod import MPM
+    except ImportError:
+        yield "The same in matpopmod", "not installed", ""
+        return
+    theirs = best(
+        lambda: [(m.lmbd, m.elasticities, m.damping_ratio) for m in (MPM(A=A) for A in RANDOM)], 2
+    )
+    yield "The same in matpopmod", f"{theirs / Y:.0f} Y", ""
+
+
+def viability(Y):
+    if worlds.SHARED.is_dir():
+        reference = json.loads((worlds.SHARED / "reference/others.json").read_text())
+        given = reference["quasi_extinction_10_above_ground"]["inputs"]
+        x = bd.Matrices.from_projection(given["matrices"], dims=["time"])
+        asked = {"start": given["n0"], "weights": given["weights"], "threshold": 10, "years": YEARS}
+        ours = best(lambda: bd.viability(x, runs=RUNS, demographic=False, **asked))
+        yield "Viability of Hudsonia, environment only", f"{ours / Y:.2f} Y", "≤ 0.4 Y"
+    for reach, each in [(1, 10), (11, 1000)]:
+        name = f"Demographic chance against NumPy: moves of up to {reach}, {each:,} a stage"
+        yield name, f"{demographic(reach, each):.1f} × faster", "≥ 2 ×"
+
+
+def demographic(reach, each):
+    """Times faster than NumPy, where survivors move up to `reach` stages from `each` per stage."""
+    rng = np.random.default_rng(0)
+    distance = np.abs(np.subtract.outer(range(STAGES), range(STAGES)))
+    moves = rng.uniform(0.5, 1.5, (4, STAGES, STAGES)) * np.exp(-distance) * (distance <= reach)
+    U, F = 0.85 * moves / moves.sum(axis=1, keepdims=True), np.zeros_like(moves)
+    F[:, 0] = 0.15
+    x, start = bd.Matrices(U, F, dims=["time"]), [each] * STAGES
+    paths = rng.integers(4, size=(YEARS, RUNS))
+    question = {"start": start, "threshold": 10, "years": YEARS, "progress": False}
+    ours = best(lambda: bd.viability(x, runs=RUNS, **question), 3)
+    return best(lambda: twin.simulate(U, F, start, paths, rng=rng), 2) / ours
+
+
+def write_long_census(rows, path):
+    table = size_table(rows // 2).round(2).assign(tag=lambda t: t.index)
+    first = table[["tag", "size", "young"]].assign(year=2001, status="alive")
+    status = np.where(table["alive"], "alive", "dead")
+    second = table[["tag"]].assign(size=table["size_next"], year=2002, status=status)
+    pd.concat([first, second]).assign(plot=lambda t: t["tag"] % 20).to_csv(path, index=False)
+
+
+def read_and_fit(path):
+    census = bd.read_census(path, id="tag", time="year", site="plot", dead={"status": "dead"})
+    return bd.fit(census, size_cycle(), seed=1, progress=False)
+
+
+def large_census(Y):
+    with tempfile.TemporaryDirectory() as folder:
+        path, seconds = Path(folder) / "simulated.csv", {}
+        for rows in (100_000, 1_000_000):
+            write_long_census(rows, path)
+            seconds[rows] = best(partial(read_and_fit, path), 3)
+        ratio = seconds[rows] / best(partial(pd.read_csv, path))
+        yield "Reading and fitting a million rows", f"{ratio:.1f} × read_csv", "≤ 12 ×"
+        yield "The same against 100,000 rows", f"{seconds[rows] / seconds[100_000]:.1f} ×", "≤ 10 ×"
+        code = (
+            f"from tests.benchmarks.speed import *; read_and_fit({str(path)!r}); import re;"
+            "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
+        )
+        if sys.platform == "linux":
+            peak = int(subprocess.check_output([sys.executable, "-c", code])) / 2**20
+            yield "Its peak memory", f"{peak:.2f} GB", "< 2 GB"
+
+
+def start_up(Y):
+    run = partial(subprocess.run, check=True, capture_output=True)
+    ours = best(partial(run, [sys.executable, "-m", "bayesdemog", "--help"]))
+    theirs = best(partial(run, [sys.executable, "-c", "import pandas"]))
+    yield "`bayesdemog --help`", f"{ours / theirs:.2f} × importing pandas", "≤ 1 ×"
+
+
+def population(seed):
+    simulated = worlds.gross(200, seed)
+    return simulated.census, simulated.life_cycle
+
+
+def cluster(Y):
+    from dask.distributed import Client, LocalCluster
+
+    from tests.benchmarks import speed  # by its own name, which workers can import
+
+    populations = {seed: partial(speed.population, seed) for seed in range(200)}
+    warm = dict(list(populations.items())[:8])
+    fits, seconds = [], []
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as two, Client(two) as client:
+        for executor in ("serial", client):
+            bd.fit_many(warm, seed=1, executor=executor)
+            started = time.perf_counter()
+            fits.append(bd.fit_many(populations, seed=1, executor=executor, progress=False))
+            seconds.append(time.perf_counter() - started)
+    same = all(fits[0][name].matrices.A.equals(fits[1][name].matrices.A) for name in populations)
+    found = f"{seconds[0] / seconds[1]:.2f} × faster, {'same' if same else 'OTHER'} draws"
+    yield "200 populations on two Dask workers", found, "≥ 1.6 ×"
+
+
+JOBS = {
+    job.__name__: job for job in (fitting, analyses, viability, large_census, start_up, cluster)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    chosen = parser.parse_args().jobs
+    warnings.simplefilter("ignore", bd.NoteWarning)
+    with threadpool_limits(1):
+        Y = best(lambda: np.linalg.eig(RANDOM))
+        print(f"Y = {Y:.3f} s\n\n| Job | Measured | Target |\n|---|---|---|")
+        for name in chosen:
+            for row in JOBS[name](Y):
+                print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""The fast samplers against NUTS, which shares nothing with them but the density."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import bayesdemog as bd
+from bayesdemog.estimation.posterior import sample_rates
+from bayesdemog.inference import importance
+from bayesdemog.lifecycle.design import make_design
+from bayesdemog.lifecycle.records import read_records
+from bayesdemog.rates.catalogue import Catalogue, curves_of
+from tests.builders import noted, quick_fit, size_census, size_cycle, size_table
+
+CANDIDATES = [
+    *(
+        (rate, name)
+        for rate in ("survival", "growth", "fecundity")
+        for name in ["separate", *curves_of(rate)]
+    ),
+    ("survival", "pooled"),
+    ("fecundity", "pooled"),
+    ("fecundity", "separate-negbin"),
+    ("fecundity", "pooled-negbin"),
+]
+DRAWS = 4000
+
+
+@cache
+def census():
+    return size_census(size_table(150, seed=2))
+
+
+@pytest.mark.parametrize(("rate", "name"), CANDIDATES)
+def test_auto_and_nuts_agree(rate, name):
+    tallies = make_design(read_records(census(), size_cycle())).tallies
+    tally = next(tally for tally in tallies if tally.rate == rate)
+    model = Catalogue(tally, bd.Priors()).models({rate: [name]})[0]
+    rng = np.random.default_rng(0)
+    fast, first = sample_rates(model, DRAWS, "auto", rng)
+    slow, second = sample_rates(model, DRAWS, "nuts", rng)
+    assert (first.sampler != "nuts", second.sampler, second.reliable) == (True, "nuts", True)
+    # The share of NUTS draws below each quantile of the others, within 4.5 standard errors.
+    effective = 1 / (
+        2 / DRAWS + 1 / first.diagnostics.get("ess", np.inf) + 1 / second.diagnostics["ess"]
+    )
+    for level in (0.05, 0.5, 0.95):
+        quantile = np.quantile(fast, level, axis=0)
+        below = (slow < quantile).mean(axis=0)[quantile > 1e-9]
+        assert np.abs(below - level).max() < 4.5 * np.sqrt(level * (1 - level) / effective)
+
+
+def test_nuts_takes_over_when_importance_sampling_fails(monkeypatch):
+    options = {
+        "draws": 2000,
+        "candidates": {
+            "survival": ["logit-linear"],
+            "growth": ["separate"],
+            "fecundity": ["separate"],
+        },
+    }
+    fast = quick_fit(census(), size_cycle(), **options)
+    monkeypatch.setattr(importance, "LARGEST_PARETO_K", -np.inf)
+    slow = quick_fit(census(), size_cycle(), **options)
+    row = slow.candidates.iloc[0]
+    assert (row["sampler"], row["divergences"], row["r_hat"] <= 1.01) == ("nuts", 0, True)
+    assert noted(slow, "NUTS was used")
+    np.testing.assert_allclose(
+        *(fit.rates["survival"].mean("draw") for fit in (fast, slow)), atol=0.01
+    )
+
+
+def test_nuts_on_request_samples_every_candidate_that_has_draws():
+    fit = quick_fit(census(), size_cycle(), sampler="nuts", candidates="separate")
+    again = quick_fit(census(), size_cycle(), sampler="nuts", candidates="separate")
+    assert set(fit.candidates["sampler"]) == {"nuts"}
+    np.testing.assert_array_equal(fit.matrices.A, again.matrices.A)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from bayesdemog.inference.importance import importance_sample, smoothed_weights
+from bayesdemog.inference.newton import maximise
+from bayesdemog.inference.weights import aicc, resample
+
+
+def test_newton_finds_the_top_of_a_curved_ridge():
+    peak = maximise(
+        lambda t: -100 * (t[1] - t[0] ** 2) ** 2 - (1 - t[0]) ** 2, np.array([-1.2, 1]), np.ones(2)
+    )
+    assert peak.converged
+    assert_allclose(peak.theta, [1, 1], atol=0.02)
+
+
+def test_a_maximum_at_infinity_is_no_failure():
+    peak = maximise(lambda t: -20 * np.logaddexp(0, -t[0]), np.zeros(1), np.ones(1))
+    assert peak.converged
+    assert peak.value == pytest.approx(0, abs=1e-3)
+
+
+def test_smoothed_weights_point_the_right_way():
+    x = np.random.default_rng(0).normal(size=20_000)
+    weights, pareto_k = smoothed_weights(x - 0.5)  # from N(0, 1) to N(1, 1)
+    assert weights @ x == pytest.approx(1, abs=0.05)
+    assert 0 < pareto_k < 0.5
+
+
+def test_importance_sampling_adapts_to_a_funnel():
+    def funnel(t):
+        return -0.5 * t[0] ** 2 - t[0] - 0.5 * t[1] ** 2 * np.exp(-2 * t[0])
+
+    peak = maximise(funnel, np.array([0.0, 0.1]), np.ones(2))
+    sample = importance_sample(funnel, peak, np.full(2, 5.0), 8000, np.random.default_rng(1))
+    assert sample.reliable
+    standard = np.stack([sample.theta[0], sample.theta[1] * np.exp(-sample.theta[0])])
+    assert_allclose(standard.mean(axis=1), 0, atol=0.06)
+    assert_allclose(standard.std(axis=1), 1, atol=0.06)
+
+
+def test_too_few_individuals_give_no_weight():
+    assert aicc(-1.0, 3, 4) == np.inf
+    assert aicc(-1.0, 3, 10) == pytest.approx(2 + 60 / 6)
+
+
+def test_resampling_is_proportional_and_shuffled():
+    picked = resample(np.array([0.5, 0, 0.25, 0.25]), 400, np.random.default_rng(0))
+    assert np.bincount(picked).tolist() == [200, 0, 100, 100]
+    assert 0 < (picked[:50] == 0).mean() < 1
