@@ -6,6 +6,7 @@ import difflib
 import os
 import warnings
 from collections.abc import Iterable
+from typing import SupportsFloat
 
 _PACKAGE = os.path.dirname(__file__)
 
@@ -62,6 +63,7 @@ def listing(items: Iterable[object], *, most: int = 8) -> str:
     return ", ".join(names[:most]) + rest
 
 
-def counted(number: float, noun: str, plural: str | None = None) -> str:
+def counted(number: SupportsFloat, noun: str, plural: str | None = None) -> str:
     """A number with its noun: ``1 row``, ``2,000 rows``."""
+    number = float(number)
     return f"{number:,.0f} {noun if round(number) == 1 else plural or noun + 's'}"

@@ -287,8 +287,8 @@ def _check_block(design: Design, block: Block, rows: Flags) -> None:
     survives = fitted & _estimates_survival(cycle)
     empty = (n == 0) & (survives | (fitted & (design.open_moves.sum(axis=0) > 1)))
     if block.sizes is None or not n[block.stages].any():
-        for j in np.flatnonzero(empty):
-            design.missing[int(j)] = (
+        for j in np.flatnonzero(empty).tolist():
+            design.missing[j] = (
                 "has no records. Supply its rates from another study, as in "
                 f'known={{"{names[j]}": {{"{names[min(j + 1, size - 1)]}": 0.5}}}}.'
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +32,7 @@ class Tally:
     outcome: Array
     weight: Array
 
-    _PER_RECORD = ("row", "stage", "x", "outcome", "weight")
+    _PER_RECORD: ClassVar[tuple[str, ...]] = ("row", "stage", "x", "outcome", "weight")
 
     @property
     def sized(self) -> bool:

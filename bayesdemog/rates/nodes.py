@@ -55,7 +55,7 @@ def gauss_rule(values: Array, weights: Array, count: int) -> tuple[Array, Array]
 
 
 class Nodes:
-    """The sizes of a tally's stages at rising levels of detail; the last is the sizes themselves."""
+    """The sizes of a tally's stages at rising levels of detail; the last is exact."""
 
     def __init__(self, tally: Tally) -> None:
         assert tally.axis is not None

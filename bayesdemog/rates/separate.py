@@ -84,7 +84,7 @@ class SeparateModel:
         return total * np.stack([centre, 1 - centre])
 
     def maximum(self) -> tuple[float, Array]:
-        """The log-likelihood of plain counts, and their rates; the prior's where a stage is empty."""
+        """The log-likelihood of plain counts, and their rates; an empty stage has the prior's."""
         rates = np.where(
             self._sizes > 0,
             self._counts / np.where(self._sizes > 0, self._sizes, 1),

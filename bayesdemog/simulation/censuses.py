@@ -164,13 +164,16 @@ def _plain_cycle(matrices: Matrices, records: Records | None, unit: float) -> Li
     if records is None:
         return LifeCycle(names, stage_column="stage", reproduction=paths, step=matrices.step)
     cycle = records.cycle
-    stages = [
-        replace(b.sizes, column=f"size_{i + 1}", names=[names[j] for j in b.stages], where=None)
-        for i, b in enumerate(b for b in cycle._blocks if b.sizes)
-    ]
-    blocks = iter(stages)
+    stages: list[str | SizeClasses] = []
+    for block in cycle._blocks:
+        own = [names[j] for j in block.stages]
+        if block.sizes is None:
+            stages += own
+        else:  # a column of its own, so that no condition is needed to tell blocks apart
+            column = f"size_{sum(isinstance(stage, SizeClasses) for stage in stages) + 1}"
+            stages.append(replace(block.sizes, column=column, names=own, where=None))
     return LifeCycle(
-        [next(blocks) if isinstance(stage, SizeClasses) else stage for stage in cycle.stages],
+        stages,
         stage_column="stage",
         reproduction=paths,
         known={names[j]: dict(zip(names, U[:, j].tolist(), strict=True)) for j in cycle._columns},

@@ -48,7 +48,8 @@ def predictive_check(fit: Fit, *, prob: float = 0.95, seed: int | None = None) -
     table = pd.DataFrame(rows, columns=columns).set_index(["quantity", "stage"])
     table["misfit"] = table["p"] < 0.05 / max(len(table), 1)
     misfits = [
-        f"{what} in {stage} ({row.observed:,.0f} seen, {row.lower:,.0f} to {row.upper:,.0f} predicted)"
+        f"{what} in {stage} ({row.observed:,.0f} seen, "
+        f"{row.lower:,.0f} to {row.upper:,.0f} predicted)"
         for (what, stage), row in table[table["misfit"]].iterrows()
     ]
     text = f'The model misfits {listing(misfits)}. Check those records, or let "separate" compete.'
@@ -57,9 +58,9 @@ def predictive_check(fit: Fit, *, prob: float = 0.95, seed: int | None = None) -
     return table
 
 
-def _rate(fit: Fit, name: str, *index: object) -> Array:
+def _rate(fit: Fit, name: str, *index: int) -> Array:
     """Draws of one rate as (draw, group)."""
-    values = fit.rates[name].values[(..., *index)]
+    values = np.moveaxis(fit.rates[name].values, range(-len(index), 0), range(len(index)))[index]
     return np.asarray(values.reshape(len(values), -1))
 
 
@@ -77,7 +78,7 @@ def _deaths(
     fit: Fit, records: Records, group: Index, rng: np.random.Generator
 ) -> Iterator[Comparison]:
     cycle = records.cycle
-    for j in np.flatnonzero(cycle._followed & ~cycle._fatal):
+    for j in np.flatnonzero(cycle._followed & ~cycle._fatal).tolist():
         rows = (records.at_risk.stage == j) & ~np.isnan(records.survival) & (group >= 0)
         if rows.any() and cycle._names[j] != cycle.unseen_stage:
             chance = 1 - _rate(fit, "survival", j)
@@ -90,7 +91,7 @@ def _moves(
 ) -> Iterator[Comparison]:
     stages, end = np.arange(len(records.cycle._names)), records.end.stage
     for what, way in (("moves forward", 1), ("moves back", -1)):
-        for j in np.flatnonzero(records.cycle._followed):
+        for j in np.flatnonzero(records.cycle._followed).tolist():
             rows = (records.start.stage == j) & (end >= 0) & (group >= 0)
             chance = sum(_rate(fit, "growth", i, j) for i in stages[np.sign(stages - j) == way])
             if rows.any() and isinstance(chance, np.ndarray) and chance.any():
@@ -111,7 +112,7 @@ def _offspring(
             continue
         path, offspring = alike[0]
         count, weight = offspring.by_stage(group >= 0)
-        for j in np.flatnonzero(offspring.parents):
+        for j in np.flatnonzero(offspring.parents).tolist():
             rows = (offspring.state.stage == j) & (weight > 0)
             if not rows.any():
                 continue

@@ -84,7 +84,7 @@ class SizeRates:
         ):
             raise InputError(
                 "SizeRates needs a life cycle with one SizeClasses that has breaks, every other "
-                "stage known, and one plain pre-breeding Reproduction from a column into given rates."
+                "stage known, and one pre-breeding Reproduction from a column into given rates."
             )
         if self.shape is not None:
             number(self.shape, "shape", positive=True)
@@ -147,7 +147,7 @@ class SizeRates:
         U, F = np.zeros((2, len(stage), len(stage)))
         U[: len(size), : len(size)] = np.diff(below, axis=0, prepend=0, append=1).clip(0) * survival
         outside, shape = Outside(), (len(cycle._names),)
-        for at, j in enumerate(named, len(size)):
+        for at, j in enumerate(named.tolist(), len(size)):
             U[:, at] = spread @ share_column(cycle, cycle._columns[j], outside, shape)
         assert isinstance(self._path.into, Mapping | Trial)
         count = flowering * self._rate("fecundity", size, np.inf) * outside.rate(self._path.scale)

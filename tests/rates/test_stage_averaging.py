@@ -1,4 +1,4 @@
-"""Every curve's likelihood against a loop over individuals, written from the formulas in the docs."""
+"""Every curve's likelihood against a loop over individuals, from the formulas in the docs."""
 
 import math
 from functools import cache

@@ -1,0 +1,34 @@
+"""Public names are kept for ever, so adding one has to be deliberate."""
+
+import inspect
+import re
+from pathlib import Path
+
+import bayesdemog as bd
+
+PUBLIC = """
+Candidate Catastrophe Census CountViability DensityDependence Estimate Fit InputError LifeCycle
+Matrices Note NoteWarning Priors Recruits Reproduction Scenario Simulated SizeClasses SizeRates
+Trial Viability bootstrap change_needed collapse compare_classes contrast count_viability
+damping_ratio draw_matrices elasticity elasticity_distance fit fit_many fundamental_matrix
+generation_time growth_rate life_expectancy life_table lifespan_variance load longevity loops
+ltre maturity net_reproductive_rate perturb plot_classes plot_effects plot_elasticity
+plot_elasticity_ranking plot_extinction plot_growth_rate plot_kernel plot_life_cycle plot_ltre
+plot_matrix plot_predictive_check plot_projection plot_scenarios plot_stage_structure
+plot_vital_rate plot_weights predictive_check prior_check process_elasticity project ranking
+read_census read_matrices read_transitions reproductive_value sampling_plan sensitivity
+simulate_census stable_stage stochastic_elasticity stochastic_growth_rate stochastic_ltre
+summarize tidy_table transients uncertainty_shares viability vital_rate_elasticity
+vital_rate_sensitivity
+"""
+
+
+def test_the_public_names_are_these():
+    assert sorted(bd.__all__) == PUBLIC.split()
+
+
+def test_each_has_a_docstring_and_a_place_in_the_manual():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    for name in bd.__all__:
+        assert inspect.getdoc(getattr(bd, name)), name
+        assert re.search(rf"`{name}\b", manual), name
