@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import textwrap
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -93,7 +93,9 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     )
     for text in box.get_texts():
         text.set(**AS_TYPED)
-    share = min((math.ceil(len(labels) / columns) * 14 + 6) / (0.8 * _points(ax, "y")), 0.6)
+    turned = any(label.get_rotation() for label in ax.get_xticklabels())  # they take height
+    height = _points(ax, "y") * (0.8 if turned else 1.05)
+    share = min((math.ceil(len(labels) / columns) * 13.5 + 4) / height, 0.6)
     bottom, top = ax.get_ylim()
     ticks = [tick for tick in ax.get_yticks() if min(bottom, top) <= tick <= max(bottom, top)]
     if len(ticks) < len(ax.get_yticks()):
@@ -112,19 +114,21 @@ def _points(ax: Axes, axis: str) -> float:
 def name_ticks(ax: Axes, names: Iterable[object], axis: str = "x", *, room: float = 1.0) -> None:
     """Names at 0, 1, …, turned and thinned until they fit ``room`` of the axis."""
     labels, length = [shortened(name) for name in names], _points(ax, axis) * room
-    every = math.ceil(len(labels) / max(length // 15, 1))
+    every = math.ceil(len(labels) / max(length // (11.5 if len(labels) <= 30 else 26), 1))
     places, labels = range(0, len(labels), every), labels[::every]
     style = {"fontsize": "small", **AS_TYPED}
     if axis == "y":
         ax.set_yticks(places, labels, **style)
         return
     if 5.2 * (max(map(len, labels)) + 0.5) * len(labels) > length * 1.08:
-        style |= {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+        upright = length / len(labels) < 16
+        style |= {"rotation": 90, "va": "center"} if upright else {"rotation": 50}
+        style |= {"ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(places, labels, **style)
 
 
 def rows_height(count: int) -> float:
-    return min(1.1 + 0.3 * count, 9.0)
+    return min(1.1 + 0.32 * count, 9.0)
 
 
 def interval_rows(ax: Axes, table: pd.DataFrame, *, line: float, centre: str = "median") -> None:
@@ -135,13 +139,20 @@ def interval_rows(ax: Axes, table: pd.DataFrame, *, line: float, centre: str = "
     ax.plot(table[centre], rows, "o", color=BLUE, markersize=5.5, markeredgecolor="white")
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.locator_params(axis="x", nbins=5)
-    if len(table) * 19 > _points(ax, "y") * 1.15:
+    if len(table) * 21 > _points(ax, "y") * 1.15:
         name_ticks(ax, table.index, "y")
         return
-    labels = [
-        textwrap.fill(shortened(name, 64), 34, break_on_hyphens=False) for name in table.index
-    ]
-    ax.set_yticks(rows, labels, fontsize="small", linespacing=1.0, **AS_TYPED)
+    ax.set_yticks(rows, [_two_lines(name) for name in table.index], fontsize="small", **AS_TYPED)
+
+
+def _two_lines(label: object) -> str:
+    """A long label broken near its middle, but not inside a quoted name."""
+    text = str(label)
+    spaces = [found.start() for found in re.finditer("“[^”]*”| ", text) if found[0] == " "]
+    if len(text) <= 32 or not spaces:
+        return shortened(text, 32)
+    at = min(spaces, key=lambda space: abs(2 * space - len(text)))
+    return f"{shortened(text[:at], 36)}\n{shortened(text[at + 1 :], 36)}"
 
 
 def percent_axis(axis: Any) -> None:

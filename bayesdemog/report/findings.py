@@ -145,7 +145,7 @@ def scope(fit: Fit) -> str:
     words = {"time": "year", "site": "site"}
     if typical := [words[dim] for dim in fit._options.random if dim in fit.matrices.dims]:
         return f"{text} in a typical {' and '.join(typical)} of the study."
-    return f"{text} during the study."
+    return f"{text} on average during the study."
 
 
 def varying_years(fit: Fit) -> str:
@@ -173,9 +173,11 @@ def what_matters(matrices: Matrices) -> list[str]:
     text = f"The trend {'depends' if first >= 0.8 else 'may depend'} most on {joined(leaders)}"
     text += ", equally." if len(leaders) > 1 else "."
     if ranked["sd"].max() > 1e-9:
-        text += f" The chance that no other rate matters more is {chance(first)}."
+        text += f" The chance that this is the strongest influence is {chance(first)}."
     if rest := list(ranked.index[~tied][:2]):
         text += f" Next {'come' if len(rest) > 1 else 'comes'} {joined(rest)}."
+    if len(matrices.stages) > 30:
+        text += " With so many classes, one can lead just by being wide."
     sentences = [text]
     shares = analysis.process_elasticity(matrices).mean("draw").to_series()
     shares = shares[shares >= 0.005].sort_values(ascending=False)

@@ -62,7 +62,8 @@ def _heat_map(
     striped = n > _MOST_WRITTEN and bool((upper > lower).any())
     shades = np.stack([lower, median, median, upper] if striped else [median], axis=-1)
     top = np.nanmax(shades, initial=0) or 1.0
-    floor = min(_FAINTEST, top / 100) if logarithmic else 0.0
+    logarithmic |= n > 30  # or one wide end class would leave all the others pale
+    floor = min(_FAINTEST, top / (100 if n <= 30 else 10_000)) if logarithmic else 0.0
     norm = LogNorm(floor, top) if logarithmic else PowerNorm(0.5, 0, top)
     shades = np.where(upper[..., None] > 0, shades.clip(min=floor), np.nan).reshape(n, -1)
 

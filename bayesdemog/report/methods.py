@@ -41,6 +41,11 @@ _SAMPLERS = {
     "nuts": "by the No-U-Turn sampler (Hoffman and Gelman 2014)",
 }
 _RATES = {"leaving": "leaving a block of sizes", "entry": "the stage that recruits enter"}
+_EVALUATIONS = {
+    "median": "evaluated at the median size seen in",
+    "midpoint": "evaluated at the midpoint of",
+    "observed": "averaged over the sizes seen in",
+}
 _EFFECTS = {"time": "year", "site": "site"}
 
 
@@ -120,7 +125,8 @@ def _estimation(fit: Fit) -> Iterator[str]:
     if options.method == "continuous":
         yield (
             "Rates that depend on size were fitted to individuals' own sizes, as an integral "
-            "projection model, and discretised into those classes (Doak et al. 2021)."
+            "projection model (Doak et al. 2021), and "
+            f"{_EVALUATIONS[options.evaluate]} each class."
         )
     else:
         yield "Each vital rate was fitted by stage-averaged likelihood (Gross et al. 2006)."

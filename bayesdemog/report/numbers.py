@@ -16,13 +16,14 @@ def rounded(value: float, lower: float, upper: float, *, most: int = 4) -> tuple
     >>> rounded(1.01234, 1.0061, 1.0184), rounded(1234.5, 810, 2950), rounded(0.32, 0.32, 0.32)
     (('1.012', '1.006', '1.018'), ('1,200', '800', '3,000'), ('0.32', '', ''))
     """
-    width = float(upper) - float(lower)
+    # A mean can lie outside its interval, if a rare draw is the only one above zero.
+    width = max(float(upper), float(value)) - min(float(lower), float(value))
     if not width > 1e-9 * abs(value):
         return figure(value), "", ""
     scale = width if math.isfinite(width) else abs(value)
     places = 1 - math.floor(math.log10(scale)) if 0 < scale < math.inf else 0
     middle, low, high = (_fixed(number, places, most) for number in (value, lower, upper))
-    return (middle, "", "") if high.startswith("<") else (middle, low, high)
+    return (middle, "", "") if high[0] == "<" or upper == lower else (middle, low, high)
 
 
 def _fixed(number: float, places: int, most: int) -> str:
@@ -44,8 +45,16 @@ def figure(number: float) -> str:
 
 
 def estimate(row: Any, centre: str = "median") -> tuple[str, str]:
-    """A row of `summarize` as its value and its interval."""
-    value, low, high = rounded(row[centre], row["lower"], row["upper"])
+    """A row of `summarize` as its value and its interval.
+
+    >>> estimate({"median": 3.21e-5, "lower": 2.04e-5, "upper": 5.5e-5})
+    ('0.000032', '0.000020 to 0.000055')
+    >>> estimate({"mean": 5.78e-6, "lower": 0, "upper": 1e-30}, "mean")
+    ('<0.0001', '')
+    """
+    small_but_known = row["lower"] > row["upper"] / 50  # such as recruits per dust seed
+    most = 10 if small_but_known else 4
+    value, low, high = rounded(row[centre], row["lower"], row["upper"], most=most)
     return value, f"{low} to {high}" if low else ""
 
 

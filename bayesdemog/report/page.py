@@ -62,7 +62,7 @@ def _page(fit: Fit, risk: Risk, title: str | None) -> str:
     source = fit.census._source
     return render(
         "report.html",
-        title=f"Population report: {source}" if title is None else str(title),
+        title=f"Population report from {source}" if title is None else str(title),
         subtitle=f"From {'' if title is None else f'{source}: '}{extent(fit)}.",
         alarm=findings.alarm(fit) or findings.alarm(risk),
         finding=_opening(fit, risk, sum(note.serious for note in notes)),

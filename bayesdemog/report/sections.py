@@ -12,7 +12,6 @@ from bayesdemog.errors import InputError, Note, counted
 from bayesdemog.estimation import Fit
 from bayesdemog.pva import CountViability, Viability
 from bayesdemog.report import findings, graph, heat_maps, population, rates, subjects, tables
-from bayesdemog.report import risk as risk_plots
 from bayesdemog.report.blocks import (
     Block,
     Gallery,
@@ -24,6 +23,7 @@ from bayesdemog.report.blocks import (
     picture,
 )
 from bayesdemog.report.methods import scenario_table
+from bayesdemog.report.risk import plot_extinction, plot_projection, plot_scenarios
 
 Groups = Mapping[str, Fit]
 _MOST_PLOTTED = 6  # groups that get plots of their own
@@ -83,10 +83,10 @@ def models(fit: Fit, groups: Groups) -> Iterator[Block]:
     if fit.candidates.empty:
         yield Text("Every rate was given, so no model was fitted.")
         return
+    separate = "separate" in set(fit.candidates["candidate"])
     yield Text(
-        "Several candidate models were fitted to each rate. Each counts towards the result by its "
-        "weight, which rewards fit and penalises parameters. “Separate” gives every stage a rate "
-        "of its own."
+        "Each candidate model of a rate counts towards the result by its weight, which rewards fit "
+        "and penalises parameters." + separate * " “Separate” gives every stage a rate of its own."
     )
     if len(groups) > _MOST_PLOTTED:
         yield Text("For the plots of one group, make the report of fit.sel(…).", "aside")
@@ -237,13 +237,13 @@ def diagnostics(fit: Fit, check: pd.DataFrame) -> Iterator[Block]:
 def risk_and_actions(risk: Viability | CountViability) -> Iterator[Block]:
     yield tables.risk_table(risk)
     caption = "The chance of having fallen below the threshold by each year."
-    pictures = [picture(caption, risk_plots.plot_extinction, risk)]
+    pictures = [picture(caption, plot_extinction, risk)]
     if isinstance(risk, Viability):
         caption = "The range of futures if nothing is done (the baseline)."
-        pictures.append(picture(caption, risk_plots.plot_projection, risk))
+        pictures.append(picture(caption, plot_projection, risk))
         if len(risk.ranking) > 1:
             caption = "What each scenario does to the risk, in percentage points, with its band."
-            pictures.append(picture(caption, risk_plots.plot_scenarios, risk))
+            pictures.append(picture(caption, plot_scenarios, risk))
             yield scenario_table(risk)
             if risk.settings["draws"] > 1:
                 gain = 100 * risk.value_of_information

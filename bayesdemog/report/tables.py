@@ -95,7 +95,7 @@ def census_blocks(census: Census) -> list[Block]:
     audit, unit = census.audit(), census._account.unit
     blocks: list[Block] = [
         Text(
-            f"{census._source} has {counted(audit.rows_in, 'row')}, of which "
+            f"Of {counted(audit.rows_in, 'row')} in {census._source}, "
             f"{audit.rows_used:,} are used and {audit.rows_in - audit.rows_used:,} set aside."
         )
     ]
@@ -143,10 +143,11 @@ def candidate_table(
 ) -> Table:
     """Some ``rows`` of the candidates, with the columns of ``formats``: a title and a format."""
     table = fit.candidates[rows]
-    labels = list(table.columns[: table.columns.get_loc("k")]) + ["sampler"] * ("ess" in formats)
+    formats = {name: own for name, own in formats.items() if table[name].notna().any()}
+    labels = list(table.columns[: table.columns.get_loc("k")]) + ["sampler"] * ("share" in formats)
     body = [
         [str(row[name]) for name in labels]
-        + [_number(row.get(name, np.nan), spec) for name, (_, spec) in formats.items()]
+        + [_number(row[name], spec) for name, (_, spec) in formats.items()]
         for row in table.to_dict("records")
     ]
     header = [*labels, *(title for title, _ in formats.values())]

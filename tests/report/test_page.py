@@ -46,7 +46,7 @@ def test_it_opens_with_the_finding_in_plain_words(written, odd_fit, odd_risk):
 
 def test_names_are_as_typed_and_no_folder_is_named(written):
     page = read(written)
-    assert "b" not in page.tags and f"Population report: {ODD}.csv" in page.text
+    assert "b" not in page.tags and f"Population report from {ODD}.csv" in page.text
     assert sum(ODD in svg_texts(image) for image in page.images) >= 8
     assert "private_folder" not in page.text and written.parent.name not in page.text
 
