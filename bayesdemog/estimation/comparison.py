@@ -212,9 +212,10 @@ def _verdicts(table: pd.DataFrame, method: str) -> list[Note]:
     turned = _trend(mine) != _trend(best) and abs(mine["median"] - best["median"]) > _NOISE * width
     start = f'With method="{method}", the life cycle\'s {mine["classes"]} classes are too coarse'
     if turned or outside["growth_rate"]:
+        needed = max(settled, mine["classes"] + 1)
         text = (
             f"{start}: they give λ = {mine['median']:.3f} ({_trend(mine)}), and {most} classes "
-            f"give {best['median']:.3f} ({_trend(best)}). Use at least {max(settled, mine['classes'] + 1)}."
+            f"give {best['median']:.3f} ({_trend(best)}). Use at least {needed}."
         )
         notes.insert(0, Note(text, serious=True))
     if others := [_WORDS[name] for name in outside.index[outside] if name != "growth_rate"]:

@@ -61,8 +61,9 @@ def fit(
         ``"auto"`` draws exactly where it can, uses importance sampling elsewhere, and turns to
         NUTS if that fails its checks. ``"nuts"`` sends every candidate to PyMC's NUTS.
     method
-        ``"stages"``, for stage-averaged likelihoods; or ``"continuous"``, for an integral projection
-        model: regressions on individuals, cut into the life cycle's size classes (Doak et al. 2021).
+        ``"stages"``, for stage-averaged likelihoods; or ``"continuous"``, for an integral
+        projection model: regressions on individuals, cut into the life cycle's size classes (Doak
+        et al. 2021).
     evaluate
         Where a continuous fit takes each class's rates: at the ``"median"`` of the sizes seen in
         it, at its ``"midpoint"``, or averaged over the ``"observed"`` sizes (bin to bin).

@@ -108,7 +108,7 @@ def _part(tally: Moves, targets: NDArray[np.bool_], sources: NDArray[np.bool_]) 
         ordered=tally.ordered[sources],
         stage=np.cumsum(sources)[part.stage] - 1,
         targets=tally.targets[targets],
-        outcome=np.cumsum(targets)[part.outcome.astype(np.intp)] - 1.0,
+        outcome=np.cumsum(targets, dtype=float)[part.outcome.astype(np.intp)] - 1,
         distance=tally.distance[np.ix_(targets, sources)],
         cuts=tally.cuts[np.flatnonzero(targets)[:-1]],
     )
@@ -121,7 +121,7 @@ def _leaving(tally: Moves, inside: NDArray[np.bool_], label: str) -> list[Tally]
     if not (free := (yes > 0) & (no > 0)).any():
         return []
     part = _part(tally, np.ones_like(inside), free)
-    common = _shared(part) | {
+    common: dict[str, Any] = _shared(part) | {
         "rate": "leaving",
         "block": f"{tally.block} to {label}",
         "outcome": inside[part.outcome.astype(np.intp)].astype(float),
@@ -148,5 +148,5 @@ def _next_sizes(tally: Moves, home: Home, size: Array) -> NextSizes:
         limits = (np.ceil(limits / step - 1e-6) - 0.5) * step
         ends = np.array([min(ends[0] - step / 2, limits[0]), max(ends[1] + step / 2, limits[-1])])
     low, high = axis.x(tally.targets, ends)
-    placed = {"cuts": axis.x(tally.targets, limits), "x_next": axis.x(tally.targets, size)}
-    return NextSizes(**(_shared(tally, Moves) | placed), ends=(low, high))
+    placed = replace(tally, cuts=axis.x(tally.targets, limits), x_next=axis.x(tally.targets, size))
+    return NextSizes(**_shared(placed, Moves), ends=(low, high))

@@ -100,8 +100,8 @@ def _entry(records: Records, block: Block) -> float | Sequence[float] | None:
     named = sorted(name for name in wanted if cycle._index(name) in block.stages)
     if len(named) > 1:
         raise InputError(
-            f"Given rates lead into {listing(named)}, which other classes would not have. Lead them "
-            f'into "{block.label}" instead, and state the sizes with SizeClasses(entry=(low, high)).'
+            f"Given rates lead into {listing(named)}, which other classes would not have. Lead "
+            f'them into "{block.label}", and state the sizes with SizeClasses(entry=(low, high)).'
         )
     if not named or named[0] not in cycle._names:
         return classes.entry

@@ -208,8 +208,8 @@ class SizeClasses:
             pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
             if len(np.unique(pairs[0])) < 4:
                 raise InputError(
-                    f'spacing="least-error" needs survivors of at least 4 different "{self.column}" '
-                    'that were measured again. Use spacing="even", or give breaks.'
+                    f'spacing="least-error" needs survivors of at least 4 different "{self.column}"'
+                    ' that were measured again. Use spacing="even", or give breaks.'
                 )
             inner = self._from_scale(least_error(pairs[0], pairs[1], count, self.minimum))
         return merged(inner, sizes, self.minimum)

@@ -1,4 +1,4 @@
-"""Many records as a few weighted points, so that a regression's cost does not grow with its rows."""
+"""Many records as a few weighted points, so that a regression's cost does not grow with rows."""
 
 from __future__ import annotations
 

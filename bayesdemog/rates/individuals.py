@@ -26,7 +26,7 @@ EVALUATIONS = ("median", "midpoint", "observed")
 _FLOOR = 1e-20  # of a rate, so that no product of a few is denormal and slow
 _CHUNK = 100_000  # array elements at a time, which stay in the processor's cache
 _BOX = 0.4  # width, in standard deviations, of the boxes in which records are condensed
-_CELL_BOX = 1.2  # the same within one site and year, which has far fewer records
+_CELL_BOX = 1.2  # the same along size within one site and year, which has far fewer records
 
 
 class Individuals:
@@ -41,7 +41,7 @@ class Individuals:
             self.normals, residual = self._pilot(x, y, weight)
             # Narrow in the middle, where a skewed density bends most.
             typical = max(1.5 * np.median(np.abs(residual)), 0.005) if len(x) else 1.0
-            height = width / 2 if isinstance(tally, Counts) else width  # exp bends faster
+            height = _BOX / 2 if isinstance(tally, Counts) else _BOX  # exp bends faster
             boxes = np.column_stack([group, x // width, np.arcsinh(residual / typical) // height])
             points, weight, source = condense(np.column_stack([x, y]), weight, boxes)
             x, y = points.T
@@ -140,8 +140,9 @@ class Individuals:
         shapes = {"power": (0.0, 0.7), "spread_slope": (0.0, 0.5)}
         if isinstance(tally, Counts):
             level = np.log(np.average(np.exp(y), weights=weight)) if len(x) else 0.0
+            least = np.quantile(y, 0.1) if len(x) else 0.0
             means = {"intercept": (level, 2.0), "slope": (0.3, 1.0), "curvature": (0.0, 0.3)}
-            return {**means, **shapes, "log_shape": (1.0, 1.5)}, residual
+            return {**means, **shapes, "log_least": (least, 1.0), "log_shape": (1.0, 1.5)}, residual
         wide = 3 * sd if len(x) else sd
         means = {"intercept": (line[0], wide), "slope": (line[1], wide), "curvature": (0.0, sd)}
         skews = {"skew": (0.0, 0.5), "skew_slope": (0.0, 0.25), "tail": (0.0, 0.6)}

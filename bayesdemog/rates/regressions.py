@@ -57,7 +57,8 @@ class Regression:
         line = ("intercept",) if self.mean == "constant" else ("intercept", "slope")
         spread = (*_SPREADS[self.family], *["spread_slope"] * self.varying)
         spread += ("skew_slope",) * (self.varying and self.family == "skewed")
-        return (*line, *_BENDS.get(self.mean, ()), *spread)
+        levels_off = self.mean == "power" and self.family == "log"
+        return (*line, *(["log_least"] if levels_off else _BENDS.get(self.mean, ())), *spread)
 
     def unpack(self, theta: Any) -> Values:
         return {name: theta[i] for i, name in enumerate(self.parameters)}
@@ -67,6 +68,10 @@ class Regression:
         line = p["intercept"] + p.get("slope", 0.0) * at["x"]
         if self.mean == "quadratic":
             return line + p["curvature"] * (at["inner"] ** 2 - 1)
+        if self.mean == "power" and self.family == "log":
+            # The count itself is a + b × size^c: counts above zero level off in small parents.
+            line += p["slope"] * (at["log"] - at["inner"])
+            return line + xp.softplus(p["log_least"] - line)
         if self.mean == "power":
             # (size^c − 1) / c, in a form that keeps its digits as c passes through 0.
             half = xp.tanh(p["power"]) / 2 + 1e-9

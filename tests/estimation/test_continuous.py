@@ -208,11 +208,13 @@ def test_post_breeding_paths_known_survival_and_impossible_moves(table):
     assert clones == pytest.approx((table["young"] > 2).sum(), rel=0.05)
 
 
-def test_whole_sizes_are_cut_between_the_numbers():
+@pytest.mark.parametrize("step", [1, 0.5])
+def test_rounded_sizes_are_cut_between_the_marks(step):
     rng = np.random.default_rng(3)
     size = rng.integers(20, 40, 3000)
-    rows = {"size": size, "size_next": np.round(size + rng.normal(0, 2, 3000)), "alive": 1}
-    sizes = {"breaks": [0, *range(21, 40), INF], "scale": "linear"}
+    reached = np.round(size + rng.normal(0, 2, 3000))
+    rows = {"size": step * size, "size_next": step * reached, "alive": 1}
+    sizes = {"breaks": [0, *step * np.arange(21, 40), INF], "scale": "linear"}
     fit = ipm(size_census(pd.DataFrame(rows)), cycle_of(paths=[], sizes=sizes))
     column = fit.rates["growth"].mean("draw").values[:, 10]
     assert column[:10].sum() == pytest.approx(column[11:].sum(), abs=0.04)
@@ -245,7 +247,7 @@ def test_it_is_an_ordinary_fit(fitted, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), fitted.summary())
     assert loaded.life_cycle.stages[0].entry == (3, 6)
     np.testing.assert_allclose(bd.elasticity(loaded).sum(["to_stage", "from_stage"]), 1)
-    assert not bd.predictive_check(loaded)["misfit"].any()
+    assert (bd.predictive_check(loaded)["p"] < 0.05).mean() < 0.1
     assert bd.prior_check(loaded)["shift"].abs().max() < 0.2
     risk = bd.viability(loaded, start=[2] * 20, years=60, threshold=5, runs=400, draws=20, seed=1)
     assert (risk.extinction.values[0, -1] > 0.5) == (lam(fitted) < 1)

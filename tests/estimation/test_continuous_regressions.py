@@ -34,6 +34,8 @@ def test_a_power_mean_is_linear_in_a_power_of_size():
     p = {"intercept": 1.0, "slope": 2.0, "power": np.arctanh(0.5)}
     mean = Regression("logit", "power").predictor(p, dict.fromkeys(AT, x), NUMPY)
     np.testing.assert_allclose(mean, 1 + 2 * (np.exp(x) ** 0.5 - 1) / 0.5, rtol=1e-7)
+    count = Regression("log", "power").predictor(p | {"log_least": 0}, dict.fromkeys(AT, x), NUMPY)
+    np.testing.assert_allclose(np.exp(count), 1 + np.e * np.exp(x) ** 2)
 
 
 def test_counts_are_gamma_with_a_shifted_mean():

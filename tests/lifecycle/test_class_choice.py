@@ -127,7 +127,10 @@ def comparison():
 
 
 def test_the_comparison_settles_on_the_truth_and_calls_out_coarse_classes(comparison):
-    truth = worlds.cushion(10, 1).truth
+    classes = bd.SizeClasses("size", breaks=[0, *np.geomspace(5, 3000, 60), INF])
+    rates = worlds.cushion.rates()
+    fine = replace(rates.life_cycle, stages=["seed", "seedling", classes])
+    truth = bd.simulate_census(replace(rates, life_cycle=fine), n=10, seed=1).truth
     rows = comparison.set_index(["method", "classes", "quantity"]).sort_index()
     finest = rows.loc["continuous", 40]
     assert finest["median"]["growth_rate"] == pytest.approx(bd.growth_rate(truth).item(), abs=0.008)

@@ -37,7 +37,8 @@ def kernel_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
     if abs(change) > much / 2:
         text = (
             "The size classes are too wide for one size to stand for each: averaging over the "
-            f'sizes seen in them moves λ by {change:+.3f}. Use more classes, or evaluate="observed".'
+            f"sizes seen in them moves λ by {change:+.3f}. Use more classes, or "
+            'evaluate="observed".'
         )
         notes.append(Note(text, serious=bool(abs(change) > much)))
     if abs(residual) > _MISFIT * error and abs(residual) > _MATTERS / 2:
@@ -62,9 +63,9 @@ def _eviction(design: Design, fits: Sequence[RateFit], change: float) -> list[No
     overall = sum(t.individuals @ share for t, share in lost) / max(sum(t.n for t, _ in lost), 1)
     tally, worst = max(lost, key=lambda pair: pair[1].max())
     text = (
-        f"Eviction: the fitted growth takes {overall:.1%} of individuals beyond the range of sizes, "
-        f'and at most {worst.max():.1%} (of "{tally.names[worst.argmax()]}"). They are kept in the '
-        f"end classes; losing them would lower λ by {change:.3f}."
+        f"Eviction: the fitted growth takes {overall:.1%} of individuals beyond the range of "
+        f'sizes, and at most {worst.max():.1%} (of "{tally.names[worst.argmax()]}"). They are kept '
+        f"in the end classes; losing them would lower λ by {change:.3f}."
     )
     if serious := bool(change > 2 * _MATTERS):
         text += " So λ leans on sizes at the edge of the data. Follow more such individuals."
