@@ -25,6 +25,8 @@ class NextSizes(Moves):
     """The sizes reached in one block. ``x_next``, ``cuts`` and ``ends`` are all on one axis."""
 
     ends: tuple[float, float]  # the range that the classes stand for; beyond it is eviction
+    landing: Axis  # that axis
+    resolution: float  # the step to which sizes were rounded, or 0
 
 
 def is_regressed(tally: Tally) -> bool:
@@ -147,6 +149,8 @@ def _next_sizes(tally: Moves, home: Home, size: Array) -> NextSizes:
     if step := _resolution(size, own.whole):  # to the nearest 1, a size of 10 is 9.5 to 10.5
         limits = (np.ceil(limits / step - 1e-6) - 0.5) * step
         ends = np.array([min(ends[0] - step / 2, limits[0]), max(ends[1] + step / 2, limits[-1])])
+        if 0 <= ends[0] + step / 2 <= step:  # nothing smaller could have been recorded
+            ends[0] = -np.inf
     low, high = axis.x(tally.targets, ends)
     placed = replace(tally, cuts=axis.x(tally.targets, limits), x_next=axis.x(tally.targets, size))
-    return NextSizes(**_shared(placed, Moves), ends=(low, high))
+    return NextSizes(**_shared(placed, Moves), ends=(low, high), landing=axis, resolution=step)

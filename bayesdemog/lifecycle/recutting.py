@@ -10,7 +10,6 @@ import numpy as np
 
 from bayesdemog.errors import InputError, listing
 from bayesdemog.lifecycle.axis import make_axis
-from bayesdemog.lifecycle.classify import cut_classes
 from bayesdemog.lifecycle.cycle import Block, LifeCycle
 from bayesdemog.lifecycle.outside import Shares, Trial, destinations
 from bayesdemog.lifecycle.records import Records
@@ -31,16 +30,8 @@ def recut(records: Records, count: int, spacing: str, minimum: int) -> LifeCycle
     """
     cycle = records.cycle
     old = [block for block in cycle._blocks if block.sizes]
-    options: dict[str, Any] = {"n": count, "spacing": spacing, "minimum": minimum}
-    blank = {
-        block.sizes: replace(block.sizes, breaks=None, names=None, entry=entry, **options)
-        for block in old
-        if block.sizes
-        for entry in [_entry(records, block)]
-    }
-    stages = [blank[s] if isinstance(s, SizeClasses) else s for s in cycle.stages]
-    bare = LifeCycle(stages, stage_column=cycle.stage_column)
-    bare = cut_classes(bare, records.census)[0]
+    made = iter([_cut_again(records, block, count, spacing, minimum) for block in old])
+    bare = LifeCycle([next(made) if isinstance(s, SizeClasses) else s for s in cycle.stages])
 
     heirs: dict[str, list[str]] = {}
     columns: dict[str, str] = {}
@@ -91,6 +82,20 @@ def recut(records: Records, count: int, spacing: str, minimum: int) -> LifeCycle
             for to in names(pair[1:])
         ],
     )
+
+
+def _cut_again(
+    records: Records, block: Block, count: int, spacing: str, minimum: int
+) -> SizeClasses:
+    """The outer limits stay, since they may decide who belongs to the block."""
+    classes, entry = block.sizes, _entry(records, block)
+    assert classes is not None and classes.breaks is not None
+    inside = np.isin(records.start.stage, block.stages)
+    reached = np.where(np.isin(records.end.stage, block.stages), records.end.size, np.nan)
+    blank = replace(classes, breaks=None, names=None, n=count, spacing=spacing, minimum=minimum)
+    inner = (blank._cut(records.start.size[inside], reached[inside]).breaks or ())[1:-1]
+    breaks = [classes.breaks[0], *inner, classes.breaks[-1]]
+    return replace(classes, breaks=breaks, names=None, entry=entry)
 
 
 def _entry(records: Records, block: Block) -> float | Sequence[float] | None:

@@ -24,6 +24,7 @@ Normals = dict[str, tuple[float, float]]
 
 EVALUATIONS = ("median", "midpoint", "observed")
 _FLOOR = 1e-20  # of a rate, so that no product of a few is denormal and slow
+_FAR = 100.0  # standard deviations of size, which stand in for infinity
 _CHUNK = 100_000  # array elements at a time, which stay in the processor's cache
 _BOX = 0.4  # width, in standard deviations, of the boxes in which records are condensed
 _CELL_BOX = 1.2  # the same along size within one site and year, which has far fewer records
@@ -53,6 +54,11 @@ class Individuals:
         # Two records of no weight: arrays that are empty, or of length 1, would compile apart.
         x, y, weight = (np.append(values, [0.0, 0.0]) for values in (x, y, weight))
         columns = {**self.terms(x), "y": y, "weight": weight}
+        if isinstance(tally, NextSizes) and tally.resolution and weight.any():
+            low, high = _rounded_from(tally, x * tally.same_measure, y, weight > 0)
+            if weight @ (np.minimum(high - low, 1) > 0.75 * typical) > 0.1 * weight.sum():
+                # A density would peak without limit at the sizes that seem not to have changed.
+                columns |= {"low": low, "high": high}
         self.data: dict[str, Any] = {name: values[:, None] for name, values in columns.items()}
         if cell is not None:
             self.data["cell"] = np.append(group[source], [cells - 1] * 2)
@@ -149,6 +155,18 @@ class Individuals:
         return {**means, **shapes, **skews, "log_sd": (np.log(sd), 1.0)}, residual
 
 
+def _rounded_from(
+    tally: NextSizes, origin: Array, y: Array, real: NDArray[np.bool_]
+) -> tuple[Array, Array]:
+    """The range of ``y`` that each recorded size stands for. The least possible has no floor."""
+    axis, step = tally.landing, tally.resolution
+    size = axis.size(origin + y)
+    low, high = (axis.x(size, size + half) - origin for half in (-step / 2, step / 2))
+    least = size[real].min()
+    bottom = (size < least + step / 4) & (-step / 4 < least < 1.25 * step)
+    return np.where(bottom, -_FAR, np.maximum(low, -_FAR)), high
+
+
 class RegressionModel:
     """One regression with the data and priors of one tally."""
 
@@ -214,7 +232,7 @@ class RegressionModel:
                 return np.asarray((shares * np.exp(mean)).sum(axis=2) * tally.unit)
             return np.asarray((shares * expit(np.concatenate([mean, -mean], axis=1))).sum(axis=2))
         limits = np.concatenate([tally.ends[:1], tally.cuts, tally.ends[1:]])
-        y = np.clip(limits, -1e3, 1e3)[:, None, None] - at["x"] * tally.same_measure
+        y = np.clip(limits, -_FAR, _FAR)[:, None, None] - at["x"] * tally.same_measure
         below = (shares * ndtr(self.regression.score(p, at, y, NUMPY)[0])).sum(axis=2)
         inside = below[:, -1:] - below[:, :1]
         if not evict:

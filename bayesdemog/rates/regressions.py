@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.rates import likelihoods
-from bayesdemog.rates.ops import Data
+from bayesdemog.rates.ops import TINY, Data
 
 Values = Mapping[str, Any]
 
@@ -104,6 +104,8 @@ class Regression:
         of ending above any one size. So shifting and cutting into classes commute.
         """
         y = data["y"]
+        if "low" in data:
+            return self._log_chance(p, shift, data, xp)
         if self.family in ("normal", "skewed"):
             z, slope = self.score(p, data, y, xp)
             density = xp.log(slope) - (z * z + np.log(2 * np.pi)) / 2
@@ -132,6 +134,16 @@ class Regression:
         terms = data["weight"] * self.log_density(self.unpack(theta), shift[data["cell"]], data, xp)
         running = xp.concatenate([xp.zeros_like(terms[:1]), xp.cumsum(terms, axis=0)], axis=0)
         return running[data["edges"][1:]] - running[data["edges"][:-1]]
+
+    def _log_chance(self, p: Values, shift: Any, data: Data, xp: Any) -> Any:
+        """Of a rounded size, which lies between ``low`` and ``high``."""
+        low, high = (self.score(p, data, data[end], xp)[0] for end in ("low", "high"))
+        # Through the nearer tail, so that it is not the difference of two numbers near 1.
+        chance = xp.log(xp.ndtr(xp.minimum(high, -low)) - xp.ndtr(xp.minimum(low, -high)) + TINY)
+        if shift is None:
+            return chance
+        more = xp.exp(shift) - 1
+        return chance + shift - xp.log((1 + more * xp.ndtr(-low)) * (1 + more * xp.ndtr(-high)))
 
     def _spread(self, name: str, p: Values, at: Data, slope: str = "spread_slope") -> Any:
         return p[name] + p[slope] * at["inner"] if self.varying else p[name]

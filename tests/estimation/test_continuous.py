@@ -220,6 +220,17 @@ def test_rounded_sizes_are_cut_between_the_marks(step):
     assert column[:10].sum() == pytest.approx(column[11:].sum(), abs=0.04)
 
 
+def test_small_counts_that_rarely_change_keep_their_chance_of_growing():
+    rng = np.random.default_rng(5)
+    stems = rng.geometric(0.3, 3000)
+    reached = np.maximum(np.round(stems * rng.lognormal(0.05, 0.2, 3000)), 1)
+    rows = pd.DataFrame({"size": stems, "size_next": reached, "alive": 1})
+    cycle = cycle_of(paths=[], sizes={"breaks": [1, 2, 3, 5, 9, INF]})
+    fit = ipm(size_census(rows), cycle, candidates=None)
+    truth = stats.norm(0.05, 0.2).sf(np.log(1.5))
+    assert fit.rates["growth"][:, 1, 0].mean() == pytest.approx(truth, rel=0.3)
+
+
 @pytest.mark.parametrize("scale", ["linear", "sqrt"])
 @pytest.mark.parametrize("rows", [4, 15])
 def test_tiny_censuses_give_wide_intervals(rows, scale):

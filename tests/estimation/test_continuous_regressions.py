@@ -53,6 +53,9 @@ def test_skewed_growth_integrates_to_its_shifted_distribution(shift):
     density = np.exp(regression.log_density(p, shift, AT | {"y": y}, NUMPY))
     below = expit(logit(ndtr(regression.score(p, AT, y, NUMPY)[0])) - shift)
     np.testing.assert_allclose(np.cumsum(density) * (y[1] - y[0]), below, atol=1e-3)
+    rounded = AT | {"y": 0.0, "low": y[119_000], "high": y[121_500]}
+    chance = np.exp(regression.log_density(p, shift, rounded, NUMPY))
+    assert chance == pytest.approx(below[121_500] - below[119_000])
 
 
 @pytest.mark.parametrize("rate", RICHEST)

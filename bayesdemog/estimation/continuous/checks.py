@@ -54,7 +54,7 @@ def kernel_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
 
 def _eviction(design: Design, fits: Sequence[RateFit], change: float) -> list[Note]:
     lost = [
-        (tally, np.maximum(1 - fit.variants["evicted"].sum(axis=0), 0))
+        (tally, np.maximum(1 - fit.variants["evicted"].sum(axis=0), 0) * (tally.individuals > 0))
         for tally, fit in zip(design.tallies, fits, strict=True)
         if "evicted" in fit.variants
     ]

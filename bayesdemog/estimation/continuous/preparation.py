@@ -89,7 +89,7 @@ def with_entries(records: Records) -> Records:
 def _assumed_entry(records: Records, block: Block) -> list[tuple[tuple[float, float], Note]]:
     """The range of sizes and its note; nothing if no size was seen."""
     classes = block.sizes
-    assert classes is not None
+    assert classes is not None and classes.breaks is not None
     recruits, sizes = (
         classes._to_scale(states.size[np.isin(states.stage, block.stages)])
         for states in (records.recruits, records.start)
@@ -103,7 +103,7 @@ def _assumed_entry(records: Records, block: Block) -> list[tuple[tuple[float, fl
     else:
         return []
     ends = np.maximum(ends, 0) if classes.scale == "sqrt" else ends
-    low, high = (float(f"{end:.4g}") for end in classes._from_scale(ends))
+    low, high = (max(float(f"{end:.4g}"), classes.breaks[0]) for end in classes._from_scale(ends))
     text = (
         f'Individuals that given rates bring into "{block.label}" are taken to be like {like}: '
         f"of size {low:g} to {high:g}. λ depends on that, so state it if you can, with "
