@@ -86,7 +86,8 @@ def fit(
     priors
         `Priors` other than the default.
     executor
-        A ``concurrent.futures`` executor or Dask client on which to fit the groups of ``by``.
+        A ``concurrent.futures`` executor or Dask client on which to fit the groups of ``by``, or
+        ``"serial"``. By default, 40 or more groups with size classes or effects use local cores.
     progress
         Show a progress bar for long work in a terminal or notebook.
     """

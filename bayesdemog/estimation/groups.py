@@ -20,9 +20,10 @@ from bayesdemog.lifecycle.design import Design, part_of
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.recruitment import census_cells
 from bayesdemog.matrices import CELL, Matrices
-from bayesdemog.runtime import progress_bar, stream
+from bayesdemog.runtime import progress_bar, run_jobs, stream
 
 Index = NDArray[np.intp]
+MANY_GROUPS = 40  # from which fits use this machine's cores
 
 
 def fit_groups(whole: Design, options: Options, executor: Any, progress: bool) -> Fit:
@@ -36,12 +37,13 @@ def fit_groups(whole: Design, options: Options, executor: Any, progress: bool) -
         for name, design in zip(names, designs, strict=True)
     ]
     jobs.append((whole.tallies, options, whole.fingerprint()))
+    # Named stages are drawn exactly, in less time than it takes to start a process.
+    long = len(labels) >= MANY_GROUPS and any(tally.sized for tally in whole.tallies)
     with progress_bar("Fitting groups", len(jobs), show=progress) as advance:
-        futures = [executor.submit(fit_tallies, *job) for job in jobs] if executor else []
-        fitted = []
-        for index, job in enumerate(jobs):
-            advance(0, f"Fitting {names[index] if index < len(names) else 'all groups together'}")
-            fitted.append(futures[index].result() if futures else fit_tallies(*job))
+        finished, fitted = run_jobs(fit_tallies, jobs, executor, long=long), []
+        for name in (*names, "all groups together"):
+            advance(0, f"Fitting {name}")
+            fitted.append(next(finished))
             advance()
     pooled = fitted.pop()
 

@@ -226,7 +226,13 @@ class Fit:
         return data.assign_attrs(notes=list(self.matrices.notes))
 
     def _abundance(self, census: Census) -> pd.Series:
-        return abundance(self.life_cycle, census)
+        """The last count by stage, of the site or group that `sel` chose; ``attrs`` say where."""
+        from bayesdemog.estimation.selection import chosen_part
+
+        part, where = chosen_part(self, census)
+        counts = abundance(self.life_cycle, part)
+        counts.attrs["where"] = where
+        return counts
 
     def _settled(self) -> Self:
         """Put the notes in order, and let the matrices carry any failure to converge."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note, suggest
 from bayesdemog.estimation.hierarchy.process import fixed_shift, homes
+from bayesdemog.estimation.pooled import stands_for
 from bayesdemog.estimation.result import MATRICES, ROWS, Fit
 from bayesdemog.matrices import Matrices
 
@@ -23,6 +26,28 @@ def select(fit: Fit, labels: Mapping[str, Any]) -> Fit:
     for dim in sorted(labels, key=lambda dim: dim not in fit._options.by):
         fit = _select_one(fit, dim, labels[dim])
     return fit
+
+
+def chosen_part(fit: Fit, census: Census) -> tuple[Census, str]:
+    """The census with only the chosen site or group in its last count, and where that is."""
+    coords = {**fit._headline._data.coords, **fit.matrices._data.coords}
+    part, places = copy.copy(census), []
+    for dim in dict.fromkeys((*fit._options.by, *fit._options.random)):
+        if dim not in coords or coords[dim].ndim or stands_for(fit.census, dim, "time"):
+            continue
+        label, column = coords[dim].item(), census._column(dim)
+        if column is None or (dim in fit._options.random and label == TYPICAL):
+            continue
+        if column not in part._latest or not (here := part._latest[column].isin([label])).any():
+            raise InputError(
+                f"The fit is that of {dim} {label}, but the last count of {census._source} has "
+                f"nobody with that {dim}. Give start as numbers."
+            )
+        part._latest = part._latest[here].reset_index(drop=True)
+        places.append(f"in {dim} {label}")
+    if "site" in part._latest and (sites := part._latest["site"].nunique()) > 1:
+        places.append(f"over all {sites} sites")
+    return part, "".join(f", {place}" for place in places)
 
 
 def _select_one(fit: Fit, dim: str, label: Any) -> Fit:

@@ -132,6 +132,12 @@ def part_of(whole: Design, rows: Flags, arrivals: Flags) -> Design:
             t.take(np.zeros(0, np.intp)) for t in whole.tallies[len(design.tallies) :]
         ]
         design.bank_share = whole.bank_share
+        if arrivals.any():
+            text = (
+                "Recruits were found in a group with nothing counted to credit them to, so its "
+                "matrix leaves them out and its λ is too low. Use larger groups, or random="
+            )
+            design.notes.append(Note(f"{text} instead of by=.", serious=True))
     return design
 
 
@@ -149,11 +155,9 @@ def _add_blocks(design: Design, rows: Flags) -> None:
 
 def _add_recruitment(design: Design, rows: Flags, arrivals: Flags) -> None:
     records = design.records
-    for path, offspring in zip(design.cycle.reproduction, records.offspring, strict=True):
+    for path in design.cycle.reproduction:
         if isinstance(path.into, Recruits):
-            tallies, design.bank_share, notes = recruitment_tallies(
-                records, path, offspring, rows, arrivals
-            )
+            tallies, design.bank_share, notes = recruitment_tallies(records, path, rows, arrivals)
             if design.continuous and isinstance(entry := tallies[-1], Moves):
                 sizes = records.recruits.size[arrivals & (records.recruits.stage >= 0)]
                 tallies[-1:] = recast_entry(entry, design.homes, sizes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,33 +19,82 @@ from bayesdemog.lifecycle.tally import Counts, Moves, Tally
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Index = NDArray[np.intp]
+SHARED = "and were shared among the other"  # in the note on recruits that have no source
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What recruits could have come from, in each site-year that was searched for them."""
+
+    path: int  # of reproduction
+    cell: Index  # as `census_cells` codes it
+    row: Index  # one of its intervals
+    site: Index
+    recruits: Array
+    exposure: Array  # the units counted, and its share of the bank
+    bank: Array
+    units: Array  # (site-year, stage): those counted on each stage
+    parents: Array  # (site-year, stage): the units that a count of 1 on each individual would make
+
+    def tally(self, outcome: Array, exposure: Array) -> Counts:
+        """The tally of the site-years that have some exposure."""
+        usable = exposure > 0
+        mean = float(f"{exposure[usable].mean():.9g}")
+        return Counts(
+            rate="recruitment",
+            outcome=outcome[usable],
+            exposure=exposure[usable] / mean,
+            unit=1 / mean,
+            **_single_stage(self.row[usable]),
+        )
+
+
+def recruit_sources(records: Records, path: Reproduction, rows: Flags, arrivals: Flags) -> Sources:
+    """The sources of the recruits ``arrivals`` among the intervals ``rows``."""
+    assert isinstance(path.into, Recruits)
+    census, index = records.census, records.cycle.reproduction.index(path)
+    offspring, scale = records.offspring[index], Outside().rate(path.scale)
+    searched = rows & census._fates["searched"].to_numpy()
+    cell, arrival_cell, time = census_cells(records)
+    cells, first = np.unique(cell[searched], return_index=True)
+    first = np.flatnonzero(searched)[first]
+    units = _units(offspring, rows) * scale
+    fresh = np.bincount(cell[searched], units[searched], len(time))[cells]
+    sites = np.bincount(time[np.unique(cell)])  # visited in each interval, in the whole census
+    bank = Outside().rate(path.into.bank_size or 0.0) / sites[time[cells]]
+    staged = searched & (offspring.state.stage >= 0)
+    by_stage = np.zeros((len(time), len(offspring.parents), 2))
+    each = np.column_stack([units[staged], np.full(staged.sum(), scale)])
+    np.add.at(by_stage, (cell[staged], offspring.state.stage[staged]), each)
+    site = census.transitions.get("site", pd.Series(np.zeros(len(rows))))
+    return Sources(
+        path=index,
+        cell=cells,
+        row=first,
+        site=pd.factorize(site.iloc[first], use_na_sentinel=False)[0],
+        recruits=np.bincount(arrival_cell[arrivals], minlength=len(time))[cells].astype(float),
+        exposure=fresh + bank,
+        bank=bank,
+        units=by_stage[cells, :, 0],
+        parents=by_stage[cells, :, 1],
+    )
 
 
 def recruitment_tallies(
-    records: Records, path: Reproduction, offspring: Offspring, rows: Flags, arrivals: Flags
+    records: Records, path: Reproduction, rows: Flags, arrivals: Flags
 ) -> tuple[list[Tally], float, list[Note]]:
     """The tallies of recruits, and the share of their source that is the seed bank."""
     assert isinstance(path.into, Recruits)
-    census = records.census
-    searched = rows & census._fates["searched"].to_numpy()
-    if not searched.any():
+    census, sources = records.census, recruit_sources(records, path, rows, arrivals)
+    if not len(sources.row):
         raise InputError(
             f"The life cycle estimates recruitment, but no interval of {census._source} could show "
             "recruits. Say which rows are newborns with recruits= when you read it, or give into "
             "the rates of another study."
         )
-    cell, arrival_cell, time = census_cells(records)
-    cells, first = np.unique(cell[searched], return_index=True)
-    first = np.flatnonzero(searched)[first]
-    units = _units(offspring, rows) * Outside().rate(path.scale)
-    fresh = np.bincount(cell[searched], units[searched], len(time))[cells]
-    sites = np.bincount(time[np.unique(cell)])  # visited in each interval, in the whole census
-    bank = Outside().rate(path.into.bank_size or 0.0) / sites[time[cells]]
-    exposure = fresh + bank
-
     notes = _double_counting(records, path.into)
-    recruits = np.bincount(arrival_cell[arrivals], minlength=len(time)).astype(float)
-    total, usable = recruits.sum(), exposure > 0
+    exposure = sources.exposure.copy()
+    total, usable = arrivals.sum(), exposure > 0
     if not usable.any():
         if total:
             raise InputError(
@@ -52,31 +102,24 @@ def recruitment_tallies(
                 "them to. Use count=None to share them among parents, or add a seed bank."
             )
         usable[0], exposure[0] = True, Outside().rate(path.scale)
-    cells, first, exposure = cells[usable], first[usable], exposure[usable]
-    outcome = recruits[cells]
-    if orphans := total - outcome.sum():
-        outcome = outcome + orphans * exposure / exposure.sum()
+    outcome, whole = sources.recruits, exposure[usable].sum()
+    if orphans := total - outcome[usable].sum():
+        outcome = outcome + orphans * exposure / whole
         notes.append(
             Note(
                 f"{counted(orphans, 'recruit')} arrived where and when no {path._unit} had been "
-                "counted, and were shared among the other sites and years.",
+                f"counted, {SHARED} sites and years{'' if rows.all() else ' of their group'}.",
                 serious=bool(orphans > 0.25 * total),
             )
         )
     if total == 0:
         notes.append(Note("No recruits were found, so recruitment rests on its prior.", True))
-    mean = float(f"{exposure.mean():.9g}")
-    rate = Counts(
-        rate="recruitment",
-        outcome=outcome,
-        exposure=exposure / mean,
-        unit=1 / mean,
-        **_single_stage(first),
-    )
-    row_of_cell = np.full(len(time), first[0])
-    row_of_cell[cells] = first
+    rate = sources.tally(outcome, exposure)
+    _, arrival_cell, time = census_cells(records)
+    row_of_cell = np.full(len(time), rate.row[0])
+    row_of_cell[sources.cell[usable]] = rate.row
     entry, found = _entry(records, arrivals, row_of_cell[arrival_cell])
-    return [rate, entry], float(bank.sum() / exposure.sum()), notes + found
+    return [rate, entry], float(sources.bank.sum() / whole), notes + found
 
 
 def census_cells(records: Records) -> tuple[Index, Index, Index]:
@@ -165,9 +208,9 @@ def _double_counting(records: Records, into: Recruits) -> list[Note]:
     cycle, entered = records.cycle, set(records.recruits.stage.tolist())
     return [
         Note(
-            f'"{cycle._names[source]}" has a known rate into "{name}", and recruitment is estimated '
-            f'from all the recruits in "{name}", so its germinants count twice. If it is a seed '
-            "bank, use Recruits(bank=…).",
+            f'"{cycle._names[source]}" has a known rate into "{name}", and recruitment is '
+            f'estimated from all the recruits in "{name}", so its germinants count twice. If it '
+            "is a seed bank, use Recruits(bank=…).",
             serious=True,
         )
         for source, column in cycle._columns.items()

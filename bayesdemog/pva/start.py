@@ -78,8 +78,7 @@ def _last_count(fit: Any, census: Census, stages: list[str]) -> tuple[Array, lis
         raise InputError(
             "The census has nobody in a stage at its last count. Give start as numbers."
         )
-    sites = census._latest["site"].nunique() if "site" in census._latest else 1
-    where = f", over all {sites} sites" if sites > 1 else ""
+    where = abundance.attrs.get("where", "")
     notes = [
         Note(
             f"The start is the last count of the census ({counted(total, 'individual')}{where}), "

@@ -73,6 +73,8 @@ def one_site(x: Any, site: Any) -> Matrices:
                 else f"Choose one with matrices.sel({dim}=...). If they are years or posterior "
                 'draws, build them with dims=["time"] or dims=["draw"].'
             )
+            if hasattr(x, "matrices"):
+                remedy = f"Choose one with {'site= or ' * (dim == 'site')}fit.sel({dim}=…)."
             raise InputError(
                 f'Viability is that of one population, but there are {size} along "{dim}". {remedy}'
             )

@@ -95,7 +95,9 @@ def _one_matrix(matrices: Matrices, rng: np.random.Generator) -> Matrices:
         matrices = matrices.isel(draw=int(rng.integers(matrices.sizes["draw"])))
     if matrices.dims:
         dim = matrices.dims[0]
-        raise InputError(f"Pick one {dim} to simulate from, as in matrices.sel({dim}=…).")
+        raise InputError(
+            f"Pick one {dim} to simulate from, as in fit.sel({dim}=…) or matrices.sel({dim}=…)."
+        )
     return matrices
 
 

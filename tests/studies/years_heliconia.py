@@ -13,14 +13,31 @@ import numpy as np
 import pandas as pd
 
 import bayesdemog as bd
+from bayesdemog.matrices import CELL
 
-HABITATS = {"forest": ["forest"], "1-ha fragments": ["one"], "all fragments": ["one", "ten"]}
+BREAKS = [0, 12, 25, 45, 70, np.inf]
+SETTLED = 2002  # before it, the plots' numbers rise mostly by older plants found for the first time
+
+
+def yearly_change(counts):
+    """The geometric mean rate from the first count to the last."""
+    years = counts.index.get_level_values("year")
+    return (counts.iloc[-1] / counts.iloc[0]) ** (1 / (years[-1] - years[0]))
+
+
+def recruits_predicted(fit):
+    """By plot, from the plants that began each interval of one year."""
+    rows = fit.census.transitions[fit.census._fates["searched"]]
+    stage = pd.cut(rows["ht"], BREAKS, right=False, labels=fit.matrices.stages)
+    plants = rows.groupby(["site", "time", stage.rename("from_stage").astype(object)]).size()
+    return (fit.matrices.F.mean("draw") * plants.to_xarray()).sum(["time", *CELL]).to_series()
 
 
 def main(folder):
     habitat = pd.read_csv(folder / "heliconia_plots.csv", index_col="plot_id")["habitat"]
+    survey = pd.read_csv(folder / "heliconia_survey.csv", low_memory=False)
     census = bd.read_census(
-        folder / "heliconia_survey.csv",
+        survey.assign(habitat=survey["plot_id"].map(habitat)),
         id="plant_id",
         site="plot_id",
         time="year",
@@ -29,7 +46,7 @@ def main(folder):
         recruits={"recorded_sdlg": True},
     )
     cycle = bd.LifeCycle(
-        [bd.SizeClasses("ht", breaks=[0, 12, 25, 45, 70, np.inf])],
+        [bd.SizeClasses("ht", breaks=BREAKS)],
         reproduction=[bd.Reproduction(count="infl", timing="pre-breeding", into="recruits")],
     )
     started = time.process_time()
@@ -37,15 +54,30 @@ def main(folder):
     print(f"{time.process_time() - started:.0f} s of CPU")
     print(fit.candidates[["r_hat", "ess", "divergences"]].agg(["min", "max"]))
     some = fit.matrices.isel(draw=slice(0, 400))
-    cases = {
-        "as fitted": some,
-        "half the recruits": bd.Matrices(some.U, some.F / 2),
-    }
-    for case, matrices in cases.items():
-        growth = bd.stochastic_growth_rate(matrices, steps=1000, seed=1)
-        for name, kinds in HABITATS.items():
-            plots = growth.sel(site=list(habitat.index[habitat.isin(kinds)])).mean("site")
-            print(case, name, np.quantile(plots, [0.5, 0.025, 0.975]).round(3))
+    growth = bd.stochastic_growth_rate(some, steps=1000, seed=1)
+    plots, habitats = (
+        bd.fit(census, cycle, by=by, candidates="separate", draws=10, seed=1)
+        for by in ("site", "habitat")
+    )
+    fates, recruits = plots.counts.groupby("site").sum(), census.recruits["site"].value_counts()
+    counts = survey.query("census_status == 'measured'").groupby(["plot_id", "year"]).size()
+    table = pd.DataFrame(
+        {
+            "stochastic λ": growth.median("draw").to_series(),
+            "plain counts": bd.growth_rate(plots.separate).to_series(),
+            "1 + births − deaths": 1 + (recruits - fates["deaths"]) / fates["individuals"],
+            "change": counts.groupby("plot_id").agg(yearly_change),
+            f"since {SETTLED}": counts.loc[:, SETTLED:].groupby("plot_id").agg(yearly_change),
+            "recruits": recruits,
+            "predicted": recruits_predicted(fit),
+        }
+    )
+    print(table.round(3).to_string(), table.groupby(habitat).mean().round(3).to_string(), sep="\n")
+    print(table[["recruits", "predicted"]].sum().round())
+    print("Plain counts pooled", bd.growth_rate(habitats.separate).to_series().round(3).to_dict())
+    means = growth.groupby(habitat.rename_axis("site").to_xarray().sel(site=growth["site"])).mean()
+    print(bd.summarize(means).round(3))
+    print(bd.summarize(means.sel(habitat="one") - means.sel(habitat="forest")).round(3))
 
 
 if __name__ == "__main__":

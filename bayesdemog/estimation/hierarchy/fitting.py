@@ -12,7 +12,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from bayesdemog.errors import InputError, Note, listing
-from bayesdemog.estimation.groups import borrow, find_groups, gathered, group_names, stack
+from bayesdemog.estimation.groups import (
+    MANY_GROUPS,
+    borrow,
+    find_groups,
+    gathered,
+    group_names,
+    stack,
+)
 from bayesdemog.estimation.hierarchy.building import build
 from bayesdemog.estimation.hierarchy.cells import Cells, check_support, make_cells
 from bayesdemog.estimation.hierarchy.covariates import census_grid
@@ -25,9 +32,11 @@ from bayesdemog.estimation.result import Fit
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.design import Design, part_of
 from bayesdemog.lifecycle.outside import Outside
+from bayesdemog.lifecycle.recruitment import SHARED, Sources, recruit_sources
+from bayesdemog.lifecycle.reproduction import Recruits
 from bayesdemog.matrices import Matrices
 from bayesdemog.rates.effects import shifted
-from bayesdemog.runtime import progress_bar, stream
+from bayesdemog.runtime import progress_bar, run_jobs, stream
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -39,11 +48,13 @@ def fit_hierarchy(whole: Design, options: Options, executor: Any, progress: bool
     records, census = whole.records, whole.records.census
     usable = ~np.isnan(records.survival)
     labels, names, designs, members = None, [""], [whole], [usable]
+    shares = [(np.ones(len(usable), bool), np.ones(len(records.recruits.stage), bool))]
     notes: list[Note] = []
     if options.by:
         labels, group, recruit_group, notes = find_groups(records, options.by)
         names = group_names(labels)
-        designs = [part_of(whole, group == g, recruit_group == g) for g in range(len(labels))]
+        shares = [(group == g, recruit_group == g) for g in range(len(labels))]
+        designs = [part_of(whole, *own) for own in shares]
         members = [usable & (group == g) for g in range(len(labels))]
     options, found = _with_needed_effects(whole, options, members)
     notes += found
@@ -57,18 +68,22 @@ def fit_hierarchy(whole: Design, options: Options, executor: Any, progress: bool
         cautions.append(check_support(grids[-1], name or census._source))
     require_room(options.draws, len(whole.cycle._names), sum(len(grid.seen) for grid in grids))
 
-    jobs = [
-        (design.tallies, cells, whole.cycle._unordered, options, f"{name} {design.fingerprint()}")
-        for name, design, cells in zip(names, designs, grids, strict=True)
+    sources = [_sources(design, *own) for design, own in zip(designs, shares, strict=True)]
+    unordered = whole.cycle._unordered
+    jobs: list[tuple[Any, ...]] = [
+        (design.tallies, cells, unordered, options, f"{name} {design.fingerprint()}", source)
+        for name, design, cells, source in zip(names, designs, grids, sources, strict=True)
     ]
-    steps = sum(tally.rate in RATE_OF for tally in whole.tallies)
+    steps, long = sum(tally.rate in RATE_OF for tally in whole.tallies), len(jobs) >= MANY_GROUPS
     with progress_bar("Fitting", steps * len(jobs) + 1, show=progress) as advance:
-        futures = [executor.submit(fit_parts, *job) for job in jobs] if executor else []
-        fitted = []
-        for index, job in enumerate(jobs):
-            advance(0, f"Fitting {names[index]}", slow=True)
-            fitted.append(futures[index].result() if futures else fit_parts(*job, advance))
-            advance(steps if futures else 0)
+        here = executor == "serial" or (executor is None and not long)
+        if here:  # so each job can report its own steps
+            jobs = [(*job, advance) for job in jobs]
+        finished, fitted = run_jobs(fit_parts, jobs, executor, long=long), []
+        for name in names:
+            advance(0, f"Fitting {name}", slow=True)
+            fitted.append(next(finished))
+            advance(0 if here else steps)
         advance(0, "Building the matrices")
         pooled = fitted[0][0]
         if options.by:
@@ -82,10 +97,21 @@ def fit_hierarchy(whole: Design, options: Options, executor: Any, progress: bool
             rng = stream(options.seed, names[g], design.fingerprint(), "cells")
             borrowed = borrow(design, fits, pooled, rng) if options.by else []
             results.append(_join(design, grids[g], fits, correlation, outside, options, rng))
+            # The design's way of sharing recruits is not the one that was used.
+            results[-1].notes = [note for note in results[-1].notes if SHARED not in note]
             results[-1].notes += [*cautions[g], *found, *borrowed]
     notes += [*gathered(names, results), _headline_note(options.random)]
     result = results[0] if labels is None else stack(results, labels, nested=nested)
     return replace(result, notes=notes)._settled()
+
+
+def _sources(design: Design, rows: Flags, arrivals: Flags) -> Sources | None:
+    """What the recruits of a design are credited to; None if nothing is."""
+    for path in design.cycle.reproduction:
+        if isinstance(path.into, Recruits):
+            sources = recruit_sources(design.records, path, rows, arrivals)
+            return sources if sources.exposure.any() else None
+    return None
 
 
 def _with_needed_effects(

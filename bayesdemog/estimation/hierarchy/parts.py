@@ -12,6 +12,7 @@ from bayesdemog.errors import Note
 from bayesdemog.estimation.contest import Entrant, hold_contest
 from bayesdemog.estimation.hierarchy.averaging import Effects, Pool, average, couple_years
 from bayesdemog.estimation.hierarchy.cells import Cells
+from bayesdemog.estimation.hierarchy.recruits import expected_tally, feeds, with_point_estimates
 from bayesdemog.estimation.hierarchy.rivals import CurveRival, SeparateRival
 from bayesdemog.estimation.options import Options
 from bayesdemog.estimation.posterior import (
@@ -24,6 +25,7 @@ from bayesdemog.estimation.posterior import (
     fit_tallies,
 )
 from bayesdemog.lifecycle.continuous import is_regressed
+from bayesdemog.lifecycle.recruitment import Sources
 from bayesdemog.lifecycle.tally import Counts, Tally
 from bayesdemog.rates.catalogue import Catalogue, Model
 from bayesdemog.rates.effects import cell_data, cell_totals, scattered, shifted, worth
@@ -47,6 +49,7 @@ RATE_OF = {
     "recruitment": "recruitment",
 }
 _POOL_PER_YEAR = 400  # draws of each rate for coupling to choose from
+_MEAN_DRAWS = 2000  # of fecundity, for the expected counts that recruits are set against
 _SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5
 
 
@@ -68,6 +71,7 @@ def fit_parts(
     unordered: Flags,
     options: Options,
     key: str,
+    sources: Sources | None,
     advance: Advance = _silent,
 ) -> tuple[list[RateFit], Array, list[Note]]:
     """Every tally's fit, and the correlations between the years of those that are a `Part`."""
@@ -79,25 +83,34 @@ def fit_parts(
     years = max(len(cells.labels["time"]), 10) if coupled else 0
     count = max(options.draws, _POOL_PER_YEAR * years)
     with one_thread():
+        # Where the effects have nothing to add, a fit without them serves.
+        plain = {
+            i: fit_tallies([tally], replace(options, sampler="auto"), f"{key} {i}")[0]
+            for i, tally in enumerate(tallies)
+            if i not in varying or (not regressed[i] and (tally.individuals == 0).any())
+        }
         contests: dict[int, _Contest | RegressionContest] = {}
+        tallies, notes = list(tallies), []
+        fecundity: dict[Tally, Part] = {}
         for i in varying:
+            if sources and tallies[i].rate == "recruitment":  # it follows every fecundity
+                some = np.arange(0, count, -(-count // _MEAN_DRAWS))
+                for j in (j for j in contests if feeds(tallies[j], sources)):
+                    fecundity[tallies[j]] = contests[j].result(some, plain.get(j))
+                tallies[i], notes = expected_tally(sources, fecundity, cells, unordered)
             rng = stream(options.seed, key, i, "effects")
             kind = RegressionContest if regressed[i] else _Contest
             contests[i] = kind(tallies[i], cells, unordered, options, count, rng, advance)
             advance()
         advance(0, "Coupling the years of all rates")
         pools = [contest.pool for contest in contests.values()]
-        picks, correlation, notes = couple_years(pools, options.draws, stream(options.seed, key))
-        fits: list[RateFit] = []
-        for i, tally in enumerate(tallies):
-            # Where the effects have nothing to add, a fit without them serves.
-            plain = None
-            if i not in contests or (not regressed[i] and (tally.individuals == 0).any()):
-                plain = fit_tallies([tally], replace(options, sampler="auto"), f"{key} {i}")[0]
-            fit = contests[i].result(picks[:, varying.index(i)], plain) if i in contests else plain
-            assert fit is not None
-            fits.append(fit)
-    return fits, correlation, notes
+        picks, correlation, found = couple_years(pools, options.draws, stream(options.seed, key))
+        fits = dict(plain)
+        for i, chosen in zip(varying, picks.T, strict=True):
+            fits[i] = part = contests[i].result(chosen, plain.get(i))
+            if sources and tallies[i].rate == "recruitment":
+                fits[i] = with_point_estimates(part, tallies[i], sources, fecundity, cells)
+    return [fits[i] for i in range(len(tallies))], correlation, notes + found
 
 
 class _Contest:
