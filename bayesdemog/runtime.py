@@ -151,7 +151,10 @@ def _start_bar(label: str, total: float) -> Any:
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TimeElapsedColumn(),
-        console=Console(stderr=True),
+        # Notebooks redraw a line on standard error as terminals do, and need no widgets for it.
+        console=Console(stderr=True, force_jupyter=False, force_terminal=True),
+        redirect_stdout=False,
+        redirect_stderr=False,
         transient=True,
     )
     bar.add_task(label, total=total)

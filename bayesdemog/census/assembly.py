@@ -56,6 +56,13 @@ def in_picked_groups(
     tested = records.tested("where")
     yearly = [c for c in tested if len(records.censuses) > 1 and roles.describes_census(records, c)]
     states = [c for c in tested if c in yearly or not roles.is_label(records, c, recruits)]
+    if recruits.any() and (own := [c for c in states if c not in yearly and c not in request.keys]):
+        text = (
+            f"where picks individuals by {quoted(own)}, but their recruits cannot be told from the "
+            "others', so all are kept. If it leaves out parents, recruitment comes out too high."
+        )
+        if text not in records.ledger.notes:
+            records.ledger.note(text, serious=True)
     states += [f"{name}_next" for name in request.after]
     allowed = records.scope("where", frame, at).allows(request.conditions["where"], states)
     return allowed & visit_picked if yearly else allowed

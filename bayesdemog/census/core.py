@@ -67,7 +67,8 @@ class Census:
         # Row for row with the transitions: line, line_next (-1 if none); seen, seen_next (sighted
         # alive); survival (a share if `recent`, a disappearance too recent to judge); lost (death
         # inferred from absence); confirmed (by a living code or a later sighting); newborn; and
-        # searched (recruits at the interval's end could have been recorded).
+        # searched (recruits at the interval's end could have been recorded); and individual, a
+        # code (-1 without ids). An individual's rows are in order of time, but not adjacent.
         self._fates = frames["_fates"]
         # Row for row with the recruits: line, and the start of the interval that brought them.
         self._arrivals = frames["_arrivals"]

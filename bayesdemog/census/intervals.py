@@ -47,7 +47,7 @@ def tabulate(records: Records) -> Census:
     unknown = records.pick("unknown")
     dead = records.pick("dead") & ~unknown
     flagged = records.pick("recruits")
-    long_dead = _dead_at_start(records)
+    long_dead = _dead_at_start(records, dead)
     has_start = records.filled(list(after)) & ~long_dead
     has_end = records.filled(list(after.values())) & ~dead
     coded = (
@@ -69,6 +69,14 @@ def tabulate(records: Records) -> Census:
 
     survival = np.where(dead, 0.0, np.where((has_end | coded | later) & ~unknown, 1.0, np.nan))
     survival[~one_step] = np.nan
+    # Unseen and later found dead: it died in the first of those intervals.
+    found = np.flatnonzero(in_gap & dead)
+    vanished = np.maximum.accumulate(np.where(has_start, np.arange(len(dead)), 0))[found]
+    same = records.individual[vanished] == records.individual[found]
+    moves = same & (np.isnan(survival) & has_start & one_step & ~unknown)[vanished]
+    lost = np.isin(np.arange(len(dead)), vanished[moves])
+    survival[lost], in_gap[found[moves]] = 0.0, False
+    ledger.used[records.row[found[moves]]] = True
     follows = _follows(records, calendar)
     was_there = follows & np.roll(arrives | (has_start | in_gap) & ~dead, 1)
     newborn = has_start & ((flagged & ~was_there) | (follows & np.roll(arrives, 1)))
@@ -107,10 +115,11 @@ def tabulate(records: Records) -> Census:
         "seen_next": seen_next[at],
         "survival": survival[at],
         "recent": False,
-        "lost": False,
+        "lost": lost[at],
         "confirmed": ((survival == 1) & (coded | later))[at],
         "newborn": newborn[at],
         "searched": searched[at],
+        "individual": records.individual[at],
     }
     ends = frame[list(after.values())].set_axis(list(after), axis=1)
     plain = frame.drop(columns=[end for end in after.values() if end not in after])
@@ -152,21 +161,28 @@ def _calendar(records: Records) -> Calendar:
     return Calendar(before, after, np.where(after >= 0, times[after], times + step), step)
 
 
-def _dead_at_start(records: Records) -> Mask:
+def _dead_at_start(records: Records, dead: Mask) -> Mask:
     """Rows whose start state is the code for death, as where the dead are carried forward."""
     starts = {end: start for start, end in records.request.after.items()}
     tested, frame = records.tested("dead"), records.frame
-    if not tested or not all(end in starts and cells.is_text(frame[starts[end]]) for end in tested):
+    if not tested or not all(end in starts for end in tested):
+        return np.zeros(len(frame), bool)
+
+    def at_start() -> Mask:
+        shifted = frame.assign(**{end: frame[starts[end]] for end in tested})
+        return records.scope("dead", shifted).select(records.request.conditions["dead"])
+
+    if not any(cells.is_text(frame[starts[end]]) for end in tested):
+        # A number, such as a size of 0, means death only if it is not followed by life.
+        return dead & records.filled([starts[end] for end in tested]) & at_start()
+    if not all(cells.is_text(frame[starts[end]]) for end in tested):
         return np.zeros(len(frame), bool)
     words = records.request.words("dead")
     coded = np.zeros(len(frame), bool)
     for end in tested:
         places, values = cells.distinct(frame[starts[end]])
         coded |= cells.spread(values.map(cells.fold).isin(words), places, False)
-    if not coded.any():
-        return coded
-    shifted = frame.assign(**{end: frame[starts[end]] for end in tested})
-    return coded & records.scope("dead", shifted).select(records.request.conditions["dead"])
+    return coded & at_start() if coded.any() else coded
 
 
 def _other_sightings(records: Records, has_start: Mask, has_end: Mask) -> tuple[Mask, Mask]:

@@ -87,6 +87,7 @@ def follow(records: Records, lost_after: int | None, resurrections: str) -> Cens
     ].assign(searched=visits.one_step[visit] & ("recruits" in request.conditions))
     fates.insert(0, "line", assembly.lines_at(records, rows["start"].to_numpy()))
     fates.insert(1, "line_next", assembly.lines_at(records, rows["end"].to_numpy()))
+    fates["individual"] = records.individual[seen[rows["sighting"]]]
     arrived = records.censuses[visits.census[visits.of_record[recruits] - 1]]
     return assembly.assemble(
         records,

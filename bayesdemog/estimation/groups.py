@@ -23,6 +23,8 @@ from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.runtime import progress_bar, run_jobs, stream
 
 Index = NDArray[np.intp]
+_TAKEN = {"draw", "chain", "step", "stage", *CELL, "U", "F", "C", "A"}
+_TAKEN |= {"survival", "growth", "fecundity", "clonal", "recruitment"}
 MANY_GROUPS = 40  # from which fits use this machine's cores
 
 
@@ -75,7 +77,12 @@ def find_groups(
     levels, codes, recruit_codes = [], [], []
     for name in by:
         column = census._column(name) if isinstance(name, str) else None
-        if column is None or name in ("draw", "stage", *CELL) or by.count(name) > 1:
+        if column is not None and (name in _TAKEN or "/" in name):
+            raise InputError(
+                f'Results cannot have a dimension called "{name}". Copy the column under another '
+                "name with columns= when you read the census, and group by that."
+            )
+        if column is None or by.count(name) > 1:
             columns = [c for c in census.transitions.columns if not c.endswith("_next")]
             raise InputError(
                 f"{census._source} cannot be grouped by {name!r}. Give site= or time= when you "

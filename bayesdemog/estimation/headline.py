@@ -104,4 +104,6 @@ def datatree(matrices: Matrices, rates: xr.Dataset, variation: xr.DataArray | No
         {**draws.coords, "chain": np.arange(chains), "draw": np.arange(count // chains)},
     )
     first = [name for name in ("growth_rate", "damping_ratio") if name in cut]
-    return xr.DataTree.from_dict({"posterior": cut[[*first, *rates.data_vars]]})
+    # A panel for every cell of growth is more than ArviZ's plots will draw, so it stands apart.
+    posterior = cut[[*first, *rates.drop_vars("growth").data_vars]]
+    return xr.DataTree.from_dict({"posterior": posterior, "posterior_growth": cut[["growth"]]})

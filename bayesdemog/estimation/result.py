@@ -153,7 +153,8 @@ class Fit:
         """The draws for ArviZ.
 
         The draws are shuffled and cut into chains only because ArviZ expects some, so its R-hat
-        says nothing. Each sampler's own diagnostics are in ``candidates``.
+        says nothing. Each sampler's own diagnostics are in ``candidates``. The growth matrix is in
+        the group ``posterior_growth``.
         """
         return headline.datatree(self.matrices, self.rates, self.variation)
 

@@ -28,6 +28,7 @@ class View:
 
     census: Census
     moment: str
+    lenient: bool = False  # a column that has no end value is read as it stands
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -44,8 +45,9 @@ class View:
                 f'{what} names the column "{name}", which {self.census._source} lacks. '
                 + suggest(name, names, what="columns")
             )
-        if self.moment == "end" and column not in ("site", "time"):
-            column += "_next"
+        if self.moment == "end" and column not in ("site", "time") and not column.endswith("_next"):
+            paired = f"{column}_next"
+            column = column if self.lenient and paired not in self.frame else paired
         return column if column in self.frame else None
 
     def numbers(self, name: str, what: str) -> Array:

@@ -23,6 +23,7 @@ from bayesdemog.lifecycle.outside import (
 )
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 from bayesdemog.lifecycle.sizes import SizeClasses
+from bayesdemog.lifecycle.words import condition_words, describe
 
 MOST_STAGES = 500
 
@@ -123,8 +124,6 @@ class LifeCycle:
         return html_of(self)
 
     def __repr__(self) -> str:
-        from bayesdemog.lifecycle.words import describe
-
         return describe(self)
 
     def _lay_out(self) -> None:
@@ -142,7 +141,7 @@ class LifeCycle:
                 names.append(entry)
                 continue
             twin = columns[entry.column] > 1 and entry.where is not None
-            suffix = f" ({_condition_words(entry.where)})" if twin else ""
+            suffix = f" ({condition_words(entry.where)})" if twin else ""
             runs.append((list(range(len(names), len(names) + entry._count)), entry, suffix))
             names += [name + ("" if entry.names else suffix) for name in entry._class_names()]
         for name, times in Counter(name.casefold() for name in names).items():
@@ -286,12 +285,6 @@ def _rates(holder: object) -> Iterator[Rate]:
         yield from holder.values()
     elif isinstance(holder, Recruits) and holder.bank_size is not None:
         yield holder.bank_size
-
-
-def _condition_words(condition: object) -> str:
-    if isinstance(condition, Mapping):
-        return ", ".join(f"{column} {value}" for column, value in condition.items())
-    return str(condition)
 
 
 def _bank_column(recruits: Recruits, known: Shares | None) -> Shares:

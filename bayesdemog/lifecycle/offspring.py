@@ -22,6 +22,14 @@ _FEW_BLANKS = 0.2  # above this share, blanks among zeros could mean either
 
 
 @dataclass(frozen=True)
+class Present:
+    """Who was there to breed, counted or not: each row's stage, and the chance that it was."""
+
+    stage: NDArray[np.intp]
+    chance: Array
+
+
+@dataclass(frozen=True)
 class Offspring:
     """One reproduction path's counts, one per interval."""
 
@@ -30,6 +38,27 @@ class Offspring:
     state: States  # of the parent when it was counted; no stage if the row has no count
     count: Array  # NaN for unknown
     inside: Flags  # meets `when`
+    present: Present
+    observed: Flags  # `count` and `inside` are this row's own, at the time of breeding
+
+    def units(self, rows: Flags) -> Array:
+        """What each row gave rise to recruits with: its count, or else the mean of its like."""
+        count, weight = self.by_stage(rows)
+        size, stage = len(self.parents), self.present.stage
+        counted = np.where(weight > 0, self.state.stage, 0)
+
+        def means(weight: Array) -> Array:
+            """By stage, and last over all stages, which also serves a stage with no counts."""
+            n = np.bincount(counted, weight, size)
+            totals = np.bincount(counted, weight * count, size) * self.parents
+            overall = totals.sum() / max(n.sum(), 1)
+            return np.append(np.where(n > 0, totals / np.maximum(n, 1e-9), overall), overall)
+
+        expected = means(weight)
+        expected[list(self.fixed)] = [Outside().rate(rate) for rate in self.fixed.values()]
+        own = np.where(np.isnan(self.count), means(weight * self.inside)[stage], self.count)
+        units = np.where(self.observed, own, self.present.chance * expected[stage])
+        return np.where(rows & np.append(self.parents, True)[stage], units, 0.0)
 
     def by_stage(self, rows: Flags) -> tuple[Array, Array]:
         """Counts and weights of some rows, such that each stage's weighted mean is its mean count.
@@ -56,26 +85,34 @@ class Offspring:
 
 
 def read_offspring(
-    census: Census, cycle: LifeCycle, path: Reproduction, start: States, end: States
+    census: Census,
+    cycle: LifeCycle,
+    path: Reproduction,
+    start: States,
+    end: States,
+    present: Present,
 ) -> tuple[Offspring, list[Note]]:
     """The counts of one path, and notes on what had to be assumed."""
-    view, state = _when_counted(census, path, start, end)
+    view, state, notes = _when_counted(census, path, start, end)
     inside = view.meets(path.when, "when") & _seen(view)
+    observed = _seen(view) & (path._post_breeding == (view.moment == "end"))
     size = len(cycle._names)
     if isinstance(path.count, str):
         count = np.array(view.numbers(path.count, "count"))
-        notes = _settle_counts(view, cycle, path, state.stage, count, inside)
-        parents, found = _parents(view, cycle, path, state.stage, count)
-        return Offspring(parents, {}, state, count, inside), notes + found
-    if path.when is not None:
-        count = inside.astype(float)
-        parents, notes = _parents(view, cycle, path, state.stage, count)
-        return Offspring(parents, {}, state, count, np.ones_like(inside)), notes
-    given, notes = _given_counts(cycle, path)
-    fixed = {stage: rate for name, rate in given.items() for stage in cycle._find(name, "count")}
-    means = np.array([Outside().rate(fixed.get(stage, 0.0)) for stage in range(size)])
-    count = np.where(state.stage >= 0, means[state.stage], np.nan)
-    return Offspring(np.isin(np.arange(size), list(fixed)), fixed, state, count, inside), notes
+        notes += _settle_counts(view, cycle, path, state.stage, count, inside)
+    elif path.when is not None:
+        count, inside = inside.astype(float), np.ones_like(inside)
+    else:
+        given, notes = _given_counts(cycle, path)
+        fixed = {j: rate for name, rate in given.items() for j in cycle._find(name, "count")}
+        means = np.array([Outside().rate(fixed.get(stage, 0.0)) for stage in range(size)])
+        count = np.where(state.stage >= 0, means[state.stage], np.nan)
+        parents = np.isin(np.arange(size), list(fixed))
+        return Offspring(
+            parents, fixed, state, count, inside, present, np.zeros_like(inside)
+        ), notes
+    parents, found = _parents(view, cycle, path, state.stage, count)
+    return Offspring(parents, {}, state, count, inside, present, observed), notes + found
 
 
 def _seen(view: View) -> Flags:
@@ -84,20 +121,44 @@ def _seen(view: View) -> Flags:
 
 def _when_counted(
     census: Census, path: Reproduction, start: States, end: States
-) -> tuple[View, States]:
+) -> tuple[View, States, list[Note]]:
     """Post-breeding young are counted with survivors, who are never newborns themselves."""
-    first, last = View(census, "start"), View(census, "end")
+    first, last = View(census, "start"), View(census, "end", lenient=True)
     if not path._post_breeding:
-        return first, start
-    used = columns_used(path.when) if path.when is not None else []
+        return first, start, []
+    tested = columns_used(path.when) if path.when is not None else []
     if isinstance(path.count, str):
-        used = [*used, path.count]
         _refuse_dead_parents(census, path.count)
-    columns = [last.column(name, "Reproduction") for name in used]
-    if all(column and census.transitions[column].notna().any() for column in columns):
-        return last, end
+    deciding = [path.count] if isinstance(path.count, str) else tested
+    columns = [str(last.column(name, "Reproduction")) for name in deciding]
+    ends = [c for c in columns if c.endswith("_next") and census.transitions[c].notna().any()]
+    if ends or not columns:
+        stale = [name for name in tested if not str(last.column(name, "when")).endswith("_next")]
+        text = f"when reads {listing(stale)} as at the start of the interval, having no end value."
+        return last, end, [Note(text)] if stale else []
+    if isinstance(path.count, str) and _only_survivors_have(census, columns[0], start):
+        text = (
+            f'Only survivors have "{path.count}", so it is taken as counted at the end of each '
+            "interval. If it was counted at the start, give the end's column in after."
+        )
+        return last, end, [Note(text, serious=True)]
+    text = (
+        f"{listing(deciding)} has no value at the end of an interval, so it is taken as counted at "
+        'the start. If it belongs to the end, pair it in after or end its name in "_next".'
+    )
     newborn = census._fates["newborn"].to_numpy()
-    return first, States(np.where(newborn, NO_STAGE, start.stage), start.size)
+    return first, States(np.where(newborn, NO_STAGE, start.stage), start.size), [Note(text)]
+
+
+def _only_survivors_have(census: Census, column: str, start: States) -> bool:
+    """Whether the dead have no young although, going by their stages, several should have."""
+    if column not in census.transitions or column.endswith("_next"):
+        return False
+    survival, stage = census._fates["survival"].to_numpy(), start.stage + 1
+    bred, lived = census._numbers(column) > 0, survival == 1
+    share = np.bincount(stage, bred & lived) / np.maximum(np.bincount(stage, lived), 1)
+    chance = np.log1p(-np.minimum(share, 0.99))[stage[survival == 0]].sum()
+    return not bred[survival == 0].any() and bool(chance < np.log(0.001))
 
 
 def _refuse_dead_parents(census: Census, column: str) -> None:
@@ -149,7 +210,7 @@ def _settle_counts(
 
     # Named stages in which nothing was ever counted are not asked about.
     asked = np.isin(stage, np.unique(stage[inside & (count > 0)])) | _declared(cycle, path)[stage]
-    asked &= inside & (stage >= 0)
+    asked = (asked | (path.when is not None)) & inside & (stage >= 0)
     blank = asked & np.isnan(count)
     if not blank.any():
         return notes
@@ -185,12 +246,14 @@ def _parents(
 ) -> tuple[Flags, list[Note]]:
     names = np.array(cycle._names)
     declared = _declared(cycle, path)
-    bred = np.isin(np.arange(len(names)), stage[count > 0])
+    # Inside `when`, a blank is a parent that was not counted.
+    uncounted = np.isnan(count) & (path.when is not None)
+    bred = np.isin(np.arange(len(names)), stage[(count > 0) | uncounted])
     if path.parents is not None:
         others = (stage >= 0) & (count > 0) & ~declared[stage]
         text = (
-            f"{listing(names[bred & ~declared])} had {path._unit} ({view.places(others)}) but "
-            "are not among the parents, so those are left out."
+            f"{listing(names[np.unique(stage[others])])} had {path._unit} ({view.places(others)}), "
+            "which are left out because parents does not name that stage."
         )
         return declared, [Note(text, serious=True)] if others.any() else []
     parents = declared | bred

@@ -19,7 +19,7 @@ from bayesdemog.lifecycle.classify import (
     missing_end,
 )
 from bayesdemog.lifecycle.cycle import LifeCycle
-from bayesdemog.lifecycle.offspring import Offspring, read_offspring
+from bayesdemog.lifecycle.offspring import Offspring, Present, read_offspring
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -64,18 +64,33 @@ def read_records(census: Census, cycle: LifeCycle) -> Records:
         start.stage[~seen] = unseen
         end.stage[~seen_next & (survival > 0)] = unseen
     elif not seen.all():
-        last_seen = np.maximum.accumulate(np.where(seen, np.arange(len(seen)), 0))
-        at_risk = States(start.stage[last_seen], start.size[last_seen])
+        at_risk = _last_seen(start, seen, fates["individual"].to_numpy())
     end.stage[~(survival > 0)] = NO_STAGE
 
     records = Records(census, cycle, start, end, at_risk, survival, [], recruits, notes)
     _check_moves(records)
     notes += _accounts(records, unproven)
+    before = Present(at_risk.stage, np.ones(len(survival)))
+    # An unknown fate is a parent in the usual proportion; an unmeasured one, in its last stage.
+    usual = np.nanmean(survival) if np.isfinite(survival).any() else 1.0
+    after = Present(
+        np.where(end.stage >= 0, end.stage, at_risk.stage), np.nan_to_num(survival, nan=usual)
+    )
     for path in cycle.reproduction:
-        offspring, found = read_offspring(census, cycle, path, start, end)
+        present = after if path._post_breeding else before
+        offspring, found = read_offspring(census, cycle, path, start, end, present)
         records.offspring.append(offspring)
         notes += found
     return records
+
+
+def _last_seen(start: States, seen: Flags, individual: NDArray[np.intp]) -> States:
+    """Each row's state or, in a gap, the one in which its individual was last seen."""
+    order = np.argsort(individual, kind="stable")
+    last = np.empty_like(order)
+    last[order] = order[np.maximum.accumulate(np.where(seen[order], np.arange(len(seen)), 0))]
+    own = individual[last] == individual
+    return States(np.where(own, start.stage[last], NO_STAGE), start.size[last])
 
 
 def abundance(cycle: LifeCycle, census: Census) -> pd.Series:
@@ -129,10 +144,29 @@ def _with_stage_column(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, lis
                 f"{census._source} that holds stage names; or, for a stage that the census does "
                 f"not follow, its rates in known. {suggest('stage', columns, what='columns')}"
             )
+    if cycle.stage_column is None:
+        notes += _unread_names(cycle, census)
     column = cycle.stage_column
     if column and not sized and len(needed) > 1 and end.column(column, "stage_column") is None:
         raise missing_end(census, column, "stage_column")
     return cycle, notes
+
+
+def _unread_names(cycle: LifeCycle, census: Census) -> list[Note]:
+    """Warn of a column that puts individuals in a stage which they will not be counted in."""
+    only = _only_stage(cycle)
+    names = {s.casefold() for s in cycle.stages if isinstance(s, str) and cycle._index(s) != only}
+    notes = []
+    for column, values in census.transitions.items() if names else ():
+        if values.dtype == "str" and not str(column).endswith("_next"):
+            words = pd.Series(values.unique(), dtype="str").str.casefold()
+            if found := sorted(names & set(words[words.isin(names)])):
+                text = (
+                    f'Column "{column}" has individuals in {listing(found)}, but they count as '
+                    f'other stages. Set stage_column="{column}" to use it.'
+                )
+                notes.append(Note(text, serious=True))
+    return notes
 
 
 def _check_moves(records: Records) -> None:

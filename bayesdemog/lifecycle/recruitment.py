@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdemog.errors import InputError, Note, counted
-from bayesdemog.lifecycle.offspring import Offspring
 from bayesdemog.lifecycle.outside import Outside, destinations
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
@@ -58,14 +57,14 @@ def recruit_sources(records: Records, path: Reproduction, rows: Flags, arrivals:
     cell, arrival_cell, time = census_cells(records)
     cells, first = np.unique(cell[searched], return_index=True)
     first = np.flatnonzero(searched)[first]
-    units = _units(offspring, rows) * scale
+    units = offspring.units(rows) * scale
     fresh = np.bincount(cell[searched], units[searched], len(time))[cells]
     sites = np.bincount(time[np.unique(cell)])  # visited in each interval, in the whole census
     bank = Outside().rate(path.into.bank_size or 0.0) / sites[time[cells]]
-    staged = searched & (offspring.state.stage >= 0)
+    staged = searched & (offspring.present.stage >= 0)
     by_stage = np.zeros((len(time), len(offspring.parents), 2))
-    each = np.column_stack([units[staged], np.full(staged.sum(), scale)])
-    np.add.at(by_stage, (cell[staged], offspring.state.stage[staged]), each)
+    each = np.column_stack([units[staged], scale * offspring.present.chance[staged]])
+    np.add.at(by_stage, (cell[staged], offspring.present.stage[staged]), each)
     site = census.transitions.get("site", pd.Series(np.zeros(len(rows))))
     return Sources(
         path=index,
@@ -137,20 +136,6 @@ def census_cells(records: Records) -> tuple[Index, Index, Index]:
     times = time.max() + 1
     keys, cell = np.unique(site * times + time, return_inverse=True)
     return cell[:split], cell[split:], keys % times
-
-
-def _units(offspring: Offspring, rows: Flags) -> Array:
-    """Each row's count, an unknown one at the mean of its stage inside ``when``."""
-    stage = offspring.state.stage
-    parent = rows & offspring.inside & (stage >= 0) & offspring.parents[stage]
-    known = parent & ~np.isnan(offspring.count)
-    size = len(offspring.parents)
-    n = np.bincount(stage[known], minlength=size)
-    totals = np.bincount(stage[known], offspring.count[known], size)
-    means = np.where(n > 0, totals / np.maximum(n, 1), totals.sum() / max(n.sum(), 1))
-    units = np.where(known, offspring.count, np.where(parent, means[stage], 0.0))
-    # An individual that was counted but not measured left recruits all the same.
-    return np.where((stage < 0) & offspring.inside, np.nan_to_num(offspring.count), units)
 
 
 def _single_stage(row: Index) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from bayesdemog.errors import counted, listing
+from bayesdemog.lifecycle.arguments import several
 from bayesdemog.lifecycle.outside import Rate, Shares, Trial
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 
@@ -54,7 +55,7 @@ def path_words(path: Reproduction) -> str:
     else:
         parents = listing(path.parents, most=20) if path.parents else "every stage that breeds"
         each = "one per parent" if path.count is None else f'mean "{path.count}"'
-        made = f"{each} of {parents}" + (f" when {path.when}" if path.when else "")
+        made = f"{each} of {parents}" + (f" when {condition_words(path.when)}" if path.when else "")
     if path.scale != 1:
         made += f", times {_rate(path.scale)}"
     if isinstance(path.into, Recruits):
@@ -71,6 +72,16 @@ def path_words(path: Reproduction) -> str:
     )
     kind = "clonal" if path.clonal else "sexual"
     return f"{kind}, {path.timing}: {made}, {timing}; each unit gives {into}"
+
+
+def condition_words(condition: object) -> str:
+    """A condition as a user would say it."""
+    if not isinstance(condition, Mapping):
+        return str(condition)
+    return " and ".join(
+        f"{column} is {' or '.join(map(str, several(value)))}"
+        for column, value in condition.items()
+    )
 
 
 def _rate(rate: Rate) -> str:

@@ -85,7 +85,7 @@ def simulate_census(
     else:
         raise InputError(f"truth must be Matrices, a Fit or SizeRates, not {type(truth).__name__}.")
     after = {c.removesuffix("_next"): c for c in table.columns if c.endswith("_next")}
-    census = read_transitions(table, after=after, dead={"alive": 0})
+    census = read_transitions(table, after=after, dead={"alive": 0}, missing=[])
     census.notes.append(Note("This census is simulated."))
     return Simulated(census, cycle, matrices, table)
 

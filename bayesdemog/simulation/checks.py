@@ -41,7 +41,8 @@ def predictive_check(fit: Fit, *, prob: float = 0.95, seed: int | None = None) -
     for part in (_deaths, _moves, _offspring):
         for what, stage, observed, predicted in part(fit, records, group, rng):
             interval = summarize(predicted, prob=prob).iloc[0]
-            tail = min((predicted <= np.ceil(observed)).mean(), (predicted >= observed // 1).mean())
+            beyond = min((predicted <= np.ceil(observed)).sum(), (predicted >= observed // 1).sum())
+            tail = (beyond + 1) / (len(predicted) + 1)  # few draws cannot prove a misfit
             numbers = [observed, *interval[["median", "lower", "upper"]], min(2 * tail, 1.0)]
             rows.append([what, fit.matrices.stages[stage], *numbers])
     columns = ["quantity", "stage", "observed", "predicted", "lower", "upper", "p"]

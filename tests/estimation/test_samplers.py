@@ -1,5 +1,9 @@
-"""The fast samplers against NUTS, which shares nothing with them but the density."""
+"""The fast samplers against NUTS, which shares nothing with them but the density.
 
+Each curve takes up to half a minute to compile, so most run only with BAYESDEMOG_SLOW=1.
+"""
+
+import os
 from functools import cache
 
 import numpy as np
@@ -25,6 +29,7 @@ CANDIDATES = [
     ("fecundity", "pooled-negbin"),
 ]
 DRAWS = 4000
+ALWAYS = ("separate", "pooled", "logit-linear", "skewed-linear", "log-quadratic-negbin")
 
 
 @cache
@@ -34,6 +39,8 @@ def census():
 
 @pytest.mark.parametrize(("rate", "name"), CANDIDATES)
 def test_auto_and_nuts_agree(rate, name):
+    if name not in ALWAYS and not os.environ.get("BAYESDEMOG_SLOW"):
+        pytest.skip("slow; set BAYESDEMOG_SLOW=1")
     tallies = make_design(read_records(census(), size_cycle())).tallies
     tally = next(tally for tally in tallies if tally.rate == rate)
     model = Catalogue(tally, bd.Priors()).models({rate: [name]})[0]

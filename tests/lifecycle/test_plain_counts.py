@@ -267,3 +267,80 @@ def test_a_seed_bank_shares_the_rate_of_recruitment():
 def test_germinants_counted_twice_draw_a_warning():
     with pytest.warns(bd.NoteWarning, match="count twice"):
         recruiting("recruits", known={"seed": {"seed": 0.3, "adult": 0.1}})
+
+
+def test_a_gap_counts_for_the_stage_of_its_own_individual():
+    histories = {f"a{i}": ["adult", None, "adult"] for i in range(10)}
+    histories |= {
+        f"j{i}": ["young", "dead"] if i < 5 else ["young", "young", "dead"] for i in range(10)
+    }
+    fit = quick_fit(long_census(histories), named_cycle(["young", "adult"]))
+    assert fit.counts[["individuals", "deaths"]].values.tolist() == [[15, 10], [20, 0]]
+
+
+def test_unseen_and_found_dead_died_in_the_first_interval_in_any_layout():
+    lives = [["up"] * 4] * 10 + [["up", None, "up", "up"]] * 6 + [["up", None, "dead"]] * 4
+    rows = [
+        (tag, t, *life[t : t + 2]) for tag, life in enumerate(lives) for t in range(len(life) - 1)
+    ]
+    table = pd.DataFrame(rows, columns=["tag", "year", "stage", "fate"])
+    pairs = bd.read_transitions(
+        table, id="tag", time="year", after={"stage": "fate"}, dead={"fate": "dead"}
+    )
+    for census in (long_census(dict(enumerate(lives))), pairs):
+        U = plain(census, named_cycle(["up", "dormant"], unseen_stage="dormant")).U
+        assert_allclose(U.sum("to_stage"), 42 / 46)
+
+
+@pytest.mark.parametrize("column", ["young", "young_next"])
+def test_young_counted_only_with_survivors_do_not_pay_for_survival_twice(column):
+    fates = [("new", "adult", 1)] * 30 + [("new", "dead", 0)] * 70
+    fates += [("adult", "adult", 1)] * 80 + [("adult", "dead", 0)] * 20
+    table = pd.DataFrame(fates, columns=["stage", "fate", column])
+    census = bd.read_transitions(table, after={"stage": "fate"}, dead={"fate": "dead"})
+    path = breeding({"new": 1}, count=column, timing="post-breeding")
+    assert growth(plain(census, named_cycle(["new", "adult"], path))) == pytest.approx(1.1)
+
+
+@pytest.mark.parametrize("timing", ["pre-breeding", "post-breeding"])
+def test_unmeasured_parents_still_share_the_recruits(timing):
+    start = [("alive", None if 30 <= i < 55 or i >= 95 else 20, 0) for i in range(100)]
+    end = [
+        ("alive", None if i < 30 else 21, 0) if i < 80 else ("dead", None, 0) for i in range(100)
+    ]
+    histories = dict(enumerate(zip(start, end, strict=True)))
+    histories |= {f"r{i}": [None, ("alive", 12, 1)] for i in range(40)}
+    census = long_census(histories, ("stage", "w", "born"), recruits={"born": 1})
+    path = breeding("recruits", count=None, timing=timing)
+    matrices = plain(
+        census, bd.LifeCycle([bd.SizeClasses("w", breaks=[0, INF])], reproduction=[path])
+    )
+    survival = matrices.U.item() / 0.8 if timing == "post-breeding" else 1
+    assert matrices.F.item() == pytest.approx(0.4 * survival)
+
+
+def test_a_stage_that_flowered_but_was_not_counted_is_a_parent():
+    rows = [
+        ("small", "small", "yes", None),
+        ("small", "large", "no", None),
+        ("large", "large", "yes", 6),
+    ]
+    table = pd.DataFrame(rows, columns=["stage", "fate", "flowers", "young"])
+    cycle = named_cycle(["small", "large"], breeding({"small": 1}, when={"flowers": "yes"}))
+    assert_allclose(plain(bd.read_transitions(table, after={"stage": "fate"}), cycle).F[0], [3, 6])
+
+
+def test_the_dead_carried_forward_at_size_zero_do_not_die_again():
+    table = pd.DataFrame([(5, 6)] * 8 + [(5, 0)] * 2 + [(0, 0)] * 10, columns=["w", "w2"])
+    census = bd.read_transitions(table, after={"w": "w2"}, dead="w2 == 0")
+    assert plain(census, bd.LifeCycle([bd.SizeClasses("w", breaks=[0, INF])])).U.item() == 0.8
+    assert noted(census, "dead already")
+
+
+def test_stage_names_that_nothing_reads_draw_a_warning():
+    census = size_census(
+        pd.DataFrame({"stage": "seedling", "size": [1, 2], "size_next": 3, "alive": 1})
+    )
+    stages = ["seedling", bd.SizeClasses("size", breaks=[0, INF])]
+    with pytest.warns(bd.NoteWarning, match='Set stage_column="stage"'):
+        quick_fit(census, bd.LifeCycle(stages, known={"seedling": {"size": 0.5}}))

@@ -69,7 +69,8 @@ def test_predictive_check_passes_a_good_model_and_names_a_misfit():
 
     grazed = table["size"].between(20, 40) & (table.index % 2 == 0)
     table.loc[grazed, ["alive", "size_next"]] = 0, np.nan
-    fit = quick_fit(size_census(table), size_cycle(), candidates={"survival": ["logit-linear"]})
+    straight = {"survival": ["logit-linear"]}
+    fit = quick_fit(size_census(table), size_cycle(), draws=2000, candidates=straight)
     with pytest.warns(bd.NoteWarning, match="deaths in size 20-40"):
         bd.predictive_check(fit)
 
