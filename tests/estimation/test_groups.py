@@ -65,6 +65,12 @@ def test_an_executor_changes_nothing(fit, table):
         xr.testing.assert_equal(fitted(table, "site", executor=executor).matrices.A, fit.matrices.A)
 
 
+def test_groups_can_be_fitted_serially_and_a_wrong_executor_is_refused(fit, table):
+    xr.testing.assert_equal(fitted(table, "site", executor="serial").matrices.A, fit.matrices.A)
+    with pytest.raises(bd.InputError, match="executor must be"):
+        fitted(table, "site", executor="cores")
+
+
 def test_a_group_that_lacks_a_stage_borrows_it_openly(table):
     with pytest.warns(bd.NoteWarning, match=r"borrows.*large.*site south"):
         fit = fitted(table.query("plot == 'north' or stage != 'large'"), "site")

@@ -16,7 +16,7 @@ import bayesdemog as bd
 from bayesdemog.matrices import CELL
 
 BREAKS = [0, 12, 25, 45, 70, np.inf]
-SETTLED = 2002  # before it, the plots' numbers rise mostly by older plants found for the first time
+SETTLED = 2002  # until then, many older plants were still being found for the first time
 
 
 def yearly_change(counts):
@@ -25,12 +25,18 @@ def yearly_change(counts):
     return (counts.iloc[-1] / counts.iloc[0]) ** (1 / (years[-1] - years[0]))
 
 
-def recruits_predicted(fit):
-    """By plot, from the plants that began each interval of one year."""
+def plants_by_stage(fit):
+    """The plants that began each interval of one year, by site, time and stage."""
     rows = fit.census.transitions[fit.census._fates["searched"]]
     stage = pd.cut(rows["ht"], BREAKS, right=False, labels=fit.matrices.stages)
     plants = rows.groupby(["site", "time", stage.rename("from_stage").astype(object)]).size()
-    return (fit.matrices.F.mean("draw") * plants.to_xarray()).sum(["time", *CELL]).to_series()
+    return plants.to_xarray().fillna(0).sel(from_stage=fit.matrices.stages)
+
+
+def weighted_growth(fit, plants):
+    """Each plot's λ when its years are weighted by their plants, as plain counts weight them."""
+    mean = fit.matrices.A.mean("draw").weighted(plants).mean("time").transpose("site", *CELL)
+    return pd.Series(np.abs(np.linalg.eigvals(mean.values)).max(axis=1), mean["site"].values)
 
 
 def main(folder):
@@ -61,19 +67,23 @@ def main(folder):
     )
     fates, recruits = plots.counts.groupby("site").sum(), census.recruits["site"].value_counts()
     counts = survey.query("census_status == 'measured'").groupby(["plot_id", "year"]).size()
+    plants = plants_by_stage(fit)
     table = pd.DataFrame(
         {
             "stochastic λ": growth.median("draw").to_series(),
+            "weighted by plants": weighted_growth(fit, plants),
             "plain counts": bd.growth_rate(plots.separate).to_series(),
             "1 + births − deaths": 1 + (recruits - fates["deaths"]) / fates["individuals"],
             "change": counts.groupby("plot_id").agg(yearly_change),
             f"since {SETTLED}": counts.loc[:, SETTLED:].groupby("plot_id").agg(yearly_change),
             "recruits": recruits,
-            "predicted": recruits_predicted(fit),
+            "predicted": (fit.matrices.F.mean("draw") * plants).sum(["time", *CELL]).to_series(),
         }
     )
     print(table.round(3).to_string(), table.groupby(habitat).mean().round(3).to_string(), sep="\n")
     print(table[["recruits", "predicted"]].sum().round())
+    first = survey.sort_values("year").drop_duplicates("plant_id")
+    print("First found, not as seedlings", first[~first["recorded_sdlg"]].groupby("year").size())
     print("Plain counts pooled", bd.growth_rate(habitats.separate).to_series().round(3).to_dict())
     means = growth.groupby(habitat.rename_axis("site").to_xarray().sel(site=growth["site"])).mean()
     print(bd.summarize(means).round(3))

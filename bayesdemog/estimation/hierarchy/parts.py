@@ -90,7 +90,8 @@ def fit_parts(
             if i not in varying or (not regressed[i] and (tally.individuals == 0).any())
         }
         contests: dict[int, _Contest | RegressionContest] = {}
-        tallies, notes = list(tallies), []
+        tallies = list(tallies)
+        notes: list[Note] = []
         fecundity: dict[Tally, Part] = {}
         for i in varying:
             if sources and tallies[i].rate == "recruitment":  # it follows every fecundity
