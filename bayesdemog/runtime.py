@@ -12,11 +12,11 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from bayesdemog.arguments import whole_number
 from bayesdemog.errors import InputError
 
 _PATIENCE = 1.0  # seconds of work before a bar appears
@@ -33,15 +33,6 @@ def stream(seed: int, *labels: object) -> np.random.Generator:
     """Random numbers that belong to one seed and one purpose, whatever else has been drawn."""
     digest = hashlib.sha256(repr([str(label) for label in labels]).encode()).digest()
     return np.random.default_rng([seed, *np.frombuffer(digest[:16], dtype="<u4").tolist()])
-
-
-def whole_number(value: object, name: str, *, least: int = 1) -> int:
-    """``value`` as an int, or an error that names the argument."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def cores() -> int:

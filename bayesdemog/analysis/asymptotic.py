@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate_one
-from bayesdemog.analysis.eigen import Array, cycle_length
+from bayesdemog.analysis.eigen import cycle_length
 from bayesdemog.analysis.inputs import as_matrices
+from bayesdemog.arrays import Array
 
 
 def growth_rate(x: Any) -> xr.DataArray:

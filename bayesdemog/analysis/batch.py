@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdemog.analysis.eigen import Array, Mask, batches, cycle_length, dominant_triple
+from bayesdemog.analysis.eigen import batches, cycle_length, dominant_triple
 from bayesdemog.analysis.inputs import carried_notes
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import Note
 from bayesdemog.matrices import CELL, Matrices
 
@@ -30,7 +31,7 @@ class Batch:
         self.parts = parts
         self.reasons = Counter[str]() if reasons is None else reasons
 
-    def flag(self, which: Mask, reason: str) -> None:
+    def flag(self, which: Flags, reason: str) -> None:
         """Count the matrices that have any True in ``which`` towards a note."""
         if which.any():
             self.reasons[reason] += int(which.reshape(len(which), -1).any(axis=1).sum())

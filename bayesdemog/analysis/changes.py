@@ -11,8 +11,10 @@ import xarray as xr
 
 from bayesdemog.analysis import vital_rates
 from bayesdemog.analysis.batch import Batch, evaluate, evaluate_one
-from bayesdemog.analysis.eigen import Array, dominant_root
-from bayesdemog.analysis.inputs import as_matrices, between, move_position, one_of, stage_mask
+from bayesdemog.analysis.eigen import dominant_root
+from bayesdemog.analysis.inputs import as_matrices, move_position, stage_mask
+from bayesdemog.arguments import between, one_of
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, warn_serious
 from bayesdemog.matrices import Matrices
 

@@ -10,12 +10,13 @@ import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted
 from bayesdemog.analysis.criteria import CRITERIA, group_sizes
-from bayesdemog.analysis.eigen import Array, dominant_root
-from bayesdemog.analysis.inputs import as_matrices, one_of, stage_mask
+from bayesdemog.analysis.eigen import dominant_root
+from bayesdemog.analysis.inputs import as_matrices, stage_mask
 from bayesdemog.analysis.perturbation import process_elasticity, vital_rate_elasticity
+from bayesdemog.arguments import one_of, whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices
-from bayesdemog.runtime import whole_number
 
 
 def collapse(

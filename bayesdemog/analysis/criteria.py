@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import Array, dominant_triple
+from bayesdemog.analysis.eigen import dominant_triple
+from bayesdemog.arrays import Array
 from bayesdemog.matrices import Matrices
 
 CRITERIA = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X")

@@ -9,7 +9,8 @@ import numpy as np
 from bayesdemog.analysis.absorbing import product, visits
 from bayesdemog.analysis.asymptotic import damping
 from bayesdemog.analysis.batch import Batch
-from bayesdemog.analysis.eigen import Array, dominant_triple, inverse
+from bayesdemog.analysis.eigen import dominant_triple, inverse
+from bayesdemog.arrays import Array
 
 # The output, then its derivatives to U and to F + C, with (to, from) after the output's axes.
 type Derivatives = tuple[Array, Array, Array]

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-type Array = NDArray[np.float64]
-type Mask = NDArray[np.bool_]
+from bayesdemog.arrays import Array, Flags
 
 _TIE = 1e-12  # roots closer than this, relatively, cannot be told apart
 _BATCH = 1_000_000  # numbers in one temporary array
@@ -64,7 +63,7 @@ def inverse(M: Array) -> Array:
     return result
 
 
-def reachable(A: Array | Mask) -> Mask:
+def reachable(A: Array | Flags) -> Flags:
     """``[..., i, j]``: whether stage j is stage i, or leads to it in any number of steps."""
     reach = (A > 0) | np.eye(A.shape[-1], dtype=bool)
     while True:

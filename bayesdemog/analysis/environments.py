@@ -13,12 +13,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import Array, dominant_triple, reachable
-from bayesdemog.analysis.inputs import as_matrices, one_of
+from bayesdemog.analysis.eigen import dominant_triple, reachable
+from bayesdemog.analysis.inputs import as_matrices
+from bayesdemog.arguments import one_of
+from bayesdemog.arrays import Array, Index
 from bayesdemog.errors import InputError, listing, suggest
 from bayesdemog.matrices import Matrices
 
-type NewYears = Callable[[int, np.random.Generator, NDArray[np.intp] | None], Matrices]
+type NewYears = Callable[[int, np.random.Generator, Index | None], Matrices]
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError, Note, listing, suggest
 from bayesdemog.matrices import CELL, Matrices
 
@@ -56,7 +55,7 @@ def stage_position(stage: object, stages: Sequence[str], name: str) -> int:
     return stages.index(str(stage))
 
 
-def stage_mask(chosen: Any, stages: Sequence[str], name: str) -> NDArray[np.bool_]:
+def stage_mask(chosen: Any, stages: Sequence[str], name: str) -> Flags:
     """Which stages are meant by one name or a list of them."""
     names = (
         list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
@@ -88,7 +87,7 @@ def label_position(label: object, labels: Iterable[Any], name: str = "reference"
     return names.index(str(label))
 
 
-def stage_vector(values: Any, stages: Sequence[str], name: str) -> NDArray[np.float64]:
+def stage_vector(values: Any, stages: Sequence[str], name: str) -> Array:
     """Amounts by stage, from a sequence in stage order, a mapping, or one stage's name."""
     if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:
         values = values.to_series()
@@ -111,17 +110,3 @@ def stage_vector(values: Any, stages: Sequence[str], name: str) -> NDArray[np.fl
     if not (np.isfinite(vector).all() and (vector >= 0).all() and vector.any()):
         raise InputError(f"{name} must be finite, 0 or more, and not all 0: {vector.tolist()}.")
     return vector
-
-
-def one_of(value: object, choices: Sequence[str], name: str) -> None:
-    """Refuse an option that is not among its choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
-
-
-def between(value: Any, low: float, high: float, name: str) -> float:
-    """``value`` as a float strictly between two bounds, or an error that names the argument."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        limit = f" and below {high:g}" if high < np.inf else ""
-        raise InputError(f"{name} must be a number above {low:g}{limit}, not {value!r}.")
-    return float(value)

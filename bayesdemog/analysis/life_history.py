@@ -10,16 +10,11 @@ import xarray as xr
 
 from bayesdemog.analysis.absorbing import lifetime_root, product, visits
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate, evaluate_one
-from bayesdemog.analysis.eigen import Array, dominant_triple
-from bayesdemog.analysis.inputs import (
-    as_matrices,
-    between,
-    one_of,
-    stage_mask,
-    stage_vector,
-)
+from bayesdemog.analysis.eigen import dominant_triple
+from bayesdemog.analysis.inputs import as_matrices, stage_mask, stage_vector
+from bayesdemog.arguments import between, one_of, whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.matrices import CELL, Matrices
-from bayesdemog.runtime import whole_number
 
 _IMMORTAL = "some individuals reach stages in which nobody dies, so their lives are infinite"
 _DOUBLINGS = 40  # survivorship still above the limit after 2⁴⁰ steps never falls below it

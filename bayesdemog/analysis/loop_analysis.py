@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import noted
-from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.inputs import as_matrices
 from bayesdemog.analysis.perturbation import elasticity
+from bayesdemog.arguments import whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.matrices import CELL
-from bayesdemog.runtime import whole_number
 
 _NEGLIGIBLE = 1e-13
 

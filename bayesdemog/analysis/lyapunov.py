@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.analysis.batch import Batch
-from bayesdemog.analysis.eigen import Array, dominant_triple, inverse
+from bayesdemog.analysis.eigen import dominant_triple, inverse
 from bayesdemog.analysis.environments import YearChain
+from bayesdemog.arrays import Array
 
 BLOCKS = 20  # stretches of the sequence, whose spread gives the Monte Carlo error
 

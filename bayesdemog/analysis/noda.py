@@ -10,11 +10,9 @@ along a last axis ``m`` that the processor's vector instructions run over.
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdemog.analysis.compiled import kernel
-
-type Array = NDArray[np.float64]
+from bayesdemog.arrays import Array
+from bayesdemog.compiled import kernel
 
 _ABREAST = 32
 

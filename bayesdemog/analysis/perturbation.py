@@ -9,9 +9,10 @@ import xarray as xr
 
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate, evaluate_one
 from bayesdemog.analysis.derivatives import OUTPUTS
-from bayesdemog.analysis.eigen import Array
-from bayesdemog.analysis.inputs import as_matrices, one_of
+from bayesdemog.analysis.inputs import as_matrices
 from bayesdemog.analysis.vital_rates import BIRTHS, births_per_unit, rate, rate_dims
+from bayesdemog.arguments import one_of
+from bayesdemog.arrays import Array
 from bayesdemog.matrices import CELL
 
 _PROCESSES = ("stasis", "progression", "retrogression", "fecundity", "clonal")

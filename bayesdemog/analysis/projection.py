@@ -9,9 +9,10 @@ import xarray as xr
 
 from bayesdemog.analysis.asymptotic import damping
 from bayesdemog.analysis.batch import Batch, evaluate, evaluate_one
-from bayesdemog.analysis.eigen import Array, cycle_length
-from bayesdemog.analysis.inputs import as_matrices, between, stage_vector
-from bayesdemog.runtime import whole_number
+from bayesdemog.analysis.eigen import cycle_length
+from bayesdemog.analysis.inputs import as_matrices, stage_vector
+from bayesdemog.arguments import between, whole_number
+from bayesdemog.arrays import Array
 
 _HORIZON = 2**16  # steps searched for the extremes
 _BOUNDS = (

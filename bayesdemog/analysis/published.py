@@ -184,5 +184,7 @@ def _unreachable(matrices: Matrices) -> list[Note]:
         if count := cut_off.any(axis=1).sum():
             share = f", in {count:,} of {total:,} matrices" if total > 1 else ""
             names = listing(f'"{stage}"' for stage in stages[cut_off.any(axis=0)])
-            notes.append(Note(f"{words} {names}{share}. Check for a missing transition.", serious))
+            notes.append(
+                Note(f"{words} {names}{share}. Check for a missing transition.", serious=serious)
+            )
     return notes

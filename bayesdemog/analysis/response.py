@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted
-from bayesdemog.analysis.eigen import Array, dominant_root
-from bayesdemog.analysis.inputs import as_matrices, check_dimension, label_position, one_of
+from bayesdemog.analysis.eigen import dominant_root
+from bayesdemog.analysis.inputs import as_matrices, check_dimension, label_position
 from bayesdemog.analysis.vital_rates import BIRTHS, COLUMN, births, rate, rate_dims
+from bayesdemog.arguments import one_of
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, listing
 from bayesdemog.matrices import CELL, Matrices
 

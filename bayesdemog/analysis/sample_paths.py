@@ -9,9 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.compiled import kernel
-
-type Array = NDArray[np.float64]
+from bayesdemog.arrays import Array
+from bayesdemog.compiled import kernel
 
 
 @kernel

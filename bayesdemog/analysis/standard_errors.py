@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.inputs import as_matrices, move_position, stage_position
 from bayesdemog.analysis.vital_rates import rates_of, rebuild
+from bayesdemog.arguments import whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, warn_serious
 from bayesdemog.matrices import Matrices
-from bayesdemog.runtime import resolve_seed, stream, whole_number
+from bayesdemog.runtime import resolve_seed, stream
 
 
 def draw_matrices(

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted, reason_notes
-from bayesdemog.analysis.eigen import Array, batches
+from bayesdemog.analysis.eigen import batches
 from bayesdemog.analysis.environments import YearChain, new_years, wants_new_years, year_chain
-from bayesdemog.analysis.inputs import as_matrices, carried_notes, one_of
+from bayesdemog.analysis.inputs import as_matrices, carried_notes
 from bayesdemog.analysis.lyapunov import (
     BLOCKS,
     Path,
@@ -21,9 +21,11 @@ from bayesdemog.analysis.lyapunov import (
     small_noise_growth,
 )
 from bayesdemog.analysis.response import paired, unpaired
+from bayesdemog.arguments import one_of, whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import CELL, Matrices
-from bayesdemog.runtime import progress_bar, resolve_seed, stream, whole_number
+from bayesdemog.runtime import progress_bar, resolve_seed, stream
 
 # Estimates from each block of a path, as arrays of shape (population, block, ...).
 type Statistic = Callable[[Batch, Path], Sequence[Array]]

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.analysis.eigen import Array, batches
-from bayesdemog.analysis.inputs import between
+from bayesdemog.analysis.eigen import batches
+from bayesdemog.arguments import between
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, warn_serious
 
 _COLUMNS = ["median", "mean", "sd", "lower", "upper", "undefined", "infinite"]

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import evaluate
-from bayesdemog.analysis.eigen import Array
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import CELL, Matrices
 

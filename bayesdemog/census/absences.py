@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdemog.census.cells import Floats, Integers
+from bayesdemog.arrays import Array
+from bayesdemog.census.cells import Integers
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Disappearances:
         gaps = self.unseen[self.returned]
         return int(np.quantile(gaps, 0.95, method="inverted_cdf")) + 1 if len(gaps) else 1
 
-    def share_alive(self, waited: Integers, lost_after: int) -> Floats:
+    def share_alive(self, waited: Integers, lost_after: int) -> Array:
         """The chance of being alive after so many visits unseen, going by earlier disappearances.
 
         The comparison is with those old enough to judge that were still unaccounted for after as

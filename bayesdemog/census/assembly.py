@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import cells, roles
-from bayesdemog.census.cells import Floats, Integers, Mask, quoted
+from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.core import Account, Census
 from bayesdemog.census.records import Records
 from bayesdemog.census.times import tidy
@@ -23,7 +24,7 @@ def take(frame: pd.DataFrame, at: Integers) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(at)), copy=False)
 
 
-def pick_starts(records: Records, starts: pd.DataFrame, at: Integers) -> Mask:
+def pick_starts(records: Records, starts: pd.DataFrame, at: Integers) -> Flags:
     """Which starting rows ``where`` picks. ``at`` has the record behind each."""
     where = records.request.conditions.get("where")
     if where is None:
@@ -41,8 +42,8 @@ def pick_starts(records: Records, starts: pd.DataFrame, at: Integers) -> Mask:
 
 
 def in_picked_groups(
-    records: Records, at: Integers, start: Floats, visit_picked: Mask, recruits: Mask
-) -> Mask:
+    records: Records, at: Integers, start: Array, visit_picked: Flags, recruits: Flags
+) -> Flags:
     """Which individuals at the end of an interval belong to a time and group that ``where`` picks.
 
     Its tests of an individual's state say nothing of them: a selection by size keeps the recruits.

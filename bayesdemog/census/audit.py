@@ -56,7 +56,7 @@ class Ledger:
 
     def note(self, text: str, *, serious: bool = False) -> None:
         """Tell the user."""
-        self.notes.append(Note(text, serious))
+        self.notes.append(Note(text, serious=serious))
 
     def set_aside(self, reason: str, rows: Integers) -> None:
         """Give a reason, which stands for those of the rows that find no use or earlier reason."""
@@ -154,7 +154,11 @@ class Audit:
             f"{source}: {counted(rows_in, 'row')} in = {rows_used:,} used + "
             f"{self.set_aside['rows'].sum():,} set aside",
             *(["", "Set aside", *_bullets(set_aside, unit)] if set_aside else []),
-            *(["", "Faults", *_bullets(faults, unit)] if faults else ["", "No faults found."]),
+            *(
+                ["", "Faults", *_bullets(faults, unit)]
+                if faults
+                else ["", "No faults found in the census."]
+            ),
         ]
 
     def __repr__(self) -> str:

@@ -17,11 +17,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import Note, listing
 
-Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 BLANK = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "n.a.", "nan", "null", ".", "-", "--", "–", "—"]
@@ -118,7 +117,7 @@ def as_text(column: pd.Series) -> pd.Series:
     return spread_text([label(value) for value in values], places)
 
 
-def as_numbers(column: pd.Series, excused: Collection[str] = ()) -> tuple[Floats, Mask]:
+def as_numbers(column: pd.Series, excused: Collection[str] = ()) -> tuple[Array, Flags]:
     """A column's numbers (true is 1), and where it holds text other than the excused words."""
     if not is_text(column):
         return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), bool)
@@ -171,7 +170,7 @@ def is_slip(first: str, second: str) -> bool:
     return short[at + 1 :] == long[at + 1 :] or short == swapped
 
 
-def _cast(values: pd.Series) -> Floats:
+def _cast(values: pd.Series) -> Array:
     text = pa.array(values.str.removeprefix("+"), type=pa.large_string(), from_pandas=True)
     return np.array(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False), dtype=float)
 
@@ -295,7 +294,7 @@ def _all_digits(column: pd.Series) -> bool:
     return bool(pc.all(pc.ascii_is_decimal(pa.array(column))).as_py())
 
 
-def _plain_numbers(column: pd.Series) -> Floats | None:
+def _plain_numbers(column: pd.Series) -> Array | None:
     """The quick way, for a column of nothing but plain numbers, blanks and NA."""
     if not isinstance(column.dtype, pd.StringDtype):
         return None
@@ -362,7 +361,7 @@ def _mark_notes(name: str, kinds: _Column, decimal: str | None, semicolons: bool
     ]
 
 
-def _without_sentinels(name: str, numbers: Floats, spelling: Spelling, notes: list[Note]) -> Floats:
+def _without_sentinels(name: str, numbers: Array, spelling: Spelling, notes: list[Note]) -> Array:
     declared = as_numbers(pd.Series([label(word) for word in spelling.missing or ()], dtype="str"))
     if spelling.missing:
         numbers = np.where(np.isin(numbers, declared[0]), np.nan, numbers)

@@ -8,8 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Flags
 from bayesdemog.census import cells
-from bayesdemog.census.cells import Integers, Mask, fold, is_slip, quoted
+from bayesdemog.census.cells import Integers, fold, is_slip, quoted
 from bayesdemog.census.preparation import MOST_CODES
 from bayesdemog.census.records import Records
 from bayesdemog.census.roles import is_flag, is_remark
@@ -24,7 +25,7 @@ _JUMP = 5.0
 _FEWEST = 10
 
 
-def check_codes(records: Records, living: Mask) -> None:
+def check_codes(records: Records, living: Flags) -> None:
     """Find misspellings, stray text and words for death or absence in rows taken as alive."""
     request, ledger = records.request, records.ledger
     fates = records.tested("dead", "unseen", "unknown")
@@ -129,7 +130,8 @@ def check_deaths(records: Records, deaths: Integers, columns: Mapping[str, str])
     held = {
         name: np.nan_to_num(cells.as_numbers(records.frame[column].take(deaths))[0]) != 0
         for column, name in columns.items()
-        if column not in records.tested("dead", "unseen", "unknown", "recruits")
+        if column not in records.tested("dead", "unseen", "unknown")
+        and (records.request.after or column not in records.tested("recruits"))
     }
     counts = {name: int(rows.sum()) for name, rows in held.items() if rows.any()}
     if counts:
@@ -165,7 +167,7 @@ def check_jumps(records: Records, start: Integers, end: Integers, pairs: Mapping
         records.ledger.fault(f'implausible jump in "{first}"', records.row[end[odd]], detail)
 
 
-def check_last_interval(records: Records, site: Integers, census: Integers, died: Mask) -> None:
+def check_last_interval(records: Records, site: Integers, census: Integers, died: Flags) -> None:
     """Warn where the end of a study, or of the work at a site, seems to be written as death."""
     if not len(site):
         return

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Array
 from bayesdemog.census import cells
 from bayesdemog.census.audit import Audit, Finding, place
-from bayesdemog.census.cells import Floats
 from bayesdemog.errors import InputError, Note, counted, suggest
 
 _STAGE_NAME = re.compile(r"stage|class|state|status", re.IGNORECASE)
@@ -146,10 +146,6 @@ class Census:
         times = rows["time"] if "time" in rows else pd.Series("all", rows.index, name="time")
         return pd.crosstab(times, stages)
 
-    def _where(self, line: int) -> str:
-        """``line 214`` in a text file; ``row 3`` in a sheet or data frame, counting from 1."""
-        return f"{self._account.unit} {line}"
-
     def _column(self, name: str) -> str | None:
         """The column of the transitions that a user's name means, if any."""
         aliases = self._account.aliases
@@ -163,7 +159,7 @@ class Census:
             raise InputError(f'{self._source} has no column "{name}". {hint}')
         return column
 
-    def _numbers(self, column: str, *, recruits: bool = False) -> Floats:
+    def _numbers(self, column: str, *, recruits: bool = False) -> Array:
         """A column of the transitions or recruits as floats, with NaN for a blank."""
         frame = self.recruits if recruits else self.transitions
         column = self._required(column, frame)
@@ -208,7 +204,7 @@ class Census:
         ]
         return cls(
             {name: tables[name.lstrip("_")] for name in _FRAMES},
-            [Note(text, serious) for text, serious in meta["notes"]],
+            [Note(text, serious=serious) for text, serious in meta["notes"]],
             Account(**meta["account"]),
             findings[: meta["set_aside"]],
             findings[meta["set_aside"] :],

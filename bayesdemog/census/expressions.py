@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import cells
-from bayesdemog.census.cells import Floats, Mask, fold, is_text, quoted
+from bayesdemog.census.cells import fold, is_text, quoted
 from bayesdemog.census.syntax import Condition, codes_in, constant, names_in, parse, unreadable
 from bayesdemog.errors import InputError, suggest
 
@@ -43,7 +44,7 @@ _ARGUMENTS = dict.fromkeys([*_OF_ONE, "blank", "year"], 1) | {"contains": 2, "if
 _INITIALS = {"t": 1.0, "y": 1.0, "f": 0.0, "n": 0.0}
 
 
-def select(condition: Condition, frame: pd.DataFrame, *, what: str) -> Mask:
+def select(condition: Condition, frame: pd.DataFrame, *, what: str) -> Flags:
     """Which rows meet a condition. ``what`` names it in errors.
 
     >>> select("size > 1 or blank(size)", pd.DataFrame({"size": [1, 2, None]}), what="where")
@@ -76,10 +77,10 @@ class Scope:
 
     frame: pd.DataFrame
     what: str
-    place: Callable[[Mask], str] | None = None
+    place: Callable[[Flags], str] | None = None
     excused: Collection[str] = ()
 
-    def select(self, condition: Condition) -> Mask:
+    def select(self, condition: Condition) -> Flags:
         """Which rows meet a condition."""
         tree = parse(condition, self.what)
         rows = self._truth(tree)
@@ -91,11 +92,11 @@ class Scope:
         values = self._value(parse(expression, self.what))
         return values.set_axis(self.frame.index)
 
-    def allows(self, condition: Condition, unknown: Collection[str]) -> Mask:
+    def allows(self, condition: Condition, unknown: Collection[str]) -> Flags:
         """Which rows could meet a condition if nothing were known of some columns."""
         return self._could_be(True, parse(condition, self.what), unknown)
 
-    def _could_be(self, wanted: bool, node: ast.expr, unknown: Collection[str]) -> Mask:
+    def _could_be(self, wanted: bool, node: ast.expr, unknown: Collection[str]) -> Flags:
         if isinstance(node, ast.BoolOp):
             parts = [self._could_be(wanted, part, unknown) for part in node.values]
             return (np.all if isinstance(node.op, ast.And) == wanted else np.any)(parts, axis=0)
@@ -155,7 +156,7 @@ class Scope:
         with np.errstate(all="ignore"):
             return pd.Series(function(*map(self._numbers, nodes)))
 
-    def _numbers(self, node: ast.expr) -> Floats:
+    def _numbers(self, node: ast.expr) -> Array:
         values = self._value(node)
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             number = _as_number(node.value)
@@ -170,7 +171,7 @@ class Scope:
             )
         return numbers
 
-    def _found(self, node: ast.expr, values: pd.Series, rows: Mask) -> str:
+    def _found(self, node: ast.expr, values: pd.Series, rows: Flags) -> str:
         place = f" ({self.place(rows)})" if self.place else ""
         return f"column {quoted(names_in(node))} has {quoted(values[rows].unique())}{place}"
 
@@ -207,7 +208,7 @@ class Scope:
         found = [fold(cells.label(part.value)) in fold(word) for word in words]
         return pd.Series(cells.spread(found, places, False), dtype=float)
 
-    def _truth(self, node: ast.expr) -> Mask:
+    def _truth(self, node: ast.expr) -> Flags:
         if isinstance(node, ast.BoolOp):
             parts = [self._truth(part) for part in node.values]
             return (np.all if isinstance(node.op, ast.And) else np.any)(parts, axis=0)
@@ -225,7 +226,7 @@ class Scope:
             )
         return true
 
-    def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> Mask:
+    def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> Flags:
         if type(sign) in _ORDERINGS:
             return _ORDERINGS[type(sign)](self._numbers(left), self._numbers(right))
         if constant(left) and isinstance(sign, ast.Eq | ast.NotEq):
@@ -250,7 +251,7 @@ def _as_number(code: str) -> float:
     return float(cells.as_numbers(pd.Series([code.strip()], dtype="str"))[0][0])
 
 
-def _among(values: pd.Series, codes: list[Any]) -> Mask:
+def _among(values: pd.Series, codes: list[Any]) -> Flags:
     words = {fold(code) for code in codes if isinstance(code, str)}
     numbers = [float(code) for code in codes if isinstance(code, int | float)]
     blank = None in codes or bool(words & {"", "na", "nan"}) or bool(np.isnan(numbers).any())
@@ -268,7 +269,7 @@ def _among(values: pd.Series, codes: list[Any]) -> Mask:
     return cells.spread(found, places, blank and not (folded == "na").any()).astype(bool)
 
 
-def _equal(first: pd.Series, second: pd.Series) -> Mask:
+def _equal(first: pd.Series, second: pd.Series) -> Flags:
     if not (is_text(first) and is_text(second)):
         return cells.as_numbers(first)[0] == cells.as_numbers(second)[0]
     places, words = cells.distinct(pd.concat(map(cells.as_text, (first, second))))

@@ -10,7 +10,8 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.cells import Integers, Mask, as_numbers, fold, fold_name, quoted
+from bayesdemog.arrays import Flags
+from bayesdemog.census.cells import Integers, as_numbers, fold, fold_name, quoted
 from bayesdemog.errors import InputError, Note, listing
 
 HEAD_ROWS = 100
@@ -103,7 +104,7 @@ def _is_empty(column: pd.Series) -> bool:
     return bool((column.isna() | (column.astype("str").str.strip() == "")).all())
 
 
-def rows_without_data(grid: Grid) -> tuple[Mask, dict[str, Mask]]:
+def rows_without_data(grid: Grid) -> tuple[Flags, dict[str, Flags]]:
     """The blank rows, and by kind the rows that are furniture: rules, comments, totals, units."""
     size = len(grid.lines)
     blank = _every(grid, r"[\s\xa0\x1a]*")
@@ -128,7 +129,7 @@ def rows_without_data(grid: Grid) -> tuple[Mask, dict[str, Mask]]:
     return blank, {kind: rows for kind, rows in kinds.items() if rows.any()}
 
 
-def _every(grid: Grid, pattern: str) -> Mask:
+def _every(grid: Grid, pattern: str) -> Flags:
     """Rows whose every cell matches. Few outlast the first column, so the rest cost little."""
     first = grid.columns[0]
     rows = np.array((first < "0") | first.str.startswith(("=", "_", "\xa0")))

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import assembly, cells, checks, roles
-from bayesdemog.census.cells import Floats, Integers, Mask, quoted
+from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.core import Census
 from bayesdemog.census.records import Records, settle_duplicates
 from bayesdemog.census.times import is_step, step_notes, usual_step
@@ -29,7 +30,7 @@ class Calendar:
 
     before: Integers
     after: Integers
-    ends: Floats
+    ends: Array
     step: float
 
 
@@ -161,14 +162,14 @@ def _calendar(records: Records) -> Calendar:
     return Calendar(before, after, np.where(after >= 0, times[after], times + step), step)
 
 
-def _dead_at_start(records: Records, dead: Mask) -> Mask:
+def _dead_at_start(records: Records, dead: Flags) -> Flags:
     """Rows whose start state is the code for death, as where the dead are carried forward."""
     starts = {end: start for start, end in records.request.after.items()}
     tested, frame = records.tested("dead"), records.frame
     if not tested or not all(end in starts for end in tested):
         return np.zeros(len(frame), bool)
 
-    def at_start() -> Mask:
+    def at_start() -> Flags:
         shifted = frame.assign(**{end: frame[starts[end]] for end in tested})
         return records.scope("dead", shifted).select(records.request.conditions["dead"])
 
@@ -185,7 +186,7 @@ def _dead_at_start(records: Records, dead: Mask) -> Mask:
     return coded & at_start() if coded.any() else coded
 
 
-def _other_sightings(records: Records, has_start: Mask, has_end: Mask) -> tuple[Mask, Mask]:
+def _other_sightings(records: Records, has_start: Flags, has_end: Flags) -> tuple[Flags, Flags]:
     """Whether each row's individual is seen alive in an earlier row, and in a later one."""
     individual, census = records.individual, records.census
     sighted = (has_start | has_end) & (individual >= 0)
@@ -196,13 +197,13 @@ def _other_sightings(records: Records, has_start: Mask, has_end: Mask) -> tuple[
     return first[individual] < census, last[individual] > census
 
 
-def _follows(records: Records, calendar: Calendar) -> Mask:
+def _follows(records: Records, calendar: Calendar) -> Flags:
     """Whether the record before each is the same individual's, one step earlier."""
     same = (np.diff(records.individual, prepend=-2) == 0) & (records.individual >= 0)
     return same & (np.roll(records.census, 1) == calendar.before[records.census])
 
 
-def _with_rows(records: Records, rows: Mask) -> Mask:
+def _with_rows(records: Records, rows: Flags) -> Flags:
     """Which sites have any of some rows at each census; the last column, for -1, is false."""
     found = np.zeros((len(records.sites), len(records.censuses) + 1), bool)
     found[records.site[rows], records.census[rows]] = True
@@ -210,8 +211,8 @@ def _with_rows(records: Records, rows: Mask) -> Mask:
 
 
 def _recruits(
-    records: Records, calendar: Calendar, at_end: Mask, at_start: Mask, starts: Mask
-) -> tuple[Integers, Floats]:
+    records: Records, calendar: Calendar, at_end: Flags, at_start: Flags, starts: Flags
+) -> tuple[Integers, Array]:
     """The rows of the recruits that end a picked interval, and when that interval starts."""
     site, ledger = records.site, records.ledger
     census = np.where(at_start, calendar.before[records.census], records.census)
@@ -242,8 +243,8 @@ def _recruits(
 
 
 def _searched(
-    records: Records, calendar: Calendar, arrives: Mask, newborn: Mask, survived: Mask
-) -> Mask:
+    records: Records, calendar: Calendar, arrives: Flags, newborn: Flags, survived: Flags
+) -> Flags:
     """Whether the table could show the recruits that arrive at the end of each row's interval."""
     everyone = np.ones(len(records.row), bool)
     if "recruits" not in records.request.conditions:
@@ -269,7 +270,7 @@ def _at_end(records: Records, calendar: Calendar, plain: pd.DataFrame) -> pd.Dat
     return moved
 
 
-def _check(records: Records, starts: Mask, survival: Floats, one_step: Mask, risen: Mask) -> None:
+def _check(records: Records, starts: Flags, survival: Array, one_step: Flags, risen: Flags) -> None:
     ledger = records.ledger
     ledger.fault(
         "not one step long",

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from bayesdemog.arguments import one_of
 from bayesdemog.census import cells
 from bayesdemog.census.audit import Ledger
 from bayesdemog.census.core import Census
 from bayesdemog.census.files import Source, read_table
 from bayesdemog.census.intervals import tabulate
 from bayesdemog.census.records import Records, identify, settle_duplicates
-from bayesdemog.census.request import Request, check_choice, mapping, names
+from bayesdemog.census.request import Request, mapping, names
 from bayesdemog.census.sightings import follow
 from bayesdemog.census.syntax import Condition
 from bayesdemog.census.wide import Patterns, lengthen, name_patterns
@@ -68,7 +69,8 @@ def read_census(
         Conditions for records of death; for individuals looked for and not found; and for rows
         that show neither life nor death, whatever else they say.
     recruits
-        The condition for newborns. A first sighting alone is no recruit.
+        The condition for newborns. A first sighting alone is no recruit, unless this is
+        ``"first_seen"``: everyone first seen one step after a visit to their site.
     lost_after
         How many censuses unseen, and never again, mean death. By default, one more than the gap
         within which 95% of returners came back.
@@ -115,14 +117,16 @@ def read_census(
             'duplicates="keep" cannot tell which rows of a long table belong together. Add a '
             'column to id, or choose "first", "last" or "drop".'
         )
-    check_choice("resurrections", resurrections, ("overlooked", "new", "error"))
-    conditions = {"dead": dead, "unseen": unseen, "unknown": unknown, "recruits": recruits}
+    one_of(resurrections, ("overlooked", "new", "error"), "resurrections")
+    first_seen = isinstance(recruits, str) and recruits == "first_seen"
+    conditions = {"dead": dead, "unseen": unseen, "unknown": unknown}
+    conditions["recruits"] = None if first_seen else recruits
     request = _request(id, time, site, conditions, where, columns, codes, duplicates, interval)
     request.wide = {} if wide is None else name_patterns(wide)
     request.measures = None if measures is None else names("measures", measures)
     records = _records(source, request, sheet, decimal, encoding, missing)
     records = settle_duplicates(records, np.ones(len(records.row), bool))
-    return follow(records, lost_after, resurrections)
+    return follow(records, lost_after, resurrections, first_seen)
 
 
 def read_transitions(

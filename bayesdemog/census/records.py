@@ -9,9 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import cells, limits
 from bayesdemog.census.audit import Ledger
-from bayesdemog.census.cells import Floats, Integers, Mask, quoted
+from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.expressions import Scope
 from bayesdemog.census.preparation import prepare, scope
 from bayesdemog.census.request import Request
@@ -42,8 +43,8 @@ class Records:
     individual: Integers
     site: Integers
     census: Integers
-    length: Floats
-    censuses: Floats
+    length: Array
+    censuses: Array
     sites: pd.Series
     request: Request
     ledger: Ledger
@@ -61,7 +62,7 @@ class Records:
         rows = self.row if at is None else self.row[at]
         return scope(self.frame if frame is None else frame, rows, what, self.request, self.ledger)
 
-    def pick(self, what: str) -> Mask:
+    def pick(self, what: str) -> Flags:
         """The records that meet one of the user's conditions; none if it was not given."""
         condition = self.request.conditions.get(what)
         if condition is None:
@@ -91,7 +92,7 @@ class Records:
         used = self.columns(*self.request.uses(*conditions))
         return [column for column in used if column not in self.request.keys]
 
-    def filled(self, columns: list[str]) -> Mask:
+    def filled(self, columns: list[str]) -> Flags:
         """The records with a value in any of the columns."""
         return np.array(self.frame[columns].notna().any(axis=1))
 
@@ -112,7 +113,7 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
     placed = np.array(frame.notna().any(axis=1))
     ledger.set_aside("blank", rows[~placed])
 
-    def require(reason: str, absent: Mask, remedy: str) -> None:
+    def require(reason: str, absent: Flags, remedy: str) -> None:
         hopeless = (absent & placed).sum() > placed.sum() / 2
         ledger.fault(reason, rows[absent & placed], remedy, serious=True, fatal=hopeless)
         ledger.set_aside(reason, rows[absent])
@@ -217,7 +218,7 @@ def _renumber(keys: Integers) -> Integers:
     return np.cumsum(present, dtype=np.int32)[keys].astype(np.int64) - 1
 
 
-def settle_duplicates(records: Records, among: Mask) -> Records:
+def settle_duplicates(records: Records, among: Flags) -> Records:
     """Apply the user's choice where an individual has several rows at one time."""
     request, ledger = records.request, records.ledger
     at = np.flatnonzero(among & (records.individual >= 0))

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+from bayesdemog.arguments import one_of
 from bayesdemog.census import cells
 from bayesdemog.census.syntax import Condition, codes_in, names_in, parse
-from bayesdemog.errors import InputError, suggest
+from bayesdemog.errors import InputError
 
 DUPLICATES = ("error", "first", "last", "drop", "keep")
 
@@ -38,7 +39,7 @@ class Request:
             raise InputError(
                 f'Column "{self.time}" is the time, so it cannot be an id or site too.'
             )
-        check_choice("duplicates", self.duplicates, DUPLICATES)
+        one_of(self.duplicates, DUPLICATES, "duplicates")
         if self.interval is not None and not (
             isinstance(self.interval, Real) and 0 < self.interval < float("inf")
         ):
@@ -94,9 +95,3 @@ def mapping(what: str, value: object, kind: type, example: str) -> dict[str, Any
     ):
         raise InputError(f"{what} must be a mapping such as {example}, not {value!r:.80}.")
     return dict(value)
-
-
-def check_choice(what: str, value: object, choices: Sequence[str]) -> None:
-    """Raise unless the value is one of the choices."""
-    if value not in choices:
-        raise InputError(f"{what} cannot be {value!r}. {suggest(value, choices)}")

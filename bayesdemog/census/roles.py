@@ -7,8 +7,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Flags
 from bayesdemog.census import cells
-from bayesdemog.census.cells import Integers, Mask
+from bayesdemog.census.cells import Integers
 from bayesdemog.census.records import Records
 
 # Names settle what values cannot: in a small census a size may never change, and a plant may move.
@@ -51,7 +52,7 @@ def describes_census(records: Records, name: str) -> bool:
     return not _speaks_of(_STATE, name) and _constant_within(records.frame[name], visit)
 
 
-def is_label(records: Records, name: str, recruits: Mask | None = None) -> bool:
+def is_label(records: Records, name: str, recruits: Flags | None = None) -> bool:
     """Whether a column, such as a treatment, says which group an individual belongs to.
 
     Without repeated ids to show what stays the same, a label is text, or differs among recruits.
@@ -116,7 +117,7 @@ def is_flag(column: pd.Series) -> bool:
     )
 
 
-def living_code(records: Records, columns: list[str], measured: Mask) -> Mask:
+def living_code(records: Records, columns: list[str], measured: Flags) -> Flags:
     """The records with a code in a column of fates, given which others have measurements.
 
     A status is written for everyone, so any code in it that is not death or absence means life. A

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Flags
 from bayesdemog.census import assembly, cells, checks, limits, roles
 from bayesdemog.census.absences import Disappearances
-from bayesdemog.census.cells import Integers, Mask, quoted
+from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.core import Census
 from bayesdemog.census.records import Records
 from bayesdemog.census.visits import Visits, find_visits
@@ -23,15 +24,17 @@ _MANY_OVERLOOKED = 0.05
 class Evidence:
     """What each record shows. ``coded`` marks a living code in the column of deaths."""
 
-    alive: Mask
-    dead: Mask
-    unknown: Mask
-    recruit: Mask
-    coded: Mask
+    alive: Flags
+    dead: Flags
+    unknown: Flags
+    recruit: Flags
+    coded: Flags
     measures: list[str]
 
 
-def follow(records: Records, lost_after: int | None, resurrections: str) -> Census:
+def follow(
+    records: Records, lost_after: int | None, resurrections: str, first_seen: bool
+) -> Census:
     """Work out each individual's fate in each interval."""
     request, ledger, frame = records.request, records.ledger, records.frame
     labels = [name for name in frame if roles.is_label(records, name)]
@@ -44,6 +47,13 @@ def follow(records: Records, lost_after: int | None, resurrections: str) -> Cens
     seen = np.flatnonzero(evidence.alive & (visits.of_record >= 0))
     life = _lives(records, evidence, visits, seen, resurrections)
     first = np.diff(life, prepend=-1) != 0
+    if first_seen:
+        evidence.recruit = np.zeros_like(evidence.recruit)
+        evidence.recruit[seen] = first & visits.one_step[visits.of_record[seen] - 1]
+        ledger.note(
+            f"{counted(evidence.recruit.sum(), 'first sighting')} were taken as recruits. If some "
+            "were older and had been overlooked or dormant, λ is too high."
+        )
     newborn = evidence.recruit[seen] & first
     ledger.fault(
         "marked as a recruit, but seen before",
@@ -84,7 +94,7 @@ def follow(records: Records, lost_after: int | None, resurrections: str) -> Cens
     checks.check_last_interval(records, visits.site[visit], visits.census[visit], died)
     fates = rows[
         ["seen", "seen_next", "survival", "recent", "lost", "confirmed", "newborn"]
-    ].assign(searched=visits.one_step[visit] & ("recruits" in request.conditions))
+    ].assign(searched=visits.one_step[visit] & (first_seen or "recruits" in request.conditions))
     fates.insert(0, "line", assembly.lines_at(records, rows["start"].to_numpy()))
     fates.insert(1, "line_next", assembly.lines_at(records, rows["end"].to_numpy()))
     fates["individual"] = records.individual[seen[rows["sighting"]]]
@@ -173,7 +183,7 @@ def _lives(
     return np.cumsum(~same | (risen & (resurrections == "new")))
 
 
-def _next_record(records: Records, kind: Mask, after: Integers, before: Integers) -> Integers:
+def _next_record(records: Records, kind: Flags, after: Integers, before: Integers) -> Integers:
     """Each individual's first record of a kind between two of its records, or -1."""
     if not kind.any():
         return np.full(len(after), -1)
@@ -235,7 +245,7 @@ def _intervals(
 
 
 def _recruits(
-    records: Records, evidence: Evidence, visits: Visits, born: Integers, visit_picked: Mask
+    records: Records, evidence: Evidence, visits: Visits, born: Integers, visit_picked: Flags
 ) -> Integers:
     """The records of the recruits that end a picked interval, by site and time."""
     born = born[np.argsort(visits.of_record[born], kind="stable")]
@@ -256,7 +266,7 @@ def _recruits(
 
 
 def _latest(
-    records: Records, evidence: Evidence, visits: Visits, seen: Integers, visit_picked: Mask
+    records: Records, evidence: Evidence, visits: Visits, seen: Integers, visit_picked: Flags
 ) -> Integers:
     """The sightings at the end of each site's last picked interval."""
     final = visits.last == np.arange(len(visits.last))
@@ -289,8 +299,9 @@ def _note_detection(records: Records, overlooked: int, found: int) -> None:
             f"which is {share:.0%} of the times that one was known to be there."
         )
         advice = (
-            " Detection probability is not estimated: unless they were dormant, survival may be "
-            "too low, and a mark-recapture model would do better."
+            " Detection probability is not estimated: if they were only overlooked, survival may "
+            "be too low, and a mark-recapture model would do better. If they were dormant, the "
+            "life cycle needs a stage for that as its unseen_stage."
         )
         records.ledger.note(text + advice * many, serious=many)
 
@@ -312,10 +323,12 @@ def _note_fates(records: Records, visits: Visits, rows: pd.DataFrame, lost_after
         )
     if lost := rows["lost"].sum():
         found = (rows["lost"] & (rows["end"] >= 0)).sum()
+        wait = counted(lost_after, "census", "censuses")
+        kinds = {"later found dead": found}
+        kinds[f"unseen for at least {wait} (lost_after) and never again"] = lost - found
         ledger.note(
             f"{counted(lost, 'individual')} disappeared and counted as dying in the first interval "
-            f"unseen: {found:,} later found dead, and {lost - found:,} unseen for at least "
-            f"{counted(lost_after, 'census', 'censuses')} (lost_after) and never again."
+            f"unseen: {', and '.join(f'{n:,} {kind}' for kind, n in kinds.items() if n)}."
         )
     recent = rows["survival"][rows["recent"]]
     if recent.notna().any():

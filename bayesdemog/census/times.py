@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import cells
-from bayesdemog.census.cells import Floats, Integers, Mask, label
+from bayesdemog.census.cells import Integers, label
 from bayesdemog.errors import InputError, Note, listing
 
 # Field dates wander, so an interval within this share of the step is one step.
@@ -25,8 +26,8 @@ _DATE = r"\d+[-/. ]+\w+\.?[-/., ]+\d+|[^\W\d]{3,}\.?[-/ ,]+\d|^\d{4}[-/]\d\d?$|^
 class Times:
     """Each row's census (NaN if blank or unreadable) and, for a span, its length."""
 
-    census: Floats
-    length: Floats | None = None
+    census: Array
+    length: Array | None = None
     notes: list[Note] = field(default_factory=list)
 
 
@@ -64,12 +65,12 @@ def read_times(column: pd.Series, individual: Integers | None, name: str) -> Tim
     return Times(cells.spread(numbers, places, np.nan), notes=notes)
 
 
-def with_century(years: Floats) -> Floats:
+def with_century(years: Array) -> Array:
     """Two-digit years in full, so that 98, 99, 00 run on."""
     return np.where(years >= 100, years, years + np.where(years >= 50, 1900, 2000))
 
 
-def _dates(text: pd.Series, numbers: Floats) -> list[Floats]:
+def _dates(text: pd.Series, numbers: Array) -> list[Array]:
     """Days since 1970 under each reading that fits best; none if these are not dates."""
     known = numbers[~np.isnan(numbers)]
     serial = (numbers > 15_000) & (numbers < 60_000)
@@ -98,11 +99,11 @@ def _dates(text: pd.Series, numbers: Floats) -> list[Floats]:
     return [days for days, n in zip(readings, counts, strict=True) if n == max(counts) > 0]
 
 
-def _days(dates: pd.Series) -> Floats:
+def _days(dates: pd.Series) -> Array:
     return np.array((dates - pd.Timestamp(1970, 1, 1)).dt.days, dtype=float)
 
 
-def _group_dates(days: Floats, places: Integers, individual: Integers | None, name: str) -> Floats:
+def _group_dates(days: Array, places: Integers, individual: Integers | None, name: str) -> Array:
     """The census of each date: its year if censuses are yearly, or else a decimal year."""
     dates = np.unique(days[~np.isnan(days)])
     if not len(dates):
@@ -134,7 +135,7 @@ def _group_dates(days: Floats, places: Integers, individual: Integers | None, na
     return np.where(np.isnan(days), np.nan, census[group])
 
 
-def usual_step(lengths: Floats, interval: float | None) -> float:
+def usual_step(lengths: Array, interval: float | None) -> float:
     """The length of one step: as stated, or 1 if any interval has it, or the commonest."""
     if interval is not None:
         return float(interval)
@@ -145,12 +146,12 @@ def usual_step(lengths: Floats, interval: float | None) -> float:
     return float(np.median(lengths[is_step(lengths, values[np.argmax(support)])]))
 
 
-def is_step(lengths: Floats, step: float) -> Mask:
+def is_step(lengths: Array, step: float) -> Flags:
     """Which intervals are one step long."""
     return np.abs(lengths - step) <= TOLERANCE * step
 
 
-def step_notes(step: float, censuses: Floats, name: str) -> list[Note]:
+def step_notes(step: float, censuses: Array, name: str) -> list[Note]:
     """A reminder where a step is not one unit of the time column."""
     if is_step(np.ones(1), step)[0]:
         return []
@@ -159,7 +160,7 @@ def step_notes(step: float, censuses: Floats, name: str) -> list[Note]:
     return [Note(text, serious=years)]
 
 
-def tidy(times: Floats, censuses: Floats) -> np.ndarray:
+def tidy(times: Array, censuses: Array) -> np.ndarray:
     """Times as integers if every census has a whole number."""
     return times.astype(np.int64) if (censuses % 1 == 0).all() else times
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdemog.census.cells import Integers, Mask
+from bayesdemog.arrays import Flags
+from bayesdemog.census.cells import Integers
 from bayesdemog.census.records import Records
 from bayesdemog.census.times import is_step, step_notes, usual_step
 from bayesdemog.errors import listing
@@ -32,10 +33,10 @@ class Visits:
     site: Integers
     census: Integers
     last: Integers
-    one_step: Mask
+    one_step: Flags
 
 
-def find_visits(records: Records, alive: Mask, dead: Mask, unknown: Mask) -> Visits:
+def find_visits(records: Records, alive: Flags, dead: Flags, unknown: Flags) -> Visits:
     """A site was visited if it has records, unless it has a very few and the rest turn up later."""
     shape = len(records.sites), len(records.censuses)
     cell = records.site * shape[1] + records.census
@@ -72,7 +73,7 @@ def find_visits(records: Records, alive: Mask, dead: Mask, unknown: Mask) -> Vis
     return visits
 
 
-def _note_absent(records: Records, visits: Visits, unvisited: Mask, doubtful: Mask) -> None:
+def _note_absent(records: Records, visits: Visits, unvisited: Flags, doubtful: Flags) -> None:
     def name(site: int, census: int) -> str:
         where = f"{records.sites[site]} in " if records.request.site else ""
         return where + records.when(census)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bayesdemog.arguments import whole_number
 from bayesdemog.census import Census, read_census, read_transitions
 from bayesdemog.cli.document import Document, read_document, require_file
 from bayesdemog.cli.schema import FAULTY, REQUIRED, Reader, Signature, signature
@@ -20,7 +21,7 @@ from bayesdemog.lifecycle import Estimate, LifeCycle, Trial
 from bayesdemog.pva import Viability, viability
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import checked_choice
-from bayesdemog.runtime import resolve_seed, whole_number
+from bayesdemog.runtime import resolve_seed
 
 DEFAULT_SEED = 1  # so that one model file always gives one answer
 TABLES = ("census", "rates", "life_cycle", "fit", "viability")
@@ -103,7 +104,9 @@ def build_model(document: Document, folder: Path, census_file: Path | None) -> M
         reader.call(read_covariates, given, ("fit", "covariates"))
     for name in reader.rates:
         if name not in reader.rates_used:
-            document.notes.append(Note(f'The rate "{name}" of [rates] is never used.', True))
+            document.notes.append(
+                Note(f'The rate "{name}" of [rates] is never used.', serious=True)
+            )
     return Model(document, census, life_cycle, options, pva)
 
 

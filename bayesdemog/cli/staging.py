@@ -183,7 +183,8 @@ def _reproduction(census: Draft, cycle: Draft, counts: list[str], timing: str | 
     else:
         path.unknown["timing"] = (
             'When is the census? "pre-breeding" if what is counted at one census arrives at the '
-            'next; "post-breeding" if the young are counted with their parents.',
+            'next; "post-breeding" if the young are counted with their parents. If recruits are '
+            'first recorded up to a step after their birth, it is "pre-breeding".',
             "pre-breeding or post-breeding",
         )
     if "recruits" in census.values:
@@ -191,8 +192,9 @@ def _reproduction(census: Draft, cycle: Draft, counts: list[str], timing: str | 
     else:
         path.unknown["into"] = (
             "What becomes of offspring? No recruits were recognised. Either pick the newborns' "
-            'rows with recruits under [census] and give into = "recruits", or give the offspring '
-            "that reach each stage per unit counted, from another study.",
-            {"STAGE": "RATE"},
+            'rows with recruits under [census] (recruits = "first_seen" takes every newcomer) and '
+            'give into = "recruits"; or give the offspring alive in each stage at the next census '
+            "per unit counted, from another study. A size column stands for its smallest class.",
+            {"STAGE": 0.1},
         )
     return path

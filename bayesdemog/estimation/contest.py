@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, listing
 from bayesdemog.inference.newton import Peak, maximise
 from bayesdemog.inference.weights import aicc, akaike_weights
@@ -16,7 +16,6 @@ from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import Catalogue, Choice, Model
 from bayesdemog.rates.smooth import SmoothModel
 
-Array = NDArray[np.float64]
 _NODE_ERROR = 0.01  # of the log-likelihood
 
 

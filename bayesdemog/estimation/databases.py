@@ -74,7 +74,7 @@ def fit_many(
                 fits.failures[label] = result
             advance()
     fits.notes = [
-        Note(f"{name} was not fitted: {why}", True) for name, why in fits.failures.items()
+        Note(f"{name} was not fitted: {why}", serious=True) for name, why in fits.failures.items()
     ]
     if doubtful := [name for name, one in fits.items() if any(n.serious for n in one.notes)]:
         fits.notes.append(Note(f"Read the serious notes of {listing(doubtful)}.", serious=True))

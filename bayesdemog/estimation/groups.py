@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Index
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.estimation.options import Options, require_room
 from bayesdemog.estimation.pooled import census_notes, draw_outside, join, pooling_notes, stands_for
@@ -22,7 +22,6 @@ from bayesdemog.lifecycle.recruitment import census_cells
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.runtime import progress_bar, run_jobs, stream
 
-Index = NDArray[np.intp]
 _TAKEN = {"draw", "chain", "step", "stage", *CELL, "U", "F", "C", "A"}
 _TAKEN |= {"survival", "growth", "fecundity", "clonal", "recruitment"}
 MANY_GROUPS = 40  # from which fits use this machine's cores
@@ -174,7 +173,7 @@ def gathered(names: Sequence[str], results: Sequence[Fit]) -> list[Note]:
     return [
         note
         if len(among) == len(names)
-        else Note(f"{note[:-1]} ({'; '.join(among)}).", note.serious)
+        else Note(f"{note[:-1]} ({'; '.join(among)}).", serious=note.serious)
         for note, among in groups.items()
     ]
 

@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from bayesdemog.arguments import one_of, settle, several, whole_number
 from bayesdemog.errors import InputError
 from bayesdemog.estimation.hierarchy.covariates import Covariate
-from bayesdemog.lifecycle.arguments import choice, settle, several
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import Choice
 from bayesdemog.rates.individuals import EVALUATIONS
-from bayesdemog.runtime import whole_number
 
 METHODS = ("stages", "continuous")
 MOST_BYTES = 8 * 2**30  # of draws held in memory
@@ -36,16 +35,16 @@ class Options:
         settle(self, draws=whole_number(self.draws, "draws"))
         settle(self, by=several(self.by), random=several(self.random))
         for effect in self.random:
-            choice(effect, "Each entry of random", ("time", "site"))
+            one_of(effect, ("time", "site"), "Each entry of random")
             if effect in self.by:
                 raise InputError(
                     f'"{effect}" is in both by and random. Fit its groups apart or pool them '
                     "partly, not both."
                 )
         settle(self, random=tuple(dict.fromkeys(self.random)))
-        choice(self.sampler, "sampler", ("auto", "nuts"))
-        choice(self.method, "method", METHODS)
-        choice(self.evaluate, "evaluate", EVALUATIONS)
+        one_of(self.sampler, ("auto", "nuts"), "sampler")
+        one_of(self.method, METHODS, "method")
+        one_of(self.evaluate, EVALUATIONS, "evaluate")
 
     def to_spec(self) -> dict[str, Any]:
         """Data that JSON can hold. A user's own candidate is code, so only its name is kept."""

@@ -67,7 +67,9 @@ def census_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
     records = design.records
     notes = [*records.census.notes, *records.notes, *kernel_notes(design, fits)]
     if not design.cycle.reproduction:
-        notes.append(Note("The life cycle has no reproduction, so λ cannot exceed 1.", True))
+        notes.append(
+            Note("The life cycle has no reproduction, so λ cannot exceed 1.", serious=True)
+        )
     lost, recent = (records.census._fates[name].to_numpy() for name in ("lost", "recent"))
     doubtful = lost | recent
     if not doubtful.any():
@@ -91,17 +93,19 @@ def census_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
 
 
 def pooling_notes(design: Design, options: Options) -> list[Note]:
-    """Say what a matrix that pools years describes."""
-    census = design.records.census
+    """Say what a matrix that pools years or sites describes."""
+    census, notes = design.records.census, []
     transitions, apart = census.transitions, (*options.by, *options.random)
-    if "time" not in transitions or any(stands_for(census, name, "time") for name in apart):
-        return []
-    intervals = transitions["time"][~np.isnan(design.records.survival)].nunique()
-    text = (
-        f"The fit pools {intervals} intervals, so it describes only the mean of those years, not "
-        'how years differ. Use random=["time"] for that.'
-    )
-    return [Note(text)] if intervals > 1 else []
+    for key, unit, kind in (("time", "interval", "years"), ("site", "site", "sites")):
+        if key not in transitions or any(stands_for(census, name, key) for name in apart):
+            continue
+        if (count := transitions[key][~np.isnan(design.records.survival)].nunique()) > 1:
+            text = (
+                f"The fit pools {counted(count, unit)}, so it describes only the mean of those "
+                f'{kind}, not how {kind} differ. Use random=["{key}"] for that.'
+            )
+            notes.append(Note(text))
+    return notes
 
 
 def stands_for(census: Census, name: str, key: str) -> bool:

@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.errors import Note
 from bayesdemog.estimation.contest import Contest, Entrant, climb, hold_contest
 from bayesdemog.estimation.options import Options
@@ -23,13 +23,12 @@ from bayesdemog.rates.catalogue import Model
 from bayesdemog.rates.smooth import SmoothModel
 from bayesdemog.runtime import one_thread, stream
 
-Array = NDArray[np.float64]
 Row = dict[str, Any]
 Advance = Callable[..., None]
 
 
-def _silent(*_: Any, **__: Any) -> None:
-    pass
+def silent(*_: Any, **__: Any) -> None:
+    """An `Advance` that shows nothing."""
 
 
 @dataclass
@@ -48,7 +47,7 @@ class RateFit:
 
 
 def fit_tallies(
-    tallies: Sequence[Tally], options: Options, key: str, advance: Advance = _silent
+    tallies: Sequence[Tally], options: Options, key: str, advance: Advance = silent
 ) -> list[RateFit]:
     """Fit each tally, with random numbers that belong to the seed and ``key``."""
     from bayesdemog.estimation.continuous.averaging import fit_regressions  # it builds on this
@@ -107,8 +106,8 @@ def _average(
         _candidate_row(entrant, weight, share, samples.get(entrant.model.name))
         for entrant, weight, share in zip(entrants, contest.weights, shares, strict=True)
     ]
-    parameters = [row for entrant in entrants for row in _parameter_rows(entrant)]
-    curves = [row for entrant in entrants for row in _curve_rows(entrant)]
+    parameters = [row for entrant in entrants for row in parameter_rows(entrant)]
+    curves = [row for entrant in entrants for row in curve_rows(entrant)]
     return RateFit(draws, averaged, separate, rows_, parameters, curves, notes)
 
 
@@ -124,7 +123,7 @@ def _fillers(contest: Contest) -> dict[SmoothModel, float]:
 
 
 def sample_rates(
-    model: Model, count: int, sampler: str, rng: np.random.Generator, advance: Advance = _silent
+    model: Model, count: int, sampler: str, rng: np.random.Generator, advance: Advance = silent
 ) -> tuple[Array, Sample]:
     """Posterior draws of one candidate's stage rates."""
     slow = partial(advance, 0, f'NUTS for "{model.name}" ({model.tally.rate})', slow=True)
@@ -142,7 +141,7 @@ def sample_rates(
 
 
 def sample_parameters(
-    model: SmoothModel, count: int, sampler: str, rng: np.random.Generator, slow: Advance = _silent
+    model: SmoothModel, count: int, sampler: str, rng: np.random.Generator, slow: Advance = silent
 ) -> tuple[Sample, int]:
     """Posterior draws of a curve's parameters, and the nodes a stage that they rest on."""
     peak, level, _ = climb(model, posterior=True)
@@ -190,7 +189,7 @@ def _candidate_row(entrant: Entrant, weight: float, share: float, sample: Sample
     }
 
 
-def _parameter_rows(entrant: Entrant) -> list[Row]:
+def parameter_rows(entrant: Entrant) -> list[Row]:
     model = entrant.model
     if not isinstance(model, SmoothModel):
         return []
@@ -211,7 +210,7 @@ def _parameter_rows(entrant: Entrant) -> list[Row]:
     ]
 
 
-def _curve_rows(entrant: Entrant) -> list[Row]:
+def curve_rows(entrant: Entrant) -> list[Row]:
     tally = entrant.model.tally
     if tally.rate not in ("survival", "fecundity", "breeding"):
         return []

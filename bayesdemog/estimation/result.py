@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Index
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note, warn_serious
 from bayesdemog.estimation import headline
@@ -198,7 +198,7 @@ class Fit:
         return make_design(records, continuous=self._options.method == "continuous")
 
     def _new_years(
-        self, years: int, rng: np.random.Generator, draws: NDArray[np.intp] | None = None
+        self, years: int, rng: np.random.Generator, draws: Index | None = None
     ) -> Matrices:
         """Fresh years from the fitted variances and correlations, for some draws or all."""
         fitted, random = self._process, self._options.random

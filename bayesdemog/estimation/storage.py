@@ -9,7 +9,6 @@ from __future__ import annotations
 import io
 import json
 import os
-import secrets
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -25,6 +24,7 @@ from bayesdemog.estimation.options import MOST_BYTES, Options
 from bayesdemog.estimation.result import MATRICES, ROWS, Fit
 from bayesdemog.lifecycle.spec import from_spec, to_spec
 from bayesdemog.matrices import Matrices
+from bayesdemog.writing import replacing
 
 FORMAT = "bayesdemog fit"
 FORMAT_VERSION = 1
@@ -33,9 +33,7 @@ _TABLES = ("counts", *ROWS)
 
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
-    """Write beside the target and then rename, so that a failure leaves any old file whole."""
     target = Path(path).expanduser()
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     tree = _to_tree(fit)
     packed = {"zlib": True, "complevel": 1, "fletcher32": True}
     encoding = {
@@ -47,18 +45,13 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         for node in tree.subtree
     }
     try:
-        tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(partial, target)
+        with replacing(target) as partial:
+            tree.to_netcdf(partial, engine="h5netcdf", encoding=encoding)
     except OSError as error:
         why = os.strerror(error.errno) if error.errno else error
         raise InputError(
             f"The fit cannot be saved as {target}: {why}. Choose another path."
         ) from error
-    finally:
-        if partial.exists():
-            partial.unlink()
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -143,7 +136,7 @@ def _from_tree(tree: xr.DataTree) -> Fit:
     members |= {name: tables[name.lstrip("_")] for name in _TABLES if name.lstrip("_") in tables}
     return Fit(
         **members,
-        notes=[Note(text, serious) for text, serious in setting("notes")],
+        notes=[Note(text, serious=serious) for text, serious in setting("notes")],
         census=Census._from_tables(census, setting("census")),
         life_cycle=cycle,
         versions=setting("versions"),

@@ -12,10 +12,8 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
+from bayesdemog.arrays import Array, Index
 
 FEWEST_EFFECTIVE = 100
 _CHAINS = 64

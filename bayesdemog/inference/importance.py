@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.inference.newton import Function, Peak
 from bayesdemog.inference.sample import Sample
 from bayesdemog.inference.weights import resample
-
-Array = NDArray[np.float64]
 
 LARGEST_PARETO_K = 0.7  # Vehtari et al. (2024)
 _FREEDOM = 6

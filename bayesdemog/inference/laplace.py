@@ -12,9 +12,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from bayesdemog.arrays import Array, Index
+
 Formula = Callable[[Any, Any, Mapping[str, Any], Any], Any]  # of (theta, shift, data, xp)
 Gradient = Callable[[Array, Array], tuple[float, Array]]
 
@@ -92,7 +92,7 @@ class Layout:
     """How the cells' shifts are made."""
 
     covariates: Array  # (cell, slope)
-    levels: tuple[NDArray[np.intp], ...]  # for each effect, each cell's level; the finest last
+    levels: tuple[Index, ...]  # for each effect, each cell's level; the finest last
     sd_scale: float  # of the half-normal prior of each effect's standard deviation
 
     @cached_property
@@ -101,7 +101,7 @@ class Layout:
         return [int(level.max()) + 1 for level in self.levels]
 
     @cached_property
-    def effect(self) -> NDArray[np.intp]:
+    def effect(self) -> Index:
         """The effect that each level belongs to."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from bayesdemog.compiled import kernel
 
 _ONE = math.log(math.e - 1)  # where softplus is 1
+_vectorised = partial(kernel, fastmath={"reassoc", "contract"})  # sums may be reordered
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@_vectorised
 def forward(z: Any, by_effect: Any, by_axis: Any, owner: Any, lean: Any, affine: Any) -> Any:
     """The log prior; the affine map's result; and w, its precision and the standard deviations."""
     value, sd = 0.0, np.empty(by_effect.shape[1])
@@ -37,7 +40,7 @@ def forward(z: Any, by_effect: Any, by_axis: Any, owner: Any, lean: Any, affine:
     return value, result, w, precision, sd
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@_vectorised
 def backward(
     z: Any,
     by_effect: Any,

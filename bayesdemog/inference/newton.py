@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from bayesdemog.arrays import Array, Index
+
 Function = Callable[[Array], Array]  # columns of parameters to one value each
 
 _STEP = 1e-3  # of finite differences, in units of `scale`
+_TOLERANCE = 1e-4  # the gain below which the climb stops
+_MOST_STEPS = 80
 _LENGTHS = np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01, 1e-3])
 _DAMPING = 10.0 ** np.arange(-5, 2)
 
@@ -25,10 +27,8 @@ class Peak:
     converged: bool
 
 
-def maximise(
-    function: Function, start: Array, scale: Array, *, tolerance: float = 1e-4, most: int = 80
-) -> Peak:
-    """Climb from ``start`` until a step gains less than ``tolerance``.
+def maximise(function: Function, start: Array, scale: Array) -> Peak:
+    """Climb from ``start`` until a step gains next to nothing.
 
     A supremum that is reached only at infinity, as with no deaths, counts as converged once the
     gains die away. SciPy's optimisers ask for one point at a time, which costs some twenty times
@@ -37,7 +37,7 @@ def maximise(
     theta, size = start.astype(float), len(start)
     offsets, pairs = _stencil(size)
     covariance = np.diag(scale**2)
-    for _ in range(most):
+    for _ in range(_MOST_STEPS):
         values = _finite(function(theta[:, None] + _STEP * scale[:, None] * offsets))
         value = values[0]
         if not np.isfinite(values).all():
@@ -52,7 +52,7 @@ def maximise(
         covariance = scale[:, None] * ((axes / curvature) @ axes.T) * scale
 
         slope = gradient @ axes
-        if slope @ (slope / curvature) < tolerance / 10:
+        if slope @ (slope / curvature) < _TOLERANCE / 10:
             return Peak(theta, value, covariance, True)
         reach = 3 + np.abs((theta - start) / scale).max()
         damped = curvature[:, None] + np.append(0, _DAMPING * curvature.max())
@@ -65,9 +65,9 @@ def maximise(
         gain = reached.max() - value
         if gain > 0:
             theta, value = trials[:, reached.argmax()], reached.max()
-        if gain < tolerance:
+        if gain < _TOLERANCE:
             return Peak(theta, value, covariance, True)
-    return Peak(theta, value, covariance, bool(gain < 100 * tolerance))
+    return Peak(theta, value, covariance, bool(gain < 100 * _TOLERANCE))
 
 
 def _finite(values: Array) -> Array:
@@ -75,7 +75,7 @@ def _finite(values: Array) -> Array:
 
 
 @cache
-def _stencil(size: int) -> tuple[Array, tuple[NDArray[np.intp], NDArray[np.intp]]]:
+def _stencil(size: int) -> tuple[Array, tuple[Index, Index]]:
     one, (first, second) = np.eye(size), np.triu_indices(size, 1)
     two = one[:, first] + one[:, second]
     return np.hstack([np.zeros((size, 1)), one, -one, two, -two]), (first, second)

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.inference.sample import Sample
 from bayesdemog.runtime import cores
 
-Array = NDArray[np.float64]
 Density = Callable[[Any, Mapping[str, Any], Any], Any]
 Attempts = Sequence[tuple[int, float, float]]  # tuning steps, length, target acceptance
 

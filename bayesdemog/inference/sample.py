@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
+from bayesdemog.arrays import Array
 
 
 @dataclass(frozen=True)
 class Sample:
-    theta: NDArray[np.float64]  # (parameter, draw), shuffled
+    theta: Array  # (parameter, draw), shuffled
     sampler: str
     reliable: bool
     diagnostics: dict[str, float] = field(default_factory=dict)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from bayesdemog.arrays import Array, Index
 
 
 def aicc(log_likelihood: float, k: int, n: float) -> float:
@@ -27,7 +26,7 @@ def akaike_weights(scores: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def resample(weights: Array, count: int, rng: np.random.Generator) -> NDArray[np.intp]:
+def resample(weights: Array, count: int, rng: np.random.Generator) -> Index:
     """Shuffled indices, each as near to ``count × weight`` times as whole numbers allow."""
     edges = np.cumsum(weights)
     points = (np.arange(count) + rng.random()) / count * edges[-1]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.design import Design
@@ -17,7 +17,6 @@ from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
 from bayesdemog.matrices import CELL, Matrices
 
-Array = NDArray[np.float64]
 Estimates = Mapping[Tally, Array]
 
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.lifecycle.classify import States
 from bayesdemog.lifecycle.cycle import Block
 from bayesdemog.lifecycle.sizes import SizeClasses
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

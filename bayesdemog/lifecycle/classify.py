@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
 from bayesdemog.census.audit import place
 from bayesdemog.census.expressions import columns_used, select
@@ -16,8 +16,6 @@ from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.sizes import SizeClasses
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 NO_STAGE = -1
 
 
@@ -70,7 +68,7 @@ class View:
         frame = pd.DataFrame(columns, index=self.frame.index)
         return np.asarray(select(condition, frame, what=what))  # type: ignore[arg-type]
 
-    def places(self, rows: Flags | NDArray[np.intp]) -> str:
+    def places(self, rows: Flags | Index) -> str:
         """Where some rows stand in the user's file."""
         if self.moment == "latest":
             return "the last census"
@@ -119,7 +117,7 @@ def cut_classes(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, list[Note]
 class States:
     """Stage and size of each individual; `NO_STAGE` and NaN where there is none."""
 
-    stage: NDArray[np.intp]
+    stage: Index
     size: Array
 
 
@@ -160,7 +158,7 @@ def classify(cycle: LifeCycle, views: list[tuple[View, Flags]]) -> tuple[list[St
     return states, notes
 
 
-def _named(cycle: LifeCycle, view: View) -> tuple[NDArray[np.intp], NDArray[np.intp], list[str]]:
+def _named(cycle: LifeCycle, view: View) -> tuple[Index, Index, list[str]]:
     """Stages given by name, and each row's code into the labels of the stage column."""
     nobody = np.full(len(view.frame), NO_STAGE)
     column = cycle.stage_column and view.column(cycle.stage_column, "stage_column")
@@ -185,9 +183,7 @@ def _inside(classes: SizeClasses, sizes: Array) -> Flags:
     return valid & (sizes >= classes.breaks[0]) & (sizes < classes.breaks[-1])
 
 
-def _by_size(
-    cycle: LifeCycle, view: View, alive: Flags, stage: NDArray[np.intp]
-) -> tuple[Array, list[str]]:
+def _by_size(cycle: LifeCycle, view: View, alive: Flags, stage: Index) -> tuple[Array, list[str]]:
     """Fill in ``stage`` by size. Returns the sizes used and the faults found."""
     size = np.full(len(stage), np.nan)
     blocks = [

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arguments import mapping, number, settle, several
+from bayesdemog.arrays import Flags, Index
 from bayesdemog.errors import InputError, Note, suggest
-from bayesdemog.lifecycle.arguments import mapping, number, settle, several
 from bayesdemog.lifecycle.outside import (
     Outside,
     Rate,
@@ -33,7 +33,7 @@ class Block:
     """Stages whose rates are fitted together: one `SizeClasses`, or a run of named stages."""
 
     label: str
-    stages: NDArray[np.intp]
+    stages: Index
     sizes: SizeClasses | None
 
 
@@ -84,8 +84,8 @@ class LifeCycle:
     _blocks: tuple[Block, ...] = field(init=False)
     _columns: dict[int, Shares] = field(init=False)  # known columns, a seed bank's included
     _survivals: dict[int, Rate] = field(init=False)
-    _possible: NDArray[np.bool_] = field(init=False)  # (to, from)
-    _unordered: NDArray[np.bool_] = field(init=False)
+    _possible: Flags = field(init=False)  # (to, from)
+    _unordered: Flags = field(init=False)
 
     def __post_init__(self) -> None:
         known = mapping(self.known, "known", '{"seed": {"seedling": 0.2}}')
@@ -242,12 +242,12 @@ class LifeCycle:
         return next((p.into for p in self.reproduction if isinstance(p.into, Recruits)), None)
 
     @property
-    def _followed(self) -> NDArray[np.bool_]:
+    def _followed(self) -> Flags:
         """The stages whose fates come from the census."""
         return ~np.isin(np.arange(len(self._names)), list(self._columns))
 
     @property
-    def _fatal(self) -> NDArray[np.bool_]:
+    def _fatal(self) -> Flags:
         """The stages with every move impossible."""
         return np.asarray(~self._possible.any(axis=0))
 

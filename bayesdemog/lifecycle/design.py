@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.errors import InputError, Note, counted, listing
 from bayesdemog.lifecycle.axis import Axis, make_axis
 from bayesdemog.lifecycle.classify import States
@@ -21,9 +21,6 @@ from bayesdemog.lifecycle.recruitment import recruitment_tallies
 from bayesdemog.lifecycle.reproduction import Recruits
 from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 _FEW = 30
 
 

@@ -6,17 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.lifecycle.axis import Axis
 from bayesdemog.lifecycle.cycle import Block, LifeCycle
 from bayesdemog.lifecycle.outside import Trial, destinations
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.tally import Binary, Moves, Tally
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 _LEAVING_DECAY = 4.0
 
 

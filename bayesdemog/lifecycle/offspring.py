@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
 from bayesdemog.census.expressions import columns_used
 from bayesdemog.errors import InputError, Note, counted, listing
@@ -16,8 +16,6 @@ from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.outside import Outside, Rate
 from bayesdemog.lifecycle.reproduction import Reproduction
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 _FEW_BLANKS = 0.2  # above this share, blanks among zeros could mean either
 
 
@@ -25,7 +23,7 @@ _FEW_BLANKS = 0.2  # above this share, blanks among zeros could mean either
 class Present:
     """Who was there to breed, counted or not: each row's stage, and the chance that it was."""
 
-    stage: NDArray[np.intp]
+    stage: Index
     chance: Array
 
 
@@ -184,14 +182,18 @@ def _given_counts(cycle: LifeCycle, path: Reproduction) -> tuple[Mapping[str, Ra
             "With count=None nothing shows which stages breed. Name them in parents, as in "
             f'parents=["{parents[-1]}"].'
         )
-    return dict.fromkeys(parents, 1.0), [Note(f"Each of {listing(parents)} counts as one parent.")]
+    text = (
+        "Every individual is taken to have the same number of young, whatever its size. If small "
+        "ones do not breed, give parents."
+    )
+    return dict.fromkeys(parents, 1.0), [Note(text)] if len(parents) > 1 else []
 
 
 def _settle_counts(
     view: View,
     cycle: LifeCycle,
     path: Reproduction,
-    stage: NDArray[np.intp],
+    stage: Index,
     count: Array,
     inside: Flags,
 ) -> list[Note]:
@@ -205,7 +207,7 @@ def _settle_counts(
     notes = []
     if (ignored := ~inside & (count > 0)).any():
         text = f"{counted(ignored.sum(), 'count')} above 0 ({view.places(ignored)})"
-        notes.append(Note(f"{place}: {text} fell outside when and were taken as 0.", True))
+        notes.append(Note(f"{place}: {text} fell outside when and were taken as 0.", serious=True))
     count[~inside] = 0
 
     # Named stages in which nothing was ever counted are not asked about.
@@ -242,7 +244,7 @@ def _declared(cycle: LifeCycle, path: Reproduction) -> Flags:
 
 
 def _parents(
-    view: View, cycle: LifeCycle, path: Reproduction, stage: NDArray[np.intp], count: Array
+    view: View, cycle: LifeCycle, path: Reproduction, stage: Index, count: Array
 ) -> tuple[Flags, list[Note]]:
     names = np.array(cycle._names)
     declared = _declared(cycle, path)

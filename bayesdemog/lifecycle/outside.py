@@ -8,12 +8,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arguments import mapping, number, settle
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note
-from bayesdemog.lifecycle.arguments import mapping, number, settle
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +156,7 @@ def draw_outside(
     """Draw every uncertain rate once, conditional on no known column adding up to more than 1."""
     sources = [rate for rate in dict.fromkeys(rates) if isinstance(rate, Estimate | Trial)]
     outside = Outside({s: _draw(s, s in probabilities, count, rng) for s in sources})
-    notes = []
+    notes: list[Note] = []
     for attempt in range(1000):
         over = {
             stage: np.broadcast_to(sum(outside.shares(column).values()) > 1 + 1e-9, count)

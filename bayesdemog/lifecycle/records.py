@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle.classify import (
@@ -20,9 +20,6 @@ from bayesdemog.lifecycle.classify import (
 )
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.offspring import Offspring, Present, read_offspring
-
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,7 @@ def read_records(census: Census, cycle: LifeCycle) -> Records:
     return records
 
 
-def _last_seen(start: States, seen: Flags, individual: NDArray[np.intp]) -> States:
+def _last_seen(start: States, seen: Flags, individual: Index) -> States:
     """Each row's state or, in a gap, the one in which its individual was last seen."""
     order = np.argsort(individual, kind="stable")
     last = np.empty_like(order)

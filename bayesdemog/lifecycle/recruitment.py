@@ -7,17 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.errors import InputError, Note, counted
 from bayesdemog.lifecycle.outside import Outside, destinations
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 from bayesdemog.lifecycle.tally import Counts, Moves, Tally
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 SHARED = "and were shared among the other"  # in the note on recruits that have no source
 
 
@@ -112,7 +109,9 @@ def recruitment_tallies(
             )
         )
     if total == 0:
-        notes.append(Note("No recruits were found, so recruitment rests on its prior.", True))
+        notes.append(
+            Note("No recruits were found, so recruitment rests on its prior.", serious=True)
+        )
     rate = sources.tally(outcome, exposure)
     _, arrival_cell, time = census_cells(records)
     row_of_cell = np.full(len(time), rate.row[0])

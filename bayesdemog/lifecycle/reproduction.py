@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from bayesdemog.arguments import mapping, one_of, settle, several
 from bayesdemog.census.expressions import Condition
 from bayesdemog.errors import InputError
-from bayesdemog.lifecycle.arguments import choice, mapping, settle, several
 from bayesdemog.lifecycle.outside import Outside, Rate, Shares, checked_rate, checked_shares
 
 
@@ -83,7 +83,7 @@ class Reproduction:
     clonal: bool = False
 
     def __post_init__(self) -> None:
-        choice(self.timing, "timing", ("pre-breeding", "post-breeding"))
+        one_of(self.timing, ("pre-breeding", "post-breeding"), "timing")
         settle(self, scale=checked_rate(self.scale, "scale"))
         if Outside().rate(self.scale) == 0:
             raise InputError("scale must be above 0. To have no offspring, leave the path out.")
@@ -92,7 +92,7 @@ class Reproduction:
         if self.parents is not None:
             settle(self, parents=tuple(str(stage) for stage in several(self.parents)))
         if isinstance(self.into, str):
-            choice(self.into, "into, as a word,", ("recruits",))
+            one_of(self.into, ("recruits",), "into, as a word,")
             settle(self, into=Recruits())
         elif not isinstance(self.into, Recruits):
             if not self.into:

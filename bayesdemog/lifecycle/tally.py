@@ -7,12 +7,9 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.lifecycle.axis import Axis
-
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +20,7 @@ class Tally:
     block: str
     stages: Index  # in the life cycle; recruitment has the single stage 0
     names: tuple[str, ...]
-    ordered: NDArray[np.bool_]  # by stage: has neighbours
+    ordered: Flags  # by stage: has neighbours
     axis: Axis | None
 
     row: Index  # per record: its row of census.transitions, which gives site and time
@@ -53,7 +50,7 @@ class Tally:
         """Totals of shape ``(outcome, stage)``."""
         raise NotImplementedError
 
-    def take(self, records: NDArray[np.bool_] | Index) -> Self:
+    def take(self, records: Flags | Index) -> Self:
         """The tally of some of the records."""
         kept = {name: getattr(self, name) for name in self._PER_RECORD}
         return replace(self, **{name: values[records] for name, values in kept.items()})

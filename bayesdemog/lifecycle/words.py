@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from bayesdemog.arguments import several
 from bayesdemog.errors import counted, listing
-from bayesdemog.lifecycle.arguments import several
 from bayesdemog.lifecycle.outside import Rate, Shares, Trial
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 

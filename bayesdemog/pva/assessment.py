@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.analysis.inputs import between, stage_vector
+from bayesdemog.analysis.inputs import stage_vector
+from bayesdemog.arguments import between, whole_number
 from bayesdemog.errors import InputError, Note, warn_serious
 from bayesdemog.pva.pressures import (
     Catastrophe,
@@ -21,7 +22,7 @@ from bayesdemog.pva.result import Viability
 from bayesdemog.pva.scenarios import Scenario, programmes_of
 from bayesdemog.pva.start import starting_population, whole_individuals
 from bayesdemog.pva.world import one_site, world_of
-from bayesdemog.runtime import resolve_seed, whole_number
+from bayesdemog.runtime import resolve_seed
 
 
 def viability(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import Array
+from bayesdemog.arrays import Array
 from bayesdemog.errors import Note, counted, listing
 from bayesdemog.pva.rates import MOST, SURVIVAL
 from bayesdemog.pva.scenarios import CAPPED

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from bayesdemog.analysis.compiled import kernel
+from bayesdemog.compiled import kernel
 
 # SplitMix64 (Steele, Lea and Flood 2014), with Stafford's mixing constants.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesdemog.analysis.inputs import between
+from bayesdemog.arguments import between, whole_number
 from bayesdemog.errors import InputError, Note, counted, listing, warn_serious
-from bayesdemog.runtime import resolve_seed, stream, whole_number
+from bayesdemog.runtime import resolve_seed, stream
 
 _DRAWS = 20_000
 _FEW = 10  # counts; Morris and Doak (2002) ask for at least as many
@@ -190,7 +190,10 @@ def _doubts(times: NDArray[Any], residuals: NDArray[Any]) -> list[Note]:
     ]
     n, squares = len(residuals), residuals @ residuals
     if n + 1 < _FEW:
-        return [*notes, Note(f"{n + 1} counts say little about the variance of growth.", True)]
+        return [
+            *notes,
+            Note(f"{n + 1} counts say little about the variance of growth.", serious=True),
+        ]
     correlation = residuals[1:] @ residuals[:-1] / squares
     if abs(correlation + 1 / n) > 2.58 / np.sqrt(n):
         effect = (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis import life_history
-from bayesdemog.analysis.eigen import Array
+from bayesdemog.arrays import Array
 from bayesdemog.errors import Note
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.world import World

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import Array
+from bayesdemog.arrays import Array, Flags
 
 _FOLDS = 10
 
@@ -34,7 +34,7 @@ def simulation_error(means: Array, noise: Array, sampled: float) -> Array:
 class Contest:
     """Outcomes of shape (scenario, draw, run). Run r has the same luck in every scenario."""
 
-    lost: NDArray[np.bool_]
+    lost: Flags
     lasted: NDArray[np.int32]  # steps until quasi-extinction, or one more than all of them
     final: Array
 

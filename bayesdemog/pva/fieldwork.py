@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import Array, dominant_triple
-from bayesdemog.analysis.inputs import as_matrices, between, carried_notes, stage_position
+from bayesdemog.analysis.eigen import dominant_triple
+from bayesdemog.analysis.inputs import as_matrices, carried_notes, stage_position
 from bayesdemog.analysis.vital_rates import share
+from bayesdemog.arguments import between
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.rates import (
@@ -247,7 +248,7 @@ class _Posterior:
             parts["recruitment"] += (to_born * d_each).sum(axis=1) * fecundity
         return parts
 
-    def precision(self, counts: pd.DataFrame, measured: NDArray[np.bool_]) -> Array:
+    def precision(self, counts: pd.DataFrame, measured: Flags) -> Array:
         """How precisely one new individual of each stage measures each contribution.
 
         ``measured`` (rate, stage) marks the rates that a census can tell anything about. The

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdemog.analysis.compiled import kernel
+from bayesdemog.arrays import Array
+from bayesdemog.compiled import kernel
 
 _DROPPED_BITS = 52 - 5
 _SMALLEST = int(np.float64(2.0**-20).view(np.int64))  # everything less shares the first bin
@@ -24,11 +24,11 @@ _COUNT, _LEAST, _GREATEST = range(3)
 class Histogram(NamedTuple):
     """For each year and bin: the number of runs, and the least and greatest of their totals."""
 
-    cells: NDArray[np.float64]  # (year, bin, 3)
+    cells: Array  # (year, bin, 3)
     first: int  # the number of the first bin held
 
     @classmethod
-    def of(cls, totals: NDArray[np.float64]) -> Histogram:
+    def of(cls, totals: Array) -> Histogram:
         """Count totals of shape (year, run)."""
         return cls(*_count(np.ascontiguousarray(totals)))
 
@@ -43,7 +43,7 @@ class Histogram(NamedTuple):
         _pour(other.cells, cells, other.first - first)
         return Histogram(cells, first)
 
-    def quantiles(self, levels: Sequence[float]) -> NDArray[np.float64]:
+    def quantiles(self, levels: Sequence[float]) -> Array:
         """Shape (year, level). Within a bin, runs are taken as evenly spaced."""
         upto = self.cells[..., _COUNT].cumsum(axis=1)
         rank = np.ceil(upto[0, -1] * np.asarray(levels))
@@ -55,7 +55,7 @@ class Histogram(NamedTuple):
 
 
 @kernel
-def _count(totals: NDArray[np.float64]) -> tuple[NDArray[np.float64], int]:
+def _count(totals: Array) -> tuple[Array, int]:
     bits = totals.view(np.int64)
     low = high = bits[0, 0]
     for value in bits.ravel():
@@ -73,7 +73,7 @@ def _count(totals: NDArray[np.float64]) -> tuple[NDArray[np.float64], int]:
 
 
 @kernel
-def _pour(source: NDArray[np.float64], target: NDArray[np.float64], offset: int) -> None:
+def _pour(source: Array, target: Array, offset: int) -> None:
     for year in range(source.shape[0]):
         for own in range(source.shape[1]):
             if source[year, own, _COUNT]:

@@ -13,23 +13,23 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.compiled import kernel
 from bayesdemog.analysis.vital_rates import share
+from bayesdemog.arrays import Array, Flags
+from bayesdemog.compiled import kernel
 from bayesdemog.pva.chance import binomial, event_key, poisson, uniform
 from bayesdemog.pva.rates import MOST, SPARED, Rates
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.uint32]
 
 
 class Flows(NamedTuple):
     """The non-zero entries of many matrices. A phase is a set of actions that are in force."""
 
-    survival: Floats  # (phase, matrix, stage)
-    moves: Floats  # (phase, matrix, entry): share of the survivors that no earlier entry took
+    survival: Array  # (phase, matrix, stage)
+    moves: Array  # (phase, matrix, entry): share of the survivors that no earlier entry took
     move_start: Indices  # (stage + 1): each starting stage's first entry
     move_to: Indices  # (entry)
-    births: Floats  # (phase, matrix, entry): young per parent
+    births: Array  # (phase, matrix, entry): young per parent
     birth_start: Indices  # (stage + 1): each receiving stage's first entry
     birth_parent: Indices  # (entry): the stage, plus the number of stages if survivors breed
     birth_rate: Indices  # (entry): where its multiplier is in the flattened table
@@ -66,23 +66,23 @@ class Actions(NamedTuple):
     """What managers do, and when."""
 
     phase: Indices  # (step)
-    spared: Floats  # (phase, stage): share that escapes harvest
-    added: Floats  # (phase, stage): individuals added, or removed if negative
+    spared: Array  # (phase, stage): share that escapes harvest
+    added: Array  # (phase, stage): individuals added, or removed if negative
 
 
 class Setting(NamedTuple):
     """What all runs and scenarios have in common."""
 
-    start: Floats  # (stage)
-    weights: Floats  # (stage)
+    start: Array  # (stage)
+    weights: Array  # (stage)
     ceiling: float
     demographic: bool
-    disasters: Floats  # (catastrophe, 4, stage): multipliers
-    disaster_chance: Floats  # (catastrophe): per step
-    ricker: NDArray[np.bool_]  # (term): otherwise Beverton–Holt
-    strength: Floats  # (term, 4, stage)
-    crowding: Floats  # (term, stage): each individual's part in the density
-    reference: Floats  # (term): the density at which the rates hold as given
+    disasters: Array  # (catastrophe, 4, stage): multipliers
+    disaster_chance: Array  # (catastrophe): per step
+    ricker: Flags  # (term): otherwise Beverton–Holt
+    strength: Array  # (term, 4, stage)
+    crowding: Array  # (term, stage): each individual's part in the density
+    reference: Array  # (term): the density at which the rates hold as given
 
     @property
     def linear(self) -> bool:
@@ -94,7 +94,7 @@ class Setting(NamedTuple):
 @kernel
 def run_steps(
     flows: Flows, actions: Actions, setting: Setting, paths: Indices, keys: NDArray[np.uint64]
-) -> Floats:
+) -> Array:
     """The weighted totals, shape (census, run), the start included.
 
     ``paths[step, run]`` is the matrix that a run meets, and ``keys[run]`` fixes its luck.
@@ -176,7 +176,7 @@ def run_steps(
 
 
 @kernel
-def run_linear(A: Floats, actions: Actions, setting: Setting, paths: Indices) -> Floats:
+def run_linear(A: Array, actions: Actions, setting: Setting, paths: Indices) -> Array:
     """`run_steps` for a linear setting, faster because all runs take each step together.
 
     ``A`` has shape (phase, to stage, from stage, matrix).
@@ -207,7 +207,7 @@ def run_linear(A: Floats, actions: Actions, setting: Setting, paths: Indices) ->
 
 
 @kernel
-def _set_factors(factors: Floats, setting: Setting, now: Floats, run: np.uint64, step: int) -> None:
+def _set_factors(factors: Array, setting: Setting, now: Array, run: np.uint64, step: int) -> None:
     k = setting.start.size
     kinds = setting.disaster_chance.size
     factors[:] = 1.0
@@ -232,7 +232,7 @@ def _set_factors(factors: Floats, setting: Setting, now: Floats, run: np.uint64,
 
 @kernel
 def _thin(
-    now: Floats, weights: Floats, ceiling: float, total: float, whole: bool, luck: float
+    now: Array, weights: Array, ceiling: float, total: float, whole: bool, luck: float
 ) -> float:
     """Cut the stages that count back to the ceiling, in proportion, and give the new total."""
     kept, carried = 0.0, luck

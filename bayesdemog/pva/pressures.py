@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import Array
-from bayesdemog.analysis.inputs import one_of, stage_vector
+from bayesdemog.analysis.inputs import stage_vector
+from bayesdemog.arguments import one_of
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.rates import (

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.inputs import stage_position
 from bayesdemog.analysis.vital_rates import BIRTHS, births
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import CELL, Matrices
 

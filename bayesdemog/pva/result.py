@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.analysis.eigen import Array, dominant_root
-from bayesdemog.analysis.inputs import between, one_of
+from bayesdemog.analysis.eigen import dominant_root
+from bayesdemog.arguments import between, one_of
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, counted, warn_serious
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.cautions import noise_notes, scenario_notes, setting_notes

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.inputs import stage_position
 from bayesdemog.analysis.vital_rates import scaled_growth, share
+from bayesdemog.arguments import whole_number
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.rates import (
@@ -26,7 +27,6 @@ from bayesdemog.pva.rates import (
     rate_table,
     require_split,
 )
-from bayesdemog.runtime import whole_number
 
 BASELINE = "baseline"
 CAPPED = ("survival", "growth")  # the rates that a multiplier can push out of range
@@ -116,7 +116,7 @@ class Change:
             added = added + change.added
         return cls(factors, growth, added)
 
-    def applied(self, rates: Rates) -> tuple[Rates, NDArray[np.bool_]]:
+    def applied(self, rates: Rates) -> tuple[Rates, Flags]:
         """The changed rates before harvest, and (..., 2, stage): which of `CAPPED` hit a limit."""
         U = rates.U
         capped = np.zeros((*U.shape[:-2], len(CAPPED), U.shape[-1]), dtype=bool)
@@ -133,7 +133,7 @@ class Change:
         """The changed projection matrices, harvest included."""
         return self.factors[SPARED, :, None] * self.applied(rates)[0].A
 
-    def _redirected(self, moves: Array) -> tuple[Array, NDArray[np.bool_]]:
+    def _redirected(self, moves: Array) -> tuple[Array, Flags]:
         named = self.growth != 1
         changed = scaled_growth(moves, np.where(named, self.growth, np.nan))
         short = named & (np.abs(changed - moves * self.growth) > 1e-12)
@@ -160,7 +160,7 @@ class Programme:
         """All the actions at once."""
         return Change.joint(self.changes, self.stages)
 
-    def in_force(self, year_of_step: NDArray[np.int64]) -> NDArray[np.bool_]:
+    def in_force(self, year_of_step: NDArray[np.int64]) -> Flags:
         """Shape (step, action)."""
         active = np.ones((len(year_of_step), len(self.actions)), dtype=bool)
         for position, action in enumerate(self.actions):

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import Array
 from bayesdemog.analysis.environments import YearChain
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError
 from bayesdemog.pva.histogram import Histogram
 from bayesdemog.pva.kernel import Actions, Flows, Setting, run_linear, run_steps
@@ -64,7 +64,7 @@ class Outcome:
     least: Array
     final: Array
     abundance: Histogram
-    capped: NDArray[np.bool_]  # (2, stage), as in `Change.applied`
+    capped: Flags  # (2, stage), as in `Change.applied`
     trajectories: Array  # (run, year), with no years unless they were asked for
 
 

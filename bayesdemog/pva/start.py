@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import Array, dominant_triple
+from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.analysis.inputs import as_matrices, stage_vector
+from bayesdemog.arrays import Array
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.pva.rates import by_stage, check_by_stage

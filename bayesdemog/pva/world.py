@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import Array, batches, dominant_root
+from bayesdemog.analysis.eigen import batches, dominant_root
 from bayesdemog.analysis.environments import (
     NewYears,
     YearChain,
@@ -16,7 +16,9 @@ from bayesdemog.analysis.environments import (
     wants_new_years,
     year_chain,
 )
-from bayesdemog.analysis.inputs import as_matrices, one_of
+from bayesdemog.analysis.inputs import as_matrices
+from bayesdemog.arguments import one_of
+from bayesdemog.arrays import Array, Index
 from bayesdemog.errors import InputError, Note, counted
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.rates import Rates
@@ -34,7 +36,7 @@ class World:
 
     rates: Rates  # (draw, time, stage, stage)
     chain: YearChain
-    positions: NDArray[np.intp]  # of the draws, in the posterior
+    positions: Index  # of the draws, in the posterior
     sampled: float  # their share of all its draws
     new_years: NewYears | None
     site: Any
@@ -146,7 +148,7 @@ def world_of(
 
 def _spread_over_growth(
     rates: Rates, chain: YearChain, draws: int, rng: np.random.Generator
-) -> NDArray[np.intp]:
+) -> Index:
     """One draw from each of ``draws`` equal slices of the posterior of λ.
 
     Risk follows λ closely, so these few stand for the posterior far better than a random few.

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from bayesdemog.arguments import mapping, one_of, settle
 from bayesdemog.errors import InputError
-from bayesdemog.lifecycle.arguments import choice, mapping, settle
 from bayesdemog.rates.priors import normal_prior
 
 Parameters = Mapping[str, tuple[Any, Any]]
@@ -58,9 +58,9 @@ class Candidate:
     relative_size: bool = False
 
     def __post_init__(self) -> None:
-        choice(self.rate, "A candidate's rate", tuple(FAMILIES))
+        one_of(self.rate, tuple(FAMILIES), "A candidate's rate")
         settle(self, family=self.family or FAMILIES[self.rate][0])
-        choice(self.family, f"The family of a {self.rate} candidate", FAMILIES[self.rate])
+        one_of(self.family, FAMILIES[self.rate], f"The family of a {self.rate} candidate")
         if not callable(self.formula):
             raise InputError(f'The formula of candidate "{self.name}" must be a function.')
         if not callable(self.parameters):

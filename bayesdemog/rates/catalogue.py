@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesdemog.arguments import mapping, several
 from bayesdemog.errors import InputError, suggest
-from bayesdemog.lifecycle.arguments import mapping, several
 from bayesdemog.lifecycle.tally import Moves, Tally
 from bayesdemog.rates import fecundity, growth, survival
 from bayesdemog.rates.candidate import Candidate

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
+from bayesdemog.arrays import Array, Index
 
 
 def condense(points: Array, weight: Array, boxes: Array) -> tuple[Array, Array, Index]:

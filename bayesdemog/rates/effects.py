@@ -12,16 +12,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaln
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.lifecycle.tally import Counts, Moves, Tally
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.ops import NUMPY, TINY, Data
 from bayesdemog.rates.smooth import Curve
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 _STEP = 1e-7  # of the differences that give a candidate's slopes
 
 
@@ -59,7 +57,7 @@ def scattered(mass: Array, rng: np.random.Generator) -> Array:
     return np.asarray(rates / rates.sum(axis=-2, keepdims=True))
 
 
-def cell_totals(tally: Tally, cell: NDArray[np.intp], cells: int) -> tuple[Array, Array]:
+def cell_totals(tally: Tally, cell: Index, cells: int) -> tuple[Array, Array]:
     """Counts ``(outcome, stage, cell)``, and individuals or exposure ``(stage, cell)``."""
     stages = len(tally.stages)
 

@@ -9,12 +9,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, error_model="numpy")
+from bayesdemog.compiled import kernel
 
 
-@_compiled
+@kernel
 def _rising(x: float, n: float) -> tuple[float, float]:
     """``log Γ(x + n) − log Γ(x)``, and its slope in x."""
     slope = 0.0
@@ -26,7 +25,7 @@ def _rising(x: float, n: float) -> tuple[float, float]:
     return math.lgamma(x + n) - math.lgamma(x), slope
 
 
-@_compiled
+@kernel
 def fates(
     rates: Any,
     shift: Any,
@@ -85,7 +84,7 @@ def fates(
     return value, of_rates, of_shift, of_total
 
 
-@_compiled
+@kernel
 def births(
     rates: Any,
     shift: Any,
@@ -126,7 +125,7 @@ def births(
     return value, of_rates, of_shift, of_shape
 
 
-@_compiled
+@kernel
 def chained(
     theta: Any, rates: Any, step: float, of_rates: Any, of_last: float, normal: Any, of_shift: Any
 ) -> Any:

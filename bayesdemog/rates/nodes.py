@@ -5,11 +5,10 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.lifecycle.tally import Tally
 
-Array = NDArray[np.float64]
 _MOST_DISTINCT = 2048
 _LEVELS = (6, 12, 24, 48)
 # Means and standard deviations of the tilt and the bend of the log density across a class. The end

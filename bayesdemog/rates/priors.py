@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bayesdemog.arguments import mapping, number, settle
 from bayesdemog.errors import InputError
-from bayesdemog.lifecycle.arguments import mapping, number, settle
 
 
 @dataclass(frozen=True, kw_only=True)

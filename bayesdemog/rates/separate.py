@@ -9,16 +9,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaln
 
+from bayesdemog.arrays import Array, Index
 from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.ops import NUMPY, Data, Density
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.survival import pooled_share
 
-Array = NDArray[np.float64]
 _TAIL = 0.5  # with the gamma's shape, makes a negative binomial mean over its shape beta-prime
 _LOG_SHAPES = np.linspace(-10, 16, 261)
 
@@ -52,7 +51,7 @@ class SeparateModel:
     density: Density = staticmethod(_gammas_density)
 
     def __init__(
-        self, name: str, tally: Tally, pool: NDArray[np.intp], statistics: Data, priors: Priors
+        self, name: str, tally: Tally, pool: Index, statistics: Data, priors: Priors
     ) -> None:
         self.name, self.tally, self._pool = name, tally, pool
         self._statistics, self._priors = statistics, priors
@@ -159,7 +158,7 @@ class SeparateNegbinModel(SeparateModel):
     density: Density = staticmethod(_negbin_density)
 
     def __init__(
-        self, name: str, tally: Tally, pool: NDArray[np.intp], statistics: Data, priors: Priors
+        self, name: str, tally: Tally, pool: Index, statistics: Data, priors: Priors
     ) -> None:
         super().__init__(name, tally, pool, statistics, priors)
         self.k += 1

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.lifecycle.tally import Counts, Moves, Tally
 from bayesdemog.rates import likelihoods
@@ -21,7 +21,6 @@ from bayesdemog.rates.nodes import Nodes
 from bayesdemog.rates.ops import NUMPY, TINY, Data
 from bayesdemog.rates.priors import Priors
 
-Array = NDArray[np.float64]
 _CHUNK = 150_000  # array elements at a time, which stay in the processor's cache
 
 

@@ -13,6 +13,8 @@ from bayesdemog import analysis
 from bayesdemog.errors import InputError, counted
 from bayesdemog.estimation import Fit
 from bayesdemog.estimation.headline import chance_words
+from bayesdemog.estimation.pooled import stands_for
+from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva import CountViability, Viability, uncertainty_shares
 from bayesdemog.pva.scenarios import BASELINE
@@ -144,8 +146,21 @@ def scope(fit: Fit) -> str:
     text = "This is the long-run trend if survival, growth and births stay as they were"
     words = {"time": "year", "site": "site"}
     if typical := [words[dim] for dim in fit._options.random if dim in fit.matrices.dims]:
-        return f"{text} in a typical {' and '.join(typical)} of the study."
-    return f"{text} on average during the study."
+        text += f" in a typical {' and '.join(typical)} of the study."
+    else:
+        text += " on average during the study."
+    rows, apart = fit.census.transitions, (*fit._options.by, *fit._options.random)
+    pooled = [
+        word
+        for key, word in words.items()
+        if key in rows and rows[key].nunique() > 1
+        if not any(stands_for(fit.census, name, key) for name in apart)
+    ]
+    if pooled:
+        text += f" A single {' or '.join(pooled)} may do much better or worse."
+    if any(not isinstance(path.into, Recruits) for path in fit.life_cycle.reproduction):
+        text += " How many young establish was supplied, not measured in this census."
+    return text
 
 
 def varying_years(fit: Fit) -> str:

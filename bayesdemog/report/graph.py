@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdemog.analysis.inputs import between
+from bayesdemog.arguments import between
 from bayesdemog.report import canvas, subjects
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.analysis.inputs import one_of
+from bayesdemog.arguments import one_of
 from bayesdemog.errors import InputError
 from bayesdemog.estimation import Fit
 from bayesdemog.lifecycle.cycle import Block

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import secrets
 from os import PathLike
 from pathlib import Path
 
@@ -16,12 +14,12 @@ from bayesdemog.report.methods import extent, methods
 from bayesdemog.report.population import plot_growth_rate
 from bayesdemog.runtime import one_thread
 from bayesdemog.simulation import predictive_check
+from bayesdemog.writing import replacing
 
 Risk = Viability | CountViability | None
 
 
 def write_report(fit: Fit, path: str | PathLike[str], risk: Risk, title: str | None) -> None:
-    """Write beside the target and then rename, so that a failure leaves any old file whole."""
     subjects.require(path, (str, PathLike), "the path of an HTML file")
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
@@ -33,16 +31,13 @@ def write_report(fit: Fit, path: str | PathLike[str], risk: Risk, title: str | N
         raise InputError("viability has other stages than this fit. Give the result made from it.")
     with quietly(), one_thread():
         content = _page(fit, risk, title).encode(errors="replace")
-    partial = target.with_name(f".{secrets.token_hex(4)}.partial")
     try:
-        partial.write_bytes(content)
-        os.replace(partial, target)
+        with replacing(target) as partial:
+            partial.write_bytes(content)
     except OSError as error:
         raise InputError(
             f"The report cannot be written as {target}: {error.strerror}. Choose another path."
         ) from error
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _page(fit: Fit, risk: Risk, title: str | None) -> str:

@@ -10,12 +10,12 @@ import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import stage_vector
+from bayesdemog.arguments import whole_number
 from bayesdemog.errors import InputError
 from bayesdemog.estimation import Fit
 from bayesdemog.estimation.headline import chance_words
 from bayesdemog.report import canvas, subjects
 from bayesdemog.report.canvas import BLUE, INK, RED
-from bayesdemog.runtime import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,23 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from bayesdemog import analysis
-from bayesdemog.analysis.inputs import one_of
+from bayesdemog.arguments import one_of, whole_number
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError
 from bayesdemog.estimation import Fit
 from bayesdemog.lifecycle.outside import Outside
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.report import canvas, subjects
 from bayesdemog.report.canvas import BLUE, GREY, INK
-from bayesdemog.runtime import whole_number
 from bayesdemog.simulation import predictive_check
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Array = NDArray[np.float64]
 _AXES = {
     "survival": "Survival",
     "growth": "Survivors that move forward",
@@ -96,7 +94,7 @@ def rate_draws(fit: Fit, rate: str) -> xr.DataArray:
     return moves.sum("to_stage") / survival.where(survival > 0)
 
 
-def _raw(records: Records, rows: NDArray[np.bool_], rate: str) -> tuple[Array, Array]:
+def _raw(records: Records, rows: Flags, rate: str) -> tuple[Array, Array]:
     """Each stage's total, and the number of individuals that it is a total of."""
     cycle = records.cycle
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.analysis.inputs import one_of
+from bayesdemog.arguments import one_of
 from bayesdemog.errors import InputError
 from bayesdemog.pva import CountViability, Viability
 from bayesdemog.pva.scenarios import BASELINE

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import as_matrices, carried_notes
+from bayesdemog.arrays import Flags
 from bayesdemog.errors import InputError, Note, listing
 from bayesdemog.estimation import Fit
 from bayesdemog.lifecycle.records import Records
@@ -90,7 +90,7 @@ def selection(fit: Fit) -> list[str]:
     return ["the typical site" if own == "site typical" else own for own in words]
 
 
-def own_records(fit: Fit) -> tuple[Records, NDArray[np.bool_]]:
+def own_records(fit: Fit) -> tuple[Records, Flags]:
     """The classified census, and its rows that belong to the group, site or year selected."""
     census = fit.census
     rows = np.ones(len(census.transitions), bool)

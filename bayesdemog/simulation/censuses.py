@@ -8,23 +8,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesdemog.analysis import stable_stage
+from bayesdemog.arguments import number, whole_number
+from bayesdemog.arrays import Array, Index
 from bayesdemog.census import Census, read_transitions
 from bayesdemog.errors import InputError, Note, suggest
 from bayesdemog.estimation import Fit
 from bayesdemog.lifecycle import LifeCycle, Reproduction, SizeClasses
-from bayesdemog.lifecycle.arguments import number
 from bayesdemog.lifecycle.design import make_design
 from bayesdemog.lifecycle.records import Records, read_records
 from bayesdemog.lifecycle.tally import Counts
 from bayesdemog.matrices import Matrices
-from bayesdemog.runtime import resolve_seed, stream, whole_number
+from bayesdemog.runtime import resolve_seed, stream
 from bayesdemog.simulation.size_rates import SizeRates, draw_counts
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 _MOST = 10_000_000
 
 

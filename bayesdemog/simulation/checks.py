@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesdemog.analysis import growth_rate, summarize
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.errors import InputError, Note, listing, warn_serious
 from bayesdemog.estimation import Fit
 from bayesdemog.estimation.fitting import run
@@ -20,8 +20,6 @@ from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import checked_choice
 from bayesdemog.runtime import stream
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 Comparison = tuple[str, int, float, Array]  # what, stage, observed, predicted
 
 
@@ -65,7 +63,7 @@ def _rate(fit: Fit, name: str, *index: int) -> Array:
     return np.asarray(values.reshape(len(values), -1))
 
 
-def _by_group(group: Index, rows: NDArray[np.bool_], weight: Array, size: int) -> Array:
+def _by_group(group: Index, rows: Flags, weight: Array, size: int) -> Array:
     rows = rows & (group >= 0)
     return np.bincount(group[rows], weight[rows], size).astype(float)
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arguments import whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.census import Census
 from bayesdemog.errors import Note, listing, warn_serious
 from bayesdemog.estimation.fitting import require_inputs
@@ -16,9 +17,8 @@ from bayesdemog.lifecycle.outside import Outside
 from bayesdemog.lifecycle.records import read_records
 from bayesdemog.lifecycle.tally import Binary, Counts, Tally
 from bayesdemog.matrices import Matrices
-from bayesdemog.runtime import resolve_seed, stream, whole_number
+from bayesdemog.runtime import resolve_seed, stream
 
-Array = NDArray[np.float64]
 _FIXED = ("recruitment", "entry")
 _CHUNK = 5_000_000  # resampled rows at a time
 

@@ -10,18 +10,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesdemog.analysis.eigen import dominant_triple
+from bayesdemog.arguments import number
+from bayesdemog.arrays import Array, Index
 from bayesdemog.errors import InputError
 from bayesdemog.lifecycle import LifeCycle, Reproduction, SizeClasses
-from bayesdemog.lifecycle.arguments import number
 from bayesdemog.lifecycle.assemble import share_column
 from bayesdemog.lifecycle.outside import Outside, Trial
 from bayesdemog.matrices import Matrices
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 _MESH = 1000
 
 

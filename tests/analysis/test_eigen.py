@@ -83,7 +83,7 @@ def test_large_stacks_are_not_copied_whole():
 
 def test_small_jobs_skip_numba_and_kernels_survive_without_a_cache(tmp_path):
     (tmp_path / "loop.py").write_text(
-        "from bayesdemog.analysis.compiled import kernel\n@kernel\ndef twice(x): return 2 * x\n"
+        "from bayesdemog.compiled import kernel\n@kernel\ndef twice(x): return 2 * x\n"
     )
     (tmp_path / "__pycache__").write_text("a file, so that no folder can be made here")
     script = (

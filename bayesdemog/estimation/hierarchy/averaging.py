@@ -8,8 +8,8 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.errors import Note, listing
 from bayesdemog.estimation.hierarchy.cells import Cells
 from bayesdemog.estimation.hierarchy.covariates import Covariate
@@ -18,10 +18,6 @@ from bayesdemog.inference.laplace import Layout, MixedModel, Mode, find_mode
 from bayesdemog.inference.mixed import mixed_sample
 from bayesdemog.inference.sample import Sample
 from bayesdemog.inference.weights import aicc, akaike_weights, resample
-
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 
 SMALLEST_WEIGHT = 0.02  # for which a model is sampled
 _HOPELESS = 20.0  # AICc behind the best, beyond which covariates are not tried

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.estimation.hierarchy.process import homes
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.design import Design
 from bayesdemog.lifecycle.outside import Outside
 from bayesdemog.matrices import Matrices
 from bayesdemog.rates.effects import scattered, shifted
-
-Array = NDArray[np.float64]
 
 
 def build(

@@ -7,16 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note, counted, listing
 from bayesdemog.estimation.hierarchy.covariates import Covariate, census_grid
 from bayesdemog.inference.laplace import Layout
-
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 
 INTERACTION = "site:time"
 _FEW_LEVELS = 5

@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from bayesdemog.arguments import several
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
 from bayesdemog.census.files import read_table
 from bayesdemog.errors import InputError, Note, listing, suggest
-from bayesdemog.lifecycle.arguments import several
 from bayesdemog.matrices import CELL
 
-Array = NDArray[np.float64]
 RATES = ("survival", "growth", "fecundity", "recruitment")
 MOST_COVARIATES = 5  # every subset of them is a candidate
 _KEYS = ("file", "columns", "site", "time", "rates")
@@ -57,7 +56,7 @@ class Covariate:
         return np.where(np.isnan(values)[..., None], np.nan, hot)
 
 
-def census_grid(census: Census) -> tuple[dict[str, pd.Index], dict[str, NDArray[np.intp]]]:
+def census_grid(census: Census) -> tuple[dict[str, pd.Index], dict[str, Index]]:
     """The sites and times of a census, and each interval's position among them."""
     labels, codes = {}, {}
     for key in ("site", "time"):
@@ -188,7 +187,7 @@ def _covariate(name: str, column: pd.Series, rates: Sequence[str], census: Censu
     np.fmax.at(high, cell, values)
     used[cell] = True
 
-    def places(cells: NDArray[np.bool_]) -> str:
+    def places(cells: Flags) -> str:
         keys = [(axis, key) for axis, key in enumerate(labels) if key in census.transitions]
         return listing(
             " in ".join(str(labels[key][at[axis]]) for axis, key in keys) or "the census"

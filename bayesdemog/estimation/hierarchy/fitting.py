@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError, Note, listing
 from bayesdemog.estimation.groups import (
     MANY_GROUPS,
@@ -38,8 +38,6 @@ from bayesdemog.matrices import Matrices
 from bayesdemog.rates.effects import shifted
 from bayesdemog.runtime import progress_bar, run_jobs, stream
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 _TAKEN = ("part", "other_part", "effect", "rate", "tally", "term", "terms", "sd", "slope", "weight")
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.errors import Note
 from bayesdemog.estimation.contest import Entrant, hold_contest
 from bayesdemog.estimation.hierarchy.averaging import Effects, Pool, average, couple_years
@@ -19,10 +19,10 @@ from bayesdemog.estimation.posterior import (
     Advance,
     RateFit,
     Row,
-    _curve_rows,
-    _parameter_rows,
-    _silent,
+    curve_rows,
     fit_tallies,
+    parameter_rows,
+    silent,
 )
 from bayesdemog.lifecycle.continuous import is_regressed
 from bayesdemog.lifecycle.recruitment import Sources
@@ -33,10 +33,6 @@ from bayesdemog.rates.ops import NUMPY
 from bayesdemog.rates.separate import SeparateModel
 from bayesdemog.rates.smooth import SmoothModel
 from bayesdemog.runtime import one_thread, stream
-
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 
 # The vital rate that each kind of tally belongs to. The stage that recruits enter does not vary.
 RATE_OF = {
@@ -72,7 +68,7 @@ def fit_parts(
     options: Options,
     key: str,
     sources: Sources | None,
-    advance: Advance = _silent,
+    advance: Advance = silent,
 ) -> tuple[list[RateFit], Array, list[Note]]:
     """Every tally's fit, and the correlations between the years of those that are a `Part`."""
     from bayesdemog.estimation.continuous.effects import RegressionContest  # it builds on this
@@ -179,8 +175,8 @@ class _Contest:
             rates, shift = rival.point(theta), modes.shifts(self.cells)
             if not variant.covariates:
                 at_peak = Entrant(rival.model, np.nan, rates, theta[: rival.model.k, 0])
-                parameters += _parameter_rows(at_peak)
-                curves += _curve_rows(at_peak)
+                parameters += parameter_rows(at_peak)
+                curves += curve_rows(at_peak)
             if not variant.weight:
                 continue
             if plain is not None:

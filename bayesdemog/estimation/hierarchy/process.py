@@ -22,14 +22,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, suggest
 from bayesdemog.estimation.hierarchy.averaging import Effects
 from bayesdemog.estimation.hierarchy.cells import INTERACTION, Cells
 from bayesdemog.estimation.hierarchy.covariates import RATES, Covariate
 
-Array = NDArray[np.float64]
 PUBLIC = ("sd", "correlation", "site_effect", "time_effect", "slope")
 
 

@@ -12,8 +12,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import Note, counted
 from bayesdemog.estimation.hierarchy.cells import Cells
 from bayesdemog.lifecycle.recruitment import SHARED, Sources
@@ -22,9 +22,6 @@ from bayesdemog.rates.effects import cell_totals, shifted
 
 if TYPE_CHECKING:
     from bayesdemog.estimation.hierarchy.parts import Part
-
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 
 
 def feeds(tally: Tally, sources: Sources) -> bool:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.estimation.contest import climb
 from bayesdemog.estimation.hierarchy.averaging import Rival
 from bayesdemog.inference.laplace import MixedModel
@@ -18,7 +18,6 @@ from bayesdemog.rates.ops import NUMPY, Data
 from bayesdemog.rates.separate import SeparateModel, SeparateNegbinModel
 from bayesdemog.rates.smooth import SmoothModel
 
-Array = NDArray[np.float64]
 Normal = tuple[float, float]
 
 SCATTER_PRIOR = (5.5, 1.5)  # of the log of what a shared column is worth against one cell's moves
