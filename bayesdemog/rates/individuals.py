@@ -25,6 +25,7 @@ Normals = dict[str, tuple[float, float]]
 EVALUATIONS = ("median", "midpoint", "observed")
 _FLOOR = 1e-20  # of a rate, so that no product of a few is denormal and slow
 _FAR = 100.0  # standard deviations of size, which stand in for infinity
+_FEWEST = 8  # a class with fewer survivors is made up to this by evenly spread sizes
 _CHUNK = 100_000  # array elements at a time, which stay in the processor's cache
 _BOX = 0.4  # width, in standard deviations, of the boxes in which records are condensed
 _CELL_BOX = 1.2  # the same along size within one site and year, which has far fewer records
@@ -95,9 +96,17 @@ class Individuals:
             return np.zeros(1), np.ones(1)
         rows = tally.stage == j
         x, weight = distinct(tally.x[rows], tally.weight[rows])
+        low, high = tally.axis.span(tally.stages[j])
+
+        def evenly(count: int) -> Array:
+            return low + (high - low) * (np.arange(count) + 0.5) / count
+
         if evaluate == "midpoint" or not len(x):
-            low, high = tally.axis.span(tally.stages[j])
-            return low + (high - low) * (np.arange(count) + 0.5) / count, np.ones(count)
+            return evenly(count), np.ones(count)
+        lacking, width = _FEWEST - weight.sum(), np.ptp(tally.axis.size(np.array([low, high])))
+        if isinstance(tally, NextSizes) and lacking > 0 and width > 3 * tally.resolution:
+            # A few individuals far from its upper limit would make a class all but a dead end.
+            x, weight = distinct(np.append(x, evenly(25)), np.append(weight, [lacking / 25] * 25))
         if evaluate == "observed":
             return gauss_rule(x, weight, count)
         below = np.cumsum(weight) / weight.sum()

@@ -113,6 +113,16 @@ def test_classes_too_wide_for_slow_growth_are_called_out():
     assert not noted(ipm(simulated.census, simulated.life_cycle, evaluate="observed"), "too wide")
 
 
+def test_a_few_individuals_at_the_bottom_of_a_class_do_not_make_it_a_dead_end():
+    rng = np.random.default_rng(6)
+    x = np.concatenate([rng.uniform(0, 1, 200), [1.001, 1.002], rng.uniform(1.2, 2, 200)])
+    reached = np.exp(x + rng.normal(0.05, 0.01, len(x)))
+    rows = pd.DataFrame({"size": np.exp(x), "size_next": reached, "alive": 1})
+    cycle = cycle_of(paths=[], sizes={"breaks": [0, np.e, np.exp(1.2), INF]})
+    fit = ipm(size_census(rows), cycle, evaluate="observed")
+    assert fit.rates["growth"][:, 2, 1].mean() == pytest.approx(6 / 8 * 0.05 / 0.2, abs=0.04)
+
+
 def test_entrants_keep_their_size_as_classes_are_added(table):
     fits = [ipm(size_census(table), cycle_of(sizes={"n": n}), draws=2) for n in (30, 100)]
     assert lam(fits[0].averaged) == pytest.approx(lam(fits[1].averaged), abs=0.002)
@@ -307,3 +317,6 @@ def test_a_shape_that_no_regression_has_is_called_out(fitted):
     rows = rows.drop(rows.index[rows["size"].between(30, 42) & (rows.index % 8 > 0)])
     assert noted(ipm(size_census(rows), cycle_of()), "misfit")
     assert not noted(fitted, "misfit")
+    rows = size_table(6000)
+    rows["young"] = np.where(rows["size"].between(15, 40), 12, 1)
+    assert noted(ipm(size_census(rows), cycle_of()), "misfit the counts")

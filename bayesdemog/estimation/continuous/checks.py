@@ -12,6 +12,7 @@ from bayesdemog.estimation.posterior import RateFit
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.design import Design
 from bayesdemog.lifecycle.outside import Outside
+from bayesdemog.lifecycle.tally import Counts
 from bayesdemog.matrices import Matrices
 
 _MATTERS = 0.01  # a change in λ
@@ -27,12 +28,12 @@ def kernel_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
         rates = [({"separate": f.separate} | f.variants).get(variant, f.averaged) for f in fits]
         return assemble(design, dict(zip(design.tallies, rates, strict=True)), Outside(), {})[1]
 
-    binned = matrices("observed")
+    binned, counted = matrices("observed"), matrices("separate")
     fitted, evicted, observed = dominant_root(
         np.stack([matrices("averaged").A.values, matrices("evicted").A.values, binned.A.values])
     )
     notes = _eviction(design, fits, abs(fitted - evicted))
-    residual, error = _residual(design, binned, matrices("separate"))
+    residual, error = _residual(design, binned, counted)
     change, much = observed - fitted, np.fmax(np.fmin(error, _MATTERS), _MATTERS / 4)
     if abs(change) > much / 2:
         text = (
@@ -41,14 +42,16 @@ def kernel_notes(design: Design, fits: Sequence[RateFit]) -> list[Note]:
             'evaluate="observed".'
         )
         notes.append(Note(text, serious=bool(abs(change) > much)))
-    if abs(residual) > _MISFIT * error and abs(residual) > _MATTERS / 2:
-        text = (
-            "The regressions misfit the survival and growth that were seen, by more than chance "
-            f"and enough to put λ about {abs(residual):.3f} too {'low' if residual > 0 else 'high'}"
-            ". Its interval does not allow for that. See predictive_check, and try another scale "
-            'or method="stages".'
-        )
-        notes.append(Note(text, serious=True))
+    misfits = {"survival and growth": (residual, error), "counts": _births(design, binned, counted)}
+    for what, (residual, error) in misfits.items():
+        if abs(residual) > _MISFIT * error and abs(residual) > _MATTERS / 4:
+            way = "low" if residual > 0 else "high"
+            text = (
+                f"The regressions misfit the {what} that were seen, by more than chance and enough "
+                f"to put λ about {abs(residual):.3f} too {way}. Its interval does not allow for "
+                'that. See predictive_check, and try another scale or method="stages".'
+            )
+            notes.append(Note(text, serious=True))
     return notes
 
 
@@ -80,3 +83,19 @@ def _residual(design: Design, fitted: Matrices, counted: Matrices) -> tuple[floa
     w = w * (n > 0)
     variance = (v**2 @ U - (v @ U) ** 2) @ (w**2 / np.maximum(n, 1))
     return v @ (counted.U.values - U) @ w, np.sqrt(np.abs(variance))
+
+
+def _births(design: Design, fitted: Matrices, counted: Matrices) -> tuple[float, float]:
+    """As `_residual`, for the number of offspring in each stage whose counts were regressed."""
+    _, w, v = dominant_triple(fitted.A.values)
+    births, seen = ((m.F + m.C).values for m in (fitted, counted))
+    ratio = seen.sum(axis=0) / np.maximum(births.sum(axis=0), 1e-100)
+    noise = np.zeros(len(w))  # a bound on the squared relative error of each stage's mean count
+    for tally in design.tallies:
+        if isinstance(tally, Counts) and tally.sized:
+            squares = np.bincount(tally.stage, tally.weight * tally.outcome**2, len(tally.stages))
+            total = tally.counts[0]
+            own = np.where(total > 0, squares / np.maximum(total, 1e-100) ** 2, 1)
+            noise[tally.stages] = np.maximum(noise[tally.stages], own)
+    worth = (v @ births) * w * (noise > 0)
+    return worth @ (ratio - 1), np.sqrt((worth * np.maximum(ratio, 1)) ** 2 @ noise)
