@@ -72,18 +72,20 @@ def move_position(move: Any, stages: Sequence[str], name: str) -> tuple[int, int
     return stage_position(move[1], stages, name), stage_position(move[0], stages, name)
 
 
-def check_dimension(dim: object, dims: Sequence[Any], name: str = "along") -> None:
-    """Refuse a dimension that is not there."""
+def check_dimension(dim: object, dims: Sequence[Any]) -> None:
+    """Refuse an ``along`` that is not a dimension."""
     if dim not in dims:
         choices = suggest(dim, dims, what="dimensions")
-        raise InputError(f'{name}: there is no dimension "{dim}". {choices}')
+        raise InputError(f'along: there is no dimension "{dim}". {choices}')
 
 
-def label_position(label: object, labels: Iterable[Any], name: str = "reference") -> int:
-    """Where a group's label stands, or an error that names the argument."""
+def label_position(label: object, labels: Iterable[Any]) -> int:
+    """Where the group given as ``reference`` stands."""
     names = [str(known) for known in labels]
     if str(label) not in names:
-        raise InputError(f'{name}: there is no "{label}". {suggest(label, names, what="groups")}')
+        raise InputError(
+            f'reference: there is no "{label}". {suggest(label, names, what="groups")}'
+        )
     return names.index(str(label))
 
 

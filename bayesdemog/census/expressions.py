@@ -58,9 +58,9 @@ def compute(expression: str, frame: pd.DataFrame, *, what: str) -> pd.Series:
     return Scope(frame, what).compute(expression)
 
 
-def columns_used(condition: Condition, *, what: str = "The condition") -> list[str]:
+def columns_used(condition: Condition) -> list[str]:
     """The columns that a condition or formula names, as it spells them."""
-    return names_in(parse(condition, what))
+    return names_in(parse(condition, "The condition"))
 
 
 @dataclass

@@ -73,7 +73,7 @@ def name_columns(
 ) -> tuple[dict[str, pd.Series], list[Note]]:
     """Columns under distinct names, without the empty ones that have no name of their own."""
     names = [" ".join(cell.replace("\ufeff", "").split()) for cell in header]
-    # Spreadsheets show text that could be a formula behind an apostrophe, as we write it.
+    # Spreadsheets show text that could be a formula behind an apostrophe, as tidy tables do.
     names = [re.sub(r"^'(?=[=+\-@])", "", cell) for cell in names]
     wanted = {fold_name(column) for column in expect}
     named: dict[str, pd.Series] = {}

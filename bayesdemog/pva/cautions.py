@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bayesdemog.pva.simulation import Outcome, Plan
 
 _ENOUGH_RUNS = 100  # for each draw, to compare scenarios
-_ENOUGH_DRAWS = 40  # to place the ends of a 95% band
+ENOUGH_DRAWS = 40  # to place the ends of a 95% band
 
 
 def setting_notes(plan: Plan) -> Iterator[Note]:
@@ -81,7 +81,7 @@ def noise_notes(plan: Plan, risks: Array, values: tuple[float, float]) -> Iterat
     each, draws = plan.runs_per_draw, plan.world.draws
     if draws == 1:
         return
-    if draws < _ENOUGH_DRAWS:
+    if draws < ENOUGH_DRAWS:
         yield Note(f"The bands rest on only {counted(draws, 'draw')}.", serious=True)
     noise = (risks * (1 - risks)).mean(axis=1) / max(each - 1, 1)
     spread = risks.var(axis=1, ddof=1)

@@ -17,6 +17,7 @@ from bayesdemog.estimation.pooled import stands_for
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva import CountViability, Viability, uncertainty_shares
+from bayesdemog.pva.cautions import ENOUGH_DRAWS
 from bayesdemog.pva.scenarios import BASELINE
 from bayesdemog.report import subjects
 from bayesdemog.report.blocks import Block, Table, Text
@@ -99,7 +100,7 @@ def finding(fit: Fit) -> list[Block]:
         ]
     matrices = fit._headline
     growth, dims = analysis.growth_rate(matrices), subjects.group_dims(matrices)
-    if matrices.sizes["draw"] < 40:
+    if matrices.sizes["draw"] < ENOUGH_DRAWS:
         return [
             Text(_VERDICTS["cannot tell"], "verdict"),
             Text("The fit has too few draws to say how sure it is. Fit again with more."),

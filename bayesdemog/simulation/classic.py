@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayesdemog.analysis.vital_rates import share
 from bayesdemog.arguments import whole_number
 from bayesdemog.arrays import Array
 from bayesdemog.census import Census
@@ -64,7 +65,7 @@ def bootstrap(
 def plain_rates(tally: Tally) -> Array:
     """Counts over sample sizes; zero where there are none."""
     sizes = tally.exposures / tally.unit if isinstance(tally, Counts) else tally.individuals
-    return np.asarray(tally.counts / np.where(sizes > 0, sizes, np.inf))
+    return share(tally.counts, sizes)
 
 
 def _resampled(tally: Tally, times: Array) -> Array:
