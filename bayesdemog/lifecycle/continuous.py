@@ -96,7 +96,7 @@ def _shared(tally: Tally, kind: type[Tally] = Tally) -> dict[str, Any]:
 def _hurdle(tally: Counts) -> list[Tally]:
     """The counts above zero, and whether there were any."""
     some = tally.outcome > 0
-    common = _shared(tally) | {"rate": "flowering", "outcome": some.astype(float)}
+    common: dict[str, Any] = _shared(tally) | {"rate": "flowering", "outcome": some.astype(float)}
     return [tally.take(some), Binary(path=tally.path, **common)]
 
 

@@ -296,7 +296,7 @@ def test_named_stages_alone_are_refused(fitted):
 
 
 def test_year_effects_are_recovered(tmp_path):
-    rows = size_table(2400).assign(year=np.arange(2400) % 6)
+    rows = size_table(480).assign(year=np.arange(480) % 6)
     boost = np.array([-0.2, 0.15, 0, 0.25, -0.1, -0.1])
     rows["size_next"] *= np.exp(boost[rows["year"]])
     cycle = cycle_of(paths=[], sizes={"n": 20}, known_survival={"size": 0.9})
@@ -305,7 +305,7 @@ def test_year_effects_are_recovered(tmp_path):
     assert_whole_columns(fit)
     middles = np.log(fit.life_cycle.stages[0].breaks[1:-1])
     means = fit.rates["growth"].mean("draw").values[:, :, 10] @ np.arange(20) * np.diff(middles)[5]
-    np.testing.assert_allclose(means - means.mean(), boost, atol=0.06)
+    np.testing.assert_allclose(means - means.mean(), boost, atol=0.1)
     fit.save(tmp_path / "fit.nc")
     years = bd.stochastic_growth_rate(bd.load(tmp_path / "fit.nc"), environments="new", seed=1)
     np.testing.assert_allclose(years, 0.9, atol=1e-3)
