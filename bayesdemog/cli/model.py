@@ -152,7 +152,8 @@ def _check_fit_options(reader: Reader, given: dict[str, Any]) -> None:
     """Try each by itself now, since `fit` would stop at the first and `check` never calls it."""
     priors = given["priors"] if isinstance(given.get("priors"), Priors) else Priors()
     choice = {"candidates": given.get("candidates"), "priors": priors}
-    reader.call(checked_choice, choice, ("fit",))
+    if given.get("method") != "continuous":  # its names depend on the life cycle; `fit` checks them
+        reader.call(checked_choice, choice, ("fit",))
     usual = {key: signature(fit)[key][1] for key in signature(Options) if key in signature(fit)}
     usual |= {"seed": DEFAULT_SEED, "candidates": {}, "priors": priors, "covariates": ()}
     for key in given.keys() & {"draws", "sampler", "method", "random"}:

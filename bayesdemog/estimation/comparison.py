@@ -45,7 +45,7 @@ def compare_classes(
     methods: str | Sequence[str] = METHODS,
     spacing: str = "even",
     minimum: int = 0,
-    evaluate: str = "median",
+    evaluate: str = "observed",
     draws: int = 500,
     prob: float = 0.95,
     seed: int | None = None,

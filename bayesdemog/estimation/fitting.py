@@ -34,7 +34,7 @@ def fit(
     seed: int | None = None,
     sampler: str = "auto",
     method: str = "stages",
-    evaluate: str = "median",
+    evaluate: str = "observed",
     by: str | Sequence[str] | None = None,
     random: str | Sequence[str] = (),
     covariates: Any = None,
@@ -99,7 +99,7 @@ def fit(
     if method == "continuous":
         require_sizes(life_cycle, 'method="continuous"')
         candidates, regressions = split_candidates(candidates, life_cycle)
-    elif method == "stages" and evaluate != "median":
+    elif method == "stages" and evaluate != "observed":
         raise InputError('evaluate is for method="continuous". Add that, or leave evaluate out.')
     options = Options(
         draws=draws,

@@ -28,7 +28,7 @@ class Options:
     candidates: Choice
     priors: Priors
     covariates: tuple[Covariate, ...] = ()
-    evaluate: str = "median"
+    evaluate: str = "observed"
     regressions: Mapping[str, list[str]] = field(default_factory=dict)  # chosen, by rate
 
     def __post_init__(self) -> None:

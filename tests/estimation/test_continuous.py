@@ -51,8 +51,9 @@ def fitted(table):
 
 def test_growth_rate_converges_to_the_known_kernel():
     simulated = worlds.cushion(30_000, 1)
+    options = {"candidates": None, "draws": 2, "evaluate": "median"}
     errors = [
-        lam(ipm(simulated.census, with_classes("cushion", n), candidates=None, draws=2).averaged)
+        lam(ipm(simulated.census, with_classes("cushion", n), **options).averaged)
         - lam(simulated.truth)
         for n in (4, 12, 100)
     ]
@@ -108,7 +109,7 @@ def test_eviction_is_measured_and_kept_in_the_end_classes():
 
 def test_classes_too_wide_for_slow_growth_are_called_out():
     simulated = worlds.tree(400, 1)
-    fit = ipm(simulated.census, simulated.life_cycle)
+    fit = ipm(simulated.census, simulated.life_cycle, evaluate="median")
     assert noted(fit, "too wide")
     assert not noted(ipm(simulated.census, simulated.life_cycle, evaluate="observed"), "too wide")
 

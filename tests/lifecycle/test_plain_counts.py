@@ -344,3 +344,14 @@ def test_stage_names_that_nothing_reads_draw_a_warning():
     stages = ["seedling", bd.SizeClasses("size", breaks=[0, INF])]
     with pytest.warns(bd.NoteWarning, match='Set stage_column="stage"'):
         quick_fit(census, bd.LifeCycle(stages, known={"seedling": {"size": 0.5}}))
+
+
+def test_newcomers_are_recruits_only_on_request():
+    histories = {"a": ["on"] * 3, "b": ["on", None, "on"], "c": [None, "on", "on"]}
+    histories |= {tag: [None, None, "on"] for tag in "de"}
+    assert long_census(histories).recruits.empty
+    census = long_census(histories, recruits="first_seen")
+    assert census.recruits["tag"].tolist() == ["c", "d", "e"]
+    assert plain(
+        census, named_cycle(["on"], breeding("recruits", count=None))
+    ).F.item() == pytest.approx(3 / 5)

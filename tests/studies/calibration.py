@@ -66,7 +66,7 @@ def ranks(rate, candidate, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulations", type=int, default=300)
+    parser.add_argument("--simulations", type=int, default=250)
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     keys = [

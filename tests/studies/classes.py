@@ -24,7 +24,7 @@ COUNTS = (3, 5, 10, 20, 50, 100)
 FIRST_SEED = 1_000_000
 ESTIMATORS = {
     "stages": {},
-    "median": {"method": "continuous"},
+    "median": {"method": "continuous", "evaluate": "median"},
     "observed": {"method": "continuous", "evaluate": "observed"},
 }
 
@@ -111,7 +111,7 @@ def real(args):
             cycle = replace(
                 cycle, reproduction=[replace(cycle.reproduction[0], into={"szs0": 0.01})]
             )
-        table = bd.compare_classes(model.census, cycle, classes=COUNTS, seed=1)
+        table = bd.compare_classes(model.census, cycle, classes=COUNTS, evaluate="median", seed=1)
         table.to_csv(scoring.RESULTS / f"classes-{name}.csv", index=False)
         print(name, table.round(4).to_string(), *table.attrs["notes"], sep="\n")
 
