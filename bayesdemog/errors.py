@@ -30,7 +30,7 @@ class Note(str):
 
     serious: bool
 
-    def __new__(cls, text: str, serious: bool = False) -> Note:
+    def __new__(cls, text: str, *, serious: bool = False) -> Note:
         note = super().__new__(cls, text)
         note.serious = serious
         return note

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog import analysis
+from bayesdemog.arguments import one_of, several, whole_number
 from bayesdemog.census import Census
 from bayesdemog.errors import InputError, Note, NoteWarning, listing, warn_serious
 from bayesdemog.estimation.continuous.preparation import require_sizes, with_entries
@@ -18,12 +19,11 @@ from bayesdemog.estimation.fitting import require_inputs, run
 from bayesdemog.estimation.options import METHODS, Options
 from bayesdemog.estimation.result import Fit
 from bayesdemog.lifecycle import LifeCycle
-from bayesdemog.lifecycle.arguments import choice, several
 from bayesdemog.lifecycle.records import read_records
 from bayesdemog.lifecycle.recutting import recut
 from bayesdemog.lifecycle.sizes import SPACINGS
 from bayesdemog.rates import Priors
-from bayesdemog.runtime import progress_bar, resolve_seed, whole_number
+from bayesdemog.runtime import progress_bar, resolve_seed
 
 _MOST_FOR_STAGES = 30  # beyond this, stage averaging is slow and most classes are nearly empty
 _NOISE = 0.1  # share of an interval's width by which the medians of two fits may differ by chance
@@ -84,7 +84,7 @@ def compare_classes(
     methods = list(dict.fromkeys(several(methods)))
     if not counts or not methods:
         raise InputError("compare_classes needs at least one entry in classes and one in methods.")
-    choice(spacing, "spacing", SPACINGS)
+    one_of(spacing, SPACINGS, "spacing")
     minimum = whole_number(minimum, "minimum", least=0)
     analysis.summarize(np.zeros(1), prob=prob)  # refuses a bad prob before the long work
     first = Options(

@@ -100,7 +100,7 @@ def _average(
         separate[:, empty] = averaged[:, empty]
 
     for name, sample in samples.items():
-        notes += _sampling_notes(f'"{name}" for {tally.rate} in {tally.block}', sample, options)
+        notes += sampling_notes(f'"{name}" for {tally.rate} in {tally.block}', sample, options)
     shares = np.bincount(picked, minlength=len(entrants)) / options.draws
     rows_ = [
         _candidate_row(entrant, weight, share, samples.get(entrant.model.name))
@@ -156,7 +156,7 @@ def sample_parameters(
     return nuts_sample(density, data, peak.theta, spread, count, rng), level
 
 
-def _sampling_notes(what: str, sample: Sample, options: Options) -> list[Note]:
+def sampling_notes(what: str, sample: Sample, options: Options) -> list[Note]:
     if not sample.reliable:
         d = sample.diagnostics
         text = (

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from bayesdemog.arrays import Array
+
 _MOST_PLACES = 300  # at which a limit is tried
 _FEWEST_SURVIVORS = 3  # to judge a class's sampling error by
 

@@ -6,15 +6,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags
 from bayesdemog.lifecycle.axis import Axis
 from bayesdemog.lifecycle.classify import States
 from bayesdemog.lifecycle.cycle import Block, LifeCycle
 from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 Home = tuple[Block, Axis]
 _DECAY = 4.0  # of the prior chance of a move, with each stage of distance
 _RESOLUTIONS = (10, 5, 2, 1, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01)
@@ -100,7 +98,7 @@ def _hurdle(tally: Counts) -> list[Tally]:
     return [tally.take(some), Binary(path=tally.path, **common)]
 
 
-def _part(tally: Moves, targets: NDArray[np.bool_], sources: NDArray[np.bool_]) -> Moves:
+def _part(tally: Moves, targets: Flags, sources: Flags) -> Moves:
     """The moves from some stages to some targets."""
     part = tally.take(targets[tally.outcome.astype(np.intp)] & sources[tally.stage])
     return replace(
@@ -116,7 +114,7 @@ def _part(tally: Moves, targets: NDArray[np.bool_], sources: NDArray[np.bool_]) 
     )
 
 
-def _leaving(tally: Moves, inside: NDArray[np.bool_], label: str) -> list[Tally]:
+def _leaving(tally: Moves, inside: Flags, label: str) -> list[Tally]:
     """Whether survivors of named stages enter a size block, where they have a choice."""
     mass = _DECAY ** -np.minimum(tally.distance, 5) * np.isfinite(tally.distance)
     yes, no = mass[inside].max(axis=0), mass[~inside].sum(axis=0)

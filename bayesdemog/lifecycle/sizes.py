@@ -8,15 +8,13 @@ from dataclasses import KW_ONLY, dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arguments import one_of, settle, several, whole_number
+from bayesdemog.arrays import Array
 from bayesdemog.census.expressions import Condition
 from bayesdemog.errors import InputError, listing
-from bayesdemog.lifecycle.arguments import choice, settle, several
 from bayesdemog.lifecycle.breaks import even, least_error, merged
-from bayesdemog.runtime import whole_number
 
-Array = NDArray[np.float64]
 SPACINGS = ("even", "equal-count", "least-error")
 ENTRY_Z = 1.959964  # standard deviations from the middle of an entry range to its ends
 
@@ -65,8 +63,8 @@ class SizeClasses:
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
             raise InputError(f"SizeClasses takes the name of a column, not {self.column!r}.")
-        choice(self.scale, "scale", ("log", "sqrt", "linear"))
-        choice(self.spacing, "spacing", SPACINGS)
+        one_of(self.scale, ("log", "sqrt", "linear"), "scale")
+        one_of(self.spacing, SPACINGS, "spacing")
         settle(self, minimum=whole_number(self.minimum, "minimum", least=0))
         if (self.breaks is None) == (self.n is None):
             raise InputError(f'The size classes of "{self.column}" need either breaks or n.')

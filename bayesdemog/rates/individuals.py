@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit, logit, ndtr
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.errors import InputError, suggest
 from bayesdemog.lifecycle.continuous import NextSizes
 from bayesdemog.lifecycle.tally import Counts, Tally
@@ -18,8 +18,6 @@ from bayesdemog.rates.ops import NUMPY, Data
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions import Regression
 
-Array = NDArray[np.float64]
-Index = NDArray[np.intp]
 Normals = dict[str, tuple[float, float]]
 
 EVALUATIONS = ("median", "midpoint", "observed")
@@ -164,9 +162,7 @@ class Individuals:
         return {**means, **shapes, **skews, "log_sd": (np.log(sd), 1.0)}, residual
 
 
-def _rounded_from(
-    tally: NextSizes, origin: Array, y: Array, real: NDArray[np.bool_]
-) -> tuple[Array, Array]:
+def _rounded_from(tally: NextSizes, origin: Array, y: Array, real: Flags) -> tuple[Array, Array]:
     """The range of ``y`` that each recorded size stands for. The least possible has no floor."""
     axis, step = tally.landing, tally.resolution
     size = axis.size(origin + y)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayesdemog.arguments import one_of
 from bayesdemog.errors import InputError
-from bayesdemog.lifecycle.arguments import choice
 from bayesdemog.report import canvas
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def plot_classes(
     """
     if not isinstance(comparison, pd.DataFrame) or _COLUMNS - set(comparison.columns):
         raise InputError("plot_classes draws the table that compare_classes returns.")
-    choice(quantity, "quantity", list(comparison["quantity"].unique()))
+    one_of(quantity, list(comparison["quantity"].unique()), "quantity")
     table, ax = comparison[comparison["quantity"] == quantity], canvas.axes(ax)
     entries: list[tuple[Any, str]] = []
     methods = list(table["method"].unique())

@@ -147,7 +147,7 @@ def test_year_effects_are_shown_and_described(report):
 
 
 def test_a_failure_to_converge_comes_first(odd_fit, report):
-    failed = replace(odd_fit, notes=[bd.Note("The fit did not converge: so.", True)])
+    failed = replace(odd_fit, notes=[bd.Note("The fit did not converge: so.", serious=True)])
     for page in report(failed), Page(failed._repr_html_()):
         assert page.text.startswith("The fit did not converge") and "very likely" not in page.text
 

@@ -122,7 +122,7 @@ def test_risk_plots_show_the_results(odd_risk):
 
 @pytest.mark.parametrize("name", [*BY_STAGE, "plot_weights", "plot_growth_rate"])
 def test_a_failure_to_converge_heads_every_plot(name, odd_fit):
-    failed = replace(odd_fit, notes=[bd.Note("The fit did not converge: so.", True)])
+    failed = replace(odd_fit, notes=[bd.Note("The fit did not converge: so.", serious=True)])
     ax = getattr(bd, name)(failed, ax=own_axes())
     assert ax.get_title("left") == "The fit did not converge"
 

@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array
 from bayesdemog.errors import Note, listing
 from bayesdemog.estimation.options import Options
-from bayesdemog.estimation.posterior import Advance, RateFit, Row, _sampling_notes
+from bayesdemog.estimation.posterior import Advance, RateFit, Row, sampling_notes
 from bayesdemog.inference.importance import importance_sample
 from bayesdemog.inference.newton import Peak, maximise
 from bayesdemog.inference.nuts import nuts_sample
@@ -23,7 +23,6 @@ from bayesdemog.lifecycle.tally import Counts, Tally
 from bayesdemog.rates.individuals import Individuals, RegressionModel
 from bayesdemog.rates.regressions import REGRESSIONS
 
-Array = NDArray[np.float64]
 _SMALLEST_WEIGHT = 0.01  # for which a candidate is sampled
 
 
@@ -67,7 +66,7 @@ def fit_regressions(
         if own.any():
             sample = _sample(model, int(own.sum()), options.sampler, rng, advance)
             draws[own] = model.rates(sample.theta, options.evaluate, rng)
-            notes += _sampling_notes(f'"{model.name}" for {what}', sample, options)
+            notes += sampling_notes(f'"{model.name}" for {what}', sample, options)
         row = _label(model) | {"k": model.k, "n": tally.n, "log_likelihood": peaks[index].value}
         row |= {"aicc": scores[index], "weight": weights[index], "share": own.mean()}
         checks = dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan)

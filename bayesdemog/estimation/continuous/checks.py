@@ -72,7 +72,7 @@ def _eviction(design: Design, fits: Sequence[RateFit], change: float) -> list[No
     )
     if serious := bool(change > 2 * _MATTERS):
         text += " So λ leans on sizes at the edge of the data. Follow more such individuals."
-    return [Note(text, serious)]
+    return [Note(text, serious=serious)]
 
 
 def _residual(design: Design, fitted: Matrices, counted: Matrices) -> tuple[float, float]:

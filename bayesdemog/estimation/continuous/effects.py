@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.estimation.continuous.averaging import (
     Maximum,
     candidate_models,
@@ -16,7 +16,7 @@ from bayesdemog.estimation.continuous.averaging import (
 )
 from bayesdemog.estimation.hierarchy.averaging import Rival, average
 from bayesdemog.estimation.hierarchy.cells import Cells
-from bayesdemog.estimation.hierarchy.parts import _SD_SCALE, RATE_OF, Part
+from bayesdemog.estimation.hierarchy.parts import RATE_OF, SD_SCALE, Part
 from bayesdemog.estimation.options import Options
 from bayesdemog.estimation.posterior import Advance, RateFit
 from bayesdemog.inference.laplace import MixedModel
@@ -26,9 +26,6 @@ from bayesdemog.rates.individuals import Individuals, RegressionModel
 from bayesdemog.rates.ops import NUMPY, Data
 from bayesdemog.rates.regressions import Regression
 
-Array = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Index = NDArray[np.intp]
 _STEP = 1e-7  # of the differences that give slopes
 
 
@@ -57,7 +54,7 @@ class RegressionContest:
             what=f"{tally.rate} in {tally.block}",
             covariates=self.covariates,
             informed=self.sizes.any(axis=0),
-            sd_scale=_SD_SCALE,
+            sd_scale=SD_SCALE,
             count=count,
             compiled=options.sampler == "nuts",
             rng=rng,

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesdemog.arguments import mapping, several
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle import LifeCycle, SizeClasses
-from bayesdemog.lifecycle.arguments import mapping, several
 from bayesdemog.lifecycle.cycle import Block
 from bayesdemog.lifecycle.outside import destinations
 from bayesdemog.lifecycle.records import Records

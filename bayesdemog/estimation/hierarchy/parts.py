@@ -46,7 +46,7 @@ RATE_OF = {
 }
 _POOL_PER_YEAR = 400  # draws of each rate for coupling to choose from
 _MEAN_DRAWS = 2000  # of fecundity, for the expected counts that recruits are set against
-_SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5
+SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5
 
 
 @dataclass
@@ -149,7 +149,7 @@ class _Contest:
             what=f"{tally.rate} in {tally.block}",
             covariates=self.covariates,
             informed=self.sizes.any(axis=0),
-            sd_scale=_RECRUITMENT_SD_SCALE if tally.rate == "recruitment" else _SD_SCALE,
+            sd_scale=_RECRUITMENT_SD_SCALE if tally.rate == "recruitment" else SD_SCALE,
             count=count,
             compiled=options.sampler == "nuts",
             rng=rng,
