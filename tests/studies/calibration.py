@@ -53,9 +53,13 @@ def ranks(rate, candidate, seed):
     fixed = curve.parameters(tally)
     curve = replace(curve, parameters=lambda _: fixed)
     model = Catalogue(tally, bd.Priors()).smooth(curve)
-    truth = rng.normal(model.prior_mean, model.prior_sd)
-    named = dict(zip(model.parameter_names, truth, strict=True))
-    tally = replace(tally, outcome=outcomes(tally, model.point(truth), named, rng).astype(float))
+    while True:  # Choosing by the data leaves the ranks uniform, and no plant has a million young.
+        truth = rng.normal(model.prior_mean, model.prior_sd)
+        named = dict(zip(model.parameter_names, truth, strict=True))
+        outcome = outcomes(tally, model.point(truth), named, rng).astype(float)
+        if outcome.max() < 1e6:
+            break
+    tally = replace(tally, outcome=outcome)
     sample, _ = sample_parameters(Catalogue(tally, bd.Priors()).smooth(curve), DRAWS, "auto", rng)
     below = (sample.theta < truth[:, None]).sum(axis=1)
     return [
