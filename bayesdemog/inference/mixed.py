@@ -8,6 +8,7 @@ of sampling depends on how good the approximation is.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +33,7 @@ class _Density:
 
     def latent(self, z: Any, data: Mapping[str, Any], xp: Any) -> tuple[Any, Any, Any]:
         """Standard deviations, the rotated levels and parameters, and the log of their prior."""
-        raw = 0.5 * z[: self.effects] + np.log(np.e - 1)
+        raw = 0.5 * z[: self.effects] + np.log(math.e - 1)
         sd = data["_sd"] * xp.softplus(raw)
         prior = data["_member"] @ sd**-2
         precision = data["_information"] + prior
