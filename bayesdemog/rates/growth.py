@@ -35,7 +35,8 @@ def _skewed_score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
 def _linear_variance_score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
     """As in Gross et al. (2006): the variance, not its log, is linear in x."""
     scaled = (cut - x) * xp.exp(-p["log_sd"]) - polynomial(p, x, "drift")
-    return scaled / xp.sqrt(xp.maximum(1 + 2 * p["sd_slope"] * x, 1e-6))
+    # Their floor of 0 is rounded off at 1%, since NUTS diverges on the kink.
+    return scaled / xp.sqrt(0.01 + xp.softplus(40 * (0.99 + 2 * p["sd_slope"] * x)) / 40)
 
 
 def _cumulative_score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
