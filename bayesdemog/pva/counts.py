@@ -79,7 +79,8 @@ def count_viability(
     Parameters
     ----------
     counts
-        Totals in order of time, or a mapping or Series from years to totals.
+        Totals in order of time, or a mapping or Series from years to totals. An unnamed index
+        that may be the row numbers of a sorted or filtered table is refused.
     years, threshold
         How far to look ahead, and the total at which the population is quasi-extinct.
     time
@@ -147,9 +148,9 @@ def _first_passage(mu: Any, sigma2: Any, distance: float, year: int) -> Any:
 
 def _series(counts: Any, time: Any) -> tuple[NDArray[Any], NDArray[Any], list[Note]]:
     if isinstance(counts, Mapping):
-        counts = pd.Series(counts)
+        counts = pd.Series(counts).rename_axis("year")
     if time is None and isinstance(counts, pd.Series):
-        time = counts.index
+        time = _years_of(counts.index)
     try:
         totals = np.asarray(counts, dtype=float)
         times = np.arange(totals.size) if time is None else np.asarray(time)
@@ -176,6 +177,18 @@ def _series(counts: Any, time: Any) -> tuple[NDArray[Any], NDArray[Any], list[No
     skipped = listing(f"{when:g}" for when in times[blank])
     notes = [Note(f"Blank counts (time {skipped}) are spanned by longer intervals.")]
     return times[~blank], totals[~blank], notes if blank.any() else []
+
+
+def _years_of(index: pd.Index) -> pd.Index:
+    """Refuse the row numbers that a column keeps once its table is sorted or filtered."""
+    if index.name is None and index.dtype.kind in "iu":
+        calendar = ((index >= 1800) & (index < 2200)).all()
+        if not calendar and (np.diff(index) != 1).any():
+            raise InputError(
+                f"The index of counts ({listing(index, most=5)}) may be row numbers, not years. "
+                "Give the years with time=, or give counts.to_numpy() if they are a year apart."
+            )
+    return index
 
 
 def _doubts(times: NDArray[Any], residuals: NDArray[Any]) -> list[Note]:

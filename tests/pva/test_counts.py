@@ -24,7 +24,7 @@ def test_grizzlies_match_the_reference(shared):
 
 def test_gaps_are_spanned_and_the_risk_is_that_of_brownian_motion():
     rng = np.random.default_rng(0)
-    counts = pd.Series(np.exp(600 + rng.normal(-0.03, 0.2, 20_000).cumsum()))
+    counts = pd.Series(np.exp(600 + rng.normal(-0.03, 0.2, 20_000).cumsum())).rename_axis("t")
     counts[rng.random(20_000) < 0.5] = np.nan
     result = bd.count_viability(counts[::-1], current=100, threshold=50, years=10, seed=1)
     np.testing.assert_allclose(result.parameters["estimate"][:2], [-0.03, 0.04], atol=0.003)
@@ -32,6 +32,24 @@ def test_gaps_are_spanned_and_the_risk_is_that_of_brownian_motion():
     fallen = (walks.min(axis=1) < np.log(0.5)).mean()
     assert result.curve.loc[10, "risk"] == pytest.approx(fallen, abs=0.03)
     assert "Blank counts" in repr(result)
+
+
+def test_the_row_numbers_of_a_sorted_or_filtered_table_are_not_years():
+    table = pd.DataFrame({"year": range(2005, 1999, -1), "n": [20, 26, 25, 33, 31, 40]})
+    table = table.sort_values("year")
+
+    def drift(counts, **options):
+        result = bd.count_viability(counts, threshold=5, years=5, **options)
+        return result.parameters.loc["mu", "estimate"]
+
+    for column in table["n"], table["n"].sort_index()[::2]:
+        with pytest.raises(bd.InputError, match="row numbers"):
+            drift(column)
+    halved = pytest.approx(np.log(20 / 40) / 5)
+    assert drift(table["n"], time=table["year"]) == halved
+    assert drift(table["n"].reset_index(drop=True)) == halved
+    assert drift(pd.Series({2005: 20, 2000: 40, 2002: 33})) == halved
+    assert drift({5: 20, 0: 40, 2: 33}) == halved
 
 
 def test_a_steep_steady_decline_does_not_overflow():
