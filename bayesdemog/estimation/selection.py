@@ -28,14 +28,19 @@ def select(fit: Fit, labels: Mapping[str, Any]) -> Fit:
     return fit
 
 
+def chosen_labels(fit: Fit) -> dict[str, Any]:
+    """What `Fit.sel` chose, by dimension."""
+    coords = {**fit.matrices._data.coords, **fit._headline._data.coords}
+    return {str(name): label.item() for name, label in coords.items() if not label.ndim}
+
+
 def chosen_part(fit: Fit, census: Census) -> tuple[Census, str]:
     """The census with only the chosen site or group in its last count, and where that is."""
-    coords = {**fit._headline._data.coords, **fit.matrices._data.coords}
-    part, places = copy.copy(census), []
+    chosen, part, places = chosen_labels(fit), copy.copy(census), []
     for dim in dict.fromkeys((*fit._options.by, *fit._options.random)):
-        if dim not in coords or coords[dim].ndim or stands_for(fit.census, dim, "time"):
+        if dim not in chosen or stands_for(fit.census, dim, "time"):
             continue
-        label, column = coords[dim].item(), census._column(dim)
+        label, column = chosen[dim], census._column(dim)
         if column is None or (dim in fit._options.random and label == TYPICAL):
             continue
         if column not in part._latest or not (here := part._latest[column].isin([label])).any():

@@ -15,6 +15,7 @@ from bayesdemog.analysis.inputs import as_matrices, carried_notes
 from bayesdemog.arrays import Flags
 from bayesdemog.errors import InputError, Note, listing
 from bayesdemog.estimation import Fit
+from bayesdemog.estimation.selection import chosen_labels
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.matrices import Matrices
 
@@ -79,14 +80,9 @@ def group_name(dims: Sequence[object], label: object) -> str:
     return ", ".join(f"{dim} {value}" for dim, value in zip(dims, labels, strict=True))
 
 
-def _selected(fit: Fit) -> dict[str, Any]:
-    coords = {**fit.matrices._data.coords, **fit._headline._data.coords}
-    return {str(name): label.item() for name, label in coords.items() if not label.ndim}
-
-
 def selection(fit: Fit) -> list[str]:
     """What `Fit.sel` chose, in words."""
-    words = [f"{name} {label}" for name, label in _selected(fit).items()]
+    words = [f"{name} {label}" for name, label in chosen_labels(fit).items()]
     return ["the typical site" if own == "site typical" else own for own in words]
 
 
@@ -94,7 +90,7 @@ def own_records(fit: Fit) -> tuple[Records, Flags]:
     """The classified census, and its rows that belong to the group, site or year selected."""
     census = fit.census
     rows = np.ones(len(census.transitions), bool)
-    for name, label in _selected(fit).items():
+    for name, label in chosen_labels(fit).items():
         if column := census._column(name):
             own = census.transitions[column].isin([label]).to_numpy(bool)
             rows &= own | (not own.any())  # nobody lives at the typical site

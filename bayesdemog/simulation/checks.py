@@ -14,6 +14,7 @@ from bayesdemog.errors import InputError, Note, listing, warn_serious
 from bayesdemog.estimation import Fit
 from bayesdemog.estimation.fitting import run
 from bayesdemog.estimation.groups import row_groups
+from bayesdemog.estimation.selection import chosen_labels
 from bayesdemog.lifecycle.outside import Outside
 from bayesdemog.lifecycle.records import Records, read_records
 from bayesdemog.rates import Priors
@@ -127,23 +128,24 @@ def _offspring(
 def prior_check(fit: Fit) -> pd.DataFrame:
     """λ under the fit's own priors and under weaker and stronger ones.
 
-    The other two make every prior worth a third as much, or three times as much. ``shift`` is the
-    move of the median as a share of the width of the fit's own 95% interval. ``attrs["notes"]``
-    says whether the priors matter: by a shift above 0.2, or by moving the interval across 1.
+    The other two make the priors on rates and curves worth a third as much, or three times as much;
+    ``stray``, ``pool_worth`` and the priors on year and site effects stay. ``shift`` is the move of
+    the median as a share of the width of the fit's own 95% interval. ``attrs["notes"]`` says
+    whether the priors matter: by a shift above 0.2, or by moving the interval across 1.
     """
     _require_fit(fit)
     fits = {"fitted": fit}
     for name, factor in (("weaker", 1 / 3), ("stronger", 3.0)):
         priors = _scaled(fit.priors, factor)
         checked_choice(fit._options.candidates, priors)  # a loaded fit lacks the user's own curves
-        fits[name] = run(fit.census, fit.life_cycle, replace(fit._options, priors=priors))
+        whole = run(fit.census, fit.life_cycle, replace(fit._options, priors=priors))
+        fits[name] = whole.sel(**chosen_labels(fit))
     tables = {name: summarize(growth_rate(other._headline)) for name, other in fits.items()}
     own = tables["fitted"]
     for table in tables.values():
         table.attrs = {}
-        table["shift"] = ((table["median"] - own["median"]) / (own["upper"] - own["lower"])).fillna(
-            0
-        )
+        shift = (table["median"] - own["median"]) / (own["upper"] - own["lower"])
+        table["shift"] = shift.fillna(0)
     result = pd.concat(tables, names=["priors"])
     if len(own) == 1:
         result = result.droplevel(list(range(1, result.index.nlevels)))
@@ -163,7 +165,12 @@ def prior_check(fit: Fit) -> pd.DataFrame:
 def _scaled(priors: Priors, factor: float) -> Priors:
     masses = "survival_mass growth_mass fecundity_shape fecundity_rate unseen_sizes unseen_parents"
     changes = {name: getattr(priors, name) * factor for name in masses.split()}
-    return replace(priors, curve_width=priors.curve_width / np.sqrt(factor), **changes)
+    root = np.sqrt(factor)
+    curves = {  # curve_width does not reach the user's own
+        candidate: {name: (mean, sd / root) for name, (mean, sd) in own.items()}
+        for candidate, own in priors.curves.items()
+    }
+    return replace(priors, curve_width=priors.curve_width / root, curves=curves, **changes)
 
 
 def _require_fit(fit: object) -> None:

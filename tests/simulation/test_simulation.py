@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -82,6 +83,29 @@ def test_priors_move_a_small_census_more_than_a_large_one():
         return np.ptp(bd.prior_check(fit)["median"])
 
     assert moved(1) > 10 * moved(500)
+
+
+def test_the_prior_check_finds_a_strong_prior_of_the_users_own():
+    def fitted(sd):
+        priors = bd.Priors(curves={"logit-linear": {"intercept": (-1, sd)}})
+        options = {"candidates": {"survival": ["logit-linear"]}, "priors": priors, "draws": 2000}
+        return quick_fit(size_census(size_table(300)), size_cycle(), **options)
+
+    with pytest.warns(bd.NoteWarning, match="More data"):
+        table = bd.prior_check(fitted(0.1))
+    weaker = bd.growth_rate(fitted(0.1 * 3**0.5)).median().item()
+    assert table.loc["weaker", "median"] == pytest.approx(weaker, abs=0.01)
+    assert weaker > table.loc["fitted", "upper"]
+
+
+@pytest.mark.parametrize("options", [{"by": "site"}, {"random": "site"}])
+def test_the_prior_check_of_one_site_is_about_that_site(options):
+    fates = [("north", "a")] * 270 + [("north", "dead")] * 30
+    fates += [("south", "a")] * 90 + [("south", "dead")] * 210
+    rows = pd.DataFrame(fates, columns=["plot", "fate"]).assign(stage="a")
+    census = bd.read_transitions(rows, after={"stage": "fate"}, dead={"fate": "dead"}, site="plot")
+    table = bd.prior_check(quick_fit(census, named_cycle(["a"]), **options).sel(site="north"))
+    assert_allclose(table["median"], 0.9, atol=0.015)
 
 
 @pytest.mark.parametrize("world", ["gross", "turtle", "thistle"])
