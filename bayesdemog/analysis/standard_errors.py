@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog.analysis.inputs import as_matrices, move_position, stage_position
 from bayesdemog.analysis.vital_rates import rates_of, rebuild
@@ -41,6 +42,10 @@ def draw_matrices(
     growth_se
         A mapping from ``(from, to)`` moves, or an array like U, for the chance of a move given
         survival. One spread serves each stage, set so that the given variances keep their sum.
+
+    Notes
+    -----
+    A Series, DataFrame or DataArray with labels is matched by them, whatever their order.
     """
     matrices, draws = as_matrices(x), whole_number(draws, "draws")
     if "draw" in matrices.dims:
@@ -59,7 +64,7 @@ def draw_matrices(
         if name not in means:
             raise InputError(f"{name}_se has no rate to apply to: these matrices have no C.")
         mean = means[name].values
-        se = _errors(errors, name, mean, matrices.stages)
+        se = _errors(errors, name, means[name], matrices.stages)
         # The means are in the stream's label, so that two studies with one seed stay independent.
         rng = stream(seed, "published", name, mean.tobytes().hex())
         if name == "growth":
@@ -80,9 +85,9 @@ def draw_matrices(
     return rebuild(Matrices._wrap(repeated, matrices.step, [*matrices.notes, *notes]), **drawn)
 
 
-def _errors(given: Any, name: str, mean: Array, stages: list[str]) -> Array:
+def _errors(given: Any, name: str, rate: xr.DataArray, stages: list[str]) -> Array:
     locate: Any = move_position if name == "growth" else stage_position
-    se = np.zeros(mean.shape)
+    mean, se = rate.values, np.zeros(rate.shape)
     try:
         if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
             given = given.to_dict()
@@ -90,12 +95,13 @@ def _errors(given: Any, name: str, mean: Array, stages: list[str]) -> Array:
             for key, value in given.items():
                 se[..., *np.atleast_1d(locate(key, stages, f"{name}_se"))] = value
         else:
-            se[...] = given
+            se[...] = _by_label(given, rate)
     except InputError:
         raise
     except (TypeError, ValueError):
         raise InputError(
-            f"{name}_se must be a mapping, or numbers that fit the shape {mean.shape}."
+            f"{name}_se must be a mapping, or numbers that fit the shape {mean.shape} and have the "
+            "matrices' own labels or none."
         ) from None
     for wrong, fault in (
         (~np.isfinite(se) | (se < 0), "must be finite and 0 or more"),
@@ -105,6 +111,23 @@ def _errors(given: Any, name: str, mean: Array, stages: list[str]) -> Array:
             stage = stages[np.argwhere(wrong)[0, -1]]
             raise InputError(f'{name}_se {fault}, but is {se[wrong][0]:g} for stage "{stage}".')
     return se
+
+
+def _by_label(given: Any, rate: xr.DataArray) -> Any:
+    """A labelled table or array in the order of the rate; any other as it is."""
+    if isinstance(given, pd.DataFrame) and rate.ndim > 1:
+        axes = dict(zip(rate.dims[-2:], given.axes, strict=True))
+        named = {dim: list(at) for dim, at in axes.items() if not isinstance(at, pd.RangeIndex)}
+        given = xr.DataArray(given.to_numpy(), named, list(axes))
+    if not isinstance(given, xr.DataArray):
+        return given
+    given = given.rename(stage="from_stage") if "stage" in given.dims else given
+    if not set(given.dims) <= set(rate.dims):
+        return given
+    for dim in given.indexes.keys() & rate.indexes.keys():
+        own = [str(label) for label in given.indexes[dim]]
+        given = given.isel({dim: [own.index(str(label)) for label in rate.indexes[dim]]})
+    return given.variable.set_dims(rate.sizes)
 
 
 def _dirichlet(

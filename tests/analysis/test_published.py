@@ -173,3 +173,14 @@ def test_drawn_survival_acts_on_post_breeding_fertility():
 def test_impossible_standard_errors_are_refused(errors):
     with pytest.raises(bd.InputError):
         bd.draw_matrices(bd.Matrices(U, F), **errors)
+
+
+def test_labelled_standard_errors_are_matched_by_their_labels():
+    U, stages = [[0.2, 0.4], [0.3, 0.4]], ["a", "b"]
+    years = bd.Matrices([U, U], np.eye(2), stages=stages, dims=["time"], coords={"time": [1, 2]})
+    backwards = pd.DataFrame([[0.01, 0.02], [0.04, 0.08]], index=[2, 1], columns=["b", "a"])
+    for se in backwards, xr.DataArray(backwards, dims=["time", "stage"]).T:
+        survival = bd.draw_matrices(years, survival_se=se, seed=1).U.sum("to_stage")
+        assert_allclose(survival.std("draw"), [[0.08, 0.04], [0.02, 0.01]], rtol=0.05)
+    with pytest.raises(bd.InputError, match="own labels"):
+        bd.draw_matrices(years, survival_se=backwards.rename(columns={"a": "c"}))
