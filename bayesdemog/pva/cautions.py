@@ -50,7 +50,10 @@ def scenario_notes(plan: Plan, outcomes: list[Outcome], stages: list[str]) -> It
     for programme, outcome in zip(plan.programmes, outcomes, strict=True):
         for position, rate in enumerate(CAPPED):
             if outcome.capped[position].any():
-                often = programme.in_full.applied(rates)[1][..., position, :].any(axis=-1).mean()
+                often = max(
+                    change.applied(rates)[1][..., position, :].any(axis=-1).mean()
+                    for change in programme.phases(plan.year_of_step)[0]
+                )
                 limit = "above 1" if rate == "survival" else "past what the other moves allow"
                 yield Note(
                     f'Scenario "{programme.name}" would push the {rate} of '

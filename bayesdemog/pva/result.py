@@ -115,13 +115,14 @@ class Viability:
         ``risk_change`` (the mean) and ``growth_rate_change`` (the median) are differences from the
         baseline within draws, each with ``_lower`` and ``_upper``. λ is that of the mean matrix
         with the scenario's rates and harvest in force; additions, removals, catastrophes and
-        density do not enter it. ``probability_best`` is the share of draws in which the scenario
-        has the lowest risk; equal risks go to the one that lasts longer, then to the one that
-        ends larger. ``benefit_per_cost`` is the fall in risk over ``cost``.
+        density do not enter it. If its actions follow each other, λ is that of the years with most
+        of them in force, or of the longest such period. ``probability_best`` is the share of draws
+        in which the scenario has the lowest risk; equal risks go to the one that lasts longer,
+        then to the one that ends larger. ``benefit_per_cost`` is the fall in risk over ``cost``.
         """
         world, prob, risks = self._plan.world, self.settings["prob"], self._curves[..., -1]
-        yearly = (programme.in_full.projection(world.rates) for programme in self._plan.programmes)
-        growth = dominant_root([world.average(matrices) for matrices in yearly])
+        changes = (own.in_full(self._plan.year_of_step) for own in self._plan.programmes)
+        growth = dominant_root([world.average(own.projection(world.rates)) for own in changes])
         paired = self._lost.astype(np.int8) - self._lost[0]
         change, noise = paired.mean(axis=2), paired.var(axis=2) / max(paired.shape[2] - 1, 1)
         cost = np.array([programme.cost for programme in self._plan.programmes])

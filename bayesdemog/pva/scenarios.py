@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.inputs import stage_position
 from bayesdemog.analysis.vital_rates import scaled_growth, share
-from bayesdemog.arguments import whole_number
+from bayesdemog.arguments import settle, whole_number
 from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import Matrices
@@ -90,7 +91,7 @@ class Scenario:
             if not isinstance(self.years, Iterable) or isinstance(self.years, str):
                 raise InputError(f"years must be a list, as in range(1, 6), not {self.years!r}.")
             name = "Years count from 1, so each of a scenario's years"
-            object.__setattr__(self, "years", tuple(whole_number(y, name) for y in self.years))
+            settle(self, years=tuple(whole_number(year, name) for year in self.years))
         if self.cost is not None:
             check_number(self.cost, "cost")
 
@@ -115,6 +116,11 @@ class Change:
             factors, growth = factors * change.factors, growth * change.growth
             added = added + change.added
         return cls(factors, growth, added)
+
+    @property
+    def alters_matrices(self) -> bool:
+        """Whether it does more than add or remove individuals."""
+        return bool((self.factors != 1).any() or (self.growth != 1).any())
 
     def applied(self, rates: Rates) -> tuple[Rates, Flags]:
         """The changed rates before harvest, and (..., 2, stage): which of `CAPPED` hit a limit."""
@@ -155,10 +161,15 @@ class Programme:
         costs = [action.cost for action in self.actions if action.cost is not None]
         return float(sum(costs)) if costs or not self.actions else np.nan
 
-    @property
-    def in_full(self) -> Change:
-        """All the actions at once."""
-        return Change.joint(self.changes, self.stages)
+    def in_full(self, year_of_step: NDArray[np.int64]) -> Change:
+        """The most changes to the matrices that hold together; of equals, those that hold longest.
+
+        Actions that follow each other are never joined, since no step has them all.
+        """
+        altering = np.array([change.alters_matrices for change in self.changes], dtype=bool)
+        steps = Counter(tuple(np.flatnonzero(on)) for on in self.in_force(year_of_step) & altering)
+        fullest = max(steps, key=lambda actions: (len(actions), steps[actions]))
+        return Change.joint([self.changes[i] for i in fullest], self.stages)
 
     def in_force(self, year_of_step: NDArray[np.int64]) -> Flags:
         """Shape (step, action)."""

@@ -46,6 +46,16 @@ def test_actions_keep_to_their_years():
     assert result.trajectories[1, 0].values.tolist() == [10, 20, 20, 20, 10, 10]
 
 
+def test_the_growth_rate_of_actions_in_turn_is_one_that_occurs():
+    x = bd.Matrices([[0.8]], [[0.4]], stages=["adult"])
+    culls = [Scenario(harvest=0.5, years=[1]), Scenario(harvest=0.1, years=[2, 3])]
+    stocking = Scenario(add={"adult": 10}, years=[1, 4, 5, 6])
+    result = project(x, [*culls, stocking], years=6, start=[100])
+    totals = result.trajectories[1, 0].values
+    assert totals[3] / totals[2] == pytest.approx(1.2 * 0.9)
+    assert result.ranking.loc["it", "growth_rate"] == pytest.approx(1.2 * 0.9)
+
+
 def test_rates_out_of_range_are_capped_under_a_warning():
     with pytest.warns(NoteWarning, match="survival of adult above 1 in 100%"):
         result = project(PLANT, Scenario(survival={"adult": 1.5}))
