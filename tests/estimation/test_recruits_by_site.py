@@ -78,6 +78,25 @@ def test_site_years_give_back_each_sites_recruits(fit, table):
     assert not any("were shared" in note for note in fit.notes)
 
 
+def test_an_empty_size_class_leaves_the_recruits_as_they_were(table):
+    sizes = np.random.default_rng(0).uniform(1, 9, len(table))
+    census = bd.read_census(
+        table.assign(size=np.where(table["status"] == "dead", np.nan, sizes)),
+        id="tag",
+        site="plot",
+        time="year",
+        dead={"status": "dead"},
+        recruits={"status": "new"},
+    )
+    classes = bd.SizeClasses("size", breaks=[0, 10, 20])
+    cycle = bd.LifeCycle([classes], reproduction=CYCLE.reproduction)
+    options = {"candidates": "separate", "random": "time", "draws": 300, "seed": 1}
+    matrices = bd.fit(census, cycle, **options).matrices
+    assert predicted(matrices, table).mean("draw").sum() == pytest.approx(
+        found(table).sum(), rel=0.05
+    )
+
+
 def test_new_years_have_the_true_recruitment(fit):
     births = fit._new_years(50, np.random.default_rng(1)).F[..., 0, 0].mean("time").median("draw")
     true = PER_FLOWER * np.array(list(SITES.values()))

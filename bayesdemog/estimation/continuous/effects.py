@@ -7,21 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from bayesdemog.arrays import Array, Flags, Index
+from bayesdemog.arrays import Array, Index
 from bayesdemog.estimation.continuous.averaging import (
     Maximum,
     candidate_models,
     climb,
     point_estimates,
 )
-from bayesdemog.estimation.hierarchy.averaging import Rival, average
-from bayesdemog.estimation.hierarchy.cells import Cells
-from bayesdemog.estimation.hierarchy.parts import RATE_OF, SD_SCALE, Part
-from bayesdemog.estimation.options import Options
-from bayesdemog.estimation.posterior import Advance, RateFit
+from bayesdemog.estimation.hierarchy.averaging import Rival
+from bayesdemog.estimation.hierarchy.parts import Part, PartContest
+from bayesdemog.estimation.posterior import RateFit
 from bayesdemog.inference.laplace import MixedModel
-from bayesdemog.lifecycle.tally import Tally
-from bayesdemog.rates.effects import cell_totals, shifted
+from bayesdemog.rates.effects import shifted
 from bayesdemog.rates.individuals import Individuals, RegressionModel
 from bayesdemog.rates.ops import NUMPY, Data
 from bayesdemog.rates.regressions import Regression
@@ -29,66 +26,36 @@ from bayesdemog.rates.regressions import Regression
 _STEP = 1e-7  # of the differences that give slopes
 
 
-class RegressionContest:
-    """The regressions of one tally, weighed and sampled with their effects."""
+class RegressionContest(PartContest):
+    """Regressions on individuals."""
 
-    def __init__(
-        self,
-        tally: Tally,
-        cells: Cells,
-        unordered: Flags,
-        options: Options,
-        count: int,
-        rng: np.random.Generator,
-        advance: Advance,
-    ) -> None:
-        self.tally, self.cells, self.unordered = tally, cells, unordered
-        self.options, self.rng = options, rng
-        cell = cells.of_row[tally.row]
-        self.counts, self.sizes = cell_totals(tally, cell, len(cells.seen))
-        self.models = candidate_models(Individuals(tally, cell, len(cells.seen)), options)
-        self.covariates = [c for c in cells.covariates if RATE_OF[tally.rate] in c.rates]
-        self.pool = average(
-            [_rival(model) for model in self.models],
-            cells,
-            what=f"{tally.rate} in {tally.block}",
-            covariates=self.covariates,
-            informed=self.sizes.any(axis=0),
-            sd_scale=SD_SCALE,
-            count=count,
-            compiled=options.sampler == "nuts",
-            rng=rng,
-            advance=advance,
-        )
+    def _enter(self, cell: Index) -> list[Rival]:
+        individuals = Individuals(self.tally, cell, len(self.cells.seen))
+        self.models = candidate_models(individuals, self.options)
+        return [_rival(model) for model in self.models]
 
-    def result(self, picks: Index, plain: RateFit | None = None) -> Part:
+    def result(self, picks: Index, plain: RateFit | None) -> Part:
         """The fit at some draws of the pool. Regressions need no ``plain`` fit to fill a class."""
         tally, pool, evaluate = self.tally, self.pool, self.options.evaluate
         draws = np.empty((len(picks), *tally.counts.shape))
-        owner = np.array([variant.rival for variant in pool.variants])[pool.variant[picks]]
+        owner = self._owners(picks)
         for index in np.unique(owner):
             model, rows = self.models[index], owner == index
             draws[rows] = model.rates(pool.theta[: model.k, picks[rows]], evaluate, self.rng)
 
-        counts = np.moveaxis(self.counts, -1, 0)
-        maxima, cell_averaged = [], np.zeros(counts.shape)
+        maxima, cell_averaged = [], np.zeros((len(self.cells.seen), *tally.counts.shape))
         for variant in pool.variants:
             model, (theta, modes) = self.models[variant.rival], pool.peak(variant, self.cells)
             maxima.append(Maximum(model, theta[:, 0], variant.weight, not variant.covariates))
             if variant.weight:
                 rates, shift = model.rates(theta, evaluate)[0], modes.shifts(self.cells)[0]
                 cell_averaged += variant.weight * shifted(tally, self.unordered, rates, shift)
-        label = {"rate": tally.rate, "block": tally.block}
-        return Part(
+        return self._part(
+            picks,
             draws=draws,
-            candidates=[label | row for row in pool.rows(picks, bool(self.cells.covariates))],
             notes=list(pool.notes),
-            effects=pool.effects.take(picks),
             worth=np.full(len(picks), np.nan),
-            counts=counts,
-            sizes=self.sizes.T[:, None],
             cell_averaged=cell_averaged,
-            covariates=[label | row for row in pool.covariate_rows(self.covariates)],
             **point_estimates(maxima, self.options),
         )
 

@@ -178,11 +178,8 @@ def average(
         sample = mixed_sample(rival.model, variant.layout, int(rows.sum()), rng, compiled=compiled)
         variant.sample = replace(sample, theta=np.empty((0, 0)))
         own, drawn = _split(sample.theta, variant, cells)
-        theta[: len(own), rows], effects.sd[rows], effects.slopes[rows] = (
-            own,
-            drawn.sd,
-            drawn.slopes,
-        )
+        theta[: len(own), rows] = own
+        effects.sd[rows], effects.slopes[rows] = drawn.sd, drawn.slopes
         for name, values in drawn.levels.items():
             effects.levels[name][rows] = values
         if not sample.reliable:

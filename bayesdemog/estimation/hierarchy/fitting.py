@@ -23,7 +23,8 @@ from bayesdemog.estimation.groups import (
 from bayesdemog.estimation.hierarchy.building import build
 from bayesdemog.estimation.hierarchy.cells import Cells, check_support, make_cells
 from bayesdemog.estimation.hierarchy.covariates import census_grid
-from bayesdemog.estimation.hierarchy.parts import RATE_OF, Part, fit_parts
+from bayesdemog.estimation.hierarchy.joint import fit_parts
+from bayesdemog.estimation.hierarchy.parts import RATE_OF, Part
 from bayesdemog.estimation.hierarchy.process import effect_arrays
 from bayesdemog.estimation.options import Options, require_room
 from bayesdemog.estimation.pooled import census_notes, draw_outside, join, pooling_notes

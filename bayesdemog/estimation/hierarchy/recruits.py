@@ -9,19 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import Note, counted
 from bayesdemog.estimation.hierarchy.cells import Cells
+from bayesdemog.estimation.hierarchy.parts import Part
 from bayesdemog.lifecycle.recruitment import SHARED, Sources
 from bayesdemog.lifecycle.tally import Counts, Tally
 from bayesdemog.rates.effects import cell_totals, shifted
-
-if TYPE_CHECKING:
-    from bayesdemog.estimation.hierarchy.parts import Part
 
 
 def feeds(tally: Tally, sources: Sources) -> bool:
