@@ -65,7 +65,6 @@ from .matrices import (
 )
 from .pva import (
     Catastrophe as Catastrophe,
-    CountViability as CountViability,
     DensityDependence as DensityDependence,
     Scenario as Scenario,
     Viability as Viability,

@@ -7,7 +7,7 @@ from pathlib import Path
 import bayesdemog as bd
 
 PUBLIC = """
-Candidate Catastrophe Census CountViability DensityDependence Estimate Fit InputError LifeCycle
+Candidate Catastrophe Census DensityDependence Estimate Fit InputError LifeCycle
 Matrices Note NoteWarning Priors Recruits Reproduction Scenario Simulated SizeClasses SizeRates
 Trial Viability bootstrap change_needed collapse compare_classes contrast count_viability
 damping_ratio draw_matrices elasticity elasticity_distance fit fit_many fundamental_matrix
@@ -32,3 +32,19 @@ def test_each_has_a_docstring_and_a_place_in_the_manual():
     for name in bd.__all__:
         assert inspect.getdoc(getattr(bd, name)), name
         assert re.search(rf"`{name}\b", manual), name
+
+
+def test_every_option_is_keyword_only():
+    found = {name: getattr(bd, name) for name in bd.__all__}
+    for name, kind in list(found.items()):
+        if inspect.isclass(kind):
+            own = [key for key in vars(kind) if key == "__init__" or not key.startswith("_")]
+            found |= {f"{name}.{key}": getattr(kind, key) for key in own}
+    positional = [
+        f"{name}({parameter.name})"
+        for name, function in found.items()
+        if inspect.isfunction(function) or inspect.ismethod(function)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.default is not parameter.empty and parameter.kind != parameter.KEYWORD_ONLY
+    ]
+    assert positional == ["Matrices.__init__(C)"]

@@ -20,7 +20,7 @@ FAULTY: Any = object()  # stands for a value whose fault has been recorded
 
 Signature = dict[str, tuple[Any, Any]]  # each key's type and default
 
-_PYTHON_ONLY = ("source", "census", "life_cycle", "x", "executor")
+_PYTHON_ONLY = ("source", "census", "life_cycle", "x", "executor", "keep_trajectories")
 _WORDS = {str: 'text in "quotes"', int: "a whole number", float: "a number", bool: "true or false"}
 # The arguments whose keys, and those whose values, are names of stages.
 _BY_STAGE = (

@@ -20,20 +20,7 @@ _FEW = 10  # counts; Morris and Doak (2002) ask for at least as many
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CountViability:
-    """What `count_viability` returns.
-
-    Attributes
-    ----------
-    parameters
-        Rows ``mu`` and ``sigma2`` (the yearly mean and variance of log growth) and
-        ``ultimate_risk``; columns ``estimate``, ``lower`` and ``upper``.
-    curve
-        By year from 0, the chance of having reached the threshold: ``risk`` averages over the
-        uncertainty in the parameters, ``lower`` and ``upper`` are its credible band, and
-        ``plug_in`` takes the estimates as exact.
-    settings, notes
-        What was used, and what was assumed or found doubtful.
-    """
+    """What `count_viability` returns; its docstring describes the members."""
 
     parameters: pd.DataFrame
     curve: pd.DataFrame
@@ -91,6 +78,20 @@ def count_viability(
         The probability inside each equal-tailed interval.
     seed
         Fixes the posterior draws behind ``risk`` and its band.
+
+    Returns
+    -------
+    An object with these members.
+
+    parameters
+        Rows ``mu`` and ``sigma2`` (the yearly mean and variance of log growth) and
+        ``ultimate_risk``; columns ``estimate``, ``lower`` and ``upper``.
+    curve
+        By year from 0, the chance of having reached the threshold: ``risk`` averages over the
+        uncertainty in the parameters, ``lower`` and ``upper`` are its credible band, and
+        ``plug_in`` takes the estimates as exact.
+    settings, notes
+        What was used, and what was assumed or found doubtful.
     """
     from scipy import stats
 

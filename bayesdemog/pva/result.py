@@ -208,7 +208,7 @@ class Viability:
         return table
 
     def minimum_population(
-        self, risk: float = 0.05, *, scenario: str = BASELINE, executor: Any = None
+        self, *, risk: float = 0.05, scenario: str = BASELINE, executor: Any = None
     ) -> pd.Series:
         """The smallest start, in this one's proportions, with at most this risk at the horizon.
 

@@ -26,7 +26,7 @@ _APART = 1.06  # methods are set this factor apart, so that their intervals do n
 
 
 def plot_classes(
-    comparison: pd.DataFrame, quantity: str = "growth_rate", *, ax: Axes | None = None
+    comparison: pd.DataFrame, *, quantity: str = "growth_rate", ax: Axes | None = None
 ) -> Axes:
     """One quantity of `compare_classes` against the number of classes, a line for each method.
 

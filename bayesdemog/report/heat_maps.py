@@ -28,7 +28,7 @@ _MOST_WRITTEN = 5  # stages whose cells have room for an interval in figures
 _FAINTEST = 1e-3
 
 
-def plot_matrix(x: Any, part: str = "A", *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
+def plot_matrix(x: Any, *, part: str = "A", prob: float = 0.95, ax: Axes | None = None) -> Axes:
     """The matrix ``"A"``, ``"U"``, ``"F"`` or ``"C"`` as a heat map, on a logarithmic scale.
 
     Up to five stages, each cell gives its median and interval in figures. With more, a cell is
@@ -97,7 +97,7 @@ def _colour_bar(ax: Axes, image: Any, label: str) -> None:
 
 
 def plot_kernel(
-    fit: Fit, part: str = "A", *, block: str | None = None, ax: Axes | None = None
+    fit: Fit, *, part: str = "A", block: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The posterior mean of ``"A"``, ``"U"``, ``"F"`` or ``"C"`` as a density over size.
 

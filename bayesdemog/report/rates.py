@@ -35,7 +35,7 @@ _MOST_CURVES = 4
 
 
 def plot_vital_rate(
-    fit: Fit, rate: str = "survival", *, prob: float = 0.95, ax: Axes | None = None
+    fit: Fit, *, rate: str = "survival", prob: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """One vital rate by stage: the raw data, the leading candidates and the averaged posterior.
 
@@ -182,7 +182,7 @@ def plot_weights(fit: Fit, *, top: int = 3, ax: Axes | None = None) -> Axes:
 
 
 def plot_effects(
-    fit: Fit, effect: str = "time", *, prob: float = 0.95, ax: Axes | None = None
+    fit: Fit, *, effect: str = "time", prob: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Each year's, or with ``"site"`` each site's, effect on every rate, on its link scale."""
     subjects.require(fit, Fit, "a Fit")

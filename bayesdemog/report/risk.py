@@ -101,7 +101,7 @@ def plot_extinction(
     return canvas.finish(ax, x, x="Years from now", y=risk)
 
 
-def plot_scenarios(x: Viability, measure: str = "risk_change", *, ax: Axes | None = None) -> Axes:
+def plot_scenarios(x: Viability, *, measure: str = "risk_change", ax: Axes | None = None) -> Axes:
     """The scenarios side by side, with credible bands, the lowest risk first.
 
     Parameters

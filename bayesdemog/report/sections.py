@@ -94,7 +94,9 @@ def models(fit: Fit, groups: Groups) -> Iterator[Block]:
         for name, own in groups.items():
             yield from _heading(name)
             shown = [rate for rate in _RATE_CAPTIONS if _varies(own, rate)]
-            pictures = [picture(_RATE_CAPTIONS[r], rates.plot_vital_rate, own, r) for r in shown]
+            pictures = [
+                picture(_RATE_CAPTIONS[r], rates.plot_vital_rate, own, rate=r) for r in shown
+            ]
             caption = "The weights of the leading candidates for each rate."
             yield Gallery([*pictures, picture(caption, rates.plot_weights, own)])
     if "recruitment" in fit.rates and fit.typical is None:
@@ -128,7 +130,7 @@ def differences(fit: Fit) -> Iterator[Block]:
     if not dims:
         for effect in fit._options.random:
             caption = f"Each {'year' if effect == 'time' else 'site'}'s departure from the typical."
-            pictures += _if_defined(caption, rates.plot_effects, fit, effect)
+            pictures += _if_defined(caption, rates.plot_effects, fit, effect=effect)
     if pictures:
         yield Gallery(pictures)
     if fit.variation is not None:
@@ -183,7 +185,7 @@ def _matrix_pictures(fit: Fit, small: bool, *, brief: bool) -> Iterator[Picture]
         )
         yield picture(caption, graph.plot_life_cycle, fit)
     if any(block.sizes and len(block.stages) >= 15 for block in fit.life_cycle._blocks):
-        yield picture("The kernel of survival and growth.", heat_maps.plot_kernel, fit, "U")
+        yield picture("The kernel of survival and growth.", heat_maps.plot_kernel, fit, part="U")
     caption = (
         "The mix of stages that these rates lead to, beside the mix in the census. They also "
         "differ if some stages were sampled more than others."

@@ -153,7 +153,7 @@ def test_fine_classes_are_not_called_coarse():
 def test_the_plot_shows_the_table(comparison):
     from matplotlib.figure import Figure
 
-    ax = bd.plot_classes(comparison, "damping_ratio", ax=Figure().subplots())
+    ax = bd.plot_classes(comparison, quantity="damping_ratio", ax=Figure().subplots())
     drawn = np.concatenate([line.get_ydata() for line in ax.lines])
     assert sorted(drawn) == sorted(comparison.query("quantity == 'damping_ratio'")["median"])
     with pytest.raises(bd.InputError, match="compare_classes"):

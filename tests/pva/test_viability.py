@@ -220,10 +220,10 @@ def test_summaries_agree_with_the_trajectories():
 
 def test_the_smallest_viable_population():
     # (7/8)^n is 0.053 for 22 individuals and 0.046 for 23.
-    assert run(HALF).minimum_population(0.05).to_dict() == {"adult": 23}
+    assert run(HALF).minimum_population(risk=0.05).to_dict() == {"adult": 23}
     doomed = run(HALF, runs=200, catastrophes=bd.Catastrophe(0.2, kills=1))
     with pytest.raises(bd.InputError, match="No starting population"):
-        doomed.minimum_population(0.05)
+        doomed.minimum_population(risk=0.05)
 
 
 def test_the_iucn_table_uses_generations_in_years():

@@ -63,7 +63,7 @@ def test_without_axes_a_plot_makes_its_own(odd_fit):
     ("rate", "raw"), [("survival", [0.6, 0.9]), ("growth", [40 / 60, 0]), ("fecundity", [2.0])]
 )
 def test_raw_points_are_the_plain_counts(odd_fit, rate, raw):
-    ax = bd.plot_vital_rate(odd_fit, rate, ax=own_axes())
+    ax = bd.plot_vital_rate(odd_fit, rate=rate, ax=own_axes())
     assert drawn(ax, PathCollection)[0].get_offsets()[:, 1].tolist() == pytest.approx(raw)
 
 
@@ -75,20 +75,20 @@ def test_a_group_shows_its_own_raw_data_and_must_be_chosen(grouped_fit):
 
 
 def test_candidates_and_band_share_the_scale_of_fecundity(sized_fit):
-    ax = bd.plot_vital_rate(sized_fit, "fecundity", ax=own_axes())
+    ax = bd.plot_vital_rate(sized_fit, rate="fecundity", ax=own_axes())
     medians = sized_fit.rates["fecundity"].median("draw").values
     assert [s[0, 1] for s in drawn(ax, LineCollection)[0].get_segments()] == pytest.approx(medians)
     assert ax.lines[0].get_ydata() == pytest.approx(medians, rel=0.1)
 
 
 def test_a_large_heat_map_shades_each_cell_by_its_interval(sized_fit):
-    shades = bd.plot_matrix(sized_fit, "U", ax=own_axes()).images[0].get_array()
+    shades = bd.plot_matrix(sized_fit, part="U", ax=own_axes()).images[0].get_array()
     expected = np.quantile(sized_fit.matrices.U[:, 12, 10], [0.025, 0.5, 0.5, 0.975])
     assert shades[12, 40:44].tolist() == pytest.approx(expected)
 
 
 def test_the_kernel_integrates_to_survival(sized_fit):
-    mesh = bd.plot_kernel(sized_fit, "U", ax=own_axes()).collections[0]
+    mesh = bd.plot_kernel(sized_fit, part="U", ax=own_axes()).collections[0]
     widths = np.diff(np.log(mesh.get_coordinates()[:, 0, 1]))
     survival = sized_fit.rates["survival"].mean("draw").values
     assert np.asarray(widths) @ np.asarray(mesh.get_array()) == pytest.approx(survival)
@@ -130,7 +130,7 @@ def test_a_failure_to_converge_heads_every_plot(name, odd_fit):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda fit: bd.plot_vital_rate(fit, "survivl"), '"survival"'),
+        (lambda fit: bd.plot_vital_rate(fit, rate="survivl"), '"survival"'),
         (lambda fit: bd.plot_vital_rate(fit.matrices), "needs a Fit"),
         (lambda fit: bd.plot_kernel(fit), "SizeClasses"),
         (lambda fit: bd.plot_effects(fit), "random="),
