@@ -7,8 +7,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bayesdemog.arrays import Array, Flags
-from bayesdemog.errors import Note, listing
+from bayesdemog.errors import listing
 
 Integers = NDArray[np.int64]
 
@@ -30,24 +29,20 @@ BLANK_AMONG_NUMBERS = BLANK | {
     "none", "missing", "unknown", "nd", "n.d.", "n/d", "no data", "nil", "?", "*", "---", "#nv",
     "\\n",
 }  # fmt: skip
-SENTINELS = (-9999.0, -999.0, -99.0)
 TRUTHS = {
     "true": 1.0, "yes": 1.0, "wahr": 1.0, "vrai": 1.0, "verdadero": 1.0,
     "false": 0.0, "no": 0.0, "falsch": 0.0, "faux": 0.0, "falso": 0.0,
 }  # fmt: skip
 
-_PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_NUMBER = re.compile(_PLAIN, re.ASCII)
+PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_NUMBER = re.compile(PLAIN, re.ASCII)
 _FEW = 200  # Up to so many distinct values, plain Python is quicker than setting up Arrow.
-_COMMA = r"[+-]?\d*,\d+([eE][+-]?\d+)?"
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({decimal}\d+)?"
-_EITHER = r"[+-]?[1-9]\d{{0,2}}{mark}\d{{3}}"
-_PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
+PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
 
 
 def fold(text: object) -> str:
     """Text without the differences that typing brings: case, spacing and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().strip(_PADDING).split())
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().strip(PADDING).split())
 
 
 def fold_name(name: object) -> str:
@@ -130,7 +125,7 @@ def as_numbers(column: pd.Series, excused: Collection[str] = ()) -> tuple[Array,
         ]
         odd = np.isnan(few) & np.array([word not in excused for word in folded], bool)
         return spread(few, places, np.nan), spread(odd, places, False)
-    numbers = _cast(values.where(values.str.fullmatch(_PLAIN)))
+    numbers = to_floats(values.where(values.str.fullmatch(PLAIN)))
     words = values[np.isnan(numbers)].map(fold)
     numbers[words.index] = words.map(TRUTHS).to_numpy(dtype=float)
     stray = np.isnan(numbers)
@@ -170,210 +165,7 @@ def is_slip(first: str, second: str) -> bool:
     return short[at + 1 :] == long[at + 1 :] or short == swapped
 
 
-def _cast(values: pd.Series) -> Array:
+def to_floats(values: pd.Series) -> Array:
+    """Text that is `PLAIN` or blank, as numbers."""
     text = pa.array(values.str.removeprefix("+"), type=pa.large_string(), from_pandas=True)
     return np.array(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False), dtype=float)
-
-
-@dataclass(frozen=True)
-class Spelling:
-    """How a table writes its numbers and blanks.
-
-    Attributes
-    ----------
-    decimal
-        ``"."`` or ``","``; found from the numbers if None.
-    missing
-        The spellings of a blank, in place of the usual ones among words and beside them among
-        numbers.
-    codes
-        Folded words and numbers that the user has given a meaning, and so are not blanks.
-    """
-
-    decimal: str | None = None
-    missing: Collection[str] | None = None
-    codes: Collection[str] = ()
-
-    def blanks(self, *, among_numbers: bool) -> set[str]:
-        """The folded spellings of a blank."""
-        usual = BLANK_AMONG_NUMBERS if among_numbers else BLANK if self.missing is None else set()
-        meant = set(self.codes) - {"na", "nan"}
-        return set(usual) - meant | {"", *(fold(label(word)) for word in self.missing or ())}
-
-
-class _Column:
-    """The distinct values of a column that is not plainly numeric, sorted into kinds."""
-
-    def __init__(self, cells: pd.Series, spelling: Spelling, *, tags: bool = False) -> None:
-        self.places, values = distinct(cells)
-        self.cells, self.written_as = cells, values.astype("str")
-        self.values = self.written_as.str.strip(_PADDING)
-        self.lower = self.values.str.lower()
-        self.marks: set[str] = set()
-        self.numeric = self.mostly_numeric = False
-        if tags:
-            return
-        self.blank = self.lower.isin(spelling.blanks(among_numbers=True))
-        if not self.blank.all() and not self.values.str.contains("[0-9０-９]").any():
-            return
-        digits = self.values.copy()
-        odd = digits.str.contains(r"[^\x00-\x7f]")
-        digits[odd] = digits[odd].str.normalize("NFKC").str.replace("[−–]", "-", regex=True)
-        spaced = digits.str.fullmatch(_GROUPED.format(group="[ '’]", decimal="[.,]"))
-        digits[spaced] = digits[spaced].str.replace("[ '’]", "", regex=True)
-        self.digits = digits.mask(self.blank)
-        match = self.digits.str.fullmatch
-        self.either = {mark: match(_EITHER.format(mark=re.escape(mark))) for mark in ".,"}
-        point = match(_PLAIN) | match(_GROUPED.format(group=",", decimal=r"\."))
-        comma = match(_COMMA) | match(_GROUPED.format(group=r"\.", decimal=","))
-        sure = ~self.either["."] & ~self.either[","] & self.digits.str.contains("[.,]")
-        self.written = {".": point & sure, ",": comma & sure}
-        self.number = point | comma
-        self.numeric = bool((self.number | self.blank).all())
-        self.mostly_numeric = self.number.sum() >= (~self.number & ~self.blank).sum()
-        self.marks = {mark for mark in ".," if self.mostly_numeric and self.written[mark].any()}
-
-    def with_points(self, decimal: str | None) -> pd.Series:
-        """The numbers respelt with decimal points, and blank where the mark cannot be told."""
-        comma = self.written[","]
-        if decimal == ",":
-            comma = comma | self.either[","] | self.either["."]
-        swapped = self.digits.str.replace(".", "", regex=False).str.replace(",", ".", regex=False)
-        respelt = self.digits.str.replace(",", "", regex=False).mask(comma, swapped)
-        return respelt.where(self.number & ~(self.either[","] & (decimal is None)))
-
-
-def type_columns(
-    cells: Mapping[str, pd.Series], text: Collection[str], spelling: Spelling, *, semicolons: bool
-) -> tuple[pd.DataFrame, list[Note]]:
-    """Columns as floats where wholly numeric, and otherwise (or if in ``text``) as clean text."""
-    typed: dict[str, Any] = {}
-    hard: dict[str, _Column] = {}
-    notes: list[Note] = []
-    for name, column in cells.items():
-        if name not in text and not is_text(column):
-            typed[name] = as_numbers(column)[0]
-        elif name in text and spelling.missing is None and _all_digits(tags := as_text(column)):
-            typed[name] = tags
-        elif name in text or (numbers := _plain_numbers(column)) is None:
-            hard[name] = _Column(as_text(column), spelling, tags=name in text)
-        else:
-            typed[name] = numbers
-    marks = {mark for name in hard if name not in text for mark in hard[name].marks}
-    pointed = [name for name in typed if is_text(cells[name]) and name not in text]
-    if spelling.decimal == "," or marks == {","} or semicolons:
-        # Here 1.234 may be a thousand and more, so such columns need the closer look.
-        for name in pointed:
-            if cells[name].str.contains(".", regex=False).any():
-                hard[name] = _Column(cells[name], spelling)
-                marks |= hard[name].marks
-    elif hard and any((np.nan_to_num(typed[name][:1000]) % 1 != 0).any() for name in pointed):
-        marks.add(".")
-    for name, kinds in hard.items():
-        own = kinds.marks or marks
-        decimal = spelling.decimal or (next(iter(own)) if len(own) == 1 else None)
-        if name in text or not (kinds.numeric or kinds.mostly_numeric):
-            values = kinds.values.mask(_blank_words(name, kinds, spelling, cells, notes))
-            clean = values.equals(kinds.written_as)
-            typed[name] = kinds.cells if clean else spread_text(values, kinds.places)
-            continue
-        respelt = kinds.with_points(decimal)
-        notes += _mark_notes(name, kinds, decimal if not spelling.decimal else "", semicolons)
-        if (respelt.notna() | kinds.blank).all():
-            typed[name] = spread(_cast(respelt), kinds.places, np.nan)
-        else:
-            blank = _blank_words(name, kinds, spelling, cells, notes)
-            typed[name] = spread_text(respelt.fillna(kinds.values).mask(blank), kinds.places)
-    for name, column in typed.items():
-        if isinstance(column, np.ndarray):
-            typed[name] = _without_sentinels(name, column, spelling, notes)
-    return pd.DataFrame({name: typed[name] for name in cells}, copy=False), notes
-
-
-def _all_digits(column: pd.Series) -> bool:
-    return bool(pc.all(pc.ascii_is_decimal(pa.array(column))).as_py())
-
-
-def _plain_numbers(column: pd.Series) -> Array | None:
-    """The quick way, for a column of nothing but plain numbers, blanks and NA."""
-    if not isinstance(column.dtype, pd.StringDtype):
-        return None
-    cells = pa.array(column, type=pa.large_string(), from_pandas=True)
-    try:
-        for part in (cells[:200], cells):  # A failing cast is slow, so try a few cells first.
-            blank = pc.is_in(part, pa.array(["", "NA"], part.type))
-            if pc.any(blank).as_py():
-                part = pc.if_else(blank, pa.scalar(None, part.type), part)
-            numbers = pc.cast(part, pa.float64()).to_numpy(zero_copy_only=False)
-    except pa.ArrowInvalid:
-        return None
-    return None if np.isinf(numbers).any() else numbers
-
-
-def _blank_words(
-    name: str, kinds: _Column, spelling: Spelling, cells: Mapping[str, pd.Series], notes: list[Note]
-) -> pd.Series:
-    blanks = spelling.blanks(among_numbers=False)
-    if (kinds.values == "+").any():
-        blanks.discard("-")
-    blank = kinds.lower.isin(blanks)
-    na = kinds.values == "NA"
-    others = kinds.values[~blank]
-    if (
-        spelling.missing is None
-        and na.any()
-        and others.str.fullmatch("[A-Z]{1,4}").all()
-        and (others.str.len() == 2).any()
-        and not any(
-            (column == "NA").any() and column.str.fullmatch(_PLAIN).any()
-            for column in cells.values()
-            if isinstance(column.dtype, pd.StringDtype)
-        )
-    ):
-        notes.append(
-            Note(
-                f'"NA" in column "{name}" was read as a code like {quoted(others, most=2)}. '
-                'If it means a blank, give missing=["NA"].'
-            )
-        )
-        return blank & ~na
-    return blank
-
-
-def _mark_notes(name: str, kinds: _Column, decimal: str | None, semicolons: bool) -> list[Note]:
-    """Notes on numbers such as 1.234, where the column itself does not show what the mark is."""
-    if decimal == "" or kinds.marks == {decimal}:
-        return []
-    if decimal is None:
-        doubtful = "." if semicolons or kinds.marks else None
-    else:
-        doubtful = "," if decimal == "." else "."
-    if doubtful is None or not kinds.either[doubtful].any():
-        return []
-    example = kinds.either[doubtful].idxmax()
-    return [
-        Note(
-            f'In column "{name}", "{kinds.values[example]}" was read as '
-            f"{kinds.with_points(decimal)[example]}. If that is wrong, say which mark is the "
-            'decimal one: decimal="." or decimal=",".',
-            serious=True,
-        )
-    ]
-
-
-def _without_sentinels(name: str, numbers: Array, spelling: Spelling, notes: list[Note]) -> Array:
-    declared = as_numbers(pd.Series([label(word) for word in spelling.missing or ()], dtype="str"))
-    if spelling.missing:
-        numbers = np.where(np.isin(numbers, declared[0]), np.nan, numbers)
-    negative = np.unique(numbers[numbers < -20])
-    if len(negative) != 1 or negative[0] not in SENTINELS or label(negative[0]) in spelling.codes:
-        return numbers
-    if spelling.missing is not None or not (numbers > -20).any():
-        return numbers
-    notes.append(
-        Note(
-            f'{label(negative[0])} in column "{name}" was read as a blank. '
-            "If it is a real value, give missing=[]."
-        )
-    )
-    return np.where(numbers == negative[0], np.nan, numbers)

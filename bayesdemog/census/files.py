@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import limits
-from bayesdemog.census.cells import Integers, Spelling, is_text, label, resolve, type_columns
+from bayesdemog.census.cells import Integers, is_text, label, resolve
 from bayesdemog.census.delimited import read_delimited
 from bayesdemog.census.grid import name_columns, rows_without_data
+from bayesdemog.census.spelling import Spelling, type_columns
 from bayesdemog.census.workbooks import read_workbook
 from bayesdemog.errors import InputError, Note, listing, suggest
 

@@ -11,7 +11,8 @@ from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import assembly, cells, checks, roles
 from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.core import Census
-from bayesdemog.census.records import Records, settle_duplicates
+from bayesdemog.census.duplicates import settle_duplicates
+from bayesdemog.census.records import Records
 from bayesdemog.census.times import is_step, step_notes, usual_step
 from bayesdemog.errors import counted
 

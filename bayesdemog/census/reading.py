@@ -12,9 +12,10 @@ from bayesdemog.arguments import one_of
 from bayesdemog.census import cells
 from bayesdemog.census.audit import Ledger
 from bayesdemog.census.core import Census
+from bayesdemog.census.duplicates import settle_duplicates
 from bayesdemog.census.files import Source, read_table
 from bayesdemog.census.intervals import tabulate
-from bayesdemog.census.records import Records, identify, settle_duplicates
+from bayesdemog.census.records import Records, identify
 from bayesdemog.census.request import Request, mapping, names
 from bayesdemog.census.sightings import follow
 from bayesdemog.census.syntax import Condition
