@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bayesdemog.arrays import Array, Flags
+from bayesdemog.census import strings
 from bayesdemog.errors import listing
 
 Integers = NDArray[np.int64]
@@ -75,6 +76,11 @@ def quoted(values: Iterable[object], *, most: int = 5) -> str:
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds anything other than numbers."""
     return not pd.api.types.is_numeric_dtype(column.dtype)
+
+
+def are_whole(numbers: Array) -> bool:
+    """Whether all are whole numbers; much quicker than taking remainders."""
+    return bool((np.floor(numbers) == numbers).all() and np.isfinite(numbers).all())
 
 
 def distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
@@ -167,5 +173,5 @@ def is_slip(first: str, second: str) -> bool:
 
 def to_floats(values: pd.Series) -> Array:
     """Text that is `PLAIN` or blank, as numbers."""
-    text = pa.array(values.str.removeprefix("+"), type=pa.large_string(), from_pandas=True)
+    text = strings.to_arrow(values.str.removeprefix("+"))
     return np.array(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False), dtype=float)

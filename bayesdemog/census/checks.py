@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.arrays import Flags
-from bayesdemog.census import cells
+from bayesdemog.census import cells, tags
 from bayesdemog.census.cells import Integers, fold, is_slip, quoted
 from bayesdemog.census.preparation import MOST_CODES
+from bayesdemog.census.ranks import rank
 from bayesdemog.census.records import Records
 from bayesdemog.census.roles import is_flag, is_remark
 from bayesdemog.errors import counted, listing
@@ -82,29 +83,18 @@ def _slips(words: pd.Series, counts: pd.Series) -> dict[int, int]:
 def check_tags(records: Records) -> None:
     """Find tags such as 007 and 7, or a1 and A1, that may be one individual typed two ways."""
     request = records.request
-    if not request.time or not request.ids:
-        return
-    forms = {}
-    for name in request.ids:
-        written = pd.Series(records.frame[name].cat.categories, dtype="str")
-        if (plain := written.str.lower().str.replace(" ", "").str.lstrip("0")).ne(written).sum():
-            merged = cells.distinct(plain)[0]
-            if merged.max() + 1 < len(merged):
-                forms[name] = merged
-    if not forms:
+    if not request.time or all(tags.have_one_form(records.frame[name]) for name in request.ids):
         return
     new = np.diff(records.individual, prepend=-2) != 0
     first = np.flatnonzero(new & (records.individual >= 0))
-    tags = pd.DataFrame(
-        {name: records.frame[name].cat.codes.to_numpy()[first] for name in request.ids}
-    )
-    for name, merged in forms.items():
-        tags[name] = cells.spread(merged, tags[name].to_numpy(), -1)
-    tags["site "] = records.site[first]
-    if not (twin := tags.duplicated(keep=False).to_numpy()).any():
+    alike = records.site[first]
+    for name in request.ids:
+        places = tags.number_tags(tags.without_form(records.frame[name].take(first)))
+        alike = rank(alike * (len(first) + 1) + places + 1)
+    if not (twin := np.bincount(alike)[alike] > 1).any():
         return
     family = np.full(records.individual.max() + 2, -1)
-    family[records.individual[first[twin]]] = tags[twin].groupby(list(tags), dropna=False).ngroup()
+    family[records.individual[first[twin]]] = alike[twin]
     rows = pd.DataFrame({"family": family[records.individual], "census": records.census})
     rows = rows[rows["family"] >= 0]
     # Tags that are recorded at one census belong to different individuals.

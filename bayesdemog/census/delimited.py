@@ -22,21 +22,21 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
+_BLOCK = 1 << 18  # bytes that stay in the processor's cache
 
 
 def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str | None) -> Grid:
     """The cells of a CSV or similar file, with the line on which each row starts."""
     data, notes = to_utf8(data, name, encoding)
     if b"\r" in data:
-        data = re.sub(rb"\r+\n", b"\n", data) if b"\r\r\n" in data else data.replace(b"\r\n", b"\n")
-        data = data.replace(b"\r", b"\n")
+        data = _plain_line_ends(data)
     if b"\0" in data:
         line = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise InputError(
             f"{name} has a NUL byte on line {line}, so it is damaged or is not a text table. "
             "Save it again as CSV."
         )
-    limits.refuse_beyond(limits.ROWS, data.count(b"\n") - 1, "rows", name)
+    limits.refuse_beyond(limits.ROWS, _count(data, b"\n") - 1, "rows", name)
     head = data[:1_000_000].decode(errors="ignore")
     separator = _separator(head, expect)
     rows, ends = _rows(head, separator, name, most=HEAD_ROWS)
@@ -54,6 +54,27 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str 
     grid.notes[:0] = notes + title_notes(rows[:at], name)
     grid.semicolons = separator == ";"
     return grid
+
+
+def _plain_line_ends(data: bytes) -> bytes:
+    if _count(data, b"\r") == _count(data, b"\r\n"):
+        return data.translate(None, b"\r")
+    if b"\r\r\n" in data:
+        return re.sub(rb"\r+\n", b"\n", data).replace(b"\r", b"\n")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _count(data: bytes, run: bytes) -> int:
+    """The places at which a few bytes occur; several times quicker than `bytes.count`."""
+    codes, total = np.frombuffer(data, np.uint8), 0
+    for start in range(0, len(codes) - len(run) + 1, _BLOCK):
+        block = codes[start : start + _BLOCK + len(run) - 1]
+        size = len(block) - len(run) + 1
+        found = block[:size] == run[0]
+        for at in range(1, len(run)):
+            found &= block[at : at + size] == run[at]
+        total += int(np.count_nonzero(found))
+    return total
 
 
 def to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
@@ -142,7 +163,7 @@ def _open_quote(name: str, line: int) -> InputError:
 
 def _read_regular(body: bytes, header: list[str], separator: str, above: int) -> Grid | None:
     """The quick way, for a file with one row to a line and as many cells in each."""
-    if separator == " " or not separator.isascii() or (b'"' in body and b' "' in body):
+    if separator == " " or not separator.isascii() or (b'"' in body and _count(body, b' "')):
         return None
     names = [str(at) for at in range(len(header))]
     try:
@@ -154,9 +175,9 @@ def _read_regular(body: bytes, header: list[str], separator: str, above: int) ->
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != body.count(b"\n") + (not body.endswith(b"\n")):
+    if table.num_rows != _count(body, b"\n") + (not body.endswith(b"\n")):
         return None
-    columns = [column.to_pandas().astype("str") for column in table.columns]
+    columns = [column.to_pandas().astype("str") for column in table.combine_chunks().columns]
     return Grid(header, columns, np.arange(table.num_rows) + above + 1)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.arrays import Flags
+from bayesdemog.census import strings
 from bayesdemog.census.cells import Integers, as_numbers, fold, fold_name, quoted
 from bayesdemog.errors import InputError, Note, listing
 
@@ -107,15 +108,20 @@ def _is_empty(column: pd.Series) -> bool:
 def rows_without_data(grid: Grid) -> tuple[Flags, dict[str, Flags]]:
     """The blank rows, and by kind the rows that are furniture: rules, comments, totals, units."""
     size = len(grid.lines)
-    blank = _every(grid, r"[\s\xa0\x1a]*")
-    kinds = {"a ruled line": _every(grid, r"\s*([-=_*]{3,})?\s*") & ~blank}
+    initial = strings.first_bytes(strings.to_arrow(grid.columns[0]))
+    # Few rows begin as a blank or a ruled one must, so the patterns cost little.
+    odd = (initial < ord("0")) | np.isin(
+        initial, [sign.encode()[0] for sign in "=_\xa0"], kind="sort"
+    )
+    blank = _every(grid, odd, r"[\s\xa0\x1a]*")
+    kinds = {"a ruled line": _every(grid, odd, r"\s*([-=_*]{3,})?\s*") & ~blank}
     repeated = np.ones(size, bool)
     for title, column in zip(grid.header, grid.columns, strict=True):
         if title.strip() and repeated.any():
             repeated &= (column == title).to_numpy()
     kinds["the header again"] = repeated & ~blank
-    comment = np.array(grid.columns[0].str.startswith("#")) & (len(grid.columns) > 1)
-    for column in grid.columns[1:]:
+    comment = (initial == ord("#")) & (len(grid.columns) > 1)
+    for column in grid.columns[1:] if comment.any() else ():
         comment[comment] = (column[comment] == "").to_numpy()
     kinds["a comment"] = comment & ~repeated
     data = np.flatnonzero(~blank & ~np.any(list(kinds.values()), axis=0))
@@ -129,10 +135,9 @@ def rows_without_data(grid: Grid) -> tuple[Flags, dict[str, Flags]]:
     return blank, {kind: rows for kind, rows in kinds.items() if rows.any()}
 
 
-def _every(grid: Grid, pattern: str) -> Flags:
-    """Rows whose every cell matches. Few outlast the first column, so the rest cost little."""
-    first = grid.columns[0]
-    rows = np.array((first < "0") | first.str.startswith(("=", "_", "\xa0")))
+def _every(grid: Grid, among: Flags, pattern: str) -> Flags:
+    """Those of some rows whose every cell matches."""
+    rows = among.copy()
     for column in grid.columns:
         if rows.any():
             rows[rows] = column[rows].str.fullmatch(pattern).to_numpy()

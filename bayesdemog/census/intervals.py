@@ -67,7 +67,9 @@ def tabulate(records: Records) -> Census:
         )
     )
     arrives = flagged & ~has_start & ~dead & ~long_dead & shown & ~earlier
-    one_step = np.isnan(records.length) | is_step(records.length, calendar.step)
+    one_step = np.ones(len(frame), bool)
+    if records.length is not None:
+        one_step = np.isnan(records.length) | is_step(records.length, calendar.step)
 
     survival = np.where(dead, 0.0, np.where((has_end | coded | later) & ~unknown, 1.0, np.nan))
     survival[~one_step] = np.nan
@@ -152,7 +154,7 @@ def _calendar(records: Records) -> Calendar:
     times, request = records.censuses, records.request
     visits = np.unique(records.site * len(times) + records.census)
     waits = np.diff(times[visits % len(times)])[np.diff(visits // len(times)) == 0]
-    spans = records.length[~np.isnan(records.length)]
+    spans = np.zeros(0) if records.length is None else records.length[~np.isnan(records.length)]
     step = usual_step(spans if len(spans) else waits, request.interval)
     if request.time:
         records.ledger.notes += step_notes(step, times, request.time)

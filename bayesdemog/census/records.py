@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import cells, limits
@@ -15,12 +13,15 @@ from bayesdemog.census.audit import Ledger
 from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.expressions import Scope
 from bayesdemog.census.preparation import prepare, scope
+from bayesdemog.census.ranks import rank, stable_order
 from bayesdemog.census.request import Request
 from bayesdemog.census.syntax import codes_in, parse
+from bayesdemog.census.tags import number_sites, number_tags, tidy_tags
 from bayesdemog.census.times import Times, read_times, tidy
 from bayesdemog.errors import InputError
 
-NO_SITE = "(blank)"
+_NO_SITE = "(blank)"
+_PER_RECORD = ("row", "individual", "site", "census", "length")
 
 
 @dataclass
@@ -35,7 +36,8 @@ class Records:
         Numbers in sorted order. ``individual`` is -1 without an id, and ``census`` indexes
         ``censuses``, which has one entry if there is no time.
     length
-        The length of the row's interval, where its time is a span such as 2002-2003.
+        The length of the row's interval, where its time is a span such as 2002-2003; None if no
+        time is one.
     """
 
     frame: pd.DataFrame
@@ -43,7 +45,7 @@ class Records:
     individual: Integers
     site: Integers
     census: Integers
-    length: Array
+    length: Array | None
     censuses: Array
     sites: pd.Series
     request: Request
@@ -51,9 +53,9 @@ class Records:
 
     def take(self, at: Integers) -> Records:
         """Some of the records."""
-        arrays = ("row", "individual", "site", "census", "length")
-        frame = self.frame.take(at).reset_index(drop=True)
-        return replace(self, frame=frame, **{name: getattr(self, name)[at] for name in arrays})
+        arrays = {name: getattr(self, name) for name in _PER_RECORD}
+        taken = {name: array[at] for name, array in arrays.items() if array is not None}
+        return replace(self, frame=self.frame.take(at).reset_index(drop=True), **taken)
 
     def scope(
         self, what: str, frame: pd.DataFrame | None = None, at: Integers | None = None
@@ -94,7 +96,7 @@ class Records:
 
     def filled(self, columns: list[str]) -> Flags:
         """The records with a value in any of the columns."""
-        return np.array(self.frame[columns].notna().any(axis=1))
+        return _filled(self.frame[columns])
 
     def name(self, at: int) -> str:
         """Words for an individual."""
@@ -110,7 +112,7 @@ class Records:
 def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledger) -> Records:
     """Prepare a table, and set aside the rows that cannot be placed."""
     frame = prepare(frame, rows, request, ledger)
-    placed = np.array(frame.notna().any(axis=1))
+    placed = _filled(frame)
     ledger.set_aside("blank", rows[~placed])
 
     def require(reason: str, absent: Flags, remedy: str) -> None:
@@ -122,13 +124,13 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
     advice = "Such rows cannot be used; fill that in on every row."
     site, sites = np.zeros(len(frame), np.int64), pd.Series([""])
     if request.site:
-        site, sites = _tags(frame[request.site])
+        site, sites = number_sites(frame[request.site])
         if not request.after:
             require(f'no site in column "{request.site}"', site < 0, advice)
         elif (site < 0).any():
-            detail = f'They are kept, as the site "{NO_SITE}".'
+            detail = f'They are kept, as the site "{_NO_SITE}".'
             ledger.fault(f'no site in column "{request.site}"', rows[placed & (site < 0)], detail)
-            site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, NO_SITE])
+            site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, _NO_SITE])
         frame[request.site] = cells.categories(sites, site)
     individual = _individuals(frame, site, request)
     if not request.after:
@@ -151,6 +153,7 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
     if not placed.any():
         ledger.refuse_if_fatal()
         raise InputError(f"{ledger.name} has nothing but blanks.")
+    at = np.flatnonzero(placed)
     census, censuses = pd.factorize(np.where(placed, times.census, np.nan), sort=True)
     remedy = "Check that time names the column of censuses."
     limits.refuse_beyond(limits.CENSUSES, len(censuses), "censuses", ledger.name, remedy)
@@ -158,61 +161,27 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
     limits.refuse_beyond(limits.ROWS, pairs, "pairs of site and census", ledger.name, remedy)
     if request.time:
         frame[request.time] = tidy(censuses, censuses)[census]
-    length = np.full(len(frame), np.nan) if times.length is None else times.length
     records = Records(
-        frame, rows, individual, site, census, length, censuses, sites, request, ledger
+        frame, rows, individual, site, census, times.length, censuses, sites, request, ledger
     )
-    at = np.flatnonzero(placed)
     order = (site * (individual.max() + 2) + individual + 1) * len(censuses) + census
-    if order.max() < 2**62 // len(order):  # Sorting values is several times quicker than argsort.
-        return records.take(np.sort(order[at] * len(order) + at) % len(order))
-    return records.take(at[np.argsort(order[at], kind="stable")])
+    return records.take(at[stable_order(order[at])])
 
 
-def _tags(column: pd.Series) -> tuple[Integers, pd.Series]:
-    """Each row's place among a column's labels, and the labels, in natural order."""
-    if column.dtype == "str" and _plain_integers(column):
-        places, numbers = pd.factorize(column.astype("int64[pyarrow]").to_numpy(int), sort=True)
-        return places, pd.Series(numbers, dtype="int64[pyarrow]").astype("str")
-    places, values = cells.distinct(column)
-    values = cells.as_text(values)
-    # A spreadsheet may write the tag 7 as 7.0; but beside a tag 7.1, it is a tag of its own.
-    if not values.str.fullmatch(r"\d+[.,]\d*[1-9]\d*").any():
-        values = values.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
-    merged, values = cells.distinct(values.astype("str"))
-    digits = values.str.len().where(values.str.isdigit(), np.inf)
-    order = pd.DataFrame({"digits": digits, "tag": values}).sort_values(["digits", "tag"]).index
-    rank = np.argsort(order.to_numpy())
-    return cells.spread(rank[merged], places, -1), values[order].reset_index(drop=True)
-
-
-def _plain_integers(column: pd.Series) -> bool:
-    """Whether tags can be sorted as numbers, which is much quicker, without losing their form."""
-    if not column.head(100).str.fullmatch(r"0|[1-9]\d{0,17}").all():
-        return False
-    tags = pa.array(column)
-    length = pc.binary_length(tags)
-    padded = pc.and_(pc.starts_with(tags, "0"), pc.greater(length, 1))
-    plain = pc.and_not(pc.ascii_is_decimal(tags), padded)
-    return bool(pc.all(plain, skip_nulls=False).as_py()) and pc.max(length).as_py() < 19
+def _filled(frame: pd.DataFrame) -> Flags:
+    filled = np.zeros(len(frame), bool)
+    for _, column in frame.items():
+        filled |= column.notna().to_numpy()
+    return filled
 
 
 def _individuals(frame: pd.DataFrame, site: Integers, request: Request) -> Integers:
     """Number the individuals, and write their ids into the frame as text."""
     individual, tagged = site + 1, np.zeros(len(frame), bool)
     for column in request.ids:
-        places, tags = _tags(frame[column])
-        frame[column] = cells.categories(tags, places)
-        individual = _renumber(individual * (len(tags) + 1) + places + 1)
+        frame[column] = tidy_tags(frame[column])
+        places = number_tags(frame[column])
+        individual = rank(individual * (places.max() + 2) + places + 1)
         if column != request.site or len(request.ids) == 1:
             tagged |= places >= 0
     return np.where(tagged, individual, -1)
-
-
-def _renumber(keys: Integers) -> Integers:
-    """Numbers from 0 in the order of the keys."""
-    if keys.max() > 8 * len(keys):
-        return pd.factorize(keys, sort=True)[0]
-    present = np.zeros(keys.max() + 1, bool)
-    present[keys] = True
-    return np.cumsum(present, dtype=np.int32)[keys].astype(np.int64) - 1

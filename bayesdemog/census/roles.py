@@ -48,8 +48,10 @@ def _constant_within(column: pd.Series, groups: Integers) -> bool:
 
 def describes_census(records: Records, name: str) -> bool:
     """Whether a column, such as rainfall, has one value for each site and time."""
+    if _speaks_of(_STATE, name):
+        return False
     visit = records.site * len(records.censuses) + records.census
-    return not _speaks_of(_STATE, name) and _constant_within(records.frame[name], visit)
+    return _constant_within(records.frame[name], visit)
 
 
 def is_label(records: Records, name: str, recruits: Flags | None = None) -> bool:
@@ -105,7 +107,9 @@ def measurements(records: Records, labels: list[str]) -> list[str]:
 def _numbers_rows(column: pd.Series) -> bool:
     if cells.is_text(column) or _speaks_of(_STATE, str(column.name)):
         return False
-    return bool(column.max() - column.min() + 1 == len(column) > 9 and column.is_unique)
+    if len(column) <= 9 or not column[:1000].is_unique:
+        return False
+    return bool(column.max() - column.min() + 1 == len(column) and column.is_unique)
 
 
 def is_flag(column: pd.Series) -> bool:

@@ -158,11 +158,11 @@ def _lives(
 ) -> Integers:
     """Number the sightings by life, which is by tag unless the tags of the dead are reused."""
     same = np.diff(records.individual[seen], prepend=-1) == 0
-    deaths = np.flatnonzero(evidence.dead & (visits.of_record >= 0))
-    before = np.searchsorted(deaths, seen)
+    died = evidence.dead & (visits.of_record >= 0)
+    before = np.cumsum(died)[seen]
     risen = same & (np.diff(before, prepend=0) > 0)
     if risen.any() and resurrections != "new":
-        again, death = seen[risen], deaths[before[risen] - 1]
+        again, death = seen[risen], np.flatnonzero(died)[before[risen] - 1]
         lines, unit = (
             assembly.lines_at(records, np.array([again[0], death[0]])),
             records.ledger.unit,

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayesdemog.arrays import Array
+from bayesdemog.census import strings
 from bayesdemog.census.cells import (
     BLANK,
     BLANK_AMONG_NUMBERS,
@@ -66,16 +67,13 @@ class Spelling:
 class _Column:
     """The distinct values of a column that is not plainly numeric, sorted into kinds."""
 
-    def __init__(self, cells: pd.Series, spelling: Spelling, *, tags: bool = False) -> None:
+    def __init__(self, cells: pd.Series, spelling: Spelling) -> None:
         self.places, values = distinct(cells)
         self.cells, self.written_as = cells, values.astype("str")
         self.values = self.written_as.str.strip(PADDING)
-        self.lower = self.values.str.lower()
         self.marks: set[str] = set()
         self.numeric = self.mostly_numeric = False
-        if tags:
-            return
-        self.blank = self.lower.isin(spelling.blanks(among_numbers=True))
+        self.blank = self.values.str.lower().isin(spelling.blanks(among_numbers=True))
         if not self.blank.all() and not self.values.str.contains("[0-9０-９]").any():
             return
         digits = self.values.copy()
@@ -110,32 +108,35 @@ def type_columns(
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Columns as floats where wholly numeric, and otherwise (or if in ``text``) as clean text."""
     typed: dict[str, Any] = {}
-    hard: dict[str, _Column] = {}
+    hard: dict[str, _Column | None] = {}  # None for tags, which are never numbers
     notes: list[Note] = []
     for name, column in cells.items():
-        if name not in text and not is_text(column):
+        if name in text:
+            hard[name] = None
+        elif not is_text(column):
             typed[name] = as_numbers(column)[0]
-        elif name in text and spelling.missing is None and _all_digits(tags := as_text(column)):
-            typed[name] = tags
-        elif name in text or (numbers := _plain_numbers(column)) is None:
-            hard[name] = _Column(as_text(column), spelling, tags=name in text)
-        else:
+        elif (numbers := _plain_numbers(column)) is not None:
             typed[name] = numbers
-    marks = {mark for name in hard if name not in text for mark in hard[name].marks}
-    pointed = [name for name in typed if is_text(cells[name]) and name not in text]
+        else:
+            hard[name] = _Column(as_text(column), spelling)
+    marks = {mark for kinds in hard.values() if kinds for mark in kinds.marks}
+    pointed = [name for name in typed if is_text(cells[name])]
     if spelling.decimal == "," or marks == {","} or semicolons:
         # Here 1.234 may be a thousand and more, so such columns need the closer look.
         for name in pointed:
-            if cells[name].str.contains(".", regex=False).any():
-                hard[name] = _Column(cells[name], spelling)
-                marks |= hard[name].marks
+            if _has_point(cells[name]):
+                hard[name] = closer = _Column(cells[name], spelling)
+                marks |= closer.marks
     elif hard and any((np.nan_to_num(typed[name][:1000]) % 1 != 0).any() for name in pointed):
         marks.add(".")
     for name, kinds in hard.items():
+        if kinds is None:
+            typed[name] = _tags(name, as_text(cells[name]), spelling, cells, notes)
+            continue
         own = kinds.marks or marks
         decimal = spelling.decimal or (next(iter(own)) if len(own) == 1 else None)
-        if name in text or not (kinds.numeric or kinds.mostly_numeric):
-            values = kinds.values.mask(_blank_words(name, kinds, spelling, cells, notes))
+        if not (kinds.numeric or kinds.mostly_numeric):
+            values = kinds.values.mask(_blank_words(name, kinds.values, spelling, cells, notes))
             clean = values.equals(kinds.written_as)
             typed[name] = kinds.cells if clean else spread_text(values, kinds.places)
             continue
@@ -144,7 +145,7 @@ def type_columns(
         if (respelt.notna() | kinds.blank).all():
             typed[name] = spread(to_floats(respelt), kinds.places, np.nan)
         else:
-            blank = _blank_words(name, kinds, spelling, cells, notes)
+            blank = _blank_words(name, kinds.values, spelling, cells, notes)
             typed[name] = spread_text(respelt.fillna(kinds.values).mask(blank), kinds.places)
     for name, column in typed.items():
         if isinstance(column, np.ndarray):
@@ -152,18 +153,46 @@ def type_columns(
     return pd.DataFrame({name: typed[name] for name in cells}, copy=False), notes
 
 
-def _all_digits(column: pd.Series) -> bool:
-    return bool(pc.all(pc.ascii_is_decimal(pa.array(column))).as_py())
+def _tags(
+    name: str,
+    tags: pd.Series,
+    spelling: Spelling,
+    cells: Mapping[str, pd.Series],
+    notes: list[Note],
+) -> pd.Series:
+    """Clean text, row by row: tags are too many for their distinct values to save any work."""
+    if spelling.missing is None and _plainly_clean(strings.to_arrow(tags)):
+        return tags
+    tags = tags.str.strip(PADDING)
+    blank = _blank_words(name, tags, spelling, cells, notes)
+    return tags.mask(blank) if blank.any() else tags
+
+
+def _plainly_clean(tags: pa.LargeStringArray) -> bool:
+    """Whether no tag can be padded or a usual blank, going by its length and ends."""
+    if strings.all_digits(tags):
+        return True
+    if (pc.min(pc.binary_length(tags)).as_py() or 0) <= max(len(word.encode()) for word in BLANK):
+        return False
+    ends = strings.first_bytes(tags), strings.last_bytes(tags)
+    return all(end.min() > ord(" ") and end.max() < 128 for end in ends)
+
+
+def _has_point(column: pd.Series) -> bool:
+    return (
+        strings.may_hold(strings.to_arrow(column), ".")
+        and column.str.contains(".", regex=False).any()
+    )
 
 
 def _plain_numbers(column: pd.Series) -> Array | None:
     """The quick way, for a column of nothing but plain numbers, blanks and NA."""
     if not isinstance(column.dtype, pd.StringDtype):
         return None
-    cells = pa.array(column, type=pa.large_string(), from_pandas=True)
+    cells = strings.to_arrow(column)
     try:
         for part in (cells[:200], cells):  # A failing cast is slow, so try a few cells first.
-            blank = pc.is_in(part, pa.array(["", "NA"], part.type))
+            blank = pc.or_(pc.equal(part, ""), pc.equal(part, "NA"))
             if pc.any(blank).as_py():
                 part = pc.if_else(blank, pa.scalar(None, part.type), part)
             numbers = pc.cast(part, pa.float64()).to_numpy(zero_copy_only=False)
@@ -173,18 +202,22 @@ def _plain_numbers(column: pd.Series) -> Array | None:
 
 
 def _blank_words(
-    name: str, kinds: _Column, spelling: Spelling, cells: Mapping[str, pd.Series], notes: list[Note]
+    name: str,
+    words: pd.Series,
+    spelling: Spelling,
+    cells: Mapping[str, pd.Series],
+    notes: list[Note],
 ) -> pd.Series:
     blanks = spelling.blanks(among_numbers=False)
-    if (kinds.values == "+").any():
+    if (words == "+").any():
         blanks.discard("-")
-    blank = kinds.lower.isin(blanks)
-    na = kinds.values == "NA"
-    others = kinds.values[~blank]
+    blank = words.str.lower().isin(blanks)
+    na = words == "NA"
+    if spelling.missing is not None or not na.any():
+        return blank
+    others = words[~blank].dropna()
     if (
-        spelling.missing is None
-        and na.any()
-        and others.str.fullmatch("[A-Z]{1,4}").all()
+        others.str.fullmatch("[A-Z]{1,4}").all()
         and (others.str.len() == 2).any()
         and not any(
             (column == "NA").any() and column.str.fullmatch(PLAIN).any()
@@ -192,12 +225,9 @@ def _blank_words(
             if isinstance(column.dtype, pd.StringDtype)
         )
     ):
-        notes.append(
-            Note(
-                f'"NA" in column "{name}" was read as a code like {quoted(others, most=2)}. '
-                'If it means a blank, give missing=["NA"].'
-            )
-        )
+        like = quoted(others.unique(), most=2)
+        text = f'"NA" in column "{name}" was read as a code like {like}.'
+        notes.append(Note(f'{text} If it means a blank, give missing=["NA"].'))
         return blank & ~na
     return blank
 

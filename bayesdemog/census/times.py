@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesdemog.arrays import Array, Flags
 from bayesdemog.census import cells
-from bayesdemog.census.cells import Integers, label
+from bayesdemog.census.cells import Integers, are_whole, label
 from bayesdemog.errors import InputError, Note, listing
 
 # Field dates wander, so an interval within this share of the step is one step.
@@ -162,7 +162,7 @@ def step_notes(step: float, censuses: Array, name: str) -> list[Note]:
 
 def tidy(times: Array, censuses: Array) -> np.ndarray:
     """Times as integers if every census has a whole number."""
-    return times.astype(np.int64) if (censuses % 1 == 0).all() else times
+    return times.astype(np.int64) if are_whole(censuses) else times
 
 
 def wide_pattern(pattern: str) -> re.Pattern[str]:

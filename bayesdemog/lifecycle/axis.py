@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.arrays import Array
+from bayesdemog.census.cells import are_whole
 from bayesdemog.lifecycle.classify import States
 from bayesdemog.lifecycle.cycle import Block
 from bayesdemog.lifecycle.sizes import SizeClasses
@@ -61,7 +62,7 @@ def make_axis(block: Block, start: States, end: States) -> Axis:
     )
     seen = np.concatenate([starts, ends])
     breaks = np.asarray(classes.breaks)
-    whole, zero = bool((seen % 1 == 0).all()), 0.0
+    whole, zero = are_whole(seen), 0.0
     if classes.scale == "log":
         zero = seen[seen > 0].min(initial=min(breaks[1], max(seen.max(), 1))) / 2
     seen = classes._to_scale(np.where(seen == 0, zero, seen))

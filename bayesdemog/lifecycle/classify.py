@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
@@ -17,6 +18,7 @@ from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.sizes import SizeClasses
 
 NO_STAGE = -1
+_FEW_BREAKS = 30  # up to so many, comparing with each is quicker than searching
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ def classify(cycle: LifeCycle, views: list[tuple[View, Flags]]) -> tuple[list[St
         size, misfits = _by_size(cycle, view, alive, stage)
         stage[~alive] = NO_STAGE
         faults += misfits
-        sized |= {words[code] for code in np.unique(codes[np.isfinite(size) & (codes >= 0)])}
+        sized |= {words[code] for code in pd.unique(codes[np.isfinite(size) & (codes >= 0)])}
         states.append(States(stage, size))
         labels.append((codes, words))
     named = [stage for stage in cycle.stages if isinstance(stage, str)]
@@ -183,6 +185,16 @@ def _inside(classes: SizeClasses, sizes: Array) -> Flags:
     return valid & (sizes >= classes.breaks[0]) & (sizes < classes.breaks[-1])
 
 
+def _class_of(classes: SizeClasses, sizes: Array) -> NDArray[np.integer]:
+    inner = np.asarray(classes.breaks)[1:-1]
+    if len(inner) > _FEW_BREAKS:
+        return np.searchsorted(inner, sizes, side="right")
+    passed = np.zeros(len(sizes), np.uint8)
+    for limit in inner:
+        passed += sizes >= limit
+    return passed
+
+
 def _by_size(cycle: LifeCycle, view: View, alive: Flags, stage: Index) -> tuple[Array, list[str]]:
     """Fill in ``stage`` by size. Returns the sizes used and the faults found."""
     size = np.full(len(stage), np.nan)
@@ -198,10 +210,9 @@ def _by_size(cycle: LifeCycle, view: View, alive: Flags, stage: Index) -> tuple[
             fits = sizes == 0 if zeros else _inside(classes, sizes) & (sizes != 0)
             if zeros and len(blocks) > 1:
                 fits &= ~np.any([np.nan_to_num(other) != 0 for _, _, other in blocks], axis=0)
-            rows = alive & (stage == NO_STAGE) & meets & fits
-            inner = np.asarray(classes.breaks)[1:-1]
-            stage[rows] = block.stages[np.searchsorted(inner, sizes[rows], side="right")]
-            size[rows] = sizes[rows]
+            at = np.flatnonzero(alive & (stage == NO_STAGE) & meets & fits)
+            size[at] = found = sizes[at]
+            stage[at] = block.stages[_class_of(classes, found)]
     faults = []
     for (_, classes, sizes), meets in zip(blocks, allowed, strict=True):
         left = alive & (stage == NO_STAGE) & ~np.isnan(sizes)

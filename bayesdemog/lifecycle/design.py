@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.arrays import Array, Flags, Index
+from bayesdemog.census.cells import are_whole
 from bayesdemog.errors import InputError, Note, counted, listing
 from bayesdemog.lifecycle.axis import Axis, make_axis
 from bayesdemog.lifecycle.classify import States
@@ -261,7 +262,7 @@ def _add_fecundity(design: Design, block: Block, axis: Axis | None, rows: Flags)
 
 def _unit(count: Array, stage: Index) -> float:
     """1 for whole counts; else their Pearson dispersion, so that the fit has no unit of its own."""
-    if (count % 1 == 0).all():
+    if are_whole(count):
         return 1.0
     n = np.bincount(stage)
     mean = np.bincount(stage, count) / np.maximum(n, 1)

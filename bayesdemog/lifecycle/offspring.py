@@ -211,7 +211,7 @@ def _settle_counts(
     count[~inside] = 0
 
     # Named stages in which nothing was ever counted are not asked about.
-    asked = np.isin(stage, np.unique(stage[inside & (count > 0)])) | _declared(cycle, path)[stage]
+    asked = (_stages_of(cycle, stage, count > 0) | _declared(cycle, path))[stage]
     asked = (asked | (path.when is not None)) & inside & (stage >= 0)
     blank = asked & np.isnan(count)
     if not blank.any():
@@ -233,6 +233,13 @@ def _settle_counts(
     return [*notes, Note(text + " or, failing that, the nearest.")]
 
 
+def _stages_of(cycle: LifeCycle, stage: Index, rows: Flags) -> Flags:
+    """The stages that some rows are in."""
+    found = np.zeros(len(cycle._names) + 1, bool)  # the last is for NO_STAGE
+    found[stage[rows]] = True
+    return found[:-1]
+
+
 def _declared(cycle: LifeCycle, path: Reproduction) -> Flags:
     """The stages that are parents whatever the counts show."""
     declared = np.zeros(len(cycle._names), bool)
@@ -250,7 +257,7 @@ def _parents(
     declared = _declared(cycle, path)
     # Inside `when`, a blank is a parent that was not counted.
     uncounted = np.isnan(count) & (path.when is not None)
-    bred = np.isin(np.arange(len(names)), stage[(count > 0) | uncounted])
+    bred = _stages_of(cycle, stage, (count > 0) | uncounted)
     if path.parents is not None:
         others = (stage >= 0) & (count > 0) & ~declared[stage]
         text = (
