@@ -176,15 +176,30 @@ def _findings(fit: Fit, prob: float) -> pd.DataFrame:
 
 
 def _thirds(fit: Fit) -> list[np.ndarray]:
-    """The share of each stage that belongs to the smallest, and the largest, third measured."""
-    start = read_records(fit.census, fit.life_cycle).start
-    counts = np.bincount(start.stage[np.isfinite(start.size)], minlength=len(fit.matrices.stages))
-    sized = np.zeros(len(counts), bool)
-    for block in fit.life_cycle._blocks:
-        sized[block.stages] = block.sizes is not None
-    before, width = np.cumsum(counts) - counts, np.maximum(counts, 1e-9)
-    small, rest = (np.clip((counts.sum() * k / 3 - before) / width, 0, 1) for k in (1, 2))
-    return [small * sized, (1 - rest) * sized]
+    """The share of each stage that belongs to the smallest, and the largest, third measured.
+
+    Blocks of one column, such as flowering and not, are ranked together by size. Different
+    columns cannot be compared, and follow each other in life order.
+    """
+    records = read_records(fit.census, fit.life_cycle)
+    measured = np.isfinite(records.start.size)
+    stage, size = records.start.stage[measured], records.start.size[measured]
+    total, count = len(stage), len(fit.matrices.stages)
+    columns: dict[str, int] = {}
+    column, lowest = np.zeros(count), np.full(count, np.nan)
+    for block in records.cycle._blocks:
+        if block.sizes and block.sizes.breaks:
+            column[block.stages] = columns.setdefault(block.sizes.column, len(columns))
+            lowest[block.stages] = block.sizes.breaks[:-1]
+    # An empty class is ranked at its lower limit, and takes no room.
+    empty = np.setdiff1d(np.flatnonzero(~np.isnan(lowest)), stage)
+    stage, size = np.append(stage, empty), np.append(size, lowest[empty])
+    rank = np.unique(np.column_stack([column[stage], size]), axis=0, return_inverse=True)[1]
+    tied = np.bincount(rank[:total], minlength=rank.max(initial=0) + 1)
+    before, width = np.cumsum(tied) - tied, np.maximum(tied, 1e-9)
+    small, rest = (np.clip((total * k / 3 - before) / width, 0, 1)[rank] for k in (1, 2))
+    members = np.bincount(stage, minlength=count).clip(min=1)
+    return [np.bincount(stage, third, count) / members for third in (small, 1 - rest)]
 
 
 def _verdicts(table: pd.DataFrame, method: str) -> list[Note]:

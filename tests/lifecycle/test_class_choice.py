@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.estimation.comparison import _thirds
 from bayesdemog.lifecycle.breaks import least_error
 from bayesdemog.lifecycle.records import read_records
 from bayesdemog.lifecycle.recutting import recut
@@ -148,6 +149,25 @@ def test_fine_classes_are_not_called_coarse():
     table = bd.compare_classes(size_census(size_table(300)), cycle, **options)
     assert not any("too coarse" in note for note in table.attrs["notes"])
     assert "settles from 25" in table.attrs["notes"][0]
+
+
+def test_thirds_go_by_size_across_the_blocks_of_one_column():
+    table = size_table(300)
+    table["bloom"], table["bloom_next"] = np.random.default_rng(1).integers(2, size=(2, 300))
+    after = {"size": "size_next", "bloom": "bloom_next"}
+    census = bd.read_transitions(table, after=after, dead={"alive": 0})
+    breaks = [0, 1, 10, 20, 40, 500, INF]  # nobody starts in the end classes
+    blocks = [
+        bd.SizeClasses("size", breaks=breaks, where={"bloom": i}, names=list(names))
+        for i, names in enumerate(["abcdef", "uvwxyz"])
+    ]
+    cycle = bd.LifeCycle(blocks, reproduction=[breeding({"b": 0.1})])
+    small, large = _thirds(bd.fit(census, cycle, draws=2, candidates="separate", seed=1))
+    rank, stage = table["size"].rank(), [table["bloom"], pd.cut(table["size"], breaks)]
+    for found, members, ends in ((small, rank <= 100, (1, 0)), (large, rank > 200, (0, 1))):
+        counted = members.groupby(stage, observed=True).mean().unstack()
+        np.testing.assert_allclose(found.reshape(2, 6)[:, 1:-1], counted)
+        np.testing.assert_array_equal(found.reshape(2, 6)[:, [0, -1]], [ends, ends])
 
 
 def test_the_plot_shows_the_table(comparison):
