@@ -17,7 +17,7 @@ from bayesdemog.analysis.eigen import dominant_triple, reachable
 from bayesdemog.analysis.inputs import as_matrices
 from bayesdemog.arguments import one_of
 from bayesdemog.arrays import Array, Index
-from bayesdemog.errors import InputError, listing, suggest
+from bayesdemog.errors import InputError, Note, listing, suggest
 from bayesdemog.matrices import Matrices
 
 type NewYears = Callable[[int, np.random.Generator, Index | None], Matrices]
@@ -73,6 +73,18 @@ def new_years(x: Any) -> NewYears:
             'made with random=["time"]. Use environments="observed" to resample these matrices.'
         )
     return x._new_years
+
+
+def fitted_apart(x: Any, effect: str) -> list[Note]:
+    """The warning due to a fit whose years were each estimated alone; ``effect`` is the harm."""
+    by = getattr(getattr(x, "_options", None), "by", ())
+    if "time" not in by or as_matrices(x).sizes.get("time", 1) == 1:
+        return []
+    text = (
+        "Each year was fitted alone, so its sampling error passes for environmental variation and "
+        f'{effect}. Fit with random=["time"] to tell them apart.'
+    )
+    return [Note(text, serious=True)]
 
 
 def year_chain(x: Any, environments: Any = "observed") -> YearChain:

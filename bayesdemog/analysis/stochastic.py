@@ -11,7 +11,13 @@ import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted, reason_notes
 from bayesdemog.analysis.eigen import batches
-from bayesdemog.analysis.environments import YearChain, new_years, wants_new_years, year_chain
+from bayesdemog.analysis.environments import (
+    YearChain,
+    fitted_apart,
+    new_years,
+    wants_new_years,
+    year_chain,
+)
 from bayesdemog.analysis.inputs import as_matrices, carried_notes
 from bayesdemog.analysis.lyapunov import (
     BLOCKS,
@@ -23,7 +29,7 @@ from bayesdemog.analysis.lyapunov import (
 from bayesdemog.analysis.response import paired, unpaired
 from bayesdemog.arguments import one_of, whole_number
 from bayesdemog.arrays import Array
-from bayesdemog.errors import InputError
+from bayesdemog.errors import InputError, warn_serious
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.runtime import progress_bar, resolve_seed, stream
 
@@ -191,13 +197,15 @@ def _estimate(
         path = Path.sample(year_chain(matrices, environments), steps or length, rng)
         # The approximation's term for correlated years solves for all years and stages at once.
         years = matrices.sizes["time"] if path.chain.transition is not None and not simulates else 0
-        return evaluate(
+        result = evaluate(
             prepare(matrices),
             lambda batch: _with_errors(statistic(batch, path)),
             outputs,
             over=["time"],
             width=max(BLOCKS, years**2) * entries,
         )
+        warn_serious(doubts := fitted_apart(x, "tends to lower λs"))
+        return noted(result, [*result.attrs["notes"], *doubts])
 
     draw_years = new_years(x)
     size = -(-(steps or int(np.clip(600_000 // populations, 160, 20_000))) // _PARTS)

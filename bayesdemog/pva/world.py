@@ -12,6 +12,7 @@ from bayesdemog.analysis.eigen import batches, dominant_root
 from bayesdemog.analysis.environments import (
     NewYears,
     YearChain,
+    fitted_apart,
     new_years,
     wants_new_years,
     year_chain,
@@ -135,14 +136,8 @@ def world_of(
                 f"The future is drawn from {counted(years, 'observed year')}; none is more extreme."
             )
         )
-    if word != "mean" and "time" in getattr(getattr(x, "_options", None), "by", ()):
-        notes.append(
-            Note(
-                "Each year was fitted alone, so its sampling error passes for environmental "
-                'variation and overstates the risk. Fit with random=["time"] to tell them apart.',
-                serious=True,
-            )
-        )
+    if word != "mean":
+        notes += fitted_apart(x, "overstates the risk")
     return world, notes
 
 

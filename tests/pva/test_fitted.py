@@ -47,8 +47,15 @@ def test_a_census_is_the_start_and_its_seed_bank_is_filled(fit, census):
 
 
 def test_years_fitted_alone_are_flagged(census):
+    fit = bd.fit(census, CYCLE, by="time", draws=200, seed=1)
     with pytest.warns(NoteWarning, match="passes for environmental"):
-        bd.viability(bd.fit(census, CYCLE, by="time", draws=200, seed=1), start=census, **QUESTION)
+        bd.viability(fit, start=census, **QUESTION)
+    for analysis in bd.stochastic_growth_rate, bd.stochastic_elasticity:
+        with pytest.warns(NoteWarning, match="passes for environmental"):
+            result = analysis(fit, steps=100, seed=1)
+        assert any("fitted alone" in note for note in bd.summarize(result).attrs["notes"])
+    one_year = bd.viability(fit.sel(time=2001), start=census, **QUESTION)
+    assert not any("fitted alone" in note for note in one_year.notes)
 
 
 def test_one_site_has_its_own_rates_and_start(census):
