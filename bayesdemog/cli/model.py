@@ -63,9 +63,11 @@ class Model:
         try:
             yield
         except InputError as error:
-            if "matrices.sel(" in str(error):  # advice that only Python can follow
-                cause = str(error).partition(". ")[0]
-                error = InputError(f"{cause}. Choose one with where, under [census].")
+            cause, _, advice = str(error).partition(" Choose one with ")
+            if "fit.sel(" in advice:  # which only Python can follow
+                by_site = advice.startswith("site=")
+                key = "site, under [viability]" if by_site else "where, under [census]"
+                error = InputError(f"{cause} Choose one with {key}.")
             self.document.blame(error, *((table,) for table in tables))
         self.document.refuse_if_faulty()
 

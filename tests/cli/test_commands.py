@@ -86,6 +86,12 @@ def test_a_fault_found_by_viability_gets_its_line(run, edited):
     assert result.status == 2 and "viability.ceiling: The ceiling" in result.err
 
 
+def test_viability_of_several_groups_gets_advice_that_a_model_file_can_follow(run, edited):
+    result = run("viability", edited({"seed = 1": 'by = "year"'}), *QUICK)
+    assert result.status == 2 and "Choose one with where" in result.err
+    assert ".sel(" not in result.err
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
