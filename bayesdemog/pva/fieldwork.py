@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis.eigen import dominant_triple
-from bayesdemog.analysis.inputs import as_matrices, carried_notes, stage_position
+from bayesdemog.analysis.inputs import as_matrices, carried_notes
 from bayesdemog.analysis.vital_rates import share
 from bayesdemog.arguments import between
 from bayesdemog.arrays import Array, Flags
@@ -118,8 +118,8 @@ def sampling_plan(
     records = counts[list(_SAMPLES.values())].to_numpy(dtype=float).T  # (rate, stage)
     unseen = ~records.any(axis=0)
     named = np.zeros_like(unseen)
-    if isinstance(available, Mapping):
-        named[[stage_position(stage, stages, "available") for stage in available]] = True
+    if isinstance(available, Mapping | pd.Series):
+        named = ~np.isnan(by_stage(available, stages, "available", np.nan))
     room[unseen & ~named] = 0
 
     seen = np.concatenate([posterior.contributions[rate] for rate in _SAMPLES], axis=1)
@@ -207,7 +207,7 @@ class _Posterior:
         if matrices.dims != ("draw",) or matrices.sizes["draw"] < _LEAST_DRAWS:
             raise InputError(
                 f"This needs at least {_LEAST_DRAWS} draws of one matrix, but the dimensions are "
-                f"{matrices.sizes}. Fit one group alone, or choose it with fit.matrices.sel(...)."
+                f"{matrices.sizes}. Fit one group alone, or choose it with .sel(…)."
             )
         self.stages = matrices.stages
         self.rates = Rates.of(matrices).map(lambda part: part[:, 0])

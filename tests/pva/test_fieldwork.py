@@ -58,7 +58,8 @@ def test_the_plan_keeps_to_what_can_be_found():
     plan = bd.sampling_plan(fit, budget=90)
     assert plan["add"].tolist() == [0, 90]
     assert any("would remain" in note for note in plan.attrs["notes"])
-    assert bd.sampling_plan(fit, budget=90, available={"young": 20})["add"].tolist() == [20, 70]
+    for available in {"young": 20}, pd.Series({"young": 20}):
+        assert bd.sampling_plan(fit, budget=90, available=available)["add"].tolist() == [20, 70]
 
 
 def test_the_plan_does_not_promise_what_only_more_years_can_give():
