@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdemog.arguments import number
 from bayesdemog.errors import InputError, Note, listing, suggest, warn_serious
 
 CELL = ("to_stage", "from_stage")
@@ -328,6 +328,4 @@ def _check_survival(U: xr.DataArray) -> list[Note]:
 
 
 def _checked_step(step: float) -> float:
-    if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < np.inf:
-        raise InputError(f"step must be a positive number of years, not {step!r}.")
-    return float(step)
+    return number(step, "step, in years,", positive=True)

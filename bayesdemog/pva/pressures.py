@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.analysis.inputs import stage_vector
-from bayesdemog.arguments import one_of
+from bayesdemog.arguments import number, one_of
 from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import Matrices
@@ -19,7 +19,6 @@ from bayesdemog.pva.rates import (
     ByStage,
     by_stage,
     check_by_stage,
-    check_number,
     rate_table,
 )
 
@@ -49,7 +48,7 @@ class Catastrophe:
     kills: ByStage | None = None
 
     def __post_init__(self) -> None:
-        check_number(self.probability, "A catastrophe's probability", most=1)
+        number(self.probability, "A catastrophe's probability", most=1)
         _check_rates(self, (*RATES, "kills"))
         check_by_stage(self.kills, "kills", most=1)
 
@@ -84,7 +83,7 @@ class DensityDependence:
     def __post_init__(self) -> None:
         one_of(self.form, ("ricker", "beverton-holt"), "form")
         _check_rates(self, RATES)
-        check_number(self.measured_at, "measured_at")
+        number(self.measured_at, "measured_at")
 
 
 def _check_rates(pressure: Any, names: Sequence[str]) -> None:

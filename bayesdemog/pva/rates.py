@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import xarray as xr
 
 from bayesdemog.analysis.inputs import stage_position
 from bayesdemog.analysis.vital_rates import BIRTHS, births
+from bayesdemog.arguments import number
 from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import CELL, Matrices
@@ -76,16 +76,9 @@ def check_by_stage(values: Any, name: str, *, most: float = np.inf, whole: bool 
         return
     by_stage = isinstance(values, Mapping | pd.Series)
     for stage, value in values.items() if by_stage else [(None, values)]:
-        check_number(value, f'{name}["{stage}"]' if by_stage else name, most=most, whole=whole)
-
-
-def check_number(value: Any, name: str, *, most: float = np.inf, whole: bool = False) -> None:
-    """Refuse anything but a finite number from 0 to ``most``."""
-    number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
-    if not number or not 0 <= value <= most or (whole and value % 1):
-        kind = "a whole number" if whole else "a number"
-        limits = f"from 0 to {most:g}" if most < np.inf else "of 0 or more"
-        raise InputError(f"{name} must be {kind} {limits}, not {value!r}.")
+        label = f'{name}["{stage}"]' if by_stage else name
+        if number(value, label, most=most) % 1 and whole:
+            raise InputError(f"{label} must be a whole number, not {value!r}.")
 
 
 def by_stage(values: Any, stages: list[str], name: str, default: float) -> Array:

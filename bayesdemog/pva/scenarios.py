@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.inputs import stage_position
 from bayesdemog.analysis.vital_rates import scaled_growth, share
-from bayesdemog.arguments import settle, whole_number
+from bayesdemog.arguments import number, settle, whole_number
 from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import InputError
 from bayesdemog.matrices import Matrices
@@ -24,7 +24,6 @@ from bayesdemog.pva.rates import (
     Rates,
     by_stage,
     check_by_stage,
-    check_number,
     rate_table,
     require_split,
 )
@@ -93,7 +92,7 @@ class Scenario:
             name = "Years count from 1, so each of a scenario's years"
             settle(self, years=tuple(whole_number(year, name) for year in self.years))
         if self.cost is not None:
-            check_number(self.cost, "cost")
+            number(self.cost, "cost")
 
     def __repr__(self) -> str:
         given = ((item.name, getattr(self, item.name)) for item in fields(self))
