@@ -6,32 +6,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdemog.arguments import between
 from bayesdemog.report import canvas, subjects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEAST = 0.01
 _MOST_ARCS = 120  # of each kind
 _TURN = np.linspace(0, np.pi, 31)
 
 
-def plot_life_cycle(x: Any, *, least: float = 0.01, ax: Axes | None = None) -> Axes:
+def plot_life_cycle(x: Any, *, ax: Axes | None = None) -> Axes:
     """The life-cycle graph of a fit or matrices, from the mean matrix.
 
     Arcs on the right lead to later stages and those on the left to earlier ones; a ring is staying
     in a stage. Thicker arcs are larger entries, up to 1.
 
-    Parameters
-    ----------
-    least
-        Smaller moves are left out, but for each stage's likeliest way forward; so are smaller
-        shares of a stage's offspring. At most the 120 largest arcs of each kind are drawn.
+    Moves below 0.01 are left out, but for each stage's likeliest way forward; so are shares of a
+    stage's offspring below 1%. At most the 120 largest arcs of each kind are drawn.
     """
     from matplotlib.lines import Line2D
 
     matrices = subjects.one_population(x)
-    least, n = 0 if least == 0 else between(least, 0, 1, "least"), len(matrices.stages)
+    n = len(matrices.stages)
     kinds = {"U": "survival", "F": "offspring", "C": "clones"} if matrices._split else {"A": "flow"}
     ax, entries = canvas.axes(ax, float(np.clip(1.4 + 0.3 * n, 2.8, 8.5))), []
     for index, (part, words) in enumerate(kinds.items()):
@@ -39,9 +36,9 @@ def plot_life_cycle(x: Any, *, least: float = 0.01, ax: Axes | None = None) -> A
         shown = mean > 0
         if part in "UA":
             forward = np.tril(mean, -1)
-            shown &= (mean >= least) | (forward == forward.max(axis=0)) & (forward > 0)
+            shown &= (mean >= _LEAST) | (forward == forward.max(axis=0)) & (forward > 0)
         else:
-            shown &= mean >= least * mean.sum(axis=0)
+            shown &= mean >= _LEAST * mean.sum(axis=0)
         style = canvas.line_style(index)
         for i, j in sorted(np.argwhere(shown), key=lambda at: -mean[*at])[:_MOST_ARCS]:
             _arc(ax, j, i, n, 0.4 + 2.6 * min(mean[i, j], 1) ** 0.5, 1 + 0.15 * index, style)
