@@ -38,7 +38,8 @@ def draw_matrices(
     ----------
     survival_se, fecundity_se, clonal_se
         A mapping from stages, or an array that broadcasts to ``(..., from_stage)``. Fecundity is
-        a stage's offspring of all kinds, per survivor in post-breeding matrices.
+        a stage's offspring of all kinds, per survivor in post-breeding matrices. In a fit's
+        ``averaged`` or ``separate`` it is in the units of the fit's ``rates``.
     growth_se
         A mapping from ``(from, to)`` moves, or an array like U, for the chance of a move given
         survival. One spread serves each stage, set so that the given variances keep their sum.

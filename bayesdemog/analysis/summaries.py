@@ -1,4 +1,4 @@
-"""Draws reduced to tables: intervals, rankings and contrasts."""
+"""Draws reduced to tables of medians and intervals."""
 
 from __future__ import annotations
 

@@ -221,9 +221,8 @@ def draw_predictive_check(table: pd.DataFrame, x: Fit | pd.DataFrame, *, ax: Axe
     """The plot of a table made from ``x``. Only a fit knows the order of all its stages."""
     gap = table["observed"] - table["predicted"]
     reach = (table["upper"].where(gap > 0, table["lower"]) - table["predicted"]).abs()
-    scaled = gap / reach.fillna(0).clip(
-        lower=0.5
-    )  # counts are whole, so an interval can have no width
+    # Counts are whole, so an interval can have no width.
+    scaled = gap / reach.fillna(0).clip(lower=0.5)
     stages = table.index.unique("stage")
     if isinstance(x, Fit):
         stages = pd.Index([stage for stage in x.matrices.stages if stage in stages])
