@@ -81,8 +81,9 @@ def change_needed(x: Any, *, rate: str, stages: Any = None, target: float = 1.0)
 
     Returns
     -------
-    The exact root, by bisection, among factors that keep every probability at most 1. It is
-    infinite where λ stays below the target whatever the factor, and NaN where it stays above.
+    The exact root, by bisection. A survival that reaches 1 stops there, with a note, while the
+    others go on rising. The factor is infinite where λ stays below the target whatever its value,
+    and NaN where λ stays above.
     """
     matrices, target = as_matrices(x), between(target, 0, np.inf, "target")
     one_of(rate, list(vital_rates.rate_dims(matrices)), "rate")
@@ -100,8 +101,9 @@ def change_needed(x: Any, *, rate: str, stages: Any = None, target: float = 1.0)
             rates = _scaled(Batch(batch.parts), {rate: np.where(chosen, factor, np.nan)})
             return dominant_root(Batch(vital_rates.with_rates(batch.parts, rates)).A) - target
 
-        now = vital_rates.rate(batch.parts, rate)[:, chosen].max(axis=1)
-        largest = np.full(len(now), _LARGEST) if rate in vital_rates.BIRTHS else 1 / now
+        now = vital_rates.rate(batch.parts, rate)[:, chosen]
+        least = now.min(axis=1, where=now > 0, initial=1)  # the last probability to reach 1
+        largest = np.full(len(now), _LARGEST) if rate in vital_rates.BIRTHS else 1 / least
         low, high = np.zeros(len(now)), np.log1p(np.minimum(largest, _LARGEST))
         at_low, at_high = excess(low), excess(high)
         for _ in range(48):
@@ -112,6 +114,9 @@ def change_needed(x: Any, *, rate: str, stages: Any = None, target: float = 1.0)
         over = np.minimum(at_low, at_high) > 1e-13
         batch.flag(short, f"no possible {rate} raises λ to {target:g}, so the factor is infinite")
         batch.flag(over, f"no possible {rate} lowers λ to {target:g}, so the factor is NaN")
+        if rate == "survival":
+            capped = np.expm1(high) * now.max(axis=1).clip(max=1) > 1 + 1e-9
+            batch.flag(capped & ~short & ~over, "some survival reaches 1 first, and stops there")
         return np.select([short, over], [np.inf, np.nan], np.expm1(high))
 
     return evaluate_one(matrices, "change_needed", compute, split=True)

@@ -44,6 +44,15 @@ def test_fecundity_must_make_up_the_net_reproductive_rate(random_matrices):
     assert_allclose(needed, 1 / bd.net_reproductive_rate(matrices))
 
 
+def test_survival_goes_on_rising_in_other_stages_once_one_reaches_1():
+    # With every young surviving, λ = 1 needs adult survival + fecundity = 1, so 0.3 × 8/3.
+    needed = bd.change_needed(
+        bd.Matrices([[0, 0], [0.9, 0.3]], [[0, 0.2], [0, 0]]), rate="survival"
+    )
+    assert_allclose(needed, 8 / 3)
+    assert "reaches 1 first" in needed.attrs["notes"][0]
+
+
 def test_a_target_out_of_reach():
     high = bd.change_needed(PLANT, rate="survival", target=3)
     low = bd.change_needed(PLANT, rate="fecundity", target=0.1)
