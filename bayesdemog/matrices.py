@@ -24,7 +24,8 @@ class Matrices:
     ----------
     U, F, C
         Survival, sexual and clonal reproduction. Entry ``[..., i, j]`` is the flow from stage j
-        to stage i in one step.
+        to stage i in one step. Labelled parts are matched by their labels, and a DataFrame
+        whose index is named ``"from"`` or ``"from_stage"`` is transposed.
     stages
         Names of the stages; ``"1"``, ``"2"``, … by default.
     dims
@@ -214,7 +215,7 @@ def _labelled(
 ) -> xr.Dataset:
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     labels = dict(coords or {})
-    parts = _by_name(parts, stages)
+    parts = _by_name({name: _oriented(part, dims) for name, part in parts.items()}, stages)
     first = next(iter(parts.values()))
     if isinstance(first, xr.DataArray) and first.dims[-2:] == CELL:
         dims = dims or tuple(str(dim) for dim in first.dims[:-2])
@@ -252,6 +253,16 @@ def _labelled(
     for name in arrays:
         _check_entries(name, data[name])
     return data
+
+
+def _oriented(part: Any, dims: tuple[str, ...]) -> Any:
+    """A part whose axes have names, with those axes in the order that is expected."""
+    if isinstance(part, xr.DataArray) and sorted(map(str, part.dims)) == sorted((*dims, *CELL)):
+        return part.transpose(*dims, *CELL)
+    if isinstance(part, pd.DataFrame):
+        rows, columns = (str(axis.name).casefold().removesuffix("_stage") for axis in part.axes)
+        return part.T if rows == "from" or columns == "to" else part
+    return part
 
 
 def _by_name(parts: Mapping[str, Any], stages: Sequence[str] | None) -> dict[str, Any]:

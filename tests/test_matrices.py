@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from bayesdemog.errors import InputError, NoteWarning
@@ -74,3 +75,17 @@ def test_printing_shows_the_mean():
 def test_bad_input_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_named_axes_are_put_in_order():
+    A = np.array([[0.1, 2.0], [0.5, 0.8]])
+    for names in ("from", "to"), ("from_stage", "to_stage"):
+        frame = pd.DataFrame(A.T, *(pd.Index(["a", "b"], name=name) for name in names))
+        np.testing.assert_array_equal(Matrices.from_projection(frame).A, A)
+    stack = xr.DataArray(
+        np.multiply.outer([[1, 2], [3, 4]], A),
+        {"site": ["north", "south"], "time": [2001, 2002]},
+        ("site", "time", "to_stage", "from_stage"),
+    )
+    turned = Matrices.from_projection(stack, dims=["time", "site"])
+    np.testing.assert_array_equal(turned.A.sel(site="north", time=2002), 2 * A)
