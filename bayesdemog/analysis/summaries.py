@@ -76,12 +76,15 @@ def _named_arrays(draws: Any) -> dict[str, xr.DataArray]:
     for name, array in arrays.items():
         if array.size == 0 or array.dtype.kind not in "biuf":
             raise InputError(f'"{name}" holds no real numbers to summarise.')
-        if {"chain", "draw"} <= set(array.dims):
-            pooled = array.stack(sample=("chain", "draw"), create_index=False)
-            arrays[name] = pooled.drop_vars(["chain", "draw"], errors="ignore").rename(
-                sample="draw"
-            )
-    return arrays
+    return {name: _chains_joined(array) for name, array in arrays.items()}
+
+
+def _chains_joined(array: xr.DataArray) -> xr.DataArray:
+    """ArviZ's chains, as one run of draws."""
+    if not {"chain", "draw"} <= set(array.dims):
+        return array
+    joined = array.stack(sample=("chain", "draw"), create_index=False)
+    return joined.drop_vars(["chain", "draw"], errors="ignore").rename(sample="draw")
 
 
 def _notes_of(*results: Any) -> list[Note]:
@@ -91,7 +94,7 @@ def _notes_of(*results: Any) -> list[Note]:
 
 def by_draw(array: xr.DataArray, name: str = "value") -> tuple[Array, pd.Index]:
     """Values as (draw, quantity), and the labels of the quantities."""
-    array = array if "draw" in array.dims else array.expand_dims("draw")
+    array = _chains_joined(array) if "draw" in array.dims else array.expand_dims("draw")
     array = array.transpose("draw", ...)
     levels = [array[dim].to_index() for dim in array.dims[1:]] or [pd.Index([name])]
     index = pd.MultiIndex.from_product(levels) if len(levels) > 1 else levels[0]

@@ -91,3 +91,10 @@ def test_contrasts_pair_the_draws():
     assert_allclose(ratios.loc[("growth_rate", "a / c"), "median"], 1.5)
     with pytest.raises(bd.InputError, match="groups are a, b, c"):
         bd.contrast(sites, along="site", reference="d")
+
+
+def test_rankings_and_contrasts_join_chains():
+    values = [[[6, 4], [7, 3]], [[2, 8], [9, 1]]]
+    draws = xr.DataArray(values, {"site": ["a", "b"]}, ("chain", "draw", "site"))
+    assert bd.ranking(draws)["first"].to_dict() == {"a": 0.75, "b": 0.25}
+    assert bd.contrast(draws, along="site")["greater"].to_dict() == {"b - a": 0.25}
