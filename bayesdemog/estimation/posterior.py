@@ -14,12 +14,14 @@ from bayesdemog.errors import Note
 from bayesdemog.estimation.contest import Contest, Entrant, climb, hold_contest
 from bayesdemog.estimation.options import Options
 from bayesdemog.inference.importance import importance_sample
+from bayesdemog.inference.newton import Peak
 from bayesdemog.inference.nuts import nuts_sample
 from bayesdemog.inference.sample import Sample
 from bayesdemog.inference.weights import resample
 from bayesdemog.lifecycle.continuous import is_regressed
 from bayesdemog.lifecycle.tally import Tally
 from bayesdemog.rates.catalogue import Model
+from bayesdemog.rates.individuals import RegressionModel
 from bayesdemog.rates.smooth import SmoothModel
 from bayesdemog.runtime import one_thread, stream
 
@@ -146,14 +148,30 @@ def sample_parameters(
     """Posterior draws of a curve's parameters, and the nodes a stage that they rest on."""
     peak, level, _ = climb(model, posterior=True)
     density, data = model.curve.log_posterior, model.data(level)
+    function = partial(model.evaluate, density, data=data)
+    sample = sample_peak(peak, function, density, data, model.prior_sd, count, sampler, rng, slow)
+    return sample, level
+
+
+def sample_peak(
+    peak: Peak,
+    function: Callable[[Array], Array],
+    density: Any,
+    data: Any,
+    prior_sd: Array,
+    count: int,
+    sampler: str,
+    rng: np.random.Generator,
+    slow: Advance,
+) -> Sample:
+    """By importance, or failing that by NUTS. ``function`` is ``density`` at ``data`` in NumPy."""
     if sampler == "auto":
-        function = partial(model.evaluate, density, data=data)
-        sample = importance_sample(function, peak, model.prior_sd, count, rng)
+        sample = importance_sample(function, peak, prior_sd, count, rng)
         if sample.reliable:
-            return sample, level
+            return sample
     slow()
-    spread = np.minimum(np.sqrt(np.diag(peak.covariance)), model.prior_sd)
-    return nuts_sample(density, data, peak.theta, spread, count, rng), level
+    spread = np.minimum(np.sqrt(np.diag(peak.covariance)), prior_sd)
+    return nuts_sample(density, data, peak.theta, spread, count, rng)
 
 
 def sampling_notes(what: str, sample: Sample, options: Options) -> list[Note]:
@@ -170,13 +188,13 @@ def sampling_notes(what: str, sample: Sample, options: Options) -> list[Note]:
     return []
 
 
-def _label(model: Model) -> Row:
+def candidate_label(model: Model | RegressionModel) -> Row:
     return {"rate": model.tally.rate, "block": model.tally.block, "candidate": model.name}
 
 
 def _candidate_row(entrant: Entrant, weight: float, share: float, sample: Sample | None) -> Row:
     return {
-        **_label(entrant.model),
+        **candidate_label(entrant.model),
         "k": entrant.model.k,
         "n": entrant.model.tally.n,
         "log_likelihood": entrant.log_likelihood,
@@ -198,7 +216,7 @@ def parameter_rows(entrant: Entrant) -> list[Row]:
     estimates = np.append(entrant.theta, np.nan)  # straying has a prior, but is not maximised
     return [
         {
-            **_label(model),
+            **candidate_label(model),
             "parameter": name,
             "estimate": estimates[i],
             "prior_mean": model.prior_mean[i],
@@ -215,7 +233,7 @@ def curve_rows(entrant: Entrant) -> list[Row]:
     if tally.rate not in ("survival", "fecundity", "breeding"):
         return []
     return [
-        {**_label(entrant.model), "stage": name, "estimate": value}
+        {**candidate_label(entrant.model), "stage": name, "estimate": value}
         for name, value, n in zip(tally.names, entrant.rates[0], tally.individuals, strict=True)
         if n > 0
     ]

@@ -12,10 +12,15 @@ import numpy as np
 from bayesdemog.arrays import Array
 from bayesdemog.errors import Note, listing
 from bayesdemog.estimation.options import Options
-from bayesdemog.estimation.posterior import Advance, RateFit, Row, sampling_notes
-from bayesdemog.inference.importance import importance_sample
+from bayesdemog.estimation.posterior import (
+    Advance,
+    RateFit,
+    Row,
+    candidate_label,
+    sample_peak,
+    sampling_notes,
+)
 from bayesdemog.inference.newton import Peak, maximise
-from bayesdemog.inference.nuts import nuts_sample
 from bayesdemog.inference.sample import Sample
 from bayesdemog.inference.weights import aicc, akaike_weights, resample
 from bayesdemog.lifecycle.continuous import NextSizes
@@ -67,7 +72,11 @@ def fit_regressions(
             sample = _sample(model, int(own.sum()), options.sampler, rng, advance)
             draws[own] = model.rates(sample.theta, options.evaluate, rng)
             notes += sampling_notes(f'"{model.name}" for {what}', sample, options)
-        row = _label(model) | {"k": model.k, "n": tally.n, "log_likelihood": peaks[index].value}
+        row = candidate_label(model) | {
+            "k": model.k,
+            "n": tally.n,
+            "log_likelihood": peaks[index].value,
+        }
         row |= {"aicc": scores[index], "weight": weights[index], "share": own.mean()}
         checks = dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan)
         rows.append(row | {"sampler": sample.sampler} | checks | sample.diagnostics)
@@ -117,19 +126,9 @@ def _sample(
     model: RegressionModel, count: int, sampler: str, rng: np.random.Generator, advance: Advance
 ) -> Sample:
     peak, density = climb(model, posterior=True), model.regression.log_posterior
-    if sampler == "auto":
-        sample = importance_sample(
-            partial(model.evaluate, density), peak, model.prior_sd, count, rng
-        )
-        if sample.reliable:
-            return sample
-    advance(0, f'NUTS for "{model.name}" ({model.tally.rate})', slow=True)
-    spread = np.minimum(np.sqrt(np.diag(peak.covariance)), model.prior_sd)
-    return nuts_sample(density, model.data, peak.theta, spread, count, rng)
-
-
-def _label(model: RegressionModel) -> Row:
-    return {"rate": model.tally.rate, "block": model.tally.block, "candidate": model.name}
+    slow = partial(advance, 0, f'NUTS for "{model.name}" ({model.tally.rate})', slow=True)
+    function, prior_sd = partial(model.evaluate, density), model.prior_sd
+    return sample_peak(peak, function, density, model.data, prior_sd, count, sampler, rng, slow)
 
 
 def _parameter_rows(maximum: Maximum) -> list[Row]:
@@ -140,7 +139,9 @@ def _parameter_rows(maximum: Maximum) -> list[Row]:
         model.regression.parameters, maximum.theta, model.prior_mean, model.prior_sd, strict=True
     )
     keys = ("parameter", "estimate", "prior_mean", "prior_sd")
-    return [_label(model) | dict(zip(keys, values, strict=True)) | scale for values in columns]
+    return [
+        candidate_label(model) | dict(zip(keys, values, strict=True)) | scale for values in columns
+    ]
 
 
 def _curve_rows(maximum: Maximum, evaluate: str) -> list[Row]:
@@ -150,4 +151,4 @@ def _curve_rows(maximum: Maximum, evaluate: str) -> list[Row]:
         return []
     rates = model.rates(maximum.theta[:, None], evaluate)[0, 0]
     pairs = zip(model.tally.names, rates, strict=True)
-    return [_label(model) | {"stage": name, "estimate": value} for name, value in pairs]
+    return [candidate_label(model) | {"stage": name, "estimate": value} for name, value in pairs]
