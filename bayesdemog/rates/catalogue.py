@@ -33,6 +33,8 @@ _PLAIN = {
 }
 _CURVES: dict[str, Any] = {"growth": growth, "fecundity": fecundity}
 _CURVES |= dict.fromkeys(("survival", "leaving", "breeding"), survival)
+# A line in size as measured, beside the same line on the block's scale, or the reverse.
+_OTHER_SCALE = {"survival": survival.OTHER_SCALE, "fecundity": fecundity.OTHER_SCALE}
 _PAPER = {
     "survival": ("separate", "logit-linear-size"),
     "growth": (
@@ -50,8 +52,10 @@ _MOST_THRESHOLDS = 25  # beyond this the cumulative logit is slow, and AICc has 
 
 def curves_of(rate: str) -> dict[str, Candidate]:
     """The built-in curves of a rate, by name."""
-    module = _CURVES.get(rate)
-    return {c.name: c for c in (*module.CURVES, *module.ON_REQUEST)} if module else {}
+    if (module := _CURVES.get(rate)) is None:
+        return {}
+    further = growth.ON_REQUEST if module is growth else module.OTHER_SCALE
+    return {curve.name: curve for curve in (*module.CURVES, *further)}
 
 
 def checked_choice(candidates: str | Choice | None, priors: Priors) -> Choice:
@@ -134,9 +138,11 @@ class Catalogue:
     def _default(self) -> list[str | Candidate]:
         tally = self.tally
         plain = _PLAIN.get(tally.rate, ("separate",))
-        if not tally.sized:
+        if tally.axis is None or tally.axis.classes is None:
             return list(plain)
         curves = list(_CURVES[tally.rate].CURVES)
+        if tally.axis.classes.scale != "linear":  # or one curve would have its weight twice
+            curves += _OTHER_SCALE.get(tally.rate, ())
         if isinstance(tally, Moves) and tally.same_measure and len(tally.cuts) > _MOST_THRESHOLDS:
             curves.remove(growth.CUMULATIVE_LOGIT)
         return [*(name for name in plain if not name.startswith("pooled")), *curves]

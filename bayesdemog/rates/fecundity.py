@@ -36,12 +36,22 @@ def _hinge_priors(tally: Counts) -> Parameters:
     return {"intercept": (0.1 * mean, 1.5 * mean), "slope": (0.9 * mean / size, 2 * mean / size)}
 
 
+def _scale_hinge_priors(tally: Counts) -> Parameters:
+    mean = _pooled_mean(tally)
+    return {"intercept": (0.8 * mean, 1.5 * mean), "slope": (mean, 2 * mean)}
+
+
+def _both_families(*poisson: Candidate) -> tuple[Candidate, ...]:
+    return (*poisson, *(replace(c, name=f"{c.name}-negbin", family="negbin") for c in poisson))
+
+
 _curve = partial(Candidate, rate="fecundity", formula=_log_polynomial, parameters=_log_priors)
-_POISSON = (
+
+CURVES = _both_families(
     _curve("log-linear"),
     _curve("log-quadratic", parameters=partial(_log_priors, quadratic=True)),
     _curve("piecewise-linear", formula=_hinge, parameters=_hinge_priors, relative_size=True),
 )
-
-CURVES = (*_POISSON, *(replace(c, name=f"{c.name}-negbin", family="negbin") for c in _POISSON))
-ON_REQUEST: tuple[Candidate, ...] = ()
+OTHER_SCALE = _both_families(
+    _curve("piecewise-linear-scale", formula=_hinge, parameters=_scale_hinge_priors)
+)

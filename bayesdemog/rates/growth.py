@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from bayesdemog.lifecycle.tally import Moves
 from bayesdemog.rates.candidate import Candidate, Parameters, polynomial
 
 LOGISTIC_SD = np.pi / np.sqrt(3)
-_TRUSTED = 10.0
+_TRUSTED = 20.0
 _SMALLEST_SD = 0.005  # so that sizes copied from the year before leave room for growth
+# Six curves share two regressions, which in a large census cost more than the rest of the fit.
+_REGRESSED: WeakKeyDictionary[Moves, dict[bool, Parameters]] = WeakKeyDictionary()
 
 
 def _score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
@@ -49,7 +52,14 @@ def _cumulative_score(p: Any, x: Any, cut: Any, xp: Any) -> Any:
     return (limits - x) * xp.exp(-p["log_sd"]) - p["drift"]
 
 
-def _measured(tally: Moves, quadratic: bool = False) -> dict[str, tuple[float, float]]:
+def _measured(tally: Moves, quadratic: bool = False) -> Parameters:
+    known = _REGRESSED.setdefault(tally, {})
+    if quadratic not in known:
+        known[quadratic] = _regress_increments(tally, quadratic)
+    return known[quadratic]
+
+
+def _regress_increments(tally: Moves, quadratic: bool) -> Parameters:
     """Priors centred on a regression of the measured increments.
 
     Class counts say little about the pace of slow growth, and the increments say much. But they
@@ -80,7 +90,7 @@ def _measured(tally: Moves, quadratic: bool = False) -> dict[str, tuple[float, f
 
 
 def _priors(tally: Moves, *, quadratic: bool = False, skewed: bool = False) -> Parameters:
-    return _measured(tally, quadratic) | ({"skew": (0.0, 0.4)} if skewed else {})
+    return {**_measured(tally, quadratic), **({"skew": (0.0, 0.4)} if skewed else {})}
 
 
 def _cumulative_priors(tally: Moves) -> Parameters:

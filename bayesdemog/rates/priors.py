@@ -41,9 +41,9 @@ class Priors:
         growth, or fecundity, are averaged over the class.
     """
 
-    survival_mass: float = 1.0
+    survival_mass: float = 2.0
     survival_centre: float | None = None
-    growth_mass: float = 1.0
+    growth_mass: float = 1.2
     growth_decay: float = 4.0
     fecundity_shape: float = 1 / 3
     fecundity_rate: float = 0.0

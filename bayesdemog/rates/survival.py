@@ -27,7 +27,7 @@ def _logit_in_size(p: Any, x: Any, xp: Any) -> Any:
 def _priors(tally: Binary, *, quadratic: bool = False) -> Parameters:
     centre = logit(pooled_share(tally))
     if tally.rate == "survival":
-        priors = {"intercept": (centre, 2.0), "slope": (0.25, 1.4), "curvature": (0.0, 0.7)}
+        priors = {"intercept": (centre, 2.0), "slope": (0.25, 2.0), "curvature": (0.0, 0.5)}
     else:  # leaving a block and starting to breed can turn on sharply with size
         slope = (2.0 * tally.direction, 2.5)
         priors = {"intercept": (centre, 2.5), "slope": slope, "curvature": (0.0, 0.75)}
@@ -40,4 +40,4 @@ CURVES = (
     _curve("logit-linear"),
     _curve("logit-quadratic", parameters=partial(_priors, quadratic=True)),
 )
-ON_REQUEST = (_curve("logit-linear-size", formula=_logit_in_size, relative_size=True),)
+OTHER_SCALE = (_curve("logit-linear-size", formula=_logit_in_size, relative_size=True),)

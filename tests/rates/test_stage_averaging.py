@@ -49,7 +49,7 @@ def survival(name, p, size):
 
 def fecundity(name, p, size):
     if name.startswith("piecewise"):
-        return max(line(p, size / math.exp(CENTRE)), 0)
+        return max(line(p, standard(size) if "scale" in name else size / math.exp(CENTRE)), 0)
     return math.exp(line(p, standard(size)))
 
 
