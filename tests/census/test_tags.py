@@ -1,0 +1,110 @@
+"""The quick ways with text and keys, against plain Python."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from bayesdemog.census import delimited, read_census, strings, tags
+from bayesdemog.census.cells import BLANK, PADDING
+from bayesdemog.census.files import read_table
+from bayesdemog.census.ranks import rank, rank_text, stable_order
+
+ALPHABETS = ["01", "0123456789", "0aA", "0 1a-", "ab\0", "\x01~\x7f", "eéÉß樹🌱1", "AB0"]
+seeds = pytest.mark.parametrize("seed", range(4))
+
+
+def columns(seed):
+    """Lists of words with repeats, of lengths on both sides of each limit."""
+    rng = np.random.default_rng(seed)
+    for letters in ALPHABETS:
+        for shortest, longest in (0, 0), (0, 3), (1, 2), (3, 3), (1, 18), (17, 19), (30, 34):
+            words = [
+                "".join(letters[at] for at in rng.integers(len(letters), size=length))
+                for length in rng.integers(shortest, longest + 1, rng.choice([2, 5, 60]))
+            ]
+            yield [words[at] for at in rng.integers(len(words), size=2 * len(words))]
+
+
+def places(values, key=None):
+    ordered = sorted({value for value in values if value is not None}, key=key)
+    return [-1 if value is None else ordered.index(value) for value in values]
+
+
+def sliced(words):
+    """Arrow text that neither starts nor ends with its buffers."""
+    return pa.array(["é. x", *words, "é. x"], pa.large_string())[1:-1]
+
+
+@pytest.mark.parametrize("size", [0, 1, 255, 256])
+@pytest.mark.parametrize("bits", [1, 9, 30, 54, 55, 56, 63])
+def test_keys_are_ordered_and_ranked(size, bits):
+    rng = np.random.default_rng(bits)
+    keys = rng.choice(rng.integers(2**bits, size=50), size)
+    assert stable_order(keys).tolist() == sorted(range(size), key=keys.__getitem__)
+    assert rank(keys).tolist() == places(keys.tolist())
+
+
+@seeds
+def test_text_is_ranked_as_python_sorts_it(seed):
+    for words in columns(seed):
+        assert rank_text(sliced(words)).tolist() == places(words)
+
+
+@seeds
+def test_bytes_answer_for_their_own_cells(seed):
+    for words in columns(seed):
+        text, coded = sliced(words), [word.encode() or b"\0" for word in words]
+        assert strings.all_bytes(text).tobytes() == "".join(words).encode()
+        assert strings.first_bytes(text).tolist() == [word[0] for word in coded]
+        assert strings.last_bytes(text).tolist() == [word[-1] for word in coded]
+        assert strings.may_hold(text, ". ") == any(" " in word for word in words)
+        assert strings.all_digits(text) == all(word.isdigit() for word in coded)
+
+
+@seeds
+def test_tags_are_numbered_with_numbers_first_and_shortest_first(seed):
+    def natural(tag):
+        return (len(tag) if tag.isdigit() else np.inf), tag
+
+    for words in columns(seed):
+        words = [*words, *[None] * (seed % 2), *words[:1]]
+        pieces = pd.concat([pd.Series(part, dtype="str") for part in (words[:2], words[2:])])
+        assert tags.number_tags(pieces).tolist() == places(words, natural)
+
+
+@seeds
+def test_tags_said_to_have_one_form_do(seed):
+    plain = [set(w) for w in columns(seed) if tags.have_one_form(pd.Series(w, dtype="str"))]
+    assert len(plain) > 10
+    for words in plain:
+        assert len({word.lower().replace(" ", "").lstrip("0") for word in words}) == len(words)
+
+
+@pytest.mark.parametrize("usual", ["17", "T7", "7b", "plant-a", "ab"])
+def test_one_padded_or_blank_tag_is_found_among_clean_ones(usual):
+    padded = [form for space in PADDING for form in (space + usual, usual + space)]
+    for odd in [*padded, *BLANK, *(word.upper() for word in BLANK)]:
+        table = read_table(pd.DataFrame({"tag": [usual, odd]}), text=["tag"])
+        assert table.frame["tag"].fillna("").tolist() == [usual, usual * (odd in padded)]
+
+
+@pytest.mark.parametrize("pair", [("7", "007"), ("a1", "A1"), ("a 1", "a1"), ("é", "É")])
+def test_a_tag_typed_two_ways_is_two_individuals_and_a_warning(pair):
+    rows = pd.DataFrame({"tag": [*pair, "9", "9"], "year": [1, 2, 1, 2], "size": [1, 2, 3, 4]})
+    with pytest.warns(match="differ only in form"):
+        census = read_census(rows, id="tag", time="year")
+    survived = census.transitions.set_index("tag")["survived"]
+    assert survived.to_dict() == {pair[0]: False, "9": True}
+
+
+@seeds
+def test_line_ends_are_found_across_blocks(seed, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 7)
+    rng = np.random.default_rng(seed)
+    for ends in ["\r\n"], ["\r"], ["\r\n", "\n"], ["\r\r\n", "\r", "\n"]:
+        data = "".join(rng.choice(["a", "bc", *ends], 40)).encode()
+        assert delimited._count(data, b"\r\n") == data.count(b"\r\n")
+        assert delimited._plain_line_ends(data) == re.sub(rb"\r*\n|\r", b"\n", data)
