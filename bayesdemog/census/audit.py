@@ -5,13 +5,16 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census.cells import Integers
-from bayesdemog.census.files import Table
 from bayesdemog.errors import InputError, Note, counted, listing
+
+if TYPE_CHECKING:
+    from bayesdemog.census.files import Table
 
 
 @dataclass

@@ -82,6 +82,7 @@ def read_table(
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if isinstance(missing, str | int | float):
         missing = [missing]
+    spelling = Spelling(decimal, missing, codes)
     name, content = _open(source)
     expect = [*expect, *text]
     skipped: dict[str, Integers] = {}
@@ -91,7 +92,7 @@ def read_table(
         lines = np.arange(len(content)) + 1
     else:
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            grid = read_workbook(content, name, expect, sheet)
+            grid = read_workbook(content, name, expect, sheet, spelling)
         else:
             grid, unit = read_delimited(content, name, expect, encoding), "line"
         del content
@@ -112,9 +113,8 @@ def read_table(
         for column, values in cells.items()
     }
     tags = {resolve(column, cells) or "" for column in text}
-    spelling = Spelling(decimal, missing, codes)
     frame, typing_notes = type_columns(cells, tags, spelling, semicolons=semicolons)
-    if unit == "row" and isinstance(source, pd.DataFrame) and frame.isna().all(axis=None):
+    if isinstance(source, pd.DataFrame) and frame.isna().all(axis=None):
         raise InputError(f"{name} has nothing but blanks.")
     return Table(frame, lines, name, notes + typing_notes, unit, skipped)
 

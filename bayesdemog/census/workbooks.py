@@ -8,15 +8,20 @@ import zipfile
 from collections.abc import Sequence
 from typing import Any
 
-from bayesdemog.census import limits
+from bayesdemog.census import error_cells, limits
 from bayesdemog.census.cells import label, quoted, resolve
 from bayesdemog.census.grid import HEAD_ROWS, Grid, find_header, from_rows, title_notes
+from bayesdemog.census.spelling import Spelling
 from bayesdemog.errors import InputError, Note, suggest
+
+type Sheets = dict[str, list[list[Any]]]
 
 _REFERENCE = re.compile(rb"""\sr=["']([A-Z]{1,3})(\d+)["'][^>/]*>""")
 
 
-def read_workbook(data: bytes, name: str, expect: Sequence[str], sheet: str | int | None) -> Grid:
+def read_workbook(
+    data: bytes, name: str, expect: Sequence[str], sheet: str | int | None, spelling: Spelling
+) -> Grid:
     """The cells of the sheet asked for, or of the only one that has the expected columns."""
     sheets = _load(data, name, sheet)
     heads = {
@@ -44,26 +49,27 @@ def read_workbook(data: bytes, name: str, expect: Sequence[str], sheet: str | in
     body = [[_text(cell) for cell in row] for row in rows[at + 1 :]]
     grid = from_rows(heads[title][at], body, range(at + 2, len(rows) + 1))
     grid.notes += title_notes(heads[title][:at], name)
+    error_cells.blank_errors(grid, f'Sheet "{title}" of {name}', spelling)
+    if data.startswith(b"PK") and b"xl/workbook.bin" in data:
+        text = f"{name} is an xlsb file, in which errors such as #N/A cannot be told from blanks."
+        grid.notes.append(Note(f"{text} Save it as xlsx to have them listed."))
     if others := [other for other in found if other != title]:
         grid.notes.append(Note(f'Sheet "{title}" of {name} was read, and not {quoted(others)}.'))
     return grid
 
 
-def _load(data: bytes, name: str, sheet: str | int | None) -> dict[str, list[list[Any]]]:
-    from python_calamine import CalamineWorkbook
-
+def _load(data: bytes, name: str, sheet: str | int | None) -> Sheets:
     try:
         if data.startswith(b"PK"):
             _check_unpacked_size(data, name)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        titles = book.sheet_names if sheet is None else [_choose(sheet, book.sheet_names, name)]
-        sheets, cells = {}, 0
-        for title in titles:
-            page = book.get_sheet_by_name(title)
-            last_row, last_column = page.end or (0, 0)
-            cells += (last_row + 1) * (last_column + 1)
-            _check_cells(cells, name)
-            sheets[title] = page.to_python(skip_empty_area=False)
+            return _read_sheets(error_cells.with_errors_as_text(data), name, sheet)
+        sheets = _read_sheets(data, name, sheet)
+        for error, copy in error_cells.with_errors_as_truths(data):
+            for title, rows in _read_sheets(copy, name, sheet).items():
+                for own, marked in zip(sheets[title], rows, strict=True):
+                    for at, cell in enumerate(marked):
+                        if isinstance(cell, bool) and own[at] == "":
+                            own[at] = error
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in the Rust reader is not an Exception.
@@ -71,6 +77,21 @@ def _load(data: bytes, name: str, sheet: str | int | None) -> dict[str, list[lis
             f"{name} cannot be opened as a workbook ({error}). It may be damaged or have a "
             "password. Save it again as xlsx or CSV."
         ) from None
+    return sheets
+
+
+def _read_sheets(data: bytes, name: str, sheet: str | int | None) -> Sheets:
+    from python_calamine import CalamineWorkbook
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    titles = book.sheet_names if sheet is None else [_choose(sheet, book.sheet_names, name)]
+    sheets, cells = {}, 0
+    for title in titles:
+        page = book.get_sheet_by_name(title)
+        last_row, last_column = page.end or (0, 0)
+        cells += (last_row + 1) * (last_column + 1)
+        _check_cells(cells, name)
+        sheets[title] = page.to_python(skip_empty_area=False)
     return sheets
 
 

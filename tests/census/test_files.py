@@ -50,7 +50,8 @@ def test_other_formats(tmp_path, kind):
             sheet.write(*at, None if pd.isna(value) else value)
         book.save(path)
     else:
-        CLEAN.to_excel(path, index=False, startrow=2, startcol=1)
+        engine = "odf" if kind == "ods" else "openpyxl"
+        CLEAN.to_excel(path, index=False, startrow=2, startcol=1, engine=engine)
     assert_frame_equal(read(path).frame, CLEAN)
 
 
