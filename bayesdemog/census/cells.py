@@ -35,8 +35,9 @@ TRUTHS = {
     "false": 0.0, "no": 0.0, "falsch": 0.0, "faux": 0.0, "falso": 0.0,
 }  # fmt: skip
 
-PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_NUMBER = re.compile(PLAIN, re.ASCII)
+# Not \d, which pandas may let match the digits of other scripts that Arrow cannot convert.
+PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+_NUMBER = re.compile(PLAIN)
 _FEW = 200  # Up to so many distinct values, plain Python is quicker than setting up Arrow.
 PADDING = " \t\r\n\x0b\x0c\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
 

@@ -192,9 +192,10 @@ def _read_ragged(body: str, header: list[str], separator: str, above: int, name:
     widths = np.fromiter(map(len, rows), int, len(rows))
     long = []
     for at in np.flatnonzero(widths > len(header)):
-        if "".join(rows[at][len(header) :]).strip() and not rows[at][0].startswith("#"):
+        comment = rows[at][0].startswith("# ")  # Without the space, it may be a tag such as #12.
+        if not comment and "".join(rows[at][len(header) :]).strip():
             long.append(lines[at])
-        rows[at] = rows[at][:1] if rows[at][0].startswith("# ") else rows[at][: len(header)]
+        rows[at] = rows[at][: 1 if comment else len(header)]
     if long:
         raise InputError(
             f"{name} has {counted(len(long), 'row')} with more cells than the {len(header)} of its "

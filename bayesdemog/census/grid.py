@@ -152,7 +152,6 @@ def _is_units(grid: Grid, row: int, below: Integers) -> bool:
 
 
 def _is_total(grid: Grid, row: int) -> bool:
-    column = next(column for column in grid.columns if column[row].strip())
-    return bool(_TOTAL.fullmatch(fold(column[row]).rstrip(":"))) and (
-        (column == column[row]).sum() == 1
-    )
+    column = next((column for column in grid.columns if column[row].strip()), grid.columns[0])
+    named = _TOTAL.fullmatch(fold(column[row]).rstrip(":"))
+    return bool(named and (column == column[row]).sum() == 1)

@@ -33,9 +33,9 @@ from bayesdemog.census.cells import (
 from bayesdemog.errors import Note
 
 _SENTINELS = (-9999.0, -999.0, -99.0)
-_COMMA = r"[+-]?\d*,\d+([eE][+-]?\d+)?"
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+({decimal}\d+)?"
-_EITHER = r"[+-]?[1-9]\d{{0,2}}{mark}\d{{3}}"
+_COMMA = r"[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?"
+_GROUPED = r"[+-]?[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+({decimal}[0-9]+)?"
+_EITHER = r"[+-]?[1-9][0-9]{{0,2}}{mark}[0-9]{{3}}"
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ SAVED = {
     "empty columns": TEXT.replace("\n", ",,\n").encode(),
     "missing": TEXT.replace("None,", "None,n/a").encode(),
     "sentinel": TEXT.replace("None,", "None,-999").encode(),
+    "comment": TEXT.replace("size\n", "size\n# wet, cold, windy, dark\n").encode(),
     "units": TEXT.replace("size\n", "size\n,,(cm)\n").encode(),
 }
 
@@ -66,6 +67,7 @@ def test_lines_count_blank_lines_and_breaks_in_cells(tmp_path):
         (b"", "is empty"), (b"tag,size\n", "no rows"), (b"tag,size\n1,2\n2,2,5\n", "line 3"),
         (b'tag,size\n1,"2\n2,3\n3,4\n', "never closed"), (b"tag,size,size\n1,2,3\n", "two columns"),
         (b"PK\x03\x04junk", "workbook"), (b"PAR1junkPAR1", "damaged Parquet"),
+        (b"tag,size\n#1,2\n#2,2,5\n", "more cells.*line 3"),
     ],
 )  # fmt: skip
 def test_refusals_name_their_cause(tmp_path, content, cause):
@@ -80,6 +82,16 @@ def test_doubtful_numbers_are_refused_with_their_line(tmp_path, cell, remedy):
     census = read_transitions(tmp_path / "a.csv", after={"a": "b"})
     with pytest.raises(InputError, match=f"a.csv, line 3.*{remedy}"):
         census._numbers("b")
+
+
+def test_digits_of_other_scripts_are_text(tmp_path):
+    (tmp_path / "a.csv").write_text("tag,size\n1,2\n2,3\n3,\u0662\n", encoding="utf-8")
+    assert read(tmp_path / "a.csv").frame["size"].tolist() == ["2", "3", "\u0662"]
+
+
+def test_a_last_row_of_wide_spaces_is_blank(tmp_path):
+    (tmp_path / "a.csv").write_text("tag,size\n1,2\n2,3\n\u3000,\n", encoding="utf-8")
+    assert read(tmp_path / "a.csv").frame.dropna(how="all")["size"].tolist() == [2, 3]
 
 
 def test_limits(tmp_path, monkeypatch):
