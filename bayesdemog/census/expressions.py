@@ -22,7 +22,7 @@ from bayesdemog.census.cells import fold, is_text, quoted
 from bayesdemog.census.syntax import Condition, codes_in, constant, names_in, parse, unreadable
 from bayesdemog.errors import InputError, suggest
 
-__all__ = ["Condition", "Scope", "columns_used", "compute", "select"]
+__all__ = ["Condition", "Scope", "columns_used", "select"]
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
@@ -51,11 +51,6 @@ def select(condition: Condition, frame: pd.DataFrame, *, what: str) -> Flags:
     array([False,  True,  True])
     """
     return Scope(frame, what).select(condition)
-
-
-def compute(expression: str, frame: pd.DataFrame, *, what: str) -> pd.Series:
-    """A formula's value in each row: text, or floats with 1 and 0 for true and false."""
-    return Scope(frame, what).compute(expression)
 
 
 def columns_used(condition: Condition) -> list[str]:
@@ -88,7 +83,7 @@ class Scope:
         return rows
 
     def compute(self, expression: str) -> pd.Series:
-        """A formula's value in each row."""
+        """A formula's value in each row: text, or floats with 1 and 0 for true and false."""
         values = self._value(parse(expression, self.what))
         return values.set_axis(self.frame.index)
 

@@ -26,11 +26,9 @@ def scope(
     frame: pd.DataFrame, rows: Integers, what: str, request: Request, ledger: Ledger
 ) -> Scope:
     """A place to work out the user's expressions, in which time, site and NAME_next are known."""
-    aliases = {"time": request.time, "site": request.site}
-    aliases |= {f"{start}_next": end for start, end in request.after.items()}
     extra = {
         alias: frame[column]
-        for alias, column in aliases.items()
+        for alias, column in request.aliases.items()
         if column in frame and cells.resolve(alias, frame.columns) is None
     }
     excused = request.words("dead", "unseen", "unknown")
@@ -66,8 +64,7 @@ def prepare(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledge
 def _check_names(frame: pd.DataFrame, request: Request, source: str) -> None:
     """Refuse all unknown columns at once."""
     known = list(dict.fromkeys([*frame.columns, *request.columns]))
-    aliases = [f"{start}_next" for start in request.after]
-    aliases += ["time"] * bool(request.time) + ["site"] * bool(request.site)
+    aliases = list(request.aliases)
     faults = []
     for what, name in request.named():
         in_expression = what == "columns" or what in request.conditions

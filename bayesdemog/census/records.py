@@ -80,8 +80,7 @@ class Records:
 
     def columns(self, *names: str) -> list[str]:
         """The frame's own names for some that the user gave."""
-        aliases = {f"{start}_next": end for start, end in self.request.after.items()}
-        aliases |= {"time": self.request.time or "", "site": self.request.site or ""}
+        aliases = self.request.aliases
         found = [
             cells.resolve(name, self.frame.columns)
             or aliases.get(cells.resolve(name, aliases) or "")

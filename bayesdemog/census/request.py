@@ -50,6 +50,13 @@ class Request:
         """The columns that say who, where and when."""
         return list(dict.fromkeys(k for k in (self.site, self.time, *self.ids) if k is not None))
 
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The columns that time, site and NAME_next stand for in the user's expressions."""
+        named = {"time": self.time, "site": self.site}
+        named |= {f"{start}_next": end for start, end in self.after.items()}
+        return {alias: column for alias, column in named.items() if column}
+
     def uses(self, *conditions: str) -> list[str]:
         """The columns that some of the conditions name."""
         trees = [parse(self.conditions[c], c) for c in conditions if c in self.conditions]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from dataclasses import dataclass, field
 
@@ -163,9 +162,3 @@ def step_notes(step: float, censuses: Array, name: str) -> list[Note]:
 def tidy(times: Array, censuses: Array) -> np.ndarray:
     """Times as integers if every census has a whole number."""
     return times.astype(np.int64) if are_whole(censuses) else times
-
-
-def wide_pattern(pattern: str) -> re.Pattern[str]:
-    """The expression that finds the time in a folded column name."""
-    before, after = (re.escape(part) for part in cells.fold_name(pattern).split("{time}"))
-    return re.compile(rf"{before}_?(\d+(?:[-–/._]\d+)*)_?{after}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from bayesdemog.census import cells, limits
 from bayesdemog.census.cells import Integers
 from bayesdemog.census.files import Table
-from bayesdemog.census.times import wide_pattern, with_century
+from bayesdemog.census.times import with_century
 from bayesdemog.errors import InputError, Note, listing, suggest
 
 Patterns = str | Sequence[str] | Mapping[str, str]
@@ -87,7 +88,7 @@ def _match(
     found: dict[str, dict[str, list[str]]] = {name: {} for name in patterns}
     # The longest pattern goes first, so that Inf204 is "Inf2" in 04 and not "Inf" in 204.
     longest = sorted(patterns, key=lambda name: -len(patterns[name]))
-    expressions = {name: wide_pattern(patterns[name]) for name in longest}
+    expressions = {name: _expression(patterns[name]) for name in longest}
     for column in table.frame.columns.difference(keys, sort=False):
         for name, expression in expressions.items():
             if match := expression.fullmatch(cells.fold_name(column)):
@@ -102,6 +103,12 @@ def _match(
     if faults:
         raise InputError("\n".join(faults))
     return found
+
+
+def _expression(pattern: str) -> re.Pattern[str]:
+    """The expression that finds the time in a folded column name."""
+    before, after = (re.escape(part) for part in cells.fold_name(pattern).split("{time}"))
+    return re.compile(rf"{before}_?(\d+(?:[-–/._]\d+)*)_?{after}")
 
 
 def _censuses(tokens: list[str]) -> tuple[dict[str, str], list[Note]]:

@@ -33,9 +33,7 @@ class Design:
     distance: Array  # (to, from): steps, for the prior of growth; inf where a move is closed
     axes: list[Axis | None]  # by block; None for a size block with no records
     tallies: list[Tally] = field(default_factory=list)
-    borrowed: dict[int, int] = field(
-        default_factory=dict
-    )  # stage: the stage whose survival it takes
+    borrowed: dict[int, int] = field(default_factory=dict)  # stage: whose survival it takes
     bank_share: float = 0.0  # of the seeds that recruits come from
     missing: dict[int, str] = field(default_factory=dict)  # stage: what it has no data for
     notes: list[Note] = field(default_factory=list)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayesdemog.census.expressions import columns_used, compute, select
+from bayesdemog.census.expressions import Scope, columns_used, select
 from bayesdemog.errors import InputError
 
 FRAME = pd.DataFrame(
@@ -29,7 +29,7 @@ def test_conditions(condition, rows):
 
 def test_sum_skips_blanks_unless_all_are():
     frame = pd.DataFrame({"a": [1, None, None], "b": [2, 3, None]})
-    np.testing.assert_equal(compute("sum(a, b)", frame, what="x").to_numpy(), [3, 3, np.nan])
+    np.testing.assert_equal(Scope(frame, "x").compute("sum(a, b)").to_numpy(), [3, 3, np.nan])
     assert columns_used("sum(a, b) > log(`c d`)") == ["a", "b", "c d"]
 
 
