@@ -22,7 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
-_BLOCK = 1 << 18  # bytes that stay in the processor's cache
+_BLOCK = 1 << 18  # bytes compared at a time, so that a large file is not doubled in memory
 
 
 def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str | None) -> Grid:

@@ -12,10 +12,11 @@ import pandas as pd
 
 from bayesdemog.arrays import Flags
 from bayesdemog.census import strings
-from bayesdemog.census.cells import Integers, as_numbers, fold, fold_name, quoted
+from bayesdemog.census.cells import PADDING, Integers, as_numbers, fold, fold_name, quoted
 from bayesdemog.errors import InputError, Note, listing
 
 HEAD_ROWS = 100
+_SPACES = f"[{PADDING}\x1a]*"  # With \s, pandas would match cell by cell in Python.
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[mcdk]?[mgl](\^?[23])?|%|#|n|no\.?|count|number|units?|years?|yr|days?|in|ft"
@@ -110,11 +111,11 @@ def rows_without_data(grid: Grid) -> tuple[Flags, dict[str, Flags]]:
     size = len(grid.lines)
     initial = strings.first_bytes(strings.to_arrow(grid.columns[0]))
     # Few rows begin as a blank or a ruled one must, so the patterns cost little.
-    odd = (initial < ord("0")) | np.isin(
-        initial, [sign.encode()[0] for sign in "=_\xa0"], kind="sort"
-    )
-    blank = _every(grid, odd, r"[\s\xa0\x1a]*")
-    kinds = {"a ruled line": _every(grid, odd, r"\s*([-=_*]{3,})?\s*") & ~blank}
+    odd = initial < ord("0")
+    for sign in "=_\xa0":
+        odd |= initial == sign.encode()[0]
+    blank = _every(grid, odd, _SPACES)
+    kinds = {"a ruled line": _every(grid, odd, _SPACES + "([-=_*]{3,})?" + _SPACES) & ~blank}
     repeated = np.ones(size, bool)
     for title, column in zip(grid.header, grid.columns, strict=True):
         if title.strip() and repeated.any():

@@ -12,6 +12,7 @@ from bayesdemog.census import assembly, cells, checks, roles
 from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.core import Census
 from bayesdemog.census.duplicates import settle_duplicates
+from bayesdemog.census.ranks import stable_order
 from bayesdemog.census.records import Records
 from bayesdemog.census.times import is_step, step_notes, usual_step
 from bayesdemog.errors import counted
@@ -89,7 +90,7 @@ def tabulate(records: Records) -> Census:
 
     starts = (has_start | in_gap) & picked
     at = np.flatnonzero(starts)
-    at = at[np.lexsort((records.census[at], records.site[at]))]
+    at = at[stable_order(records.site[at] * len(records.censuses) + records.census[at])]
     born, start = _recruits(records, calendar, arrives & one_step, newborn & ~was_there, starts)
     ledger.used[records.row[np.append(at, born)]] = True
     ledger.set_aside(assembly.NOT_PICKED, records.row[~picked])

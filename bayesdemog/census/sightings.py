@@ -12,6 +12,7 @@ from bayesdemog.census import assembly, cells, checks, limits, roles
 from bayesdemog.census.absences import Disappearances
 from bayesdemog.census.cells import Integers, quoted
 from bayesdemog.census.core import Census
+from bayesdemog.census.ranks import stable_order
 from bayesdemog.census.records import Records
 from bayesdemog.census.visits import Visits, find_visits
 from bayesdemog.errors import counted, listing
@@ -70,9 +71,7 @@ def follow(
         starts[request.time] = records.censuses[visits.census[rows["visit"]]]
         return starts[frame.columns]
 
-    narrow = np.min_scalar_type(len(visits.site))  # NumPy sorts small integers in linear time.
-    order = np.argsort(rows["visit"].to_numpy().astype(narrow), kind="stable")
-    rows = rows.take(order).reset_index(drop=True)
+    rows = rows.take(stable_order(rows["visit"].to_numpy())).reset_index(drop=True)
     starts = starts_of(rows)
     picked = assembly.pick_starts(records, starts, seen[rows["sighting"]])
     if not picked.all():
@@ -248,7 +247,7 @@ def _recruits(
     records: Records, evidence: Evidence, visits: Visits, born: Integers, visit_picked: Flags
 ) -> Integers:
     """The records of the recruits that end a picked interval, by site and time."""
-    born = born[np.argsort(visits.of_record[born], kind="stable")]
+    born = born[stable_order(visits.of_record[born])]
     before = visits.of_record[born] - 1
     ends_step = visits.one_step[before]  # A site's last visit starts no step, so none is crossed.
     if not ends_step.all():

@@ -172,10 +172,12 @@ def _plainly_clean(tags: pa.LargeStringArray) -> bool:
     """Whether no tag can be padded or a usual blank, going by its length and ends."""
     if strings.all_digits(tags):
         return True
-    if (pc.min(pc.binary_length(tags)).as_py() or 0) <= max(len(word.encode()) for word in BLANK):
+    ends = np.array([strings.first_bytes(tags), strings.last_bytes(tags)])
+    if ends.min() <= ord(" ") or ends.max() > 127:
         return False
-    ends = strings.first_bytes(tags), strings.last_bytes(tags)
-    return all(end.min() > ord(" ") and end.max() < 128 for end in ends)
+    long = pc.binary_length(tags).to_numpy() > max(len(word.encode()) for word in BLANK)
+    numbered = ((ends >= ord("0")) & (ends <= ord("9"))).any(axis=0)
+    return bool((long | numbered).all())
 
 
 def _has_point(column: pd.Series) -> bool:

@@ -19,9 +19,9 @@ def tidy_tags(column: pd.Series) -> pd.Series:
     tags = cells.as_text(column)
     if not strings.may_hold(strings.to_arrow(tags), ".,"):
         return tags
-    if tags.str.fullmatch(r"\d+[.,]\d*[1-9]\d*").any():
+    if tags.str.fullmatch("[0-9]+[.,][0-9]*[1-9][0-9]*").any():
         return tags
-    return tags.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+    return tags.str.replace("^([0-9]+)[.,]0+$", r"\1", regex=True)
 
 
 def number_tags(tags: pd.Series) -> Integers:

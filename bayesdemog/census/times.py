@@ -110,11 +110,10 @@ def _group_dates(days: Array, places: Integers, individual: Integers | None, nam
     gaps = np.diff(dates)
     apart = min(gaps.max(), _YEAR) if len(gaps) and gaps.max() > 60 else _YEAR
     if individual is not None:
-        rows = cells.spread(days, places, np.nan)
-        order = np.lexsort((rows, individual))
-        waits = np.diff(rows[order])[
-            (np.diff(individual[order]) == 0) & (individual[order][1:] >= 0)
-        ]
+        date = cells.spread(np.searchsorted(dates, days), places, len(dates))
+        known = (individual >= 0) & (date < len(dates))
+        who, when = np.divmod(np.sort(individual[known] * len(dates) + date[known]), len(dates))
+        waits = np.diff(dates[when])[np.diff(who) == 0]
         apart = np.median(waits[waits > 0]) if (waits > 0).any() else apart
     starts = np.append(True, gaps > min(apart, _YEAR) / 3)
     first, last = dates[starts], dates[np.append(starts[1:], True)]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census import Census
+from bayesdemog.census.ranks import stable_order
 from bayesdemog.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle.classify import (
     NO_STAGE,
@@ -83,7 +84,7 @@ def read_records(census: Census, cycle: LifeCycle) -> Records:
 
 def _last_seen(start: States, seen: Flags, individual: Index) -> States:
     """Each row's state or, in a gap, the one in which its individual was last seen."""
-    order = np.argsort(individual, kind="stable")
+    order = stable_order(individual.astype(np.int64) + 1)
     last = np.empty_like(order)
     last[order] = order[np.maximum.accumulate(np.where(seen[order], np.arange(len(seen)), 0))]
     own = individual[last] == individual
@@ -169,9 +170,11 @@ def _unread_names(cycle: LifeCycle, census: Census) -> list[Note]:
 def _check_moves(records: Records) -> None:
     """Refuse a census that shows a move declared impossible."""
     cycle, start, end = records.cycle, records.start.stage, records.end.stage
+    if cycle._possible.all():
+        return
     view = View(records.census, "start")
-    moved = (start >= 0) & (end >= 0)
-    barred = moved & ~cycle._possible[end, start] & (records.survival == 1)
+    impossible = (start >= 0) & (end >= 0) & ~cycle._possible[end, start]
+    barred = impossible & (records.survival == 1)
     faults = [
         f'{view.places(barred & (start == j) & (end == i))}: from "{cycle._names[j]}" to '
         f'"{cycle._names[i]}"'
@@ -186,7 +189,7 @@ def _check_moves(records: Records) -> None:
             + "\n  ".join(faults)
             + "\nCorrect those rows, or take the moves out of impossible."
         )
-    end[moved & ~cycle._possible[end, start]] = NO_STAGE  # only supposed, of a recent absence
+    end[impossible] = NO_STAGE  # only supposed, of a recent absence
 
 
 def _accounts(records: Records, unproven: Flags) -> list[Note]:
