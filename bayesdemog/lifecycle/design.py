@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,13 @@ from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.census.cells import are_whole
 from bayesdemog.errors import InputError, Note, counted, listing
 from bayesdemog.lifecycle.axis import Axis, make_axis
-from bayesdemog.lifecycle.classify import States
 from bayesdemog.lifecycle.continuous import Home, opened, recast, recast_entry
 from bayesdemog.lifecycle.cycle import Block, LifeCycle
 from bayesdemog.lifecycle.moves import distances, growth_tallies
 from bayesdemog.lifecycle.records import Records
 from bayesdemog.lifecycle.recruitment import recruitment_tallies
 from bayesdemog.lifecycle.reproduction import Recruits
-from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally
+from bayesdemog.lifecycle.tally import Binary, Counts, Moves, Tally, tally_fields
 
 _FEW = 30
 
@@ -161,21 +159,6 @@ def _add_recruitment(design: Design, rows: Flags, arrivals: Flags) -> None:
             design.notes += notes
 
 
-def _fields(
-    cycle: LifeCycle, axis: Axis, stages: Index, state: States, rows: Flags
-) -> dict[str, Any]:
-    picked = np.flatnonzero(rows & np.isin(state.stage, stages))
-    return {
-        "stages": stages,
-        "names": tuple(cycle._names[j] for j in stages),
-        "ordered": ~cycle._unordered[stages],
-        "axis": axis,
-        "row": picked,
-        "stage": np.searchsorted(stages, state.stage[picked]),
-        "x": axis.x(state.stage[picked], state.size[picked]),
-    }
-
-
 def _estimates_survival(cycle: LifeCycle) -> Flags:
     given = np.isin(np.arange(len(cycle._names)), list(cycle._survivals))
     return cycle._followed & ~cycle._fatal & ~given
@@ -191,7 +174,9 @@ def _add_survival(design: Design, block: Block, axis: Axis, rows: Flags) -> None
         _borrow_survival(design, unseen)
     stages = block.stages[wanted[block.stages]]
     if len(stages):
-        common = _fields(cycle, axis, stages, records.at_risk, rows & ~np.isnan(records.survival))
+        common = tally_fields(
+            cycle, axis, stages, records.at_risk, rows & ~np.isnan(records.survival)
+        )
         outcome = records.survival[common["row"]]
         weight = np.ones(len(outcome))
         design.tallies.append(
@@ -239,7 +224,7 @@ def _add_fecundity(design: Design, block: Block, axis: Axis | None, rows: Flags)
             stages = stages[seen]
         if axis is None or not len(stages):
             continue
-        common = _fields(cycle, axis, stages, offspring.state, weight > 0)
+        common = tally_fields(cycle, axis, stages, offspring.state, weight > 0)
         label = block.label if len(paths) == 1 else f"{block.label}, path {index + 1}"
         count, weight = count[common["row"]], weight[common["row"]]
         common |= {"block": label, "path": index, "weight": weight}

@@ -12,7 +12,7 @@ from bayesdemog.lifecycle.axis import Axis
 from bayesdemog.lifecycle.cycle import Block, LifeCycle
 from bayesdemog.lifecycle.outside import Trial, destinations
 from bayesdemog.lifecycle.records import Records
-from bayesdemog.lifecycle.tally import Binary, Moves, Tally
+from bayesdemog.lifecycle.tally import Binary, Moves, Tally, places_among, tally_fields
 
 _LEAVING_DECAY = 4.0
 
@@ -102,23 +102,11 @@ def growth_tallies(
     """
     cycle = records.cycle
     stages = block.stages[(cycle._followed & ~cycle._fatal)[block.stages]]
-    rows = rows & (records.end.stage >= 0)
 
     def fields(label: str, sources: Index, targets: Index) -> dict[str, Any]:
-        picked = np.flatnonzero(rows & np.isin(records.start.stage, sources))
-        picked = picked[np.isin(records.end.stage[picked], targets)]
-        stage = records.start.stage[picked]
-        return {
-            "block": label,
-            "stages": sources,
-            "names": tuple(cycle._names[j] for j in sources),
-            "ordered": ~cycle._unordered[sources],
-            "axis": axis,
-            "row": picked,
-            "stage": np.searchsorted(sources, stage),
-            "x": axis.x(stage, records.start.size[picked]),
-            "weight": records.survival[picked],
-        }
+        arrived = rows & (places_among(cycle, targets, records.end.stage) >= 0)
+        common = tally_fields(cycle, axis, sources, records.start, arrived)
+        return common | {"block": label, "weight": records.survival[common["row"]]}
 
     def moves(label: str, targets: Index, home: Block | None) -> list[Tally]:
         open_ = np.isfinite(distance[np.ix_(targets, stages)])
@@ -142,7 +130,7 @@ def growth_tallies(
         return [
             Moves(
                 rate="growth",
-                outcome=np.searchsorted(targets, end).astype(float),
+                outcome=places_among(cycle, targets, end).astype(float),
                 targets=targets,
                 distance=distance[np.ix_(targets, sources)],
                 cuts=cuts,

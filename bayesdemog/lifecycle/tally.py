@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from bayesdemog.arrays import Array, Flags, Index
 from bayesdemog.lifecycle.axis import Axis
+from bayesdemog.lifecycle.classify import States
+from bayesdemog.lifecycle.cycle import LifeCycle
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -118,3 +120,27 @@ class Counts(Tally):
     def exposures(self) -> Array:
         """Total exposure of each stage."""
         return self._sum(self.weight * self.exposure)
+
+
+def places_among(cycle: LifeCycle, stages: Index, stage: Index) -> Index:
+    """The position in ``stages`` of each row's stage; -1 for any other stage, and for none."""
+    places = np.full(len(cycle._names) + 1, -1)  # the last is for NO_STAGE
+    places[stages] = np.arange(len(stages))
+    return places[stage]
+
+
+def tally_fields(
+    cycle: LifeCycle, axis: Axis, stages: Index, state: States, rows: Flags
+) -> dict[str, Any]:
+    """The fields that say who a tally is of: those of ``rows`` that are in one of ``stages``."""
+    places = places_among(cycle, stages, state.stage)
+    picked = np.flatnonzero(rows & (places >= 0))
+    return {
+        "stages": stages,
+        "names": tuple(cycle._names[j] for j in stages),
+        "ordered": ~cycle._unordered[stages],
+        "axis": axis,
+        "row": picked,
+        "stage": places[picked],
+        "x": axis.x(state.stage[picked], state.size[picked]),
+    }
