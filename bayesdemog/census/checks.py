@@ -11,6 +11,7 @@ import pandas as pd
 from bayesdemog.arrays import Flags
 from bayesdemog.census import cells, tags
 from bayesdemog.census.cells import Integers, fold, is_slip, quoted
+from bayesdemog.census.error_cells import ERROR
 from bayesdemog.census.preparation import MOST_CODES
 from bayesdemog.census.ranks import rank
 from bayesdemog.census.records import Records
@@ -21,6 +22,7 @@ _DEATH = re.compile(r"(?<!not )\b(dead|died|mort[oa]?|muert[oa])\b")
 _ABSENCE = re.compile(
     r"\b(missing|lost|unseen|absent|gone|unknown|not[ _](found|seen))\b|^(\?|nf)$"
 )
+_ERROR = re.compile(ERROR, re.IGNORECASE)  # as a spreadsheet leaves it in a CSV file
 # A change is implausible if it is this many times, and this many robust deviations, from the usual.
 _JUMP = 5.0
 _FEWEST = 10
@@ -44,7 +46,7 @@ def check_codes(records: Records, living: Flags) -> None:
         if name in fates or not (is_remark(name) and "dead" in request.conditions):
             alike = [
                 bool(_DEATH.search(word) and (name in fates or word in ("dead", "died")))
-                or bool(_ABSENCE.search(word) and name in fates)
+                or bool(name in fates and (_ABSENCE.search(word) or _ERROR.fullmatch(word)))
                 or (name in fates and any(is_slip(word, code) for code in meant))
                 for word in folded
             ]

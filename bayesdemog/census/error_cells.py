@@ -17,8 +17,13 @@ from bayesdemog.census.grid import Grid
 from bayesdemog.census.spelling import Spelling
 from bayesdemog.errors import Note, counted, listing
 
-_ERROR = r"#[A-Z][A-Z/0]+[!?]|#N/A|#NV|#GETTING_DATA|Err:[0-9]{3}"
+ERROR = r"#[A-Z][A-Z/0]+[!?]|#N/A|#NV|#GETTING_DATA|Err:[0-9]{3}"
 _XLSX_TYPE = re.compile(rb"""(<(?:\w+:)?c\s(?:[^<>]*?\s)?t=)["']e["']""")
+# A formula with no stored result, as programs that do not calculate write it.
+_XLSX_FORMULA = re.compile(
+    rb'<c((?: [rs]="\w+")*)(?: t="n")?><f(?:[^<>]*/>|[^<>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
+_UNCALCULATED = "#UNCALCULATED!"
 _ODS_CELL = re.compile(
     rb'<table:table-cell(?P<attributes>(?:\s+[\w:.-]+="[^"]*")*)\s*(?P<end>/?>)'
     rb"(?=(?:\s*<office:annotation[\s>].*?</office:annotation>)?\s*<text:p>(?P<shown>[^<]*)|)",
@@ -44,18 +49,20 @@ def with_errors_as_text(data: bytes) -> bytes:
             return data
         with zipfile.ZipFile(copy := io.BytesIO(), "w") as target:
             for member in dict.fromkeys(archive.namelist()):
-                target.writestr(member, changed.pop(member, None) or archive.read(member))
+                target.writestr(member, changed.pop(member, b"") or archive.read(member))
     return copy.getvalue()
 
 
 def _retype_xlsx(sheet: bytes) -> bytes:
+    if b"</f>" in sheet:
+        sheet = _XLSX_FORMULA.sub(rb'<c\1 t="str"><v>%s</v></c>' % _UNCALCULATED.encode(), sheet)
     return _XLSX_TYPE.sub(rb'\1"str"', sheet) if b't="e"' in sheet or b"t='e'" in sheet else sheet
 
 
 def _retype_ods(content: bytes) -> bytes:
     def retype(cell: re.Match[bytes]) -> bytes:
         shown = cell["shown"] or b""
-        if not re.fullmatch(_ERROR.encode(), shown):
+        if not re.fullmatch(ERROR.encode(), shown):
             if b'value-type="error"' not in cell["attributes"]:
                 return cell[0]
             shown = b"#ERROR!"  # It has no text, or has it in another language.
@@ -87,7 +94,7 @@ def blank_errors(grid: Grid, sheet: str, spelling: Spelling) -> None:
     blanks = {fold(word) for word in spelling.missing or ()}
     found, total = [], 0
     for at, (title, column) in enumerate(zip(grid.header, grid.columns, strict=True)):
-        if not len(errors := column[column.str.fullmatch(_ERROR)]):
+        if not len(errors := column[column.str.fullmatch(ERROR)]):
             continue
         errors = errors[~errors.map(fold).isin(spelling.codes)]
         grid.columns[at] = column.mask(column.index.isin(errors.index), "")
@@ -98,8 +105,9 @@ def blank_errors(grid: Grid, sheet: str, spelling: Spelling) -> None:
             found.append(f"{quoted(errors.unique())} in column {name} ({rows})")
     if found:
         text = (
-            f"{sheet} has an error in {counted(total, 'cell')}: {listing(found)}. They were "
-            "read as blank, as if nothing had been recorded. Correct them, or empty them if that "
-            "is so."
+            f"{sheet} has an error in {counted(total, 'cell')}: {listing(found)}. Such cells are "
+            "read as blank. Correct them, or empty them if nothing was recorded."
         )
+        if _UNCALCULATED in text:
+            text += " To calculate formulas, open the file in a spreadsheet program and save it."
         grid.notes.append(Note(text, serious=True))

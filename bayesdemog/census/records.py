@@ -116,7 +116,7 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
 
     def require(reason: str, absent: Flags, remedy: str) -> None:
         hopeless = (absent & placed).sum() > placed.sum() / 2
-        ledger.fault(reason, rows[absent & placed], remedy, serious=True, fatal=hopeless)
+        ledger.fault(reason, rows[absent & placed], remedy, serious=True, fatal=bool(hopeless))
         ledger.set_aside(reason, rows[absent])
         placed[absent] = False
 

@@ -87,7 +87,7 @@ def test_errors_are_blank_and_the_warning_says_where(tmp_path, write, way):
         read_census(path, id="tag", time="year")
     assert (
         f'Sheet "plants" of {path.name} has an error in 3 cells: "#DIV/0!", "#N/A" in column '
-        '"size" (rows 3, 4), "#REF!" in column "bred" (row 4). They were read as blank'
+        '"size" (rows 3, 4), "#REF!" in column "bred" (row 4). Such cells are read as blank'
     ) in "".join(str(warning.message) for warning in caught)
 
 
@@ -101,3 +101,19 @@ def test_errors_that_the_user_names_are_meant(tmp_path):
     assert table.frame["size"].isna().tolist() == [False, True, True, False]
     assert table.frame["bred"][2] == "#REF!"
     assert not any("error" in note for note in table.notes)
+
+
+def test_a_formula_with_no_stored_result_is_an_error_but_an_empty_result_is_not(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["tag", "size"], ["a", "=1+1"], ["b", "=T(1)"], ["c", 3]:
+        book.active.append(row)
+    book.save(path := tmp_path / "a.xlsx")
+    rewrite(path, "xl/worksheets/sheet1.xml", lambda s: s.replace('"B3"', '"B3" t="str"'))
+    (note,) = read_table(path).notes
+    assert re.search(r'1 cell: "#UNCALCULATED!" in column "size" \(row 2\).* save it', note)
+
+
+def test_an_error_in_a_text_file_is_no_quiet_sign_of_life(tmp_path):
+    (tmp_path / "a.csv").write_text("tag,year,status\na,1,ok\na,2,#REF!\nb,1,ok\nb,2,dead\n")
+    with pytest.warns(match=r'alive despite column "status": 1 row \(line 3\). It has "#REF!"'):
+        read_census(tmp_path / "a.csv", id="tag", time="year", dead={"status": "dead"})
