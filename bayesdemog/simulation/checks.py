@@ -30,7 +30,8 @@ def predictive_check(fit: Fit, *, prob: float = 0.95, seed: int | None = None) -
     Each posterior draw predicts a census of the same individuals. The table, indexed by
     ``quantity`` and ``stage``, has the ``observed`` number, the ``predicted`` median, its interval
     ``lower`` to ``upper``, and a two-sided ``p``. ``misfit`` marks a p below 0.05 divided by the
-    number of rows, and ``attrs["notes"]`` then says so. The seed defaults to the fit's.
+    number of rows, and ``attrs["notes"]`` then says so. The seed defaults to the fit's. The typical
+    site has no records, so its table is empty, with a warning.
     """
     _require_fit(fit)
     rng = stream(fit.seed if seed is None else seed, "predictive_check")
@@ -54,6 +55,12 @@ def predictive_check(fit: Fit, *, prob: float = 0.95, seed: int | None = None) -
     ]
     text = f'The model misfits {listing(misfits)}. Check those records, or let "separate" compete.'
     table.attrs["notes"] = [Note(text, serious=True)] if misfits else []
+    if (group < 0).all():
+        text = (
+            "No predictive check was made: the census has no records of what was selected, as with "
+            "the typical site. Check the whole fit, or a site or year that has records."
+        )
+        table.attrs["notes"].append(Note(text, serious=True))
     warn_serious(table.attrs["notes"])
     return table
 

@@ -158,6 +158,14 @@ def test_one_site_keeps_its_years(both, tmp_path):
         both.sel(site="e")
 
 
+def test_a_selection_without_records_does_not_seem_to_pass_its_check(both, tmp_path):
+    for labels in ({"site": "typical"}, {"site": "a", "time": 2005}):
+        with pytest.warns(bd.NoteWarning, match="No predictive check was made"):
+            assert bd.predictive_check(both.sel(**labels)).empty
+    both.sel(site="typical").report(page := tmp_path / "typical.html")
+    assert "No predictive check was made" in page.read_text(encoding="utf-8")
+
+
 def test_groups_of_whole_sites(plots, tmp_path):
     fit = assert_survives_saving(one_stage(plots, by="soil", random=["time", "site"]), tmp_path)
     assert (fit.matrices.dims, fit.typical.dims) == (("draw", "site", "time"), ("draw", "soil"))
