@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -69,13 +70,16 @@ def _make_folder(folder: Path) -> None:
 
 
 def _deliver(fit: Fit, risk: Viability | None, out: Path | None, as_json: bool) -> None:
+    leftovers = []
     if out is not None:
         fit.save(out / "fit.nc")
-        results.write_tables(fit, risk, out)
+        leftovers = results.write_tables(fit, risk, out)
         fit.report(out / "report.html", viability=risk)
     if as_json:
         print(results.as_json(fit, risk))
-        return
-    results.show(fit, risk)
-    if out is not None:
-        print(f"\nWrote report.html, fit.nc and CSV tables to {out}")
+    else:
+        results.show(fit, risk)
+        if out is not None:
+            print(f"\nWrote report.html, fit.nc and CSV tables to {out}")
+    for note in leftovers:
+        print(f"Warning: {note}", file=sys.stderr)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,13 @@ import xarray as xr
 from bayesdemog import analysis
 from bayesdemog.census.files import write_table
 from bayesdemog.cli.terminal import show_notes, show_table
-from bayesdemog.errors import Note, counted
+from bayesdemog.errors import Note, counted, listing
 from bayesdemog.estimation import Fit
 from bayesdemog.estimation.headline import chance_words
 from bayesdemog.pva import Viability
+
+# The tables that only some runs write.
+_OCCASIONAL = ("ranking", "extinction", "abundance", "growth_rates", "variation", "covariates")
 
 
 def all_notes(fit: Fit, risk: Viability | None) -> list[Note]:
@@ -122,7 +126,8 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> None:
+def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> list[Note]:
+    """Write the CSV files, and return a note of any others that could pass for this run's."""
     matrices = fit._headline
     by_stage = {
         "stable_stage": analysis.stable_stage(matrices),
@@ -140,17 +145,24 @@ def write_tables(fit: Fit, risk: Viability | None, folder: Path) -> None:
         summaries["variation"] = analysis.summarize(fit.variation)
         summaries["growth_rates"] = analysis.summarize(analysis.growth_rate(fit.matrices))
     notes = all_notes(fit, risk) + [n for table in summaries.values() for n in table.attrs["notes"]]
-    tables = summaries | {
-        "candidates": fit.candidates,
-        "counts": fit.counts,
-        "notes": pd.DataFrame(
-            [(str(note), note.serious) for note in dict.fromkeys(notes)],
-            columns=["note", "serious"],
-        ),
-    }
+    tables = summaries | {"candidates": fit.candidates, "counts": fit.counts}
     if fit.covariates is not None:
         tables["covariates"] = fit.covariates
     if risk is not None:
         tables |= {"ranking": risk.ranking, "extinction": risk.curve, "abundance": risk.abundance}
+    leftovers = _leftovers(folder, tables)
+    tables["notes"] = pd.DataFrame(
+        [(str(note), note.serious) for note in dict.fromkeys([*leftovers, *notes])],
+        columns=["note", "serious"],
+    )
     for name, table in tables.items():
         write_table(table, folder / f"{name}.csv")
+    return leftovers
+
+
+def _leftovers(folder: Path, written: Container[str]) -> list[Note]:
+    # They are never deleted: a name such as abundance.csv may well be the user's own data.
+    files = [f"{name}.csv" for name in _OCCASIONAL if name not in written]
+    found = listing(file for file in files if (folder / file).exists())
+    text = f"Already in the folder, left untouched, and not results of this fit: {found}."
+    return [Note(text, serious=True)] if found else []

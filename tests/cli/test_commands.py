@@ -164,6 +164,17 @@ def test_out_holds_the_report_the_fit_and_tables(run, examples, tmp_path):
     assert run("report", out / "fit.nc", "--seed", 3).status == 2
 
 
+def test_tables_of_another_run_are_named_and_kept(run, edited, tmp_path):
+    path, out = edited(more="runs = 200"), tmp_path / "results"
+    assert "Already" not in run("viability", path, "--out", out, *QUICK).err
+    (out / "covariates.csv").write_text("year,rain")
+    result = run("fit", path, "--out", out, "--json", *QUICK)
+    words = "not results of this fit: ranking.csv, extinction.csv, abundance.csv, covariates.csv."
+    assert strict(result.out) and words in result.err
+    assert words in pd.read_csv(out / "notes.csv")["note"][0]
+    assert (out / "ranking.csv").exists() and (out / "covariates.csv").read_text() == "year,rain"
+
+
 def test_the_report_of_a_model_file_has_its_scenarios(run, edited):
     path = edited(more="runs = 200\nscenarios.pollination.fecundity = 3")
     assert run("report", path, *QUICK).status == 0
