@@ -131,13 +131,15 @@ def _conditions(draft: Draft, rows: pd.DataFrame) -> None:
     keys = [values.get(key) for key in ("id", "site", "time")]
     columns = [column for column in rows if column not in keys]
     ends = [*after.values()]
+    patterns = dict(CODES)
+    if after:  # with no later census to settle it, an absence is an unknown fate
+        patterns["unknown"] += "|" + patterns.pop("unseen")
     # In a table of transitions, a death is written at the end and a recruit at the start.
     for column in dict.fromkeys([*ends, *named(columns, layouts.STAGE), *columns]):
-        for key, pattern in CODES.items():
+        for key, pattern in patterns.items():
             codes = [c for c in codes_of(rows[column]) if re.fullmatch(pattern, cells.fold(c))]
             if codes and key not in values and not (key == "recruits" and column in ends):
-                role = "unknown" if after and key == "unseen" else key
-                values[role] = {column: codes if len(codes) > 1 else codes[0]}
+                values[key] = {column: codes if len(codes) > 1 else codes[0]}
     for start, end in after.items():
         starts = set(map(cells.fold, codes_of(rows[start])))
         final = [code for code in codes_of(rows[end]) if cells.fold(code) not in starts]

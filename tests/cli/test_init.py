@@ -109,3 +109,13 @@ def test_real_censuses(run, shared, tmp_path, name, keys, needed):
     assert keys.items() <= model["census"].items()
     assert "Still to be mended" not in result.out
     assert (f"until you give: {needed}." if needed else "Next: bayesdemog fit") in result.out
+
+
+def test_missing_and_unknown_both_leave_a_transition_open(run, tmp_path):
+    fates = ["small", "large", "dead", "missing", "unknown"]
+    table = pd.DataFrame({"stage": ["small", "large"] * 20, "fate": fates * 8})
+    table["photo"] = ["taken"] * 39 + ["missing"]  # must not displace the fates
+    table.to_csv(census := tmp_path / "moves.csv", index=False)
+    result, model = drafted(run, census)
+    assert sorted(model["census"]["unknown"]["fate"]) == ["missing", "unknown"]
+    assert "Still to be mended" not in result.out
