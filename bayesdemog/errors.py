@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable
 from typing import SupportsFloat
 
+# How every note of a sampler's failure begins. Saved fits hold the words, so they must not change.
+UNCONVERGED = "The fit did not converge"
 _PACKAGE = os.path.dirname(__file__)
 
 

@@ -10,10 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.arrays import Array, Flags
-from bayesdemog.errors import InputError, Note, listing, suggest
+from bayesdemog.errors import UNCONVERGED, InputError, Note, listing, suggest
 from bayesdemog.matrices import CELL, Matrices
-
-_UNCONVERGED = "The fit did not converge"
 
 
 def as_matrices(x: Any) -> Matrices:
@@ -43,7 +41,7 @@ def carried_notes(x: Any) -> list[Note]:
     """The notes of a fit, matrices or result that must follow everything derived from it."""
     labelled = isinstance(x, xr.DataArray | xr.Dataset)
     notes = x.attrs.get("notes", ()) if labelled else getattr(x, "notes", ())
-    return [Note(note, serious=True) for note in notes if str(note).startswith(_UNCONVERGED)]
+    return [Note(note, serious=True) for note in notes if str(note).startswith(UNCONVERGED)]
 
 
 def stage_position(stage: object, stages: Sequence[str], name: str) -> int:

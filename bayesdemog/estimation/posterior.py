@@ -16,7 +16,7 @@ from bayesdemog.estimation.options import Options
 from bayesdemog.inference.importance import importance_sample
 from bayesdemog.inference.newton import Peak
 from bayesdemog.inference.nuts import nuts_sample
-from bayesdemog.inference.sample import Sample
+from bayesdemog.inference.sample import UNSAMPLED, Sample
 from bayesdemog.inference.weights import resample
 from bayesdemog.lifecycle.continuous import is_regressed
 from bayesdemog.lifecycle.tally import Tally
@@ -105,7 +105,7 @@ def _average(
         notes += sampling_notes(f'"{name}" for {tally.rate} in {tally.block}', sample, options)
     shares = np.bincount(picked, minlength=len(entrants)) / options.draws
     rows_ = [
-        _candidate_row(entrant, weight, share, samples.get(entrant.model.name))
+        _candidate_row(entrant, weight, share, samples.get(entrant.model.name, UNSAMPLED))
         for entrant, weight, share in zip(entrants, contest.weights, shares, strict=True)
     ]
     parameters = [row for entrant in entrants for row in parameter_rows(entrant)]
@@ -176,13 +176,7 @@ def sample_peak(
 
 def sampling_notes(what: str, sample: Sample, options: Options) -> list[Note]:
     if not sample.reliable:
-        d = sample.diagnostics
-        text = (
-            f"The fit did not converge: {what} has R-hat {d['r_hat']:.3f}, effective size "
-            f"{d['ess']:.0f} and {d['divergences']:.0f} divergences. Leave that candidate out, or "
-            "narrow its priors."
-        )
-        return [Note(text, serious=True)]
+        return [sample.failure(what, "narrow its priors")]
     if sample.sampler == "nuts" and options.sampler == "auto":
         return [Note(f"Importance sampling failed its checks on {what}, so NUTS was used.")]
     return []
@@ -192,7 +186,7 @@ def candidate_label(model: Model | RegressionModel) -> Row:
     return {"rate": model.tally.rate, "block": model.tally.block, "candidate": model.name}
 
 
-def _candidate_row(entrant: Entrant, weight: float, share: float, sample: Sample | None) -> Row:
+def _candidate_row(entrant: Entrant, weight: float, share: float, sample: Sample) -> Row:
     return {
         **candidate_label(entrant.model),
         "k": entrant.model.k,
@@ -201,9 +195,7 @@ def _candidate_row(entrant: Entrant, weight: float, share: float, sample: Sample
         "aicc": entrant.aicc,
         "weight": weight,
         "share": share,
-        "sampler": sample.sampler if sample else "none",
-        **dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan),
-        **(sample.diagnostics if sample else {}),
+        **sample.columns(),
     }
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayesdemog.arrays import Index
 from bayesdemog.census import Census
-from bayesdemog.errors import InputError, Note, warn_serious
+from bayesdemog.errors import UNCONVERGED, InputError, Note, warn_serious
 from bayesdemog.estimation import headline
 from bayesdemog.estimation.hierarchy import process
 from bayesdemog.estimation.hierarchy.building import build
@@ -238,7 +238,7 @@ class Fit:
     def _settled(self) -> Self:
         """Put the notes in order, and let the matrices carry any failure to converge."""
         self.notes = sorted(dict.fromkeys(self.notes), key=lambda note: not note.serious)
-        self.matrices.notes = [n for n in self.notes if n.startswith("The fit did not converge")]
+        self.matrices.notes = [n for n in self.notes if n.startswith(UNCONVERGED)]
         if self.typical is not None:
             self.typical.notes = list(self.matrices.notes)
         self.rates.attrs["notes"] = list(self.matrices.notes)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.errors import InputError
+from bayesdemog.errors import UNCONVERGED, InputError
 from bayesdemog.report.subjects import failures
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def finish(ax: Axes, source: Any, *, x: str = "", y: str = "") -> Axes:
     ax.set_xlabel(x, **AS_TYPED)
     ax.set_ylabel(y, **AS_TYPED)
     if failures(source):
-        ax.set_title("The fit did not converge", loc="left", color=RED, weight="bold")
+        ax.set_title(UNCONVERGED, loc="left", color=RED, weight="bold")
     return ax
 
 

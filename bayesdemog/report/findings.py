@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.errors import InputError, counted
+from bayesdemog.errors import UNCONVERGED, InputError, counted
 from bayesdemog.estimation import Fit
 from bayesdemog.estimation.headline import chance_words
 from bayesdemog.estimation.pooled import stands_for
@@ -85,7 +85,7 @@ class Trend:
 def alarm(source: object) -> list[Block]:
     """What stands above everything that is shown of a fit that did not converge."""
     text = (
-        "The fit did not converge: the computation behind these figures failed its own checks. "
+        f"{UNCONVERGED}: the computation behind these figures failed its own checks. "
         "Do not rely on any of them."
     )
     return [Text(text, "alarm")] if subjects.failures(source) else []

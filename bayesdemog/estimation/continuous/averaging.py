@@ -21,7 +21,7 @@ from bayesdemog.estimation.posterior import (
     sampling_notes,
 )
 from bayesdemog.inference.newton import Peak, maximise
-from bayesdemog.inference.sample import Sample
+from bayesdemog.inference.sample import UNSAMPLED, Sample
 from bayesdemog.inference.weights import aicc, akaike_weights, resample
 from bayesdemog.lifecycle.continuous import NextSizes
 from bayesdemog.lifecycle.tally import Counts, Tally
@@ -67,7 +67,7 @@ def fit_regressions(
     picked = resample(weights * (weights >= _SMALLEST_WEIGHT), options.draws, rng)
     draws, rows = np.empty((options.draws, *tally.counts.shape)), []
     for index, model in enumerate(models):
-        own, sample = picked == index, Sample(np.empty(0), "none", True)
+        own, sample = picked == index, UNSAMPLED
         if own.any():
             sample = _sample(model, int(own.sum()), options.sampler, rng, advance)
             draws[own] = model.rates(sample.theta, options.evaluate, rng)
@@ -78,8 +78,7 @@ def fit_regressions(
             "log_likelihood": peaks[index].value,
         }
         row |= {"aicc": scores[index], "weight": weights[index], "share": own.mean()}
-        checks = dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan)
-        rows.append(row | {"sampler": sample.sampler} | checks | sample.diagnostics)
+        rows.append(row | sample.columns())
     maxima = [Maximum(*entry) for entry in zip(models, best, weights, strict=True)]
     return RateFit(draws=draws, candidates=rows, notes=notes, **point_estimates(maxima, options))
 

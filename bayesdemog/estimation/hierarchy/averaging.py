@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.arrays import Array, Flags, Index
-from bayesdemog.errors import Note, listing
+from bayesdemog.errors import UNCONVERGED, Note, listing
 from bayesdemog.estimation.hierarchy.cells import Cells
 from bayesdemog.estimation.hierarchy.covariates import Covariate
 from bayesdemog.inference.coupling import FEWEST_EFFECTIVE, couple
 from bayesdemog.inference.laplace import Layout, MixedModel, Mode, find_mode
 from bayesdemog.inference.mixed import mixed_sample
-from bayesdemog.inference.sample import Sample
+from bayesdemog.inference.sample import UNSAMPLED, Sample
 from bayesdemog.inference.weights import aicc, akaike_weights, resample
 
 SMALLEST_WEIGHT = 0.02  # for which a model is sampled
@@ -44,7 +44,7 @@ class Variant:
     k: int
     aicc: float
     weight: float = 0.0
-    sample: Sample | None = None
+    sample: Sample = UNSAMPLED
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,7 @@ class Pool:
                 "aicc": v.aicc,
                 "weight": v.weight,
                 "share": share,
-                "sampler": v.sample.sampler if v.sample else "none",
-                **dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan),
-                **(v.sample.diagnostics if v.sample else {}),
+                **v.sample.columns(),
             }
             for v, share in zip(self.variants, shares, strict=True)
         ]
@@ -183,13 +181,7 @@ def average(
         for name, values in drawn.levels.items():
             effects.levels[name][rows] = values
         if not sample.reliable:
-            d = sample.diagnostics
-            text = (
-                f"The fit did not converge: {label} has R-hat {d['r_hat']:.3f}, effective size "
-                f"{d['ess']:.0f} and {d['divergences']:.0f} divergences. Leave that candidate "
-                "out, or use fewer effects."
-            )
-            notes.append(Note(text, serious=True))
+            notes.append(sample.failure(label, "use fewer effects"))
     return Pool(rivals, variants, picked, theta, effects, samples, notes)
 
 
@@ -204,7 +196,7 @@ def couple_years(
     effective, notes = coupling.effective.min(), []
     if effective < FEWEST_EFFECTIVE:
         text = (
-            "The fit did not converge: the correlations between rates have an effective size of "
+            f"{UNCONVERGED}: the correlations between rates have an effective size of "
             f"{effective:.0f}. Ask for more draws, such as {10 * len(pools[0].variant):,}."
         )
         notes.append(Note(text, serious=True))
