@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdemog.arguments import number
-from bayesdemog.errors import InputError, Note, listing, suggest, warn_serious
+from bayesdemog.errors import UNCONVERGED, InputError, Note, listing, suggest, warn_serious
 
 CELL = ("to_stage", "from_stage")
 _ROUNDING = 0.005  # how far the printed entries of a column of U may add up above 1
@@ -31,7 +31,8 @@ class Matrices:
     dims
         Names of the leading axes, such as ``("draw", "time")``.
     step
-        Length of a step in years.
+        Length of a step in years. By default 1, unless the parts come from other matrices, whose
+        ``U``, ``F``, ``C`` and ``A`` hold it in ``attrs["step"]``.
     coords
         Labels along the leading axes, such as ``{"time": [1985, 1986]}``.
 
@@ -59,12 +60,12 @@ class Matrices:
         *,
         stages: Sequence[str] | None = None,
         dims: Sequence[str] = (),
-        step: float = 1.0,
+        step: float | None = None,
         coords: Mapping[str, Any] | None = None,
     ) -> None:
         parts = {"U": U, "F": F} if C is None else {"U": U, "F": F, "C": C}
         self._data = _labelled(parts, stages, dims, coords)
-        self.step = _checked_step(step)
+        self.step = _checked_step(step, parts.values())
         self.notes = _check_survival(self._data["U"])
         warn_serious(self.notes)
 
@@ -75,11 +76,11 @@ class Matrices:
         *,
         stages: Sequence[str] | None = None,
         dims: Sequence[str] = (),
-        step: float = 1.0,
+        step: float | None = None,
         coords: Mapping[str, Any] | None = None,
     ) -> Matrices:
         """Matrices that are not split into U, F and C. Analyses that need U refuse them."""
-        return cls._wrap(_labelled({"A": A}, stages, dims, coords), _checked_step(step))
+        return cls._wrap(_labelled({"A": A}, stages, dims, coords), _checked_step(step, [A]))
 
     @classmethod
     def post_breeding(
@@ -89,7 +90,7 @@ class Matrices:
         *,
         stages: Sequence[str] | None = None,
         dims: Sequence[str] = (),
-        step: float = 1.0,
+        step: float | None = None,
         coords: Mapping[str, Any] | None = None,
     ) -> Matrices:
         """Matrices whose parents survive first, so that ``F = offspring @ U``.
@@ -102,7 +103,7 @@ class Matrices:
         data["F"] = data["U"].copy(data=data["F_per_survivor"].data @ data["U"].data)
         notes = _check_survival(data["U"])
         warn_serious(notes)
-        return cls._wrap(data, _checked_step(step), notes)
+        return cls._wrap(data, _checked_step(step, [U, offspring]), notes)
 
     @classmethod
     def _wrap(cls, data: xr.Dataset, step: float, notes: Sequence[Note] = ()) -> Matrices:
@@ -125,14 +126,14 @@ class Matrices:
     def C(self) -> xr.DataArray:
         """Clonal reproduction."""
         if "C" in self._data:
-            return self._data["C"]
+            return self._tagged("C")
         return self.U.copy(data=np.broadcast_to(0.0, self.U.shape)).rename("C")
 
     @property
     def A(self) -> xr.DataArray:
         """The projection matrix."""
         if "A" in self._data:
-            return self._data["A"]
+            return self._tagged("A")
         total = self.U.data + self.F.data
         if "C" in self._data:
             total = total + self.C.data
@@ -189,7 +190,13 @@ class Matrices:
                 f"This needs {name}, but the matrix was not split into survival and reproduction. "
                 "Build it with Matrices(U, F)."
             )
-        return self._data[name]
+        return self._tagged(name)
+
+    def _tagged(self, name: str) -> xr.DataArray:
+        """A part with what an analysis must know if it is given that part alone."""
+        failures = [note for note in self.notes if note.startswith(UNCONVERGED)]
+        part = self._data[name].assign_attrs(step=self.step)
+        return part.assign_attrs(notes=failures) if failures else part
 
     def _repr_html_(self) -> str:
         from bayesdemog.report.display import html_of
@@ -338,5 +345,17 @@ def _check_survival(U: xr.DataArray) -> list[Note]:
     return [Note(f"{found}; it is taken as rounding and left as it is.", serious=True)]
 
 
-def _checked_step(step: float) -> float:
+def carried_step(parts: Iterable[Any]) -> float | None:
+    """The step of the matrices that some parts were taken from, if any were."""
+    steps = {part.attrs.get("step") for part in parts if isinstance(part, xr.DataArray)} - {None}
+    if len(steps) > 1:
+        raise InputError(
+            f"The parts come from matrices with steps of {listing(sorted(map(str, steps)))} years. "
+            "If they do belong together, give step."
+        )
+    return next(iter(steps), None)
+
+
+def _checked_step(step: float | None, parts: Iterable[Any]) -> float:
+    step = (carried_step(parts) or 1.0) if step is None else step
     return number(step, "step, in years,", positive=True)

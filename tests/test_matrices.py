@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from bayesdemog.errors import InputError, NoteWarning
+import bayesdemog as bd
+from bayesdemog.errors import UNCONVERGED, InputError, Note, NoteWarning
 from bayesdemog.matrices import Matrices
 
 U, F, C = np.array([[[0, 0], [0.5, 0.8]], [[0, 2], [0, 0]], [[0, 0], [0, 0.1]]])
@@ -89,3 +90,22 @@ def test_named_axes_are_put_in_order():
     )
     turned = Matrices.from_projection(stack, dims=["time", "site"])
     np.testing.assert_array_equal(turned.A.sel(site="north", time=2002), 2 * A)
+
+
+def test_parts_keep_the_step():
+    halving = Matrices([[0.25]], [[0.25]], step=5)
+    options = {"start": [100], "years": 20, "threshold": 20, "demographic": False, "seed": 1}
+    for given in (halving, halving.A):  # 100, 50, 25, and 12.5 after three steps
+        assert bd.viability(given, **options).extinction.values[0].argmax() == 15
+    assert Matrices(SITES.U, SITES.F, SITES.C).step == 2
+    assert Matrices.from_projection(SITES.A.sel(site="n")).step == 2
+    assert bd.read_matrices({"U": halving.U, "F": halving.F}).step == 5
+    assert Matrices.from_projection(SITES.A, step=1).A.attrs == {"step": 1}
+    with pytest.raises(InputError, match=r"steps of 1\.0, 5\.0 years"):
+        Matrices(halving.U, Matrices([[0]], [[1]]).F)
+
+
+def test_parts_keep_a_failure_to_converge():
+    matrices = Matrices(U, F)
+    matrices.notes.append(note := Note(f"{UNCONVERGED}: R-hat is 2.", serious=True))
+    assert note in bd.growth_rate(matrices.A).attrs["notes"]

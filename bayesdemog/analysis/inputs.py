@@ -26,7 +26,7 @@ def as_matrices(x: Any) -> Matrices:
         if set(CELL) <= set(x.dims):
             matrices = Matrices.from_projection(x.transpose(..., *CELL))
         else:
-            matrices = Matrices.from_projection(x.data, dims=[str(dim) for dim in x.dims[:-2]])
+            matrices = Matrices.from_projection(x, dims=[str(dim) for dim in x.dims[:-2]])
         matrices.notes += carried_notes(x)
         return matrices
     try:

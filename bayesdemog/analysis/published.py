@@ -16,7 +16,7 @@ import xarray as xr
 from bayesdemog.analysis.eigen import reachable
 from bayesdemog.analysis.inputs import move_position
 from bayesdemog.errors import InputError, Note, listing, warn_serious
-from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices import CELL, Matrices, carried_step
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _ROUNDING = 0.002  # by how much printed parts may miss their printed sum
@@ -68,6 +68,8 @@ def read_matrices(
             raise InputError(f"The table for {part} must hold one part, not {listing(found)}.")
         parts |= found if part is None else {part: found.popitem()[1]}
         notes += said
+    if step is None and isinstance(source, Mapping):
+        step = carried_step(source.values())
     name = os.path.basename(source) if isinstance(source, str | os.PathLike) else "The source"
     try:
         matrices = _assembled(_aligned(parts), reproduction, step)
