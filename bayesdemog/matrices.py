@@ -222,7 +222,7 @@ def _labelled(
 ) -> xr.Dataset:
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     labels = dict(coords or {})
-    parts = _by_name({name: _oriented(part, dims) for name, part in parts.items()}, stages)
+    parts = _by_name({name: oriented(part, dims) for name, part in parts.items()}, stages)
     first = next(iter(parts.values()))
     if isinstance(first, xr.DataArray) and first.dims[-2:] == CELL:
         dims = dims or tuple(str(dim) for dim in first.dims[:-2])
@@ -262,8 +262,10 @@ def _labelled(
     return data
 
 
-def _oriented(part: Any, dims: tuple[str, ...]) -> Any:
+def oriented(part: Any, dims: tuple[str, ...] = ()) -> Any:
     """A part whose axes have names, with those axes in the order that is expected."""
+    if isinstance(part, xr.DataArray) and {"to", "from"} <= set(part.dims):
+        part = part.rename({"to": "to_stage", "from": "from_stage"})
     if isinstance(part, xr.DataArray) and sorted(map(str, part.dims)) == sorted((*dims, *CELL)):
         return part.transpose(*dims, *CELL)
     if isinstance(part, pd.DataFrame):

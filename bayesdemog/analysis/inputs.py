@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesdemog.arrays import Array, Flags
 from bayesdemog.errors import UNCONVERGED, InputError, Note, listing, suggest
-from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices import CELL, Matrices, oriented
 
 
 def as_matrices(x: Any) -> Matrices:
@@ -23,6 +23,7 @@ def as_matrices(x: Any) -> Matrices:
         extra = [note for note in carried_notes(x) if note not in held.notes]
         return Matrices._wrap(held._data, held.step, [*held.notes, *extra]) if extra else held
     if isinstance(x, xr.DataArray):
+        x = oriented(x)
         if set(CELL) <= set(x.dims):
             matrices = Matrices.from_projection(x.transpose(..., *CELL))
         else:

@@ -14,7 +14,7 @@ from bayesdemog.analysis.vital_rates import rates_of, rebuild
 from bayesdemog.arguments import whole_number
 from bayesdemog.arrays import Array
 from bayesdemog.errors import InputError, Note, warn_serious
-from bayesdemog.matrices import Matrices
+from bayesdemog.matrices import CELL, Matrices, oriented
 from bayesdemog.runtime import resolve_seed, stream
 
 
@@ -46,7 +46,8 @@ def draw_matrices(
 
     Notes
     -----
-    A Series, DataFrame or DataArray with labels is matched by them, whatever their order.
+    A Series, DataFrame or DataArray with labels is matched by them, whatever their order. Axes
+    named ``"from"`` and ``"to"`` may come either way round, as in `Matrices`.
     """
     matrices, draws = as_matrices(x), whole_number(draws, "draws")
     if "draw" in matrices.dims:
@@ -91,12 +92,15 @@ def _errors(given: Any, name: str, rate: xr.DataArray, stages: list[str]) -> Arr
     mean, se = rate.values, np.zeros(rate.shape)
     try:
         if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+            if name == "growth" and given.index.nlevels == 2:  # its levels may be named (to, from)
+                outer, inner = (str(n).casefold().removesuffix("_stage") for n in given.index.names)
+                given = given.swaplevel() if outer == "to" or inner == "from" else given
             given = given.to_dict()
         if isinstance(given, Mapping):
             for key, value in given.items():
                 se[..., *np.atleast_1d(locate(key, stages, f"{name}_se"))] = value
         else:
-            se[...] = _by_label(given, rate)
+            se[...] = _by_label(oriented(given), rate)
     except InputError:
         raise
     except (TypeError, ValueError):
@@ -119,6 +123,8 @@ def _by_label(given: Any, rate: xr.DataArray) -> Any:
     if isinstance(given, pd.DataFrame) and rate.ndim > 1:
         axes = dict(zip(rate.dims[-2:], given.axes, strict=True))
         named = {dim: list(at) for dim, at in axes.items() if not isinstance(at, pd.RangeIndex)}
+        if tuple(axes) == CELL and "from_stage" in named:  # unnamed rows follow the columns
+            named.setdefault("to_stage", named["from_stage"])
         given = xr.DataArray(given.to_numpy(), named, list(axes))
     if not isinstance(given, xr.DataArray):
         return given

@@ -184,3 +184,19 @@ def test_labelled_standard_errors_are_matched_by_their_labels():
         assert_allclose(survival.std("draw"), [[0.08, 0.04], [0.02, 0.01]], rtol=0.05)
     with pytest.raises(bd.InputError, match="own labels"):
         bd.draw_matrices(years, survival_se=backwards.rename(columns={"a": "c"}))
+
+
+def test_growth_errors_are_oriented_by_the_names_of_their_axes():
+    matrices = bd.Matrices([[0.3, 0.2], [0.4, 0.6]], F, stages=["a", "b"])
+    table = pd.DataFrame([[0, 0], [0.1, 0]], ["a", "b"], ["a", "b"])
+    table = table.rename_axis(index="to", columns="from")
+    expected = bd.draw_matrices(matrices, growth_se={("a", "b"): 0.1}, draws=5, seed=1)
+    backwards = table.iloc[::-1, ::-1].reset_index(drop=True)
+    for se in (table, table.T, table.stack(), table.T.stack(), xr.DataArray(table.T), backwards):
+        assert_allclose(bd.draw_matrices(matrices, growth_se=se, draws=5, seed=1).U, expected.U)
+
+
+def test_an_array_with_axes_from_and_to_is_oriented():
+    turned = xr.DataArray((U + F).T, dims=["from", "to"])
+    assert_allclose(bd.stable_stage(turned), bd.stable_stage(U + F))
+    assert_allclose(bd.Matrices.from_projection(turned).A, U + F)
