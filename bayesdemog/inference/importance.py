@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog.arrays import Array
-from bayesdemog.inference.newton import Function, Peak
+from bayesdemog.inference.newton import Function, Peak, or_lowest
 from bayesdemog.inference.sample import Sample
 from bayesdemog.inference.weights import resample
 
@@ -98,7 +98,7 @@ def importance_sample(
     def propose(size: int) -> tuple[Array, Array]:
         theta = proposal.draw(size, rng)
         ratio = log_density(theta) - np.logaddexp.reduce(proposal.log_terms(theta), axis=0)
-        return theta, np.where(np.isfinite(ratio), ratio, -np.inf)
+        return theta, or_lowest(ratio)
 
     sample = Sample(np.empty((len(widest), 0)), "importance", False)
     theta, ratio = propose(_ROUNDS[0][0])

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.arrays import Array, Index
+from bayesdemog.inference.newton import or_lowest, stencil
 
 Formula = Callable[[Any, Any, Mapping[str, Any], Any], Any]  # of (theta, shift, data, xp)
 Gradient = Callable[[Array, Array], tuple[float, Array]]
@@ -83,8 +84,7 @@ class MixedModel:
                 )
                 for at in range(0, theta.shape[1], step)
             ]
-        values = np.concatenate(pieces, axis=1)
-        return np.where(np.isfinite(values), values, -np.inf)
+        return or_lowest(np.concatenate(pieces, axis=1))
 
 
 @dataclass(frozen=True)
@@ -167,10 +167,9 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """Gradient and curvature. One difference in the shift serves every cell at once."""
     size = len(scale)
-    one, (first, second) = np.eye(size + 1), np.triu_indices(size + 1, 1)
-    two = one[:, first] + one[:, second]
+    units, (first, second) = stencil(size + 1)
     steps = _STEP * np.append(scale, 1.0)
-    offsets = steps[:, None] * np.hstack([np.zeros((size + 1, 1)), one, -one, two, -two])
+    offsets = steps[:, None] * units
     shift = layout.matrix @ values[size:]
     found = model.by_cell(values[:size, None] + offsets[:-1], shift[:, None] + offsets[-1])
     with np.errstate(invalid="ignore"):

@@ -84,9 +84,9 @@ def mixed_sample(
     maps["_slope"] = np.pad(maps["_slope"], ((0, 2), (0, 0)))
     for name, values in maps.items():
         data |= {name: values[:, :-1], f"{name}_0": values[:, -1:]}
-    return nuts_sample(
-        density, {**model.data, **data}, start, start + 5, count, rng, _ATTEMPTS, reported
-    )
+    scale = np.full(len(start), 5.0)  # nuts_sample takes a fifth, and z is standard already
+    data = {**model.data, **data}
+    return nuts_sample(density, data, start, scale, count, rng, _ATTEMPTS, reported)
 
 
 def _maps(affine: Array, layout: Layout) -> dict[str, Array]:

@@ -35,10 +35,10 @@ def maximise(function: Function, start: Array, scale: Array) -> Peak:
     more here.
     """
     theta, size = start.astype(float), len(start)
-    offsets, pairs = _stencil(size)
+    offsets, pairs = stencil(size)
     covariance = np.diag(scale**2)
     for _ in range(_MOST_STEPS):
-        values = _finite(function(theta[:, None] + _STEP * scale[:, None] * offsets))
+        values = or_lowest(function(theta[:, None] + _STEP * scale[:, None] * offsets))
         value = values[0]
         if not np.isfinite(values).all():
             return Peak(theta, value, covariance, False)
@@ -61,7 +61,7 @@ def maximise(function: Function, start: Array, scale: Array) -> Peak:
         trials = theta[:, None] + scale[:, None] * np.hstack(
             [steps[:, :1] * _LENGTHS, steps[:, 1:]]
         )
-        reached = _finite(function(trials))
+        reached = or_lowest(function(trials))
         gain = reached.max() - value
         if gain > 0:
             theta, value = trials[:, reached.argmax()], reached.max()
@@ -70,12 +70,14 @@ def maximise(function: Function, start: Array, scale: Array) -> Peak:
     return Peak(theta, value, covariance, bool(gain < 100 * _TOLERANCE))
 
 
-def _finite(values: Array) -> Array:
+def or_lowest(values: Array) -> Array:
+    """Log densities with −inf wherever they are undefined, so that such points never win."""
     return np.where(np.isfinite(values), values, -np.inf)
 
 
 @cache
-def _stencil(size: int) -> tuple[Array, tuple[Index, Index]]:
+def stencil(size: int) -> tuple[Array, tuple[Index, Index]]:
+    """Offsets for second differences (none, ± each axis, ± each pair of axes), and the pairs."""
     one, (first, second) = np.eye(size), np.triu_indices(size, 1)
     two = one[:, first] + one[:, second]
     return np.hstack([np.zeros((size, 1)), one, -one, two, -two]), (first, second)

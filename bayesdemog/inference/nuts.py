@@ -53,11 +53,12 @@ def nuts_sample(
     Chains begin within a fraction of ``scale`` of ``start``. ``reported`` turns columns of
     parameters into the quantities that are checked and returned.
     """
+    unit = 0.2 * scale
     with _compiling:
-        model = _compile(density, {**data, "_start": start, "_scale": 0.2 * scale})
+        model = _compile(density, {**data, "_start": start, "_scale": unit})
 
     def from_z(z: Array) -> Array:
-        return reported(start[:, None] + 0.2 * scale[:, None] * z)
+        return reported(start[:, None] + unit[:, None] * z)
 
     return _sample(model, min(_CHAINS, cores()), count, rng, attempts, from_z)
 
