@@ -273,7 +273,8 @@ class Viability:
             lines.append(
                 f"Knowing the rates would lower the risk by {self.value_of_information:.3f}."
             )
-        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+        notes = (f"{'!' if note.serious else '-'} {note}" for note in self.notes)
+        return "\n".join([*lines, *notes])
 
     def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:
         """The usual columns, from shares of each draw's runs, with the draws on axis 1."""

@@ -265,3 +265,11 @@ def test_the_iucn_table_uses_generations_in_years():
 def test_bad_input_is_refused(x, options, message):
     with pytest.raises(bd.InputError, match=message):
         run(x, **options)
+
+
+def test_serious_notes_are_marked_when_printed():
+    scenarios = {"fence": bd.Scenario(survival=1.5)}
+    risk = bd.viability(
+        bd.Matrices([[0.9]], [[0.1]]), start=[50], years=2, threshold=5, scenarios=scenarios, seed=1
+    )
+    assert '\n! Scenario "fence" would push' in repr(risk)
