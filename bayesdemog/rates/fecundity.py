@@ -13,7 +13,8 @@ from bayesdemog.rates.candidate import Candidate, Parameters, polynomial
 
 
 def _pooled_mean(tally: Counts) -> float:
-    return float((tally.counts.sum() + 1 / 3) / max(tally.n, 1))
+    # One more than was seen: the hinges' priors scale with this, and few offspring would shut them.
+    return float((tally.counts.sum() + 1) / max(tally.n, 1))
 
 
 def _log_polynomial(p: Any, x: Any, xp: Any) -> Any:

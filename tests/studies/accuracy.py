@@ -15,7 +15,7 @@ import bayesdemog as bd
 from tests.studies import scoring, worlds
 
 SIZES = (50, 200, 1000)
-FINAL_SEEDS = 1_000_000  # tuning uses seeds below this
+FINAL_SEEDS = 2_000_000  # tuning uses seeds below this
 HEADLINE = ("growth_rate", "damping_ratio", "elasticity")
 
 
