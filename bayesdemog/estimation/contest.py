@@ -92,13 +92,16 @@ def climb(model: SmoothModel, *, posterior: bool) -> tuple[Peak, int, float]:
     size = None if posterior else model.k
     theta, scale = model.prior_mean[:size], model.prior_sd[:size]
     *levels, finest = model.nodes.levels
+    # A hinge can peak where its kink meets a node, with the right height at the wrong place.
+    # Fecundity curves are cheap enough to end on the sizes themselves.
+    to_finest = model.tally.rate == "fecundity" and not posterior
     peak = None
-    for level in [*levels, finest]:
+    for level in [*(levels[:1] if to_finest else levels), finest]:
         objective = partial(model.evaluate, function, data=model.data(level))
         peak = maximise(objective, theta, scale)
         theta = peak.theta
         exact = model.evaluate(function, theta[:, None], model.data(finest))[0]
-        if abs(exact - peak.value) < _NODE_ERROR:
+        if abs(exact - peak.value) < _NODE_ERROR and not to_finest:
             break
     assert peak is not None
     return peak, level, float(exact)

@@ -54,7 +54,8 @@ def test_each_rate_uses_its_own_stages_sample_size():
 
 def test_the_prior_of_named_stages_opens_only_plausible_moves():
     census = named_census(("a", "b", 5), ("b", "b", 5), ("c", "c", 5), ("d", "d", 5, 1))
-    fit = quick_fit(census, named_cycle(list("abcd"), breeding({"a": 1})), draws=40_000)
+    cycle = named_cycle(list("abcd"), breeding({"a": 1}))
+    fit = quick_fit(census, cycle, draws=40_000, priors=bd.Priors(growth_mass=1))
     mean = fit.rates["growth"].mean("draw").values
     assert not mean[0].any()  # nobody enters or stays where offspring arrive
     assert_allclose(mean[:, 0], [0, 1, 0, 0])

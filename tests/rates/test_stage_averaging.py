@@ -108,6 +108,15 @@ def test_log_likelihood_is_that_of_a_loop_over_individuals_and_is_a_maximum(rate
             assert naive(rate, name, p | {key: p[key] + step}) < row["log_likelihood"] + 0.01
 
 
+@pytest.mark.parametrize("scale", ["log", "linear"])
+def test_a_line_on_the_other_scale_competes_only_where_it_differs(scale):
+    stages = [bd.SizeClasses("size", breaks=BREAKS, scale=scale)]
+    cycle = bd.LifeCycle(stages, reproduction=size_cycle().reproduction)
+    names = set(quick_fit(size_census(TABLE), cycle, draws=2).candidates["candidate"])
+    other = {"logit-linear-size", "piecewise-linear-scale", "piecewise-linear-scale-negbin"}
+    assert names & other == (other if scale == "log" else set())
+
+
 def test_the_maximum_is_not_that_of_a_regression_on_individuals():
     def individual(theta):
         p = dict(zip(("intercept", "slope"), theta, strict=True))
