@@ -42,6 +42,15 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def check_executor(executor: Any) -> None:
+    """Refuse what cannot run jobs."""
+    if executor not in (None, "serial") and not callable(getattr(executor, "submit", None)):
+        raise InputError(
+            'executor must be a concurrent.futures.Executor, a Dask Client or "serial", '
+            f"not {executor!r}."
+        )
+
+
 def run_jobs(
     function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], executor: Any, *, long: bool
 ) -> Iterator[Any]:
@@ -57,10 +66,7 @@ def run_jobs(
     if executor is None or executor == "serial":
         yield from (function(*job) for job in jobs)
         return
-    if not hasattr(executor, "submit"):
-        raise InputError(
-            f'executor must be an executor, a Dask client or "serial", not {executor!r}.'
-        )
+    check_executor(executor)
     # As one object, which Dask passes on as it is instead of searching it for futures.
     futures = deque(executor.submit(_Job(function, job)) for job in jobs)
     try:

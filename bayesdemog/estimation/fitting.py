@@ -23,7 +23,7 @@ from bayesdemog.lifecycle.design import make_design
 from bayesdemog.lifecycle.records import read_records
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import Choice, checked_choice
-from bayesdemog.runtime import resolve_seed
+from bayesdemog.runtime import check_executor, resolve_seed
 
 
 def fit(
@@ -114,6 +114,7 @@ def fit(
         priors=priors,
         covariates=covariates,
     )
+    check_executor(executor)
     result = run(census, life_cycle, options, executor, progress)
     result.notes += notes
     warn_serious(note for note in result._settled().notes if note not in census.notes)

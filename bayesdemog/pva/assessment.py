@@ -101,7 +101,7 @@ def viability(
     keep_trajectories
         Whether to keep every run's yearly totals.
     executor
-        A ``concurrent.futures.Executor`` or a Dask ``Client``; local threads by default.
+        A ``concurrent.futures`` executor, a Dask client or ``"serial"``; local threads by default.
     progress
         Whether long work shows a bar in a terminal or notebook.
 

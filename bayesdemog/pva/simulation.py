@@ -17,13 +17,12 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.environments import YearChain
 from bayesdemog.arrays import Array, Flags
-from bayesdemog.errors import InputError
 from bayesdemog.pva.histogram import Histogram
 from bayesdemog.pva.kernel import Actions, Flows, Setting, run_linear, run_steps
 from bayesdemog.pva.rates import SPARED, Rates
 from bayesdemog.pva.scenarios import Change, Programme
 from bayesdemog.pva.world import World, sample_paths
-from bayesdemog.runtime import cores, progress_bar, stream
+from bayesdemog.runtime import check_executor, cores, progress_bar, stream
 
 _BATCH = 500  # runs; four times as many without demographic chance, which is most of the work
 _AHEAD = 128  # batches waiting on an executor whose size is not known
@@ -86,18 +85,16 @@ class _Batch:
 
 def simulate(plan: Plan, executor: Any = None, *, progress: bool = True) -> list[Outcome]:
     """Run the plan, and give each scenario's outcome."""
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
-        )
+    check_executor(executor)
+    threads = cores() if executor is None else 1 if executor == "serial" else 0
     total = plan.world.draws * plan.runs_per_draw
     done: list[list[Outcome]] = []
     waiting: deque[Any] = deque()
-    ahead = 4 * cores() if executor is None else _AHEAD
+    ahead = 4 * threads or _AHEAD
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar("Simulating", total, show=progress))
-        if executor is None:
-            executor = stack.enter_context(ThreadPoolExecutor(cores()))
+        if threads:
+            executor = stack.enter_context(ThreadPoolExecutor(threads))
 
         def collect() -> None:
             outcomes = waiting.popleft().result()

@@ -195,8 +195,7 @@ def test_any_executor_gives_the_same_result():
 def test_trajectories_are_not_stored():
     run(HALF, runs=10)
     tracemalloc.start()
-    with ThreadPoolExecutor(1) as pool:
-        result = run(HALF, years=200, runs=60_000, executor=pool)
+    result = run(HALF, years=200, runs=60_000, executor="serial")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.trajectories is None
