@@ -36,6 +36,9 @@ def damping_ratio(x: Any) -> xr.DataArray:
 
     λ₂ has the second largest modulus, ties counted, so ρ is 1 for a periodic life cycle. It is
     infinite where there is no other eigenvalue but 0.
+
+    Sampling noise raises |λ₂|. Where the true one is small, as when age classes have like rates,
+    a fit's ρ and its whole interval can be far too low, so read a high ρ as a lower bound.
     """
     return evaluate_one(as_matrices(x), "damping_ratio", lambda batch: damping(batch)[0])
 
