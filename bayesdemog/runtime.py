@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import hashlib
 import os
 import platform
@@ -20,6 +21,7 @@ from bayesdemog.arguments import whole_number
 from bayesdemog.errors import InputError
 
 _PATIENCE = 1.0  # seconds of work before a bar appears
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -82,10 +84,33 @@ class _Job:
         self._function, self._arguments, self._key = function, arguments, uuid.uuid4().hex
 
     def __call__(self) -> Any:
-        return self._function(*self._arguments)
+        with _reusing_memory():
+            return self._function(*self._arguments)
 
     def __dask_tokenize__(self) -> str:
         return self._key
+
+
+@contextmanager
+def _reusing_memory() -> Iterator[None]:
+    """Let glibc keep freed memory for the length of a job.
+
+    Dask has its workers hand memory back at once, so every array is paged in anew, which makes a
+    fit half as slow again.
+    """
+    theirs = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    tuned = theirs.isdecimal() and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    if not tuned or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_TRIM_THRESHOLD, 2**27)
+    mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most allowed
+    try:
+        yield
+    finally:
+        mallopt(_M_TRIM_THRESHOLD, min(int(theirs), 2**31 - 1))
+        mallopt(_M_MMAP_THRESHOLD, 2**17)  # the default
 
 
 def one_thread() -> AbstractContextManager[Any]:
