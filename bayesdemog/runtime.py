@@ -6,6 +6,7 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import sys
 import time
 import uuid
@@ -13,6 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,7 +48,8 @@ def cores() -> int:
 
 def check_executor(executor: Any) -> None:
     """Refuse what cannot run jobs."""
-    if executor not in (None, "serial") and not callable(getattr(executor, "submit", None)):
+    submits = callable(getattr(executor, "submit", None)) and not isinstance(executor, type)
+    if not (submits or executor is None or (isinstance(executor, str) and executor == "serial")):
         raise InputError(
             'executor must be a concurrent.futures.Executor, a Dask Client or "serial", '
             f"not {executor!r}."
@@ -98,9 +101,7 @@ def _reusing_memory() -> Iterator[None]:
     Dask has its workers hand memory back at once, so every array is paged in anew, which makes a
     fit half as slow again.
     """
-    theirs = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    tuned = theirs.isdecimal() and "MALLOC_MMAP_THRESHOLD_" not in os.environ
-    if not tuned or platform.libc_ver()[0] != "glibc":
+    if (theirs := _trim_threshold()) is None:
         yield
         return
     mallopt = ctypes.CDLL(None).mallopt
@@ -109,8 +110,22 @@ def _reusing_memory() -> Iterator[None]:
     try:
         yield
     finally:
-        mallopt(_M_TRIM_THRESHOLD, min(int(theirs), 2**31 - 1))
+        mallopt(_M_TRIM_THRESHOLD, theirs)
         mallopt(_M_MMAP_THRESHOLD, 2**17)  # the default
+
+
+@cache
+def _trim_threshold() -> int | None:
+    """The threshold that glibc read at start-up, if it was given that and no other."""
+    # Not os.environ: Dask also sets it there in the process that starts its workers.
+    try:
+        started_with = Path("/proc/self/environ").read_bytes()
+    except OSError:
+        return None
+    found = re.search(rb"(?:^|\0)MALLOC_TRIM_THRESHOLD_=(\d{1,9})\0", started_with)
+    if not found or b"MALLOC_MMAP_THRESHOLD_" in started_with or platform.libc_ver()[0] != "glibc":
+        return None
+    return int(found[1])
 
 
 def one_thread() -> AbstractContextManager[Any]:
