@@ -71,15 +71,17 @@ def _regress_increments(tally: Moves, quadratic: bool) -> Parameters:
         vague = {"drift": (0.0, 2.0), "slope": (0.0, 1.0), "curvature": (0.0, 0.5)}
         return {name: vague[name] for name in names} | {"log_sd": (-1, 1.5), "sd_slope": (0, 0.35)}
     x, change = tally.x, tally.x_next - tally.x
-    terms = np.column_stack([np.ones_like(x), x, x * x - 1][: len(names)])
+    terms = np.stack([np.ones_like(x), x, x * x - 1][: len(names)])
+    centred, information = x - x.mean(), 2 * len(x) * x.var() + 8
     ridge, sd_slope = np.diag([0.0, 1.0, 8.0][: len(names)]), 0.0
     for _ in range(4):
         weight = np.exp(-2 * sd_slope * x)
-        mean = np.linalg.solve((terms.T * weight) @ terms + ridge, (terms.T * weight) @ change)
-        squares = weight * (change - terms @ mean) ** 2
+        weighted = terms * weight
+        mean = np.linalg.solve(weighted @ terms.T + ridge, weighted @ change)
+        squares = weight * (change - mean @ terms) ** 2
         variance = max(squares.sum() / (len(x) - len(names)), _SMALLEST_SD**2)
-        score = (x - x.mean()) @ squares / variance - 8 * sd_slope
-        sd_slope += np.clip(score / (2 * len(x) * x.var() + 8), -0.25, 0.25)
+        score = centred @ squares / variance - 8 * sd_slope
+        sd_slope += np.clip(score / information, -0.25, 0.25)
     sd, width = np.sqrt(variance), np.sqrt(1 / _TRUSTED + 1 / len(x))
     priors = {name: (value / sd, width) for name, value in zip(names, mean, strict=True)}
     priors |= {"log_sd": (np.log(sd), 0.85 * width), "sd_slope": (sd_slope, 0.6 * width)}
