@@ -39,6 +39,11 @@ def best(job, repeats=5):
     return min(times)
 
 
+def best_in_turn(*jobs, repeats=5):
+    """As `best` for each job, taking turns, so that a shared machine's slow spells hit all."""
+    return np.min([[best(job, 1) for job in jobs] for _ in range(repeats)], axis=0)
+
+
 def fitting(Y):
     simulated = worlds.gross(500, 1)
 
@@ -120,13 +125,14 @@ def read_and_fit(path):
 
 def large_census(Y):
     with tempfile.TemporaryDirectory() as folder:
-        path, seconds = Path(folder) / "simulated.csv", {}
-        for rows in (100_000, 1_000_000):
-            write_long_census(rows, path)
-            seconds[rows] = best(partial(read_and_fit, path), 3)
-        ratio = seconds[rows] / best(partial(pd.read_csv, path))
-        yield "Reading and fitting a million rows", f"{ratio:.1f} × read_csv", "≤ 12 ×"
-        yield "The same against 100,000 rows", f"{seconds[rows] / seconds[100_000]:.1f} ×", "≤ 10 ×"
+        path, tenth = Path(folder) / "simulated.csv", Path(folder) / "simulated_tenth.csv"
+        write_long_census(1_000_000, path)
+        write_long_census(100_000, tenth)
+        ours, smaller, theirs = best_in_turn(
+            partial(read_and_fit, path), partial(read_and_fit, tenth), partial(pd.read_csv, path)
+        )
+        yield "Reading and fitting a million rows", f"{ours / theirs:.1f} × read_csv", "≤ 12 ×"
+        yield "The same against 100,000 rows", f"{ours / smaller:.1f} ×", "≤ 10 ×"
         code = (
             f"from tests.benchmarks.speed import *; read_and_fit({str(path)!r}); import re;"
             "print(re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
