@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from inspect import ismethod
 from types import SimpleNamespace
 from typing import Any
 
@@ -137,7 +138,9 @@ def _compile(density: Density, data: Mapping[str, NDArray[Any]]) -> Any:
     flat = {
         name: tuple(np.flatnonzero(np.array(v.shape) == 1).tolist()) for name, v in data.items()
     }
-    key = (density, len(data["_start"]), tuple(flat.items()))
+    # Bound methods compare their objects by identity, and each fit makes its own equal curve.
+    what = (density.__func__, density.__self__) if ismethod(density) else density
+    key = (what, len(data["_start"]), tuple(flat.items()))
     if key not in _compiled:
         with pm.Model() as model:
             held = {

@@ -77,6 +77,16 @@ def test_nuts_takes_over_when_importance_sampling_fails(monkeypatch):
         *(fit.rates["survival"].mean("draw") for fit in (fast, slow)), atol=0.01
     )
 
+    # Another census reuses the compiled curve, with its own data.
+    monkeypatch.setattr("nutpie.compile_pymc_model", None)
+    other = size_census(size_table(150, seed=9)), size_cycle()
+    slow = quick_fit(*other, **options)
+    monkeypatch.undo()
+    fast = quick_fit(*other, **options)
+    np.testing.assert_allclose(
+        *(fit.rates["survival"].mean("draw") for fit in (fast, slow)), atol=0.01
+    )
+
 
 def test_nuts_on_request_samples_every_candidate_that_has_draws():
     fit = quick_fit(census(), size_cycle(), sampler="nuts", candidates="separate")
