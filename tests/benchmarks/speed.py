@@ -7,6 +7,7 @@ Times are warm and the best of five, in units of Y: `numpy.linalg.eig` on 4,000 
 """
 
 import argparse
+import hashlib
 import json
 import subprocess
 import sys
@@ -154,24 +155,46 @@ def population(seed):
     return simulated.census, simulated.life_cycle
 
 
-def cluster(Y):
-    from dask.distributed import Client, LocalCluster
-
+def fit_database(executor):
+    """The seconds to fit 200 populations, and a digest of their draws."""
     from tests.benchmarks import speed  # by its own name, which workers can import
 
     populations = {seed: partial(speed.population, seed) for seed in range(200)}
-    warm = dict(list(populations.items())[:8])
-    fits, seconds = [], []
+    bd.fit_many(dict(list(populations.items())[:8]), seed=1, executor=executor)  # to warm up
+    started = time.perf_counter()
+    fits = bd.fit_many(populations, seed=1, executor=executor, progress=False)
+    seconds = time.perf_counter() - started
+    digest = hashlib.sha256()
+    for name in populations:
+        digest.update(fits[name].matrices.A.values.tobytes())
+    return seconds, digest.hexdigest()
+
+
+def fit_on_two_workers(*, profiled):
+    import dask
+    from dask.distributed import Client, LocalCluster
+
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as two, Client(two) as client:
-        for executor in ("serial", client):
-            bd.fit_many(warm, seed=1, executor=executor)
-            started = time.perf_counter()
-            fits.append(bd.fit_many(populations, seed=1, executor=executor, progress=False))
-            seconds.append(time.perf_counter() - started)
-    same = all(fits[0][name].matrices.A.equals(fits[1][name].matrices.A) for name in populations)
-    found = f"{seconds[0] / seconds[1]:.2f} × faster, {'same' if same else 'OTHER'} draws"
-    yield "200 populations on two Dask workers", found, "≥ 1.6 ×"
+    with (
+        dask.config.set({"distributed.worker.profile.enabled": profiled}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as two,
+        Client(two) as client,
+    ):
+        return fit_database(client)
+
+
+def cluster(Y):
+    # The serial run has no cluster beside it: even an idle one slows it, which would flatter us.
+    jobs = [partial(fit_database, "serial")]
+    jobs += [partial(fit_on_two_workers, profiled=profiled) for profiled in (True, False)]
+    turns = [[job() for job in jobs] for _ in range(3)]
+    serial, usual, quiet = np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0)
+    draws = "same" if len({digest for turn in turns for _, digest in turn}) == 1 else "OTHER"
+    for name, seconds in [
+        ("200 populations on two Dask workers", usual),
+        ("The same with Dask's profiler off", quiet),
+    ]:
+        yield name, f"{serial / seconds:.2f} × faster, {draws} draws", "≥ 1.6 ×"
 
 
 JOBS = {
