@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
 _BLOCK = 1 << 18  # bytes compared at a time, so that a large file is not doubled in memory
+_SHARE = 1 << 22  # bytes parsed by a thread at a time
 
 
 def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str | None) -> Grid:
@@ -165,11 +166,11 @@ def _read_regular(body: bytes, header: list[str], separator: str, above: int) ->
     """The quick way, for a file with one row to a line and as many cells in each."""
     if separator == " " or not separator.isascii() or (b'"' in body and _count(body, b' "')):
         return None
-    names = [str(at) for at in range(len(header))]
+    names, threaded = [str(at) for at in range(len(header))], len(body) > _SHARE
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            arrow_csv.ReadOptions(column_names=names, use_threads=threaded, block_size=_SHARE),
             arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )

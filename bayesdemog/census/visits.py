@@ -44,8 +44,9 @@ def find_visits(records: Records, alive: Flags, dead: Flags, unknown: Flags) -> 
     def tally(cells: Integers) -> Integers:
         return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
-    living, recorded = tally(cell[alive]), tally(cell[alive | dead | unknown])
     sightings = cell[alive]
+    living = tally(sightings)
+    recorded = living + tally(cell[(dead | unknown) & ~alive])
     same = np.diff(records.individual[alive]) == 0
     overlooked = np.cumsum(tally(sightings[:-1][same] + 1) - tally(sightings[1:][same]), axis=1)
     later = recorded[:, ::-1].cumsum(axis=1)[:, ::-1] - recorded

@@ -77,7 +77,8 @@ def _regress_increments(tally: Moves, quadratic: bool) -> Parameters:
     for _ in range(4):
         weight = np.exp(-2 * sd_slope * x)
         weighted = terms * weight
-        mean = np.linalg.solve(weighted @ terms.T + ridge, weighted @ change)
+        products = np.vecdot(weighted[:, None], terms)  # matmul is slow on so few, long rows
+        mean = np.linalg.solve(products + ridge, weighted @ change)
         squares = weight * (change - mean @ terms) ** 2
         variance = max(squares.sum() / (len(x) - len(names)), _SMALLEST_SD**2)
         score = centred @ squares / variance - 8 * sd_slope

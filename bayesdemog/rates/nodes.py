@@ -21,8 +21,12 @@ _SHAPE_GRID = np.reshape(np.meshgrid(np.linspace(-4, 4, 41), np.linspace(-4, 4, 
 
 def distinct(values: Array, weights: Array) -> tuple[Array, Array]:
     """Each different value with its total weight; very many are merged into narrow bins."""
-    values, position = np.unique(values, return_inverse=True)
-    weights = np.bincount(position, weights, len(values)).round(9)
+    if (weights == 1).all():  # Counting needs only a sort, which is several times quicker.
+        values, counts = np.unique(values, return_counts=True)
+        weights = counts.astype(float)
+    else:
+        values, position = np.unique(values, return_inverse=True)
+        weights = np.bincount(position, weights, len(values)).round(9)
     values, weights = values[weights > 0], weights[weights > 0]
     if len(values) > _MOST_DISTINCT:
         bins = ((values - values[0]) / np.ptp(values) * (_MOST_DISTINCT - 1)).astype(np.intp)

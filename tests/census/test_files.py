@@ -5,7 +5,7 @@ import pytest
 import xlwt
 from pandas.testing import assert_frame_equal
 
-from bayesdemog.census import limits, read_census, read_transitions
+from bayesdemog.census import delimited, limits, read_census, read_transitions
 from bayesdemog.census.files import read_table, write_table
 from bayesdemog.errors import InputError
 
@@ -92,6 +92,20 @@ def test_digits_of_other_scripts_are_text(tmp_path):
 def test_a_last_row_of_wide_spaces_is_blank(tmp_path):
     (tmp_path / "a.csv").write_text("tag,size\n1,2\n2,3\n\u3000,\n", encoding="utf-8")
     assert read(tmp_path / "a.csv").frame.dropna(how="all")["size"].tolist() == [2, 3]
+
+
+@pytest.mark.parametrize("remark", ["fine", '"two\nlines"', '"a, b"', "long" * 30])
+def test_a_file_parsed_in_parts_keeps_its_rows_and_lines(remark, tmp_path, monkeypatch):
+    remarks = [remark if row % 7 == 3 else "ok" for row in range(60)]
+    path = tmp_path / "a.csv"
+    path.write_text("size,remark\n" + "".join(f"{n},{text}\n" for n, text in enumerate(remarks)))
+    lines = 2 + np.cumsum([0, *(1 + text.count("\n") for text in remarks[:-1])])
+    for share in range(20, 60):
+        monkeypatch.setattr(delimited, "_SHARE", share)
+        table = read_table(path)
+        assert table.frame["size"].tolist() == list(range(60))
+        assert table.frame["remark"].tolist() == [text.strip('"') for text in remarks]
+        assert table.lines.tolist() == lines.tolist()
 
 
 def test_limits(tmp_path, monkeypatch):
