@@ -50,9 +50,10 @@ def check_codes(records: Records, living: Flags) -> None:
                 or (name in fates and any(is_slip(word, code) for code in meant))
                 for word in folded
             ]
+            options = "dead or unknown" if request.after else "dead, unseen or unknown"
             found[f'taken as alive despite column "{name}"'] = (
                 words[alike],
-                "If that means death or absence, add it to dead, unseen or unknown.",
+                f"If that means death or absence, add it to {options}.",
             )
             words, folded = words[~np.array(alike)], folded[~np.array(alike)]
         if not is_remark(name) and counts[words.index].sum() < counts.sum() / 2:

@@ -81,7 +81,7 @@ def find_groups(
                 f'Results cannot have a dimension called "{name}". Copy the column under another '
                 "name with columns= when you read the census, and group by that."
             )
-        if column is None or by.count(name) > 1:
+        if column is None:
             columns = [c for c in census.transitions.columns if not c.endswith("_next")]
             raise InputError(
                 f"{census._source} cannot be grouped by {name!r}. Give site= or time= when you "

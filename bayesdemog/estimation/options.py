@@ -34,6 +34,8 @@ class Options:
     def __post_init__(self) -> None:
         settle(self, draws=whole_number(self.draws, "draws"))
         settle(self, by=several(self.by), random=several(self.random))
+        if twice := [name for name in self.by if self.by.count(name) > 1]:
+            raise InputError(f"by has {twice[0]!r} twice. Name each column once.")
         for effect in self.random:
             one_of(effect, ("time", "site"), "Each entry of random")
             if effect in self.by:

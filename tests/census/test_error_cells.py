@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xlwt
 
-from bayesdemog.census import read_census
+from bayesdemog.census import read_census, read_transitions
 from bayesdemog.census.files import read_table
 
 ROWS = [
@@ -117,3 +117,9 @@ def test_an_error_in_a_text_file_is_no_quiet_sign_of_life(tmp_path):
     (tmp_path / "a.csv").write_text("tag,year,status\na,1,ok\na,2,#REF!\nb,1,ok\nb,2,dead\n")
     with pytest.warns(match=r'alive despite column "status": 1 row \(line 3\). It has "#REF!"'):
         read_census(tmp_path / "a.csv", id="tag", time="year", dead={"status": "dead"})
+
+
+def test_the_remedy_for_an_odd_fate_names_only_options_of_that_reader(tmp_path):
+    (tmp_path / "a.csv").write_text("stage,fate\nadult,adult\nadult,#REF!\nadult,dead\n")
+    with pytest.warns(match="add it to dead or unknown"):
+        read_transitions(tmp_path / "a.csv", after={"stage": "fate"}, dead={"fate": "dead"})

@@ -95,3 +95,8 @@ def test_groups_that_cannot_be_made_are_refused(fit, table):
     for labels in ({"site": "east"}, {"time": 2001}, {"site": ["north"]}):
         with pytest.raises(bd.InputError):
             fit.sel(**labels)
+
+
+def test_a_column_named_twice_is_refused(table):
+    with pytest.raises(bd.InputError, match="by has 'site' twice"):
+        fitted(table, ["site", "site"])
