@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-import ctypes
 import hashlib
 import os
 import platform
-import re
 import sys
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesdemog.arguments import whole_number
 from bayesdemog.errors import InputError
+from bayesdemog.workers import Job, unpack
 
 _PATIENCE = 1.0  # seconds of work before a bar appears
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -72,60 +68,15 @@ def run_jobs(
         yield from (function(*job) for job in jobs)
         return
     check_executor(executor)
-    # As one object, which Dask passes on as it is instead of searching it for futures.
-    futures = deque(executor.submit(_Job(function, job)) for job in jobs)
+    on_dask = type(executor).__module__.startswith("distributed.")
+    futures = deque(executor.submit(Job(function, job, packed=on_dask)) for job in jobs)
     try:
         while futures:
-            yield futures.popleft().result()
+            result = futures.popleft().result()
+            yield unpack(result) if on_dask else result
     finally:
         for future in futures:
             future.cancel()
-
-
-class _Job:
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self._function, self._arguments, self._key = function, arguments, uuid.uuid4().hex
-
-    def __call__(self) -> Any:
-        with _reusing_memory():
-            return self._function(*self._arguments)
-
-    def __dask_tokenize__(self) -> str:
-        return self._key
-
-
-@contextmanager
-def _reusing_memory() -> Iterator[None]:
-    """Let glibc keep freed memory for the length of a job.
-
-    Dask has its workers hand memory back at once, so every array is paged in anew, which makes a
-    fit half as slow again.
-    """
-    if (theirs := _trim_threshold()) is None:
-        yield
-        return
-    mallopt = ctypes.CDLL(None).mallopt
-    mallopt(_M_TRIM_THRESHOLD, 2**27)
-    mallopt(_M_MMAP_THRESHOLD, 2**25)  # the most allowed
-    try:
-        yield
-    finally:
-        mallopt(_M_TRIM_THRESHOLD, theirs)
-        mallopt(_M_MMAP_THRESHOLD, 2**17)  # the default
-
-
-@cache
-def _trim_threshold() -> int | None:
-    """The threshold that glibc read at start-up, if it was given that and no other."""
-    # Not os.environ: Dask also sets it there in the process that starts its workers.
-    try:
-        started_with = Path("/proc/self/environ").read_bytes()
-    except OSError:
-        return None
-    found = re.search(rb"(?:^|\0)MALLOC_TRIM_THRESHOLD_=(\d{1,9})\0", started_with)
-    if not found or b"MALLOC_MMAP_THRESHOLD_" in started_with or platform.libc_ver()[0] != "glibc":
-        return None
-    return int(found[1])
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -43,6 +43,9 @@ def test_a_cluster_gives_the_serial_draws_despite_bad_data_and_a_lost_worker(tmp
     assert (list(spread), spread.failures) == (list(serial), serial.failures)
     for name, fit in serial.items():
         assert_array_equal(spread[name].matrices.A, fit.matrices.A)
+        assert spread[name].rates.identical(fit.rates)
+        assert spread[name].census.transitions.equals(fit.census.transitions)
+        assert spread[name].notes == fit.notes
     assert_array_equal(groups.matrices.A, bd.fit(*grouped, by="plot", seed=1, draws=50).matrices.A)
 
 
