@@ -19,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
 import bayesdemog as bd
@@ -183,18 +184,23 @@ def fit_on_two_workers(*, profiled):
         return fit_database(client)
 
 
+def fit_in_two_processes():
+    with ProcessPoolExecutor(2, env={"OPENBLAS_NUM_THREADS": "1"}) as two:
+        return fit_database(two)
+
+
 def cluster(Y):
+    ways = {
+        "200 populations on two Dask workers": partial(fit_on_two_workers, profiled=True),
+        "The same with Dask's profiler off": partial(fit_on_two_workers, profiled=False),
+        "The same in two local processes": fit_in_two_processes,
+    }
     # The serial run has no cluster beside it: even an idle one slows it, which would flatter us.
-    jobs = [partial(fit_database, "serial")]
-    jobs += [partial(fit_on_two_workers, profiled=profiled) for profiled in (True, False)]
-    turns = [[job() for job in jobs] for _ in range(3)]
-    serial, usual, quiet = np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0)
+    turns = [[fit_database("serial"), *(way() for way in ways.values())] for _ in range(5)]
+    serial, *spread = np.min([[seconds for seconds, _ in turn] for turn in turns], axis=0)
     draws = "same" if len({digest for turn in turns for _, digest in turn}) == 1 else "OTHER"
-    for name, seconds in [
-        ("200 populations on two Dask workers", usual),
-        ("The same with Dask's profiler off", quiet),
-    ]:
-        yield name, f"{serial / seconds:.2f} × faster, {draws} draws", "≥ 1.6 ×"
+    for name, seconds, target in zip(ways, spread, ["≥ 1.6 ×", "", ""], strict=True):
+        yield name, f"{serial / seconds:.2f} × faster, {draws} draws", target
 
 
 JOBS = {
