@@ -118,8 +118,9 @@ def _read_sheets(data: bytes, name: str, sheet: SheetChoice) -> dict[str, Sheet]
     # Only a macro can show a very hidden sheet, so users do not know that it is there.
     known = [title for title in shown if shown[title] != SheetVisibleEnum.VeryHidden]
     sheets, cells = {}, 0
+    merges = b"META-INF/manifest.xml" not in data  # the reader gives none for ods
     for title in [_choose(one, list(shown), name) for one in several(sheet)] or known:
-        page = book.get_sheet_by_name(title)
+        page = book.get_sheet_by_name(title, load_merged_cells=merges)
         last_row, last_column = page.end or (0, 0)
         cells += (last_row + 1) * (last_column + 1)
         archives.check_cells(cells, name)
@@ -127,7 +128,7 @@ def _read_sheets(data: bytes, name: str, sheet: SheetChoice) -> dict[str, Sheet]
             page.to_python(skip_empty_area=False),
             shown[title] != SheetVisibleEnum.Visible,
         )
-        sheets[title] = Sheet(rows, page.merged_cell_ranges or [], hidden)
+        sheets[title] = Sheet(rows, page.merged_cell_ranges if merges else [], hidden)
     return sheets
 
 
