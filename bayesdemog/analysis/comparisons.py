@@ -10,7 +10,10 @@ from bayesdemog.analysis.asymptotic import growth_rate
 from bayesdemog.analysis.inputs import Label, MatrixLike, check_dimension, label_position
 from bayesdemog.analysis.summaries import by_draw, summarize
 from bayesdemog.core.errors import InputError, Note
+from bayesdemog.core.runtime import stream
+from bayesdemog.inference.meta_analysis import meta_regression
 from bayesdemog.matrices import CELL
+from bayesdemog.posterior.core import Posterior
 
 _RANKED = (*CELL, "stage", "process", "loop")
 
@@ -84,7 +87,8 @@ def contrast(
     Parameters
     ----------
     draws
-        The result of any analysis. A fit or `Matrices` stands for its λ.
+        The result of any analysis. A fit or `Matrices` stands for its λ. Given a fit whose groups
+        each pool several sites, the sites are the replicates, and the intervals allow for them.
     along
         The dimension whose groups are compared.
     reference
@@ -99,6 +103,9 @@ def contrast(
     The table of `summarize`, with rows such as ``"south - north"``, and ``greater``: the share of
     draws in which the first group's value exceeds the second's.
     """
+    fit = draws if isinstance(draws, Posterior) else None
+    if fit and along in fit.headline.dims and along not in fit.matrices.dims:
+        draws = fit.headline  # groups of random sites, each at its typical one
     if not isinstance(draws, xr.DataArray | xr.Dataset):
         draws = growth_rate(draws)
     check_dimension(along, [dim for dim in draws.dims if dim != "draw"])
@@ -114,11 +121,46 @@ def contrast(
         draws.reset_coords(drop=True).isel({along: list(side)}).assign_coords({along: names})
         for side in zip(*pairs, strict=True)
     )
+    notes = list(draws.attrs.get("notes", []))
+    if fit and fit.departures and "site_departure" in fit.departures and along in fit.options.by:
+        groups = groups * np.exp(_site_shifts(fit, fit.departures, along, pairs))
+        text = "The intervals allow for the differences among the sites within each group."
+        notes.append(Note(text, code="sites-allowed-for"))
     with np.errstate(all="ignore"):
         change = groups / bases if ratio else groups - bases
-    table = summarize(change.assign_attrs(notes=draws.attrs.get("notes", [])), prob=prob)
+    table = summarize(change.assign_attrs(notes=notes), prob=prob)
     greater = (groups > bases).where(groups.notnull() & bases.notnull())
     arrays = list(greater.values()) if isinstance(greater, xr.Dataset) else [greater]
     shares = [pd.DataFrame(by_draw(array)[0]).mean() for array in arrays]
     table["greater"] = np.concatenate(shares) if "draw" in draws.dims else np.nan
     return table
+
+
+def _site_shifts(
+    fit: Posterior, departures: xr.Dataset, along: str, pairs: list[tuple[int, int]]
+) -> xr.Variable:
+    """Draws of what other sites would add to the difference in log λ of each pair of groups."""
+    values, variances = (
+        departures[name].transpose(along, ..., "sites")
+        for name in ("site_departure", "site_variance")
+    )
+    rng, draws = stream(fit.seed, "sites", along), fit.matrices.sizes["draw"]
+    shifts = np.zeros((draws, len(pairs), *values.shape[1:-1]))
+    for at, *place in np.ndindex(shifts.shape[1:]):
+        y, errors = (part.values[list(pairs[at]), *place] for part in (values, variances))
+        present = np.isfinite(y)
+        if (shared := present.all(axis=0)).sum() > max(present.any(axis=0).sum() / 2, 1):
+            # What a site does to both groups cancels.
+            y, errors = (y[1] - y[0])[shared], errors.sum(axis=0)[shared]
+            columns, combination = np.ones((len(y), 1)), np.ones(1)
+        else:
+            y, errors = y[present], errors[present]
+            columns, combination = np.eye(2)[np.nonzero(present)[0]], np.array([-1, 1])
+        if len(y) > len(combination) and present.any(axis=1).all():
+            found = meta_regression(
+                y, errors, columns, combination, float(departures["usual_sd"].mean())
+            )
+            shifts[:, at, *place] = (
+                found.draws(draws, rng, known=found.variance[0])[0] - found.mean[0]
+            )
+    return xr.Variable(("draw", *values.dims[:-1]), shifts)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesdemog.core.errors import QUIET, Note, failures
+from bayesdemog.core.errors import QUIET, Note, counted, failures
 
 Cell = str | tuple[str, str]  # a tuple is a value over its interval
 _MOST_ROWS = 400
@@ -92,6 +92,14 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         QUIET.reset(token)
+
+
+def note_blocks(notes: Sequence[Note]) -> list[Block]:
+    """The serious notes, and the rest folded away."""
+    rest = [[note] for note in notes if not note.serious]
+    caption = f"{counted(len(rest), 'further note')} on what was assumed or left out"
+    folded: list[Block] = [Table(caption, [], rest, folded=True)] if rest else []
+    return [Items([note for note in notes if note.serious]), *folded]
 
 
 def unique[T](entries: Iterable[T]) -> list[T]:

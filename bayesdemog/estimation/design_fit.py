@@ -10,7 +10,8 @@ from bayesdemog.core.errors import Note
 from bayesdemog.core.runtime import one_thread, stream
 from bayesdemog.estimation.averaging import RateFit, fit_rate
 from bayesdemog.estimation.fatal_breeding import fit_fatal_breeding
-from bayesdemog.estimation.joint.fitting import correct_recruitment, fit_joint
+from bayesdemog.estimation.joint.fitting import JointFit, correct_recruitment, fit_joint
+from bayesdemog.estimation.outside import combine_survival
 from bayesdemog.estimation.recruits import fit_recruitment, unit_responses
 from bayesdemog.estimation.within import add_slopes, fit_levels
 from bayesdemog.evidence.census.design import Design
@@ -37,6 +38,7 @@ class DesignFit:
     notes: list[Note]
     by_level: dict[RateKey, dict[str, Array]] = field(default_factory=dict)
     chances: Draws = field(default_factory=dict)  # of detection and the like
+    joint: JointFit | None = None
 
     def levels(self, estimate: str) -> dict[RateKey, Array]:
         """The ratios of age or history for the ``"draws"``, ``"averaged"`` or ``"separate"``."""
@@ -61,7 +63,7 @@ def fit_design(
         if isinstance(design, FollowedDesign):
             rng = stream(options.seed, label, "joint")
             joint = fit_joint(design, options, Run(pool, rng, options.sampler, advance))
-            result.chances, result.notes = joint.chances, joint.notes
+            result.chances, result.notes, result.joint = joint.chances, joint.notes, joint
             together = joint.rates
         else:
             rng = stream(options.seed, label, "breeding")
@@ -80,6 +82,10 @@ def fit_design(
                 fit = fit_rate(tally, cells, options, run)
             result.rates[tally.key] = fit
             advance()
+        rng = stream(options.seed, label, "outside")
+        result.notes += combine_survival(
+            design, joint.rates if joint else result.rates, result.chances, rng
+        )
         if joint:
             correct_recruitment(joint, result.rates)
         if grid and "time" in grid.labels:

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import bdtr
 
-from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import Note, listing
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.assemble import Estimates, assemble
@@ -35,56 +34,25 @@ def form_notes(blueprint: Blueprint, estimates: Estimates) -> list[Note]:
     return [Note(text, code="duration-form")] if abs(own - other) > _MATTERS else []
 
 
-def contradiction_notes(records: StagedTransitions, result: Posterior) -> list[Note]:
-    """Name the stated moves that the census's own records make unlikely."""
+def duration_notes(records: StagedTransitions, result: Posterior) -> list[Note]:
+    """Name the stated durations that the census's own moves make unlikely."""
     layout, start, end = records.cycle.layout, records.start.stage, records.end.stage
-    if not (layout.known_moves or layout.durations):
-        return []
     U = result.headline.U.values.reshape(-1, len(layout.names), len(layout.names))[:1000]
-    lived = (records.survival == 1) & (end >= 0)
-    found: dict[str, list[str]] = {"known_moves": [], "durations": []}
-
-    def check(what: str, words: str, seen: int, trials: int, chance: Array) -> None:
-        chance = chance.clip(0, 1)
-        tails = (
-            betainc(trials - seen, seen + 1, 1 - chance),
-            betainc(seen, trials - seen + 1, chance),
-        )
-        ends = seen == trials, seen == 0  # where a tail holds everything
-        if (
-            min(1 if end else tail.mean() for end, tail in zip(ends, tails, strict=True))
-            < _UNLIKELY
-        ):
-            expected = trials * chance.mean()
-            found[what].append(f"{seen:,} of {trials:,} {words}, for {expected:,.0f} expected")
-
-    for stage, shares in layout.known_moves.items():
-        here, name = start == stage, layout.names[stage]
-        judged = records.count(here & (lived | (records.survival == 0)))
-        for target in ExternalRates().shares(shares) if name != layout.unseen else ():
-            if layout.followed[to := layout.find(target, "known_moves")].all():
-                seen = records.count(here & lived & np.isin(end, to))
-                words = f'went from "{name}" to "{target}"'
-                check("known_moves", words, seen, judged, U[:, to, stage].sum(axis=1))
+    cases = []
     for stage in layout.durations:
-        here, name, after = lived & (start == stage), layout.names[stage], layout.after(stage)
-        if after is None or layout.followed[after]:
-            leaves = 1 - U[:, stage, stage] / np.maximum(U[:, :, stage].sum(axis=1), 1e-300)
-            words = f'survivors left "{name}"'
-            check(
-                "durations",
-                words,
-                records.count(here & (end != stage)),
-                records.count(here),
-                leaves,
-            )
-    return [
-        Note(
-            f"The census disagrees with {what}, which the fit follows: {listing(cases)}. Check "
-            f"{what}, or let the census estimate those moves.",
-            serious=True,
-            code="moves-contradicted",
+        lived, after = (records.survival == 1) & (end >= 0) & (start == stage), layout.after(stage)
+        if not (n := records.count(lived)) or not (after is None or layout.followed[after]):
+            continue
+        left = records.count(lived & (end != stage))
+        leaves = (1 - U[:, stage, stage] / np.maximum(U[:, :, stage].sum(axis=1), 1e-300)).clip(
+            0, 1
         )
-        for what, cases in found.items()
-        if cases
-    ]
+        tails = bdtr(left, n, leaves).mean(), bdtr(n - left, n, 1 - leaves).mean()
+        if min(tails) < _UNLIKELY:
+            name, expected = layout.names[stage], n * leaves.mean()
+            cases.append(f'{left:,} of {n:,} survivors left "{name}", for {expected:,.0f} expected')
+    text = (
+        f"The census disagrees with durations, which the fit follows: {listing(cases)}. Check "
+        "durations, or let the census estimate those moves."
+    )
+    return [Note(text, serious=True, code="moves-contradicted")] if cases else []

@@ -34,15 +34,15 @@ def borrow(design: Design, own: DesignFit, whole: DesignFit, rng: np.random.Gene
         own.notes.append(Note(text, serious=True, code="borrowed"))
 
 
-def gathered(results: Mapping[str, Posterior]) -> list[Note]:
+def gathered(notes: Mapping[str, list[Note]]) -> list[Note]:
     """Each note once, with the groups that it concerns."""
     groups: dict[Note, list[str]] = {}
-    for name, result in results.items():
-        for note in dict.fromkeys(result.notes):
+    for name, of_group in notes.items():
+        for note in dict.fromkeys(of_group):
             groups.setdefault(note, []).append(name)
     return [
         note
-        if len(among) == len(results)
+        if len(among) == len(notes)
         else Note(f"{note[:-1]} ({'; '.join(among)}).", serious=note.serious, code=note.code)
         for note, among in groups.items()
     ]

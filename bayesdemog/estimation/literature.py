@@ -7,10 +7,10 @@ import pandas as pd
 from bayesdemog.analysis.published.reading import unreachable_notes
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import stream
-from bayesdemog.estimation.checks import scope_notes
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.estimation.effects import fitted_process
 from bayesdemog.estimation.given import form_notes
+from bayesdemog.estimation.review.checks import scope_notes
 from bayesdemog.evidence.census.design import SAMPLE_SIZES, Design
 from bayesdemog.lifecycle import Estimate, LifeCycle
 from bayesdemog.lifecycle.assemble import assemble

@@ -7,8 +7,8 @@ import numpy as np
 from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import Note, counted
-from bayesdemog.estimation.checks import point_matrices
 from bayesdemog.estimation.design_fit import DesignFit
+from bayesdemog.estimation.review.checks import point_matrices
 from bayesdemog.evidence.census.design import Design, make_design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import Counts
@@ -53,6 +53,8 @@ def find_lost(records: StagedTransitions) -> Lost | None:
     doubtful = max(
         count(died & ~lasting) / max(count(died), 1), count(missed) / max(count(lived), 1)
     )
+    if records.cycle.unseen_stage:  # there, dying unseen is what a lasting absence means
+        doubtful = 0.0
     earlier = count(missed & fates["seen"].to_numpy()) + count(fates["lost"].to_numpy())
     return Lost(records, lasting, recent, doubtful, earlier)
 

@@ -9,18 +9,26 @@ import pandas as pd
 from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError
 from bayesdemog.core.runtime import progress_bar, run_jobs, stream
-from bayesdemog.estimation.checks import damping_notes, deathless_notes, result_notes, scope_notes
-from bayesdemog.estimation.coarseness.classes import class_notes, classified
+from bayesdemog.estimation.coarseness.classes import classified
+from bayesdemog.estimation.coarseness.correction import class_correction
 from bayesdemog.estimation.design_fit import DesignFit, fit_design
 from bayesdemog.estimation.effects import fitted_process, with_cells
-from bayesdemog.estimation.given import contradiction_notes, form_notes
+from bayesdemog.estimation.given import duration_notes, form_notes
 from bayesdemog.estimation.groups import borrow, gathered, stack
 from bayesdemog.estimation.joint.integration import integrated
 from bayesdemog.estimation.joint.scope import detection_notes, is_joint, with_chances
-from bayesdemog.estimation.kernel_checks import kernel_notes
 from bayesdemog.estimation.literature import without_census
 from bayesdemog.estimation.lost import find_lost, lost_notes, widen
-from bayesdemog.estimation.seasons import by_season, with_whole_year
+from bayesdemog.estimation.outside import combine_counted
+from bayesdemog.estimation.review.checks import (
+    damping_notes,
+    deathless_notes,
+    result_notes,
+    scope_notes,
+)
+from bayesdemog.estimation.review.kernel_checks import kernel_notes
+from bayesdemog.estimation.review.populations import reviewed
+from bayesdemog.estimation.seasons import by_season, in_breeding_seasons, with_whole_year
 from bayesdemog.estimation.within import factor_notes
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.entries import with_entries
@@ -74,12 +82,14 @@ def _without_counts(
         continuous=continuous,
     )
     evidence = with_studies(evidence, followed, options.by) if followed else evidence
+    evidence = in_breeding_seasons(evidence, census)
     options, whole = replace(options, random=evidence.random), evidence.whole
     cells = sum(len(design.grid.seen) if design.grid else 1 for design in evidence.groups.values())
     require_room(options.draws, len(staged.cycle.stage_names), cells)
     fits = _fit_designs(evidence, options, executor, progress)
     rng = stream(options.seed, whole.fingerprint(), "outside")
     external, notes = staged.cycle.layout.draw_external(options.draws, rng)
+    notes += [] if joint else combine_counted(staged, whole, external)
     notes += stated_notes(staged.cycle, external, rng)
     notes += [*evidence.notes, *(kernel_notes(whole, fits[""]) if continuous else ())]
     notes += scope_notes(staged.cycle, options)
@@ -87,6 +97,7 @@ def _without_counts(
     if lost:
         years = "time" in options.random
         notes += lost_notes(lost, whole, fits[""], continuous=continuous, years=years)
+    correction = class_correction(staged, whole, fits[""]) if by_class else None
     results = {}
     for group, (name, design) in enumerate(evidence.groups.items()):
         if lost:
@@ -94,6 +105,8 @@ def _without_counts(
             widen(lost, evidence.group == group, design, fits[name], rng)
         if options.by:
             borrow(design, fits[name], fits[""], stream(options.seed, name, "borrow"))
+        if correction:
+            correction.apply(fits[name], stream(options.seed, "classes"))
         results[name] = _joined(design, fits[name], external, staged, options)
         if design.grid:
             rng = stream(options.seed, name, design.fingerprint(), "cells")
@@ -104,16 +117,17 @@ def _without_counts(
     result = results.get("") or stack(
         list(results.values()), evidence.labels, nested=evidence.nested
     )
-    notes = [*notes, *gathered(results)] if options.by else [*result.notes, *notes]
+    of_groups = gathered({name: group.notes for name, group in results.items()})
+    notes = [*notes, *of_groups] if options.by else [*of_groups, *notes]
     plain = uncrossed(result)
     notes += [] if joint else deathless_notes(whole, staged)
-    notes += [*result_notes(evidence, fits[""], plain), *contradiction_notes(staged, plain)]
+    notes += [*result_notes(evidence, fits[""], plain), *duration_notes(staged, plain)]
     notes += [*factor_notes(result), *detection_notes(result, joint=joint)]
-    notes += [*(class_notes(staged, whole, result) if by_class else ()), *damping_notes(result)]
+    notes += [*([correction.note] if correction else ()), *damping_notes(result)]
     notes += form_notes(whole.blueprint, {key: own.averaged for key, own in fits[""].rates.items()})
-    blueprint = None if result.process is None else whole.blueprint
-    result = replace(result, notes=notes, census=census, blueprint=blueprint)
-    return with_whole_year(result).settled()
+    result = replace(result, notes=notes, census=census, blueprint=whole.blueprint)
+    result.departures = correction.undoing if correction else None
+    return reviewed(with_whole_year(result), evidence, fits).settled()
 
 
 def _fit_designs(

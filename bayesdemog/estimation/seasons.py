@@ -1,18 +1,24 @@
 """A census that is made several times a year: each season is fitted apart, and then multiplied."""
 
 from dataclasses import replace
+from functools import cache
 
 from bayesdemog.analysis.seasons import periodic
 from bayesdemog.census import Census
-from bayesdemog.core.errors import InputError, Note, listing
+from bayesdemog.core.errors import InputError, Note, listing, suggest
+from bayesdemog.estimation.outside import Worth
+from bayesdemog.evidence.census.gathering import Evidence
 from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle.external import Estimate, Rate, Source
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
 
 
 def by_season(census: Census, cycle: LifeCycle, options: Options) -> tuple[LifeCycle, Options]:
     """The life cycle with a season's step, and the options with the seasons as groups."""
-    if not (seasons := census.detail.account.seasons):
+    seasons = census.detail.account.seasons
+    _check_births(cycle, options, [name for names in seasons.values() for name in names])
+    if not seasons:
         return cycle, options
     if options.random or "time" in options.by or any(not c.individual for c in options.covariates):
         raise InputError(
@@ -28,7 +34,65 @@ def by_season(census: Census, cycle: LifeCycle, options: Options) -> tuple[LifeC
         )
     ((column, names),) = seasons.items()
     by = tuple(dict.fromkeys((*options.by, column)))
-    return replace(cycle, step=1 / len(names)), replace(options, by=by)
+    return _per_season(cycle, len(names)), replace(options, by=by)
+
+
+def _check_births(cycle: LifeCycle, options: Options, seasons: list[str]) -> None:
+    """Refuse given births that do not say which of the census's seasons they come in."""
+    for at, path in enumerate(cycle.reproduction):
+        key = "life_cycle", "reproduction", at, "season"
+        for name in set(path.season or ()) - set(map(str, seasons)):
+            text = f'The census has no season "{name}". {suggest(name, seasons, what="seasons")}'
+            raise InputError(text, key=key)
+        if seasons and path._given and not path.season:
+            raise InputError(
+                "Births from another study would come in every season. Say which census their "
+                f'parents are counted at, as in season="{seasons[0]}".',
+                key=key,
+            )
+        if path.season and options.covariates:
+            text = "Given births of one season cannot go with covariates. Count the births instead."
+            raise InputError(text, key="covariates")
+
+
+def _per_season(cycle: LifeCycle, seasons: int) -> LifeCycle:
+    """The life cycle with a season's step, over which a given survival is spread evenly."""
+    layout, power = cycle.layout, 1 / (seasons * cycle.step)
+    if abs(power - 1) < 0.05:
+        return replace(cycle, step=1 / seasons)
+    if layout.known_columns or layout.known_moves or layout.durations:
+        raise InputError(
+            "The life cycle's given moves and durations would act in every season. State them for "
+            f"one season, and confirm that with step={1 / seasons:.3g}; or keep only one census of "
+            "each year.",
+            key=("life_cycle", "step"),
+        )
+
+    @cache  # one object used twice stays one draw
+    def spread(rate: Rate) -> Rate:
+        if not isinstance(rate, Source):
+            return float(rate**power)
+        given = Worth.given(rate)
+        mean = given.mean**power
+        error = power * mean * ((1 / given.mean - 1) / (given.n + 1)) ** 0.5 if given.mean else 0.0
+        return Estimate(float(f"{mean:.4g}"), round(error, 5), source=rate.source)
+
+    survival = {name: spread(rate) for name, rate in (cycle.known_survival or {}).items()}
+    return replace(cycle, step=1 / seasons, known_survival=survival)
+
+
+def in_breeding_seasons(evidence: Evidence, census: Census) -> Evidence:
+    """The evidence with each path's given births in its own seasons alone."""
+    if not (seasons := census.detail.account.seasons) or evidence.labels is None:
+        return evidence
+    groups, labels = {}, evidence.labels.get_level_values(next(iter(seasons)))
+    for (name, design), season in zip(evidence.groups.items(), labels, strict=True):
+        paths = zip(design.blueprint.cycle.reproduction, design.blueprint.given_counts, strict=True)
+        counts = [
+            {} if path.season and str(season) not in path.season else given for path, given in paths
+        ]
+        groups[name] = replace(design, blueprint=replace(design.blueprint, given_counts=counts))
+    return replace(evidence, groups=groups)
 
 
 def with_whole_year(result: Posterior) -> Posterior:

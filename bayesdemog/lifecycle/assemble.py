@@ -12,6 +12,7 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.lifecycle.blueprint import Blueprint, RateKey, RateKind, Slot
 from bayesdemog.lifecycle.cycle import LifeCycle
+from bayesdemog.lifecycle.dormancy import add_hidden_deaths
 from bayesdemog.lifecycle.external import ExternalRates, Shares
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 from bayesdemog.matrices import CELL, Matrices, wrap
@@ -43,7 +44,13 @@ def assemble(
         }
     survival, growth = _survival_and_growth(blueprint, estimates, external, shape)
     rates: dict[str, Any] = {}
-    notes = _set_known_moves(blueprint, external, survival, growth)
+    notes = []
+    if blueprint.returns:
+        alike = [0] * bool(crossing) + [
+            at - len(dims) - 1 for at, d in enumerate(dims) if d == "time"
+        ]
+        notes += add_hidden_deaths(blueprint, survival, growth, tuple(alike))
+    notes += _set_known_moves(blueprint, external, survival, growth)
 
     births = []
     for index, path in enumerate(cycle.reproduction):
@@ -121,14 +128,14 @@ def _survival_and_growth(
     survival = np.zeros(shape)
     growth = np.empty((*shape, shape[-1]))
     growth[...] = blueprint.open_moves
+    for stage, rate in cycle.layout.known_survival.items():
+        survival[..., stage] = external.rate(rate)
     for key, value in estimates.items():
         slot = blueprint.slots[key]
         if key.kind is RateKind.SURVIVAL:
             survival[..., slot.stages] = value[..., 0, :]
         elif key.kind.vital_rate is RateKind.GROWTH:
             growth[..., slot.targets[:, None], slot.stages] *= value[..., slot.outcomes, :]
-    for stage, rate in cycle.layout.known_survival.items():
-        survival[..., stage] = external.rate(rate)
     for stage, neighbour in blueprint.borrowed.items():
         survival[..., stage] = survival[..., neighbour]
     for stage, column in cycle.layout.known_columns.items():

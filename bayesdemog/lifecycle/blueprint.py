@@ -82,3 +82,4 @@ class Blueprint:
     borrowed: dict[int, int]  # stage: whose survival it takes
     bank_share: float  # of the seeds that recruits come from
     given_counts: list[dict[int, Rate]]  # by path and stage: mean counts that are not estimated
+    returns: bool = False  # the estimates count as unseen only those that come back

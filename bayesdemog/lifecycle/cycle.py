@@ -47,7 +47,9 @@ class LifeCycle(Printable):
     known
         Whole columns of U, ``{from: {to: rate}}``, for stages that the census does not follow.
     known_survival
-        Survival alone, for a stage or, by its column's name, a whole size block.
+        Survival alone, for a stage or, by its column's name, a whole size block. Here and in
+        ``known_moves``, an `Estimate` or `Trial` is combined with what the census shows of that
+        rate, and a plain number stays fixed.
     known_moves
         Single entries of U, ``{(from, to): rate}`` or ``{from: {to: rate}}``. The rest of each
         column is estimated.
@@ -57,8 +59,9 @@ class LifeCycle(Printable):
         stage lasts for life. Size classes and unordered stages that are left out, and stages in
         ``known`` or ``known_moves``, keep the moves that they would have had.
     duration_form
-        How the ages within a stage are spread: as in a ``"stationary"`` population (Crouse et al.
-        1987), or as in the ``"stable"`` one that grows at λ (Caswell 2001, ch. 6).
+        How the ages within a stage are spread: as in the ``"stable"`` population that grows at λ
+        (Caswell 2001, ch. 6), which gives the λ of a model with every age apart; or as in a
+        ``"stationary"`` one (Crouse et al. 1987), to repeat a paper that used that.
     correlations
         Between the yearly values of estimates that have a ``process_sd``: one number for every
         pair, or a list of ``(estimate, estimate, correlation)``, in which other pairs have 0.
@@ -91,7 +94,7 @@ class LifeCycle(Printable):
     known_survival: Mapping[str, Rate] | None = None
     known_moves: Mapping[str, Shares] | Mapping[tuple[str, str], Rate] | None = None
     durations: Mapping[str, float | Estimate] | None = None
-    duration_form: str = "stationary"
+    duration_form: str = "stable"
     correlations: Correlations = 0.0
     autocorrelation: float = 0.0
     impossible: Sequence[tuple[str, str]] = ()

@@ -76,6 +76,9 @@ class Reproduction:
         Multiplies the count, such as seeds per fruit: f is ``scale`` × the mean count.
     clonal
         Whether the offspring go into C instead of F.
+    season
+        In a census with seasons, the one at whose census the parents of given births are counted
+        (or a list of them). Births that the census counts need none.
     """
 
     count: str | Mapping[str, Rate] | None
@@ -85,6 +88,7 @@ class Reproduction:
     when: Condition | None = None
     scale: Rate = 1.0
     clonal: bool = False
+    season: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         one_of(self.timing, ("pre-breeding", "post-breeding"), "timing")
@@ -108,6 +112,13 @@ class Reproduction:
             if self.when is not None or self.parents is not None:
                 text = "cannot go with a count given by stage, which already names the parents."
                 raise refusal("when" if self.parents is None else "parents", text)
+        if self.season is not None:
+            settle(self, season=tuple(str(name) for name in several(self.season)))
+            if not self._given:
+                text = (
+                    "is for births that are given. The census shows when those that it counts come."
+                )
+                raise refusal("season", f"{text} Leave it out.")
         if self._post_breeding and isinstance(self.into, Recruits) and self.into.bank:
             raise InputError(
                 'Recruits from a seed bank need timing="pre-breeding": seed counted at one census '
@@ -118,6 +129,12 @@ class Reproduction:
     @property
     def _post_breeding(self) -> bool:
         return self.timing == "post-breeding"
+
+    @property
+    def _given(self) -> bool:
+        """Whether the census has no part in it."""
+        counted = isinstance(self.count, str) or self.when is not None
+        return not (counted or isinstance(self.into, Recruits))
 
     @property
     def _unit(self) -> str:

@@ -48,6 +48,10 @@ class SizeClasses:
         The scale on which curves are fitted: ``"log"``, ``"sqrt"`` or ``"linear"``.
     where
         A condition that an individual must meet to be in these classes.
+    within
+        Whose rates a class has. With ``"auto"`` they are those of its members in the stable
+        population, where that clearly changes λ. With ``"measured"`` they are always those of the
+        individuals that were measured in it.
     """
 
     column: str
@@ -60,11 +64,13 @@ class SizeClasses:
     names: Sequence[str] | None = None
     scale: str = "log"
     where: Condition | None = None
+    within: str = "auto"
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str):
             raise refusal("column", f"must be the name of a column, not {self.column!r}.")
         one_of(self.scale, ("log", "sqrt", "linear"), "scale")
+        one_of(self.within, ("auto", "measured"), "within")
         one_of(self.spacing, SPACINGS, "spacing")
         settle(self, minimum=whole_number(self.minimum, "minimum", least=0))
         if (self.breaks is None) == (self.n is None):

@@ -136,6 +136,7 @@ def path_words(path: Reproduction) -> str:
         if path._post_breeding
         else "counted at the start of the step"
     )
+    timing += f" in {listing(path.season)}" if path.season else ""
     kind = "clonal" if path.clonal else "sexual"
     return f"{kind}, {path.timing}: {made}, {timing}; each unit gives {into}"
 

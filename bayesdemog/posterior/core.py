@@ -58,6 +58,8 @@ class Posterior:
     process: xr.Dataset | None = None  # with effects; see process.py
     blueprint: Blueprint | None = None  # for building matrices from the process
     population: xr.Dataset | None = None  # with counts; see `abundance`
+    departures: xr.Dataset | None = None  # of years and sites from a fit that pools them
+    replay: pd.DataFrame | None = None
     classified: StagedTransitions | None = None  # a loaded fit has none until `staged` is read
 
     @property
@@ -164,6 +166,11 @@ class Posterior:
         """Whether new years can be drawn, from year effects or from a stated ``process_sd``."""
         timeless = self.process is not None and "time" not in self.process.coords
         return self.has_year_effects or (timeless and bool(self.life_cycle.layout.varying))
+
+    @property
+    def allows_for_years(self) -> bool:
+        """Whether the finding is long-run growth through good and bad years."""
+        return self.has_years or (self.departures is not None and "year_shift" in self.departures)
 
     @property
     def has_year_effects(self) -> bool:

@@ -106,17 +106,20 @@ def _at[P: Posterior](fit: P, dim: str, label: Any) -> P:
         return table[table[column] == label].drop(columns=column).reset_index(drop=True)
 
     members: dict[str, Any] = {"rates": arrays(fit.rates)}
-    if fit.process is not None:
-        members["process"] = arrays(fit.process)
+    for name in "process", "departures":
+        if (data := getattr(fit, name)) is not None:
+            members[name] = arrays(data)
     for name in MATRICES:
         if (matrices := getattr(fit, name)) is not None:
             own = matrices.sel(**{dim: label}) if dim in matrices.dims else copy(matrices)
             members[name], own.notes = own, []
     if dim == fit.season:
-        members["typical"] = None
+        members["typical"] = members["departures"] = None
     if dim in fit.options.by:
         tables = {name: getattr(fit, name) for name in ROWS}
         members |= {name: rows(table) for name, table in tables.items() if table is not None}
+        if fit.replay is not None and dim in fit.replay.columns.drop("time"):
+            members["replay"] = rows(fit.replay)
         members["counts"] = fit.counts.xs(label, level=dim)
     return replace(fit, **members).settled()
 

@@ -1,4 +1,4 @@
-"""A fit of crossed states as one of stages alone, to set beside the census's own counts."""
+"""A fit in the terms of its census, to set beside the census's own counts."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,8 +8,36 @@ import xarray as xr
 
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.evidence.census.levels import find_levels
+from bayesdemog.lifecycle.dormancy import as_counted
 from bayesdemog.matrices import CELL, wrap
 from bayesdemog.posterior.core import MATRICES, Posterior
+
+
+def as_measured[P: Posterior](fit: P) -> P:
+    """The fit `uncrossed`, and with each size class's rates for the sizes measured in it."""
+    fit = uncrossed(fit)
+    if fit.departures is None or "measured_U" not in fit.departures:
+        return fit
+    A, U, fecundity = (
+        fit.departures[f"measured_{name}"].variable for name in ("A", "U", "fecundity")
+    )
+    U = fit.matrices.U * U
+    data = xr.Dataset({"U": U, "F": (fit.matrices.A * A - U).clip(min=0)})
+    rates = _with_fates(fit.rates, U).assign(fecundity=fit.rates["fecundity"] * fecundity)
+    return replace(fit, matrices=wrap(data, fit.matrices.step), rates=rates)
+
+
+def counted_rates(fit: Posterior) -> xr.Dataset:
+    """The rates as a census counts them, with deaths in an unseen stage falling just before it."""
+    if fit.blueprint is None or not fit.blueprint.returns:
+        return fit.rates
+    U = fit.matrices.U
+    return _with_fates(fit.rates, U.copy(data=as_counted(fit.blueprint, U.values, U.values)))
+
+
+def _with_fates(rates: xr.Dataset, U: xr.DataArray) -> xr.Dataset:
+    survival = U.sum("to_stage")
+    return rates.assign(survival=survival, growth=U / survival.clip(min=1e-300))
 
 
 def uncrossed[P: Posterior](fit: P) -> P:

@@ -1,7 +1,8 @@
 """A fit's main findings: as a table, as text, and for ArviZ."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,7 +14,7 @@ from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import quietly
 from bayesdemog.core.errors import Note, counted, failures
-from bayesdemog.core.printing import chance_words
+from bayesdemog.core.printing import chance_words, note_lines
 from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.joint.fitting import CHANCES
 from bayesdemog.evidence.grid import INTERACTION
@@ -21,9 +22,11 @@ from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import TYPICAL, select
 from bayesdemog.report.subjects import is_exact
+from bayesdemog.tables.values import label
 
 _WIDTH = 100
 _MOST_CHANCES = 16
+_MOST_TOTALS = 10
 _NEW_YEARS = 200  # for each draw of long-run growth
 _LONG_RUN: WeakKeyDictionary[Posterior, xr.DataArray] = WeakKeyDictionary()
 
@@ -32,10 +35,16 @@ def long_run_growth(fit: Posterior) -> xr.DataArray:
     """Draws of the growth rate that is the finding, for each group.
 
     With year effects it is the stochastic growth rate over new years, at the typical site, and
-    comes from at most a thousand draws.
+    comes from at most a thousand draws. A fit that pools its years is shifted to allow for others.
     """
-    if not fit.has_years:
-        return analysis.growth_rate(fit.headline)
+    growth = _over_new_years(fit) if fit.has_years else analysis.growth_rate(fit.headline)
+    if fit.departures is None or "year_shift" not in fit.departures:
+        return growth
+    shift = fit.departures["year_shift"].variable[: len(growth)]
+    return growth.copy(data=growth * np.exp(shift)).rename("stochastic_growth_rate")
+
+
+def _over_new_years(fit: Posterior) -> xr.DataArray:
     if fit not in _LONG_RUN:
         assert fit.process is not None
         template = fit.headline.A.isel(to_stage=0, from_stage=0, drop=True)
@@ -64,10 +73,15 @@ def realised_growth(fit: Posterior) -> xr.DataArray:
 
 
 def trend(fit: Posterior) -> xr.DataArray:
-    """Draws of the growth in numbers. They are NaN where only apparent survival is known."""
+    """Draws of the growth in numbers. They are NaN where the fit can give no verdict."""
     if fit.options.immigration:
         return realised_growth(fit)
-    return long_run_growth(fit) * (np.nan if fit.apparent else 1)
+    growth = long_run_growth(fit).copy()
+    for place in np.ndindex(growth.shape[1:]):
+        labels = {d: growth[d].values[i] for d, i in zip(growth.dims[1:], place, strict=True)}
+        if fit.apparent or gap_words(fit, labels) or not fit.life_cycle.reproduction:  # type: ignore[arg-type]
+            growth[:, *place] = np.nan
+    return growth
 
 
 def _simulated_growth(fit: Posterior, draws: int) -> Array:
@@ -103,7 +117,7 @@ def summary(fit: Posterior, matrices: Matrices, prob: float) -> pd.DataFrame:
     """The main quantities of ``matrices``, which are the fit's headline or some of its draws."""
     table = matrix_summary(matrices, prob)
     with quietly():
-        others = [long_run_growth(fit)] if fit.has_years else []
+        others = [long_run_growth(fit)] if fit.allows_for_years else []
         others += [] if fit.abundance is None else [realised_growth(fit)]
         for other in others:
             notes = table.attrs
@@ -127,16 +141,23 @@ def describe(fit: Posterior) -> str:
             ["The fit did not converge, so no estimate is shown.", *_note_lines(notes)]
         )
     growth, variation = long_run_growth(fit), fit.variation_of("time", "site", INTERACTION)
-    name = "Long-run λ" if fit.has_years else "λ"
-    if fit.local:
-        name = "Long-run local λ" if fit.has_years else "Local λ"
+    name = ("Long-run local λ" if fit.local else "Long-run λ") if fit.allows_for_years else "λ"
+    name = "Local λ" if fit.local and not fit.allows_for_years else name
     groups = [dim for dim in matrices.dims if dim != "draw"]
     lines = []
     for place in np.ndindex(*(matrices.sizes[dim] for dim in groups)):
         draws = growth.isel(dict(zip(groups, place, strict=True)))
-        label = "".join(f"{dim} {draws[dim].item()}: " for dim in groups)
-        lines.append(label + name + _finding(draws.values, matrices.step, verdict=not fit.local))
+        labels = {dim: draws[dim].item() for dim in groups}
+        gap = gap_words(fit, labels)
+        verdict = bool(fit.life_cycle.reproduction) and not (fit.local or gap)
+        line = "".join(f"{dim} {value}: " for dim, value in labels.items()) + name
+        line += _finding(draws.values, matrices.step, verdict=verdict)
+        lines.append(line + f"; no verdict, since the totals disagree: {gap}" * bool(gap))
+    if fit.allows_for_years and not (fit.has_years or groups):
+        pooled = _interval(analysis.growth_rate(matrices).values)
+        lines.append(f"In the years studied alone, λ = {pooled}")
     lines += _open_population(fit)
+    lines += _replay_lines(fit)
     lines += _chances(fit) if fit.joint else []
     if variation is not None and not groups:
         lines += ["", "Standard deviations, on each rate's link scale"]
@@ -201,12 +222,42 @@ def _chances(fit: Posterior) -> list[str]:
 
 
 def _note_lines(notes: Sequence[Note]) -> list[str]:
-    marks = {True: "  ! ", False: "  - "}
-    lines = [
-        textwrap.fill(note, _WIDTH, initial_indent=marks[note.serious], subsequent_indent="    ")
-        for note in notes
-    ]
-    return ["", "Notes", *lines] if notes else []
+    return ["", "Notes", *note_lines(notes, "fit.notes and the report")] if notes else []
+
+
+def gap_words(fit: Posterior, labels: Mapping[str, Any]) -> str:
+    """How the totals of one group disagree with the model; nothing if they agree."""
+    if (rows := fit.replay) is None:
+        return ""
+    for dim in labels.keys() & set(rows.columns[: rows.columns.get_loc("time")]):
+        rows = rows[rows[dim] == labels[dim]]
+    return str(rows["gap"].iloc[0])
+
+
+def replay_words(fit: Posterior) -> str:
+    """What the totals of the replay are of."""
+    if fit.abundance is not None:
+        return "Counts"
+    searched = fit.fitted_census.detail.fates["searched"].any()
+    return "Marked individuals met again" if fit.joint and not searched else "Totals"
+
+
+def _replay_lines(fit: Posterior) -> list[str]:
+    """The totals seen and replayed: at a few times or, with groups, at each one's last."""
+    if (table := fit.replay) is None:
+        return []
+    if groups := list(table.columns[: table.columns.get_loc("time")]):
+        table = table.groupby(groups, sort=False).tail(1).iloc[:_MOST_TOTALS]
+    else:
+        table = table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_TOTALS).round())]
+    rows = {name: table[name].map(label) for name in groups}
+    rows["time"] = table["time"].round(2).map(label)
+    rows |= {
+        "seen": table["seen"].map("{:,.0f}".format),
+        "model": table["expected"].map("{:,.0f}".format),
+    }
+    text = pd.DataFrame(rows).T.to_string(header=False, line_width=_WIDTH)
+    return ["", f"{replay_words(fit)}, seen and replayed by the model", textwrap.indent(text, "  ")]
 
 
 def _interval(draws: np.ndarray, digits: int = 3) -> str:

@@ -18,7 +18,7 @@ from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_labels, select
-from bayesdemog.posterior.stages import uncrossed
+from bayesdemog.posterior.stages import as_measured, counted_rates
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import checked_choice
 from bayesdemog.simulation.encounters import history_checks
@@ -52,7 +52,8 @@ def predictive_check(
     """
     _require_fit(fit)
     rng = stream(fit.seed if seed is None else seed, "predictive_check")
-    fit = uncrossed(fit)
+    fit = as_measured(fit)
+    fit = replace(fit, rates=counted_rates(fit))
     group = np.zeros(0, np.intp) if fit.census is None else row_groups(fit.staged, fit.matrices)
     rows = []
     parts = [_offspring] if fit.joint else [_deaths, _moves, _offspring]

@@ -18,6 +18,7 @@ def blueprint_spec(blueprint: Blueprint) -> dict[str, Any]:
         "open_moves": blueprint.open_moves.astype(int).tolist(),
         "borrowed": list(blueprint.borrowed.items()),
         "bank_share": blueprint.bank_share,
+        "returns": blueprint.returns,
         "given_counts": [list(stages) for stages in blueprint.given_counts],
     }
 
@@ -34,4 +35,5 @@ def blueprint_from(spec: dict[str, Any], cycle: LifeCycle) -> Blueprint:
         named = {j: rate for name, rate in counts.items() for j in cycle.layout.find(name, "count")}
         given.append({stage: named.get(stage, 1.0) for stage in stages})
     moves, borrowed = np.array(spec["open_moves"], bool), dict(spec["borrowed"])
-    return Blueprint(cycle, slots, moves, borrowed, spec["bank_share"], given)
+    returns = spec.get("returns", False)
+    return Blueprint(cycle, slots, moves, borrowed, spec["bank_share"], given, returns)

@@ -32,10 +32,10 @@ from bayesdemog.posterior.core import MATRICES, ROWS, Posterior
 from bayesdemog.posterior.options import MOST_BYTES, Options
 
 FORMAT = "bayesdemog fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SEAL = b"SHA-256:"  # with the checksum, after the end of the netCDF content
-_ARRAYS = ("rates", "process", "population")
-_TABLES = ("counts", *ROWS)
+_ARRAYS = ("rates", "process", "population", "departures")
+_TABLES = ("counts", "replay", *ROWS)
 
 
 def write(fit: Posterior, path: str | PathLike[str]) -> None:

@@ -28,7 +28,8 @@ def upgrade(fit: Posterior) -> None:
         names[f"outside_{i}"] = saved_name("external", paths[source])
         names[f"share_{i}"] = saved_name("share", paths[source])
     fit.process = fit.process.drop_vars("tally").rename(names)
-    fit.blueprint = replace(blueprint, slots={key: blueprint.slots[key] for key in order})
+    slots = {key: blueprint.slots[key] for key in order}
+    fit.blueprint = replace(blueprint, slots=slots, returns=False)
 
 
 def _sources(cycle: LifeCycle) -> list[Estimate | Trial]:

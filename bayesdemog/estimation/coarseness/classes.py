@@ -1,4 +1,4 @@
-"""Size classes to which λ owes little: chosen for ``n=``, and otherwise suggested in a note."""
+"""Size classes that are left to the data, cut so that λ owes little to them."""
 
 from __future__ import annotations
 
@@ -7,24 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import Note, listing
 from bayesdemog.estimation.coarseness.mesh import UNSEEN, Mesh, make_mesh
-from bayesdemog.evidence.census.design import Design, make_design
+from bayesdemog.evidence.census.design import make_design
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.lifecycle import LifeCycle, SizeClasses
 from bayesdemog.lifecycle.breaks import cheapest_cuts
 from bayesdemog.lifecycle.layout import Block
-from bayesdemog.posterior.core import Posterior
 
 type Cuts = Mapping[Block, Index]  # the cells at which each class but the first begins
 
 _MATTERS = 0.005  # a change in λ
-_DRAWS = 300  # that are enough for the width of an interval
 _FEWEST = 5  # individuals in a class
-_MOST_ADDED = 15  # classes
 _SPREAD_COST = 0.1  # so that a class is not kept wide because two errors in it happen to cancel
 _NOISE_COST = 0.2  # of a class's sampling error, so that none that matters rests on a handful
 
@@ -53,48 +49,10 @@ def classified(census: Census, cycle: LifeCycle) -> StagedTransitions:
     stages = [moved.get(stage, stage) for stage in records.cycle.stages]  # type: ignore[arg-type]
     records = stage_transitions(census, replace(records.cycle, stages=stages))
     text = (
-        f"Even classes would put λ about {_amount(bias)}, so they were cut to leave about "
+        f"Even classes would put λ about {amount(bias)}, so they were cut to leave about "
         f'{left:.3f}: {_stated(mesh, cuts)}. Give spacing="even" to keep them even.'
     )
     return replace(records, notes=[*records.notes, Note(text, code="classes-moved")])
-
-
-def class_notes(records: StagedTransitions, design: Design, result: Posterior) -> list[Note]:
-    """Say how much λ owes to its classes, if that is much beside its interval."""
-    if (mesh := make_mesh(records, design)) is None:
-        return []
-    A = result.headline.A.values[:_DRAWS]
-    if not (mesh.clear_bias() > _MATTERS / 2 and np.isfinite(A).all()):
-        return []
-    growth = dominant_root(A).reshape(len(A), -1)
-    lower, upper = np.quantile(growth, [0.025, 0.975], axis=0)
-    clear, error = mesh.clear_bias(), float(np.median(upper - lower)) / 4
-    if not clear > error:
-        return []
-    bias = mesh.bias(mesh.stage)
-    text = (
-        f"The size classes put λ about {_amount(bias)}, which its interval does not allow for. "
-        "Each class has the rates of those measured in it, but newborns and slow growers are "
-        "not like them."
-    )
-    blocks = [block for block in records.cycle.layout.blocks if block.sizes and not block.aged]
-    found = {b: _best_cuts(mesh, b, len(b.stages) + _MOST_ADDED, 0) for b in blocks}
-    best, left = None, abs(bias) / 2
-    for added in range(_MOST_ADDED + 1):
-        cuts = {b: own[: len(b.stages) + added][-1] for b, own in found.items() if own}
-        if cuts and (rest := abs(mesh.bias(_joined(mesh, cuts)))) < left:
-            best, left = cuts, rest
-        if best and left < 0.75 * error:
-            break
-    if best:
-        text += f" These would leave about {left:.3f}: {_stated(mesh, best)}."
-    else:
-        text += " Too few were measured for finer classes to mend it. Follow more of the smallest."
-    if mesh.assumed.any():
-        text += " Entrants were taken to be like the smallest measured; an entry would settle that."
-    turns = ((lower > 1) & (lower - bias < 1 - error)) | ((upper < 1) & (upper - bias > 1 + error))
-    serious = clear > _MATTERS and (clear > 2 * error or turns.any())
-    return [Note(text, serious=bool(serious), code="coarse-classes")]
 
 
 def _best_cuts(mesh: Mesh, block: Block, most: int, minimum: int) -> list[Index]:
@@ -148,5 +106,6 @@ def _stated(mesh: Mesh, cuts: Cuts) -> str:
     return listing(f'breaks=[{breaks}] for "{label}"' for label, breaks in lists.items())
 
 
-def _amount(bias: float) -> str:
+def amount(bias: float) -> str:
+    """A bias of λ in words."""
     return f"{abs(bias):.3f} too {'high' if bias > 0 else 'low'}"

@@ -18,6 +18,7 @@ from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.lifecycle.assemble import assemble, share_column
+from bayesdemog.lifecycle.dormancy import as_counted
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.lifecycle.layout import Block
 from bayesdemog.rates.condensing import distinct
@@ -46,6 +47,8 @@ class Mesh:
         ``(cell, lender)``: the weight of one record of the lender in the cell's rates.
     assumed
         The cells of entrants whose size nothing states or shows.
+    fecundity
+        By path and cell, the mean count.
     """
 
     U: Array
@@ -56,6 +59,7 @@ class Mesh:
     seen: Array
     lent: Array
     assumed: Flags
+    fecundity: list[Array]
 
     @cached_property
     def triple(self) -> tuple[float, Array, Array]:
@@ -80,8 +84,15 @@ class Mesh:
         joined = members.T @ (self.U + self.F) @ within
         return float(np.linalg.eigvals(joined).real.max()) - self.triple[0]
 
-    def clear_bias(self) -> float:
-        """The size of the life cycle's own bias, less the luck of who was measured and lived."""
+    def weights(self) -> Array:
+        """``(2, cell, stage)``: the cells of each stage as measured, and in the stable population."""
+        measured = self._within(self.stage)
+        stable = self.triple[1] + 1e-12 * measured
+        shares = np.array([measured, stable / np.bincount(self.stage, stable)[self.stage]])
+        return shares[..., None] * np.eye(self.stage.max() + 1)[self.stage]
+
+    def noise(self) -> float:
+        """The error of the life cycle's own bias, from the luck of who was measured and lived."""
         _, stable, value = self.triple
         shares, n, totals, squares = (
             np.bincount(self.stage, own)
@@ -90,7 +101,11 @@ class Mesh:
         variance = np.abs(squares * n - totals**2) / np.maximum(n, 1) ** 3
         influence = (stable - shares[self.stage] * self._within(self.stage)) @ self.lent
         noise = shares**2 @ variance + influence**2 @ (self.seen * self.variance)
-        return abs(self.bias(self.stage)) - float(np.sqrt(noise))
+        return float(np.sqrt(noise))
+
+    def clear_bias(self) -> float:
+        """The size of that bias, less its error."""
+        return abs(self.bias(self.stage)) - self.noise()
 
     def error(self) -> float:
         """Roughly the standard error of λ that the census's sample sizes allow."""
@@ -224,7 +239,10 @@ class _Builder:
         self.seen = self.count(self.start, records.weight * ~np.isnan(records.survival))
         plain = {tally.key: tally.plain_rates for tally in design.tallies}
         matrices = assemble(design.blueprint, plain, ExternalRates(), {})[1]
-        self.counted, A = matrices.U.values, matrices.A.values
+        self.counted, A = (
+            as_counted(design.blueprint, m.values, matrices.U.values)
+            for m in (matrices.U, matrices.A)
+        )
         stable = _triple(A)[1]
         self.arriving = A @ stable, (A - self.counted * self.layout.followed) @ stable
         self.entrants, self.assumed = self._entrants()
@@ -262,10 +280,12 @@ class _Builder:
                 )
             U[:, cell] = self.spread(self.counted[:, self.stage[cell]], shape)
         F = np.zeros(U.shape)
-        for index, path in enumerate(self.records.cycle.reproduction):
-            young = np.outer(self._into(index), self._fecundity(index))
+        paths = list(enumerate(self.records.cycle.reproduction))
+        counts = [self._fecundity(index) for index, _ in paths]
+        for index, path in paths:
+            young = np.outer(self._into(index), counts[index])
             F += young @ U if path._post_breeding else young
-        return Mesh(U, F, self.stage, lower, self.width, self.seen, lent, self.assumed)
+        return Mesh(U, F, self.stage, lower, self.width, self.seen, lent, self.assumed, counts)
 
     def _entrants(self) -> tuple[Array, Flags]:
         """How those that given rates bring in are spread, and the cells where that is assumed."""

@@ -21,6 +21,7 @@ from bayesdemog.evidence.grid import SiteYearGrid
 from bayesdemog.evidence.tally import Binary, Counts, Tally, tally_fields
 from bayesdemog.lifecycle.blueprint import Blueprint, RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle
+from bayesdemog.lifecycle.external import Estimate, Trial
 from bayesdemog.lifecycle.layout import Block
 from bayesdemog.tables.values import are_whole
 
@@ -125,7 +126,8 @@ class _Draft:
         if len({str(key) for key in slots}) < len(self.tallies):
             raise InputError("Two blocks of stages come out with one name. Rename a stage.")
         given = [offspring.fixed for offspring in self.records.offspring]
-        blueprint = Blueprint(cycle, slots, self.open_moves, self.borrowed, bank_share, given)
+        parts = self.open_moves, self.borrowed, bank_share, given, _only_returns(self.records)
+        blueprint = Blueprint(cycle, slots, *parts)
         sharing = [note for own in recruits.values() for note in own.sharing]
         sources = {path: own.sources for path, own in recruits.items() if own.sources}
         return Design(blueprint, self.tallies, self._sample_sizes(), self.notes, sharing, sources)
@@ -143,6 +145,7 @@ class _Draft:
                 table[tally.stages, 3] = np.maximum(table[tally.stages, 3], tally.individuals)
                 if tally.rate is not RateKind.FLOWERING:
                     table[tally.stages, 4] += tally.counts[0] * tally.unit
+        moved &= start.stage >= 0
         table[:, 2] = np.bincount(start.stage[moved], start.weight[moved], len(table))
         return pd.DataFrame(table, pd.Index(self.cycle.layout.names, name="stage"), SAMPLE_SIZES)
 
@@ -220,12 +223,38 @@ def _estimates_survival(cycle: LifeCycle) -> Flags:
     return cycle.layout.followed & ~cycle.layout.fatal & ~given
 
 
+def _informs_survival(records: StagedTransitions) -> Flags:
+    """The stages whose outside survival has an error, and is to be combined with their records."""
+    layout, informed = records.cycle.layout, np.zeros(len(records.cycle.layout.names), bool)
+    recorded = (
+        np.unique(records.at_risk.stage[~np.isnan(records.survival)])
+        if layout.known_survival
+        else []
+    )
+    for source in set(layout.known_survival.values()) - set(layout.varying):
+        stages = [
+            j
+            for j, rate in layout.known_survival.items()
+            if rate is source and layout.names[j] != layout.unseen
+        ]
+        if isinstance(source, Trial) or (isinstance(source, Estimate) and source.se):
+            informed[stages] = np.isin(stages, recorded).any()
+    return informed
+
+
+def _only_returns(records: StagedTransitions) -> bool:
+    """Whether there is an unseen stage, and nobody is known to have died in it."""
+    layout = records.cycle.layout
+    if layout.unseen is None:
+        return False
+    return not (records.survival[records.start.stage == layout.index(layout.unseen)] == 0).any()
+
+
 def _add_survival(draft: _Draft, block: Block, axis: Axis, rows: Flags) -> None:
     records, cycle = draft.records, draft.cycle
-    wanted = _estimates_survival(cycle)
+    wanted = _estimates_survival(cycle) | _informs_survival(records)
     unseen = cycle.layout.index(cycle.unseen_stage) if cycle.unseen_stage else -1
-    died = records.survival[records.start.stage == unseen] == 0
-    if unseen in block.stages and wanted[unseen] and not died.any():
+    if unseen in block.stages and wanted[unseen] and _only_returns(records):
         wanted[unseen] = False
         _borrow_survival(draft, unseen)
     stages = block.stages[wanted[block.stages]]
@@ -254,10 +283,9 @@ def _borrow_survival(draft: _Draft, unseen: int) -> None:
     draft.borrowed[unseen] = neighbour = int(others[entries.argmax()])
     draft.notes.append(
         Note(
-            f'Only those that return are known to have been "{names[unseen]}", so its '
-            f'survival would be 1 by construction. It is taken from "{names[neighbour]}", '
-            "which enters it most often; give known_survival if you know better.",
-            serious=True,
+            f'Only those that return are known to have been "{names[unseen]}", so the census '
+            f'cannot show its survival. It is taken to be that of "{names[neighbour]}", which '
+            "enters it most often. That decides in which stage deaths fall, and not λ.",
             code="unseen-survival",
         )
     )

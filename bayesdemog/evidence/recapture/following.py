@@ -283,6 +283,7 @@ def with_studies(evidence: Evidence, followed: Followed, by: tuple[str, ...]) ->
     def joined(design: Design, rows: Flags) -> Design:
         own = {field.name: getattr(design, field.name) for field in fields(design)}
         own["notes"] = [note for note in design.notes if note.code not in SUPERSEDED]
+        own["blueprint"] = replace(design.blueprint, returns=False)
         return FollowedDesign(**own, study=_study(followed, design, rows))
 
     needless = superseded(records.census)

@@ -21,7 +21,7 @@ from bayesdemog.rates.likelihoods import SHAPE_PRIOR, dirichlet
 from bayesdemog.rates.model import RateModel
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.individuals import RegressionModel
-from bayesdemog.rates.stages.separate import SeparateModel, SeparateNegbinModel
+from bayesdemog.rates.stages.separate import TAIL, SeparateModel, SeparateNegbinModel
 from bayesdemog.rates.stages.smooth import SmoothModel
 
 SCATTER_PRIOR = (5.5, 1.5)  # of the log concentration of a cell's moves around the shared column
@@ -169,6 +169,8 @@ class _Separate(CellModel):
             "filler": filler[:, None].astype(float),
             "mass": ((model.shapes - counts) * seen / np.bincount(pool))[:, pool, None],
             "decay": np.array([priors.fecundity_rate / priors.fecundity_shape]),
+            "tail": ((model.shapes - counts + TAIL) * seen / np.bincount(pool))[:, pool, None],
+            "ceiling": np.array([getattr(model, "ceiling", np.inf)]),
             "normal_mean": start[:, None],
             "normal_weight": (np.arange(len(start)) >= len(logs))[:, None] / spread[:, None],
         }

@@ -119,7 +119,11 @@ class CellLikelihood:
             return total + (data["mass"] * xp.log(rates + 1 - data["seen"] + TINY)).sum(axis=(0, 1))
         # The prior is on the mean of the cells seen, as it is in a fit without effects.
         means = rates * (data["cell_share"].T @ xp.exp(shift)) + 1 - data["seen"]
-        return total + (data["mass"] * (xp.log(means) - data["decay"] * means)).sum(axis=(0, 1))
+        prior = data["mass"] * (xp.log(means) - data["decay"] * means)
+        if self.family == "negbin":
+            odds = means / likelihoods.negbin_shape(theta[-1], xp)
+            prior -= data["tail"] * xp.log1p(odds) + (means / data["ceiling"]) ** 2 / 2
+        return total + prior.sum(axis=(0, 1))
 
     def _of_counts(self, theta: Any, means: Any, shift: Any, data: Data, xp: Any) -> Any:
         counts, sizes, factor = data["cell_counts"], data["cell_sizes"], xp.exp(shift)

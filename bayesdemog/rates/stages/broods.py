@@ -71,7 +71,7 @@ class _Part:
 
     def __init__(self, models: Sequence[RateModel]) -> None:
         self._fitted, self._tally = maximised(models), models[0].tally
-        weigh(self._fitted, models[0], "")
+        weigh(self._fitted, models[0], self._tally.label)
         best = max(self._fitted, key=lambda candidate: candidate.weight)
         self.k, self.log_likelihood = best.model.k, best.maximum.log_likelihood
         if not isinstance(self._tally, Counts):  # the order of the records matters to the whole

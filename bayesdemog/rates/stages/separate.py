@@ -24,7 +24,9 @@ from bayesdemog.rates.model import RateModel
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.stages.survival import pooled_share
 
-_TAIL = 0.5  # with the gamma's shape, makes a negative binomial mean over its shape beta-prime
+TAIL = 0.5  # with the gamma's shape, makes a negative binomial mean over its shape beta-prime
+_CEILING = 4.0  # times the largest count
+_MOST_REDRAWS = 50
 _LEAST_SHARE = 0.2  # of the prior of a yes or no that each keeps, in a stage with many records
 _HALF_FLOOR = 20.0  # the records at which it keeps half of that
 _LOG_SHAPES = np.linspace(-10, 16, 261)
@@ -40,6 +42,15 @@ def _log_gamma(z: Any, shape: Any, xp: Any) -> tuple[Any, Any]:
     return value, (shape * value - xp.exp(value) + xp.log1p(stretch * xp.expit(-z))).sum(axis=0)
 
 
+def ceiling(tally: Counts) -> float:
+    """The scale of a half-normal factor in the prior of each negative binomial mean.
+
+    A few clumped counts hardly bound their mean from above, so without it a thin stage would now
+    and then have millions of offspring.
+    """
+    return _CEILING * float(np.max(np.maximum(tally.outcome, 1) / tally.exposure, initial=1))
+
+
 def _gammas_density(theta: Any, data: Data, xp: Any) -> Any:
     return _log_gamma(theta, data["shapes"], xp)[1]
 
@@ -48,8 +59,10 @@ def _negbin_density(theta: Any, data: Data, xp: Any) -> Any:
     """The log of the shape, then the log of each pool's mean."""
     shape = likelihoods.negbin_shape(theta[0], xp)
     log_odds = theta[1:] - xp.log(shape)
-    prior = data["first"] * log_odds - (data["first"] + _TAIL) * xp.softplus(log_odds)
-    likelihood = likelihoods.negbin(xp.exp(theta[1:])[data["pool"]][None], shape, data, xp)
+    prior = data["first"] * log_odds - (data["first"] + TAIL) * xp.softplus(log_odds)
+    means = xp.exp(theta[1:])
+    prior -= (means / data["ceiling"]) ** 2 / 2
+    likelihood = likelihoods.negbin(means[data["pool"]][None], shape, data, xp)
     return likelihood + prior.sum(axis=0) + likelihoods.normal(theta[:1], *likelihoods.SHAPE_PRIOR)
 
 
@@ -188,7 +201,8 @@ class SeparateNegbinModel(SeparateModel):
         self, name: str, tally: Tally, pool: Index, statistics: Data, priors: Priors
     ) -> None:
         super().__init__(name, tally, pool, statistics, priors)
-        self.k += 1
+        assert isinstance(tally, Counts)
+        self.k, self.ceiling = self.k + 1, ceiling(tally)
 
     def _best_log_likelihood(self, rates: Array) -> float:
         grid = _LOG_SHAPES[::5]
@@ -201,7 +215,7 @@ class SeparateNegbinModel(SeparateModel):
 
     def _log_shape_posterior(self, log_shape: Array) -> Array:
         shape = likelihoods.negbin_shape(log_shape, NUMPY)
-        first, second = self.shapes.T, self.sizes[:, None] * shape + _TAIL
+        first, second = self.shapes.T, self.sizes[:, None] * shape + TAIL
         means = (gammaln(second) - gammaln(first + second)).sum(axis=0)
         prior = likelihoods.normal(log_shape[None], *likelihoods.SHAPE_PRIOR)
         return np.asarray(
@@ -215,14 +229,22 @@ class SeparateNegbinModel(SeparateModel):
         fine = self._log_shape_posterior(grid)
         chance = np.exp(fine - fine.max())
         shape = likelihoods.negbin_shape(rng.choice(grid, count, p=chance / chance.sum()), NUMPY)
-        first = rng.standard_gamma(self.shapes.T, (len(self.sizes), count))
-        second = rng.standard_gamma(self.sizes[:, None] * shape + _TAIL)
-        return self._by_stage(shape * first / second)
+        means = np.full((len(self.sizes), count), np.inf)
+        for _ in range(_MOST_REDRAWS):
+            pool, at = np.nonzero(np.isinf(means))
+            first = rng.standard_gamma(self.shapes[0, pool])
+            drawn = shape[at] * first / rng.standard_gamma(self.sizes[pool] * shape[at] + TAIL)
+            kept = drawn < self.ceiling * rng.rayleigh(size=len(drawn))
+            means[pool[kept], at[kept]] = drawn[kept]
+            if kept.all():
+                break
+        return self._by_stage(np.where(np.isinf(means), self.ceiling, means))
 
     def density_data(self) -> tuple[dict[str, Any], Array]:
-        first = np.array([self._priors.fecundity_shape])
+        prior = {"first": [self._priors.fecundity_shape], "ceiling": [self.ceiling]}
+        data = {name: np.array(value) for name, value in prior.items()}
         means = self.shapes[0] / np.maximum(self.sizes, 1)
-        return {**self._statistics, "pool": self.pool, "first": first}, np.log(np.append(1, means))
+        return {**self._statistics, **data, "pool": self.pool}, np.log(np.append(1, means))
 
     def draws(self, theta: Array) -> Array:
         return self._by_stage(np.exp(theta[1:]))

@@ -69,6 +69,9 @@ def _page(
     growth = _growth_plot(subject)
     body: dict[str, Iterable[Block]] = {
         "Risk and actions": decision.risk_and_actions(risk) if risk else (),
+        "The model against its data": sections.replay(subject)
+        if isinstance(subject, Posterior)
+        else (),
         "Forecasts of its own past": sections.past(hindcast) if hindcast is not None else (),
         "What was taken as exact": assumptions.taken_as_exact(subject, simulated),
         "Red List criteria": red_list_blocks(simulated.red_list, simulated.ranking)

@@ -18,7 +18,7 @@ from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import uncertainty_shares
 from bayesdemog.pva.cautions import ENOUGH_DRAWS
 from bayesdemog.report import subjects
-from bayesdemog.report.headline import long_run_growth, realised_growth
+from bayesdemog.report.headline import gap_words, long_run_growth, realised_growth
 
 _VERDICTS = {
     "growing": "The population is very likely growing.",
@@ -100,6 +100,13 @@ def finding(fit: Posterior) -> list[Block]:
         reason = "The fit has too few draws to say how sure it is. Fit again with more."
         return [undecided, Text(reason)]
     growth, dims = long_run_growth(fit), subjects.group_dims(matrices)
+    if not dims and (gap := gap_words(fit, {})):
+        trend = Trend.of(growth, matrices.step)
+        reason = (
+            f"The model does not reproduce the totals that were seen: {gap}. Its rates alone would "
+            f"give {trend.change(trend.median)} a year, which should not be acted on as it stands."
+        )
+        return [undecided, Text(reason)]
     if fit.local:
         return _open_finding(fit, growth)
     if not dims:
@@ -113,7 +120,10 @@ def finding(fit: Posterior) -> list[Block]:
         subjects.group_name(dims, label): Trend.of(stacked.isel(group=index), matrices.step)
         for index, label in enumerate(stacked["group"].values)
     }
-    verdicts = [t.verdict for t in trends.values()]
+    gaps = [gap_words(fit, dict(zip(dims, at, strict=True))) for at in stacked["group"].values]
+    verdicts = [
+        "cannot tell" if gap else t.verdict for t, gap in zip(trends.values(), gaps, strict=True)
+    ]
     parts = [
         f"for {n} we cannot tell"
         if verdict == "cannot tell"
@@ -122,8 +132,8 @@ def finding(fit: Posterior) -> list[Block]:
         if (n := verdicts.count(verdict))
     ]
     rows: list[list[Cell]] = [
-        [name, verdict, trend.cell(), chance_words(trend.decline)]
-        for (name, trend), verdict in zip(trends.items(), verdicts, strict=True)
+        [name, verdict, trend.cell(), "totals disagree" if gap else chance_words(trend.decline)]
+        for (name, trend), verdict, gap in zip(trends.items(), verdicts, gaps, strict=True)
     ]
     caption = "Each group's best estimate, over the range that we are 95% sure of"
     header = ["group", "finding", "change a year", "chance of decline"]
@@ -164,9 +174,9 @@ def scope(fit: Posterior) -> str:
     if fit.census is None:
         how = "vary among years as stated" if fit.has_years else "hold in every year"
         return f"This is the long-run trend if the given rates {how}. No census was used."
-    if fit.has_years and not fit.has_year_effects:
+    if fit.has_years and not fit.has_year_effects and "year_shift" not in (fit.departures or ()):
         text += " on average during the study, but for those stated to vary among years."
-    elif fit.has_years:
+    elif fit.allows_for_years:
         text = "This is the long-run trend through good and bad years like those of the study"
         text += ", at a typical site." if "site" in fit.matrices.dims else "."
     elif typical := [words[dim] for dim in fit.options.random if dim in fit.matrices.dims]:

@@ -8,17 +8,29 @@ import pandas as pd
 
 from bayesdemog import analysis
 from bayesdemog.census.display import census_blocks
-from bayesdemog.core.blocks import Block, Gallery, Items, Picture, Table, Text, count_table
+from bayesdemog.core.blocks import (
+    Block,
+    Gallery,
+    Items,
+    Picture,
+    Table,
+    Text,
+    count_table,
+    note_blocks,
+)
 from bayesdemog.core.errors import InputError, Note, counted, failures
+from bayesdemog.estimation.review.replay import DISAGREE
 from bayesdemog.lifecycle.display import life_cycle_blocks
 from bayesdemog.matrices.display import MOST_TABULATED, matrix_tables
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.report import subjects
+from bayesdemog.report.headline import replay_words
 from bayesdemog.report.page import findings, tables
 from bayesdemog.report.page.inputs import PARTS
 from bayesdemog.report.page.pictures import picture
 from bayesdemog.report.plots import graph, heat_maps, population, rates
 from bayesdemog.report.plots.hindcasts import plot_hindcast
+from bayesdemog.report.plots.numbers import draw_numbers
 from bayesdemog.simulation.hindcasts import hindcast_words
 
 Groups = Mapping[str, Posterior]
@@ -54,16 +66,20 @@ def what_matters(groups: Groups) -> Iterator[Block]:
 
 
 def warnings(notes: list[Note]) -> Iterator[Block]:
-    serious = [note for note in notes if note.serious]
-    lesser = [note for note in notes if not note.serious]
-    if serious:
-        yield Text("These could change the conclusion.")
-        yield Items(serious)
-    else:
-        yield Text("The checks raised no serious warning.")
-    if lesser:
-        caption = f"{counted(len(lesser), 'further note')} on what was assumed or left out"
-        yield Table(caption, [], [[note] for note in lesser], folded=len(lesser) > 5)
+    serious = any(note.serious for note in notes)
+    yield Text(
+        "These could change the conclusion." if serious else "The checks raised no serious warning."
+    )
+    yield from note_blocks(notes)
+
+
+def replay(fit: Posterior) -> Iterator[Block]:
+    if fit.replay is None or fit.abundance is not None:  # counts open the report
+        return
+    gaps = [note for note in fit.notes if note.code == DISAGREE]
+    yield Items(gaps) if gaps else Text("The model reproduces what was seen, to within chance.")
+    caption = f"{replay_words(fit)}, as seen and as the fitted rates give them"
+    yield Gallery([picture(f"{caption}.", draw_numbers, fit)])
 
 
 def data(fit: Posterior) -> Iterator[Block]:

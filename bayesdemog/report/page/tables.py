@@ -57,7 +57,9 @@ def summary_blocks(fit: Posterior) -> list[Block]:
     notes = [note for note in table.attrs["notes"] if note not in fit.notes]
     caption = f"Main quantities (a step is {step_words(matrices.step)})"
     names = _QUANTITIES | ({"growth_rate": "λ of the typical year"} if fit.has_years else {})
-    if fit.local and not fit.has_years:
+    if fit.allows_for_years and not fit.has_years:
+        names["growth_rate"] = "λ of the years studied"
+    elif fit.local and not fit.has_years:
         names["growth_rate"] = "Local growth rate λ, per step"
     return [_estimates(caption, table.rename(index=names, level=0)), Items(notes)]
 

@@ -28,8 +28,8 @@ def plot_growth_rate(x: MatrixLike, *, prob: float = 0.95, ax: Axes | None = Non
     Parameters
     ----------
     x
-        A fit, `Matrices`, or the result of `growth_rate` or `stochastic_growth_rate`. A fit with
-        year effects shows long-run growth, and its ``matrices`` show every year.
+        A fit, `Matrices`, or the result of `growth_rate` or `stochastic_growth_rate`. A fit of
+        three intervals or more shows long-run growth, and its ``matrices`` show their own λ.
     prob, ax
         The probability inside each interval, and the axes to draw on (by default, new ones).
 
@@ -45,7 +45,7 @@ def plot_growth_rate(x: MatrixLike, *, prob: float = 0.95, ax: Axes | None = Non
         growth = long_run_growth(x) if isinstance(x, Posterior) else analysis.growth_rate(matrices)
         growth = growth.assign_attrs(notes=[*growth.attrs.get("notes", ()), *matrices.notes])
         label = f"{label} of {matrices.step:g} years" if matrices.step != 1 else "Growth rate λ"
-        if isinstance(x, Posterior) and x.has_years:
+        if isinstance(x, Posterior) and x.allows_for_years:
             label = f"Long-run g{label[1:]}"
     if local := isinstance(x, Posterior) and x.local:
         label = f"Local {label[0].lower()}{label[1:]}"

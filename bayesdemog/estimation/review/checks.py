@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, stdtrit
 
-from bayesdemog.analysis.eigen import dominant_root, dominant_triple
+from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import UNCONVERGED, Note, counted
 from bayesdemog.estimation.design_fit import DesignFit
@@ -20,7 +19,6 @@ from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.effects.likelihood import cell_totals
 from bayesdemog.tables.values import place
 
 _FEW_ROWS = 3
@@ -59,14 +57,11 @@ def scope_notes(cycle: LifeCycle, options: Options) -> list[Note]:
 
 
 def result_notes(evidence: Evidence, whole: DesignFit, result: Posterior) -> list[Note]:
-    """Notes on draws that are not numbers, on outlying rows, and on years that differ."""
+    """Notes on draws that are not numbers, on outlying rows, and on crowded classes."""
     if not np.isfinite(result.headline.A.values).all():
         text = "The fit did not converge: some of its draws are not finite. Check the counts."
         return [Note(text, serious=True, code=UNCONVERGED)]
-    notes = [*_outlier_notes(evidence, whole), *_crowded_notes(evidence.whole)]
-    if not (result.options.by or result.options.random) and evidence.year.max() >= 2:
-        notes += _year_notes(evidence, whole, result)
-    return notes
+    return [*_outlier_notes(evidence, whole), *_crowded_notes(evidence.whole)]
 
 
 def _outlier_notes(evidence: Evidence, fit: DesignFit) -> list[Note]:
@@ -175,30 +170,3 @@ def damping_notes(result: Posterior) -> list[Note]:
         return []
     text = f"The damping ratio may be unreliable: {why} the whole interval. λ is not affected."
     return [Note(text, code="damping-unreliable")]
-
-
-def _year_notes(evidence: Evidence, fit: DesignFit, result: Posterior) -> list[Note]:
-    """Compare, to first order, the spread of the years' λ with what sampling would give."""
-    design, years = evidence.whole, int(evidence.year.max()) + 1
-    yearly, seen = {}, np.zeros(years, bool)
-    for tally in design.tallies:
-        counts, sizes = cell_totals(tally, evidence.year[tally.row], years)
-        # By each year's share of a stage's records, so that a thin year counts for little.
-        pooled = fit.rates[tally.key].separate
-        change = (counts * tally.unit - pooled * sizes) / np.maximum(sizes.mean(axis=0), 1e-9)
-        yearly[tally.key], seen = pooled + 1e-4 * change, seen | sizes.any(axis=(1, 2))
-    root, stable, value = dominant_triple(result.averaged.A.values)
-    matrices = assemble(design.blueprint, yearly, ExternalRates(), {"time": years})[1]
-    spread, years = 1e4 * (value @ matrices.A.values[seen] @ stable).std(ddof=1), int(seen.sum())
-    error = (value @ result.matrices.A.values[:1000] @ stable).std()
-    # Plain counts can be noisier than the posterior, hence the allowance.
-    if years < 3 or not (years - 1) * spread**2 > 1.5 * years * error**2 * chdtri(years - 1, 1e-3):
-        return []
-    half = stdtrit(years - 1, 0.975) * spread / np.sqrt(years)
-    text = (
-        f"The years clearly differ: their λs have a standard deviation of about {spread:.2g}. The "
-        f"interval is for the average of these {years} years. It does not cover other years, for "
-        f"which it would be about ±{half:.2g}, nor the lower growth that ups and downs bring. "
-        'Fit with random=["time"] for long-run growth.'
-    )
-    return [Note(text, serious=bool(2 * error < abs(root - 1) < half), code="years-differ")]

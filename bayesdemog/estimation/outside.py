@@ -1,0 +1,165 @@
+"""Rates from other studies that the census also informs: combined with it, or told to conflict."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc, betaincinv
+
+from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.core.errors import Note
+from bayesdemog.estimation.averaging import RateFit
+from bayesdemog.evidence.census.design import Design
+from bayesdemog.evidence.census.transitions import StagedTransitions
+from bayesdemog.inference.averaging import Draws
+from bayesdemog.lifecycle.blueprint import RateKey, RateKind
+from bayesdemog.lifecycle.external import Estimate, ExternalRates, Rate, Source, Trial
+
+_PRIOR_WORTH = 2.0  # individuals, in a posterior from the census alone
+_NEIGHBOURS = 0.03  # the share of draws, on each side, that stand for one value
+# A conflict has a two-sided chance below the first; or below the second, if the rates differ so.
+_CLEAR, _LIKELY, _FAR = 0.002, 0.08, 0.1
+_NEAR = 0.01  # rates that differ by less never conflict
+
+
+@dataclass(frozen=True)
+class Worth:
+    """A chance, and the number of individuals whose fates would show it as well."""
+
+    mean: float
+    n: float
+
+    @classmethod
+    def of(cls, mean: float, variance: float) -> "Worth":
+        return cls(mean, max(mean * (1 - mean) / max(variance, 1e-12) - 1, 1e-3))
+
+    @classmethod
+    def given(cls, rate: Rate, outcome: int = 0) -> "Worth":
+        """That of a rate from another study, or of one outcome of a `Trial`."""
+        if isinstance(rate, Trial):
+            counts = [rate.survived or 0.0] if rate.into is None else list(rate.into.values())
+            return cls((counts[outcome] + 1 / (len(counts) + 1)) / (rate.n + 1), rate.n + 1)
+        return cls.of(rate.mean, rate.se**2) if isinstance(rate, Estimate) else cls(rate, 1e12)
+
+    def __add__(self, other: "Worth") -> "Worth":
+        n = self.n + other.n
+        return Worth((self.mean * self.n + other.mean * other.n) / n, n)
+
+    def like(self, draws: Array) -> Array:
+        """Draws of its beta distribution, in the order of some others."""
+        places = (draws.argsort(kind="stable").argsort() + 0.5) / len(draws)
+        mean = np.clip(self.mean, 1e-9, 1 - 1e-9)
+        return np.asarray(betaincinv(mean * self.n, (1 - mean) * self.n, places))
+
+    def conflicts(self, seen: "Worth") -> bool:
+        """Whether it is unlikely that both are of one rate."""
+        values = self.like(np.arange(400.0)) if self.n < 1e9 else np.array([self.mean])
+        below = betainc(seen.mean * seen.n + 0.5, (1 - seen.mean) * seen.n + 0.5, values).mean()
+        chance, apart = 2 * min(below, 1 - below), abs(self.mean - seen.mean)
+        return bool(
+            apart > _NEAR
+            and chance < (_LIKELY if apart > _FAR and seen.n > 30 and self.n < 1e9 else _CLEAR)
+        )
+
+
+def combine_survival(
+    design: Design, fits: Mapping[RateKey, RateFit], chances: Draws, rng: np.random.Generator
+) -> list[Note]:
+    """Join each outside survival to the draws that the census alone gave for its stages.
+
+    With detection, all other rates and ``chances`` move with it.
+    """
+    layout, notes = design.blueprint.cycle.layout, []
+    tallies = [tally for tally in design.tallies if tally.rate is RateKind.SURVIVAL]
+    for source in dict.fromkeys(layout.known_survival.values()):
+        stages = [j for j, rate in layout.known_survival.items() if rate is source]
+        parts = [(t, np.isin(t.stages, stages)) for t in tallies if np.isin(t.stages, stages).any()]
+        if not parts:
+            continue
+        n = np.concatenate([tally.individuals[at] for tally, at in parts]) + 1e-9
+        alone = np.hstack([fits[t.key].draws["rates"][:, 0, at] for t, at in parts]) @ n / n.sum()
+        seen = Worth.of(alone.mean(), alone.var()) if len(alone) > 1 else Worth(alone[0], n.sum())
+        seen = Worth(seen.mean, max(seen.n - _PRIOR_WORTH, 1e-6))
+        both = Worth.given(source) + seen
+        survival = both.like(alone)
+        if chances:
+            places = np.searchsorted(np.sort(alone), survival) / len(alone)
+            places = (
+                places.clip(_NEIGHBOURS, 1 - _NEIGHBOURS)
+                + rng.uniform(-1, 1, len(alone)) * _NEIGHBOURS
+            )
+            picked = alone.argsort()[(places * (len(alone) - 1)).round().astype(np.intp)]
+            for draws in (chances, *(fit.draws for fit in fits.values())):
+                draws.update({name: values[picked] for name, values in draws.items()})
+        for tally, at in parts:
+            fit = fits[tally.key]
+            fit.draws["rates"][..., at] = np.stack([survival, 1 - survival], axis=1)[..., None]
+            fit.averaged[:, at] = [[both.mean], [1 - both.mean]]
+        notes.append(
+            _note(f'survival of "{layout.names[stages[0]]}"', source, Worth.given(source), seen)
+        )
+    return notes
+
+
+def combine_counted(
+    records: StagedTransitions, design: Design, external: ExternalRates
+) -> list[Note]:
+    """Set the other given survivals and moves against a complete census's counts.
+
+    The draws of those that have an error are joined to the counts, in place.
+    """
+    notes, each = [], records.weight
+    years = max(
+        records.census.transitions.get("time", records.census.detail.fates["seen"]).nunique(), 1
+    )
+    for what, rate, outcome, tried, happened in _counted(records, design):
+        if not (n := each @ tried):
+            continue
+        mean = float(each[tried] @ happened[tried] / n)
+        spread = rate.process_sd**2 / years if isinstance(rate, Estimate) else 0.0
+        given = Worth.given(rate, outcome)
+        seen = Worth(mean, 1 / (1 / n + spread / max(given.mean * (1 - given.mean), 1e-9)))
+        if isinstance(rate, Source) and given.n < 1e9:
+            draws = external.draws[rate][outcome]
+            draws[:] = (
+                (Worth.of(draws.mean(), draws.var()) + seen).like(draws)
+                if len(draws) > 1
+                else draws
+            )
+        notes.append(_note(what, rate, given, seen))
+    return notes
+
+
+def _counted(
+    records: StagedTransitions, design: Design
+) -> Iterator[tuple[str, Rate, int, Flags, Array]]:
+    """Each such rate in words, its source and outcome, the rows that tried it, and their results."""
+    layout, survival, end = records.cycle.layout, records.survival, records.end.stage
+    slots = [slot for key, slot in design.blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
+    fitted = {stage for slot in slots for stage in slot.stages}
+    for stage, rate in layout.known_survival.items():
+        if stage not in fitted and layout.unseen is None:
+            tried = (records.at_risk.stage == stage) & ~np.isnan(survival)
+            yield f'survival of "{layout.names[stage]}"', rate, 0, tried, survival
+    for stage, shares in layout.known_moves.items():
+        tried = (records.start.stage == stage) & ((survival == 0) | (survival == 1) & (end >= 0))
+        for at, target in enumerate(ExternalRates().shares(shares)):
+            to = layout.find(target, "known_moves")
+            if layout.followed[to].all() and layout.unseen not in (layout.names[stage], target):
+                source = (shares, at) if isinstance(shares, Trial) else (shares[target], 0)
+                what = f'move from "{layout.names[stage]}" to "{target}"'
+                yield what, *source, tried, np.isin(end, to) * 1.0
+
+
+def _note(what: str, rate: Rate, given: Worth, seen: Worth) -> Note:
+    text = f"The {what} was given as {rate}, and the census alone gives {seen.mean:.2f}. "
+    if exact := given.n >= 1e9:
+        text += (
+            "The fit keeps the given rate. With its error, as an Estimate, they would be combined."
+        )
+    else:
+        text += f"Together they give {(given + seen).mean:.2f}."
+    if given.conflicts(seen):
+        text += " They conflict, so check that both are of the same stage, step and population."
+        return Note(text, serious=True, code="given-contradicted")
+    return Note(text, code="given-kept" if exact else "given-combined")

@@ -1,0 +1,1 @@
+"""A finished fit, set against its own data."""

@@ -1,0 +1,130 @@
+"""What the differences among a census's intervals mean for long-run growth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayesdemog.core.arrays import Array, Flags, Index
+from bayesdemog.core.errors import Note
+from bayesdemog.estimation.review.influence import Influence
+from bayesdemog.inference.meta_analysis import MetaRegression, meta_regression
+from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.tables.values import label
+
+FEWEST_INTERVALS = 3
+_FEWEST_FOR_TREND = 5
+_RARE = 0.01  # the chance of a trend as clear where there is none
+_ODD = 0.02  # the same for some interval that stands as far from the others
+_MATTERS = 0.01  # a change in λ
+_WORST = 0.05  # the least share of the pooled λ that one year is taken to have
+
+
+@dataclass(frozen=True)
+class Years:
+    """The log of each interval's λ over the pooled one, with the covariance of their errors.
+
+    ``pooled`` is the mean that a fit of all intervals together stands for.
+    """
+
+    influence: Influence
+    times: Array
+    values: Array
+    errors: Array
+    pooled: float
+
+    @classmethod
+    def of(
+        cls, influence: Influence, times: Array, level: Index, *, without: Sequence[RateKind] = ()
+    ) -> "Years":
+        """Given each row's position in ``times``, and leaving out some rates."""
+        found = influence.by(level, without=without)
+        # Sampling noise lowers a logarithm, as only true variation should.
+        logs = np.log(np.maximum(1 + found.values, _WORST)) + np.log1p(found.variances) / 2
+        pooled = float(found.values @ found.variances**-1 / max((found.variances**-1).sum(), 1e-9))
+        return cls(influence, times[found.levels], logs, np.diag(found.variances), pooled)
+
+    def regressed(self, column: Array | None = None) -> MetaRegression:
+        """The posterior of the mean or, given a ``column``, of its slope."""
+        columns = np.column_stack([np.ones(len(self.times)), *([] if column is None else [column])])
+        last = np.eye(columns.shape[1])[-1]
+        return meta_regression(self.values, self.errors, columns, last, self.influence.usual_sd)
+
+    def allowance(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draws of what other years add to the pooled log λ, and of the spread among years."""
+        found = self.regressed()
+        mean, sd = found.draws(draws, rng, known=found.variance[0])
+        return mean - self.pooled - sum(rate.clumping for rate in self.influence.pulls), sd
+
+    def notes(self, survival: "Years") -> list[Note]:
+        """Say if one interval decides the verdict, or if the years have a trend.
+
+        Pulses of recruits can hide a wave of deaths, so ``survival`` is also searched alone.
+        """
+        if len(self.times) < FEWEST_INTERVALS:
+            return self._two_notes()
+        odd = [years.odd_time() for years in (survival, self) if len(years.times) > 2]
+        notes = [note for time in odd if time is not None for note in self._odd_notes(time)]
+        return notes[:1] or self._trend_notes()
+
+    def odd_time(self) -> float | None:
+        """The start of an interval that is unlike all the others, if there is one."""
+        mean = self.regressed()
+        spread = np.sqrt(self.errors.diagonal() + mean.weight @ mean.sd**2)
+        odd = np.arange(len(spread)) == (np.abs(self.values - mean.estimate) / spread).argmax()
+        return self.times[odd][0] if self.regressed(odd * 1.0).p * len(odd) < _ODD else None
+
+    def _verdict(self, among: Flags) -> tuple[float, float, int]:
+        """Long-run log λ from some intervals, its error, and the side of 1 that it surely lies on."""
+        ones, errors = np.ones((among.sum(), 1)), self.errors[np.ix_(among, among)]
+        found = meta_regression(
+            self.values[among], errors, ones, np.ones(1), self.influence.usual_sd
+        )
+        mean, error = (
+            found.mean + np.log(self.influence.growth) - self.pooled,
+            np.sqrt(found.variance),
+        )
+        above = found.weight @ ndtr(mean / error)
+        return found.weight @ mean, found.weight @ error, int(above > 0.975) - int(above < 0.025)
+
+    def _two_notes(self) -> list[Note]:
+        """Two intervals cannot show how years vary, but they can contradict each other."""
+        logs, error = self.values + np.log(self.influence.growth), np.sqrt(self.errors.diagonal())
+        if not ((logs > 2 * error).any() and (logs < -2 * error).any()):
+            return []
+        each = [f"{np.exp(x):.2f} from {label(t)}" for x, t in zip(logs, self.times, strict=True)]
+        text = (
+            f"The verdict is for two intervals alone, and they disagree: λ was about {each[0]} and "
+            f"{each[1]}. It takes three intervals to allow for good and bad years."
+        )
+        return [Note(text, serious=True, code="years-differ")]
+
+    def _odd_notes(self, time: float) -> list[Note]:
+        odd = self.times == time
+        (whole, _, side), (rest, error, other_side) = self._verdict(odd | True), self._verdict(~odd)
+        if not odd.any() or (side == other_side and abs(whole - rest) < max(error, _MATTERS)):
+            return []
+        text = (
+            f"One interval decides the verdict. That from {label(time)} was unlike any other, with "
+            f"a λ of about {np.exp(rest + self.regressed(odd * 1.0).estimate):.2f}. Long-run λ is about "
+            f"{np.exp(whole):.2f} with it and {np.exp(rest):.2f} without. Check that the censuses "
+            "at its ends were complete, and judge how often such a year will come."
+        )
+        return [Note(text, serious=True, code="one-interval")]
+
+    def _trend_notes(self) -> list[Note]:
+        if len(self.times) < _FEWEST_FOR_TREND:
+            return []
+        since = (self.times - np.average(self.times, weights=1 / self.errors.diagonal())) * 1.0
+        slope, (whole, error, _) = self.regressed(since), self._verdict(np.ones(len(since), bool))
+        first, last = whole + slope.estimate * since[[0, -1]]
+        if slope.p > _RARE or abs(last - whole) < max(error, _MATTERS):
+            return []
+        text = (
+            f"The years have a trend: λ {'fell' if last < first else 'rose'} from about "
+            f"{np.exp(first):.2f} in {label(self.times[0])} to {np.exp(last):.2f} in "
+            f"{label(self.times[-1])}. The verdict takes the future to be like all of those years. "
+            "If the change will last, fit the recent ones alone, with where."
+        )
+        return [Note(text, serious=True, code="trend")]
