@@ -113,7 +113,7 @@ def combine_counted(
         records.census.transitions.get("time", records.census.detail.fates["seen"]).nunique(), 1
     )
     for what, rate, outcome, tried, happened in _counted(records, design):
-        if not (n := each @ tried):
+        if not (n := records.count(tried)):
             continue
         mean = float(each[tried] @ happened[tried] / n)
         spread = rate.process_sd**2 / years if isinstance(rate, Estimate) else 0.0
@@ -133,7 +133,7 @@ def combine_counted(
 def _counted(
     records: StagedTransitions, design: Design
 ) -> Iterator[tuple[str, Rate, int, Flags, Array]]:
-    """Each such rate in words, its source and outcome, the rows that tried it, and their results."""
+    """Each such rate in words, its source and outcome, its rows, and what happened in them."""
     layout, survival, end = records.cycle.layout, records.survival, records.end.stage
     slots = [slot for key, slot in design.blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
     fitted = {stage for slot in slots for stage in slot.stages}
@@ -148,7 +148,7 @@ def _counted(
             if layout.followed[to].all() and layout.unseen not in (layout.names[stage], target):
                 source = (shares, at) if isinstance(shares, Trial) else (shares[target], 0)
                 what = f'move from "{layout.names[stage]}" to "{target}"'
-                yield what, *source, tried, np.isin(end, to) * 1.0
+                yield what, *source, tried, np.isin(end, to).astype(float)
 
 
 def _note(what: str, rate: Rate, given: Worth, seen: Worth) -> Note:

@@ -40,7 +40,7 @@ class MetaRegression:
     def draws(
         self, count: int, rng: np.random.Generator, known: float = 0.0
     ) -> tuple[Array, Array]:
-        """Draws of the combination and of ``sd``, without a variance that is ``known`` elsewhere."""
+        """Draws of the combination and of ``sd``, less a variance ``known`` elsewhere."""
         at = rng.choice(len(self.sd), count, p=self.weight)
         spread = np.sqrt(np.maximum(self.variance[at] - known, 0))
         return self.mean[at] + spread * rng.standard_normal(count), self.sd[at]

@@ -18,12 +18,13 @@ def as_measured[P: Posterior](fit: P) -> P:
     fit = uncrossed(fit)
     if fit.departures is None or "measured_U" not in fit.departures:
         return fit
-    A, U, fecundity = (
-        fit.departures[f"measured_{name}"].variable for name in ("A", "U", "fecundity")
-    )
-    U = fit.matrices.U * U
-    data = xr.Dataset({"U": U, "F": (fit.matrices.A * A - U).clip(min=0)})
-    rates = _with_fates(fit.rates, U).assign(fecundity=fit.rates["fecundity"] * fecundity)
+    factors = {
+        name: fit.departures[f"measured_{name}"].variable for name in ("A", "U", "fecundity")
+    }
+    U, A = fit.matrices.U * factors["U"], fit.matrices.A * factors["A"]
+    data = xr.Dataset({"U": U, "F": (A - U).clip(min=0)})
+    rates = _with_fates(fit.rates, U)
+    rates = rates.assign(fecundity=rates["fecundity"] * factors["fecundity"])
     return replace(fit, matrices=wrap(data, fit.matrices.step), rates=rates)
 
 

@@ -85,7 +85,7 @@ class Mesh:
         return float(np.linalg.eigvals(joined).real.max()) - self.triple[0]
 
     def weights(self) -> Array:
-        """``(2, cell, stage)``: the cells of each stage as measured, and in the stable population."""
+        """``(2, cell, stage)``: each stage's cells as measured, and in the stable population."""
         measured = self._within(self.stage)
         stable = self.triple[1] + 1e-12 * measured
         shares = np.array([measured, stable / np.bincount(self.stage, stable)[self.stage]])

@@ -54,7 +54,7 @@ class Pull:
 
 @dataclass(frozen=True)
 class Departures:
-    """For each of the ``levels`` that has records, its λ over the pooled λ less 1, and the error."""
+    """For the ``levels`` that have records, λ over the pooled λ less 1, and its variance."""
 
     levels: Index
     values: Array

@@ -84,9 +84,20 @@ def _populations(
             years = Years.of(found, times, level)
             others = [kind for kind in RateKind if kind is not RateKind.SURVIVAL]
             notes = years.notes(Years.of(found, times, level, without=others))
-            notes += sex_notes(census, rows, found)
+            if not (notes or result.joint) and _only_absent(
+                result, rows & (time == years.times[-1])
+            ):
+                notes = years.last_notes()
+            notes += sex_notes(census, result.life_cycle, rows, found)
         populations.append(Population(name, rows, [fit for _, fit in seasons], found, years, notes))
     return populations
+
+
+def _only_absent(result: Posterior, rows: Flags) -> bool:
+    """Whether most of the deaths in some rows are inferred from absence."""
+    fates, records = result.fitted_census.detail.fates, result.staged
+    absent = (fates["lost"] | fates["recent"]).to_numpy()
+    return bool(2 * records.count(rows & absent) > records.count(rows & (records.survival < 1)))
 
 
 def _departures(
@@ -136,7 +147,11 @@ def _replays(
     """By population; or under ``""`` that of the whole census, where they share their sites."""
     searched = fit.fitted_census.detail.fates["searched"].any()
     if fit.joint and not searched:
-        return {p.name: of_encounters(p.fits[0].joint.encounters) for p in populations if p.fits[0].joint}
+        return {
+            p.name: of_encounters(p.fits[0].joint.encounters)
+            for p in populations
+            if p.fits[0].joint
+        }
     totals = census_totals(fit.staged)
     present = np.array(
         [np.bincount(totals.site, p.rows, len(totals.start)) > 0 for p in populations]

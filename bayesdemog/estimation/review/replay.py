@@ -98,7 +98,8 @@ class CensusReplay:
         unseen = U * (self._visible == 0) * ~fit.life_cycle.layout.followed
         self._entering = (A - U + unseen) @ stable * (self._visible > 0)
         self._lived, self._woken, self._born = expected
-        if not self._shows_births():  # then newcomers were simply added to a sample
+        self._whole = self._shows_births()
+        if not self._whole:  # then newcomers were simply added to a sample
             self._woken, self._born = 0 * self._woken, 0 * self._born + self._end - self._survivors
             self._newcomers = self._recruits = 0 * self._end
         self._expected = self._lived + self._woken + self._born
@@ -145,8 +146,7 @@ class CensusReplay:
         """The variance of each interval's total from the luck of individuals."""
         lived, new = self._lived.mean(axis=0), (self._woken + self._born).mean(axis=0)
         return np.asarray(
-            lived * np.clip(1 - lived / np.maximum(self._start, 1), 0.02, 1)
-            + new * np.ptp(self._born, axis=0).any()
+            lived * np.clip(1 - lived / np.maximum(self._start, 1), 0.02, 1) + new * self._whole
         )
 
     def _unfitted(self) -> float:
@@ -154,18 +154,17 @@ class CensusReplay:
         fit, born = self._fit, self._born.mean(axis=0)
         variance = self._woken.sum(axis=1).var() + self._woken.sum(axis=1).mean()
         paths = [path.into for path in fit.life_cycle.reproduction]
-        if (self._newcomers + self._recruits).any() or self._totals.searched.any():
-            if not all(isinstance(into, Recruits) for into in paths):
-                found = self._end - self._survivors
-                scatter = ((found - born * found.sum() / max(born.sum(), 1e-9)) ** 2).sum()
-                years = max(scatter, _YEARLY_BIRTHS**2 * (born**2).sum() / np.sqrt(len(born)))
-                variance += self._born.sum(axis=1).var() + born.sum() + years
+        if self._whole and not all(isinstance(into, Recruits) for into in paths):
+            found = self._end - self._survivors
+            scatter = ((found - born * found.sum() / max(born.sum(), 1e-9)) ** 2).sum()
+            years = max(scatter, _YEARLY_BIRTHS**2 * (born**2).sum() / np.sqrt(len(born)))
+            variance += self._born.sum(axis=1).var() + born.sum() + years
         if fit.joint or fit.life_cycle.layout.known_survival:
             variance += self._expected.sum(axis=1).var() + self._chance().sum()
         return float(variance)
 
     def _disagrees(self, error: float) -> bool:
-        """Whether the gap is beyond chance, or newcomers alone would move λ by most of its error."""
+        """Whether the gap is beyond chance, or newcomers would move λ by most of its error."""
         whole, unfitted, start = self._expected.sum(axis=1), self._unfitted(), self._start.sum()
         gap = self._end.sum() - np.median(whole)
         if abs(gap) < max(_BEYOND * np.sqrt(unfitted), _FEWEST):
@@ -181,18 +180,17 @@ class CensusReplay:
     def _account(self) -> tuple[str, list[str]]:
         """The gap in words, and its causes."""
         gaps = self._end - np.median(self._expected, axis=0)
-        gap, start = gaps.sum(), self._start.sum()
+        gap, start, survivors = gaps.sum(), self._start.sum(), self._survivors.sum()
         lived, woken, born = (
             part.sum(axis=1).mean() for part in (self._lived, self._woken, self._born)
         )
         lost, arrivals = self._unknown.sum() * lived / start, self._newcomers.sum()
         found = self._recruits.sum() if self._totals.searched.any() else arrivals - woken
         unmarked = (arrivals - woken) * self._totals.searched.any()
-        reported = (self._newcomers + self._recruits).any() or self._totals.searched.any()
         parts = {
             "newcomers": (unmarked, f"{counted(arrivals, 'newcomer')} were not marked as recruits"),
             "births": (
-                (found - born) * reported,
+                (found - born) * self._whole,
                 f"{counted(max(found, 0), 'recruit')} were found for {born:,.0f} expected",
             ),
             "losses": (
@@ -200,8 +198,8 @@ class CensusReplay:
                 f"{counted(self._unknown.sum(), 'individual')} left with no known fate",
             ),
             "survival": (
-                self._survivors.sum() - lived + lost,
-                f"{counted(self._survivors.sum(), 'survivor')} were found for {lived - lost:,.0f} expected",
+                survivors - lived + lost,
+                f"{counted(survivors, 'survivor')} were found for {lived - lost:,.0f} expected",
             ),
         }
         largest = max(size / gap for size, _ in parts.values())

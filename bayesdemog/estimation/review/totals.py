@@ -63,7 +63,8 @@ def census_totals(records: StagedTransitions) -> Totals:
     times, interval = np.unique(
         np.asarray(rows.get("time", np.zeros(len(rows)))), return_inverse=True
     )
-    step = usual_step(np.diff(times), detail.account.searches and detail.account.searches.step)
+    searches = detail.account.searches
+    step = usual_step(np.diff(times), searches.step if searches else None)
     after = np.searchsorted(times, times + step / 2).clip(max=len(times) - 1)
     onward = is_step(times[after] - times, step)
     shape = 1 if sites is None else len(sites), len(times)
@@ -72,7 +73,7 @@ def census_totals(records: StagedTransitions) -> Totals:
         return np.zeros(len(frame), np.intp) if sites is None else sites.get_indexer(frame["site"])
 
     def total(site: Index, at: Index, stage: Index | int, weight: Array) -> Array:
-        cell = (site * shape[1] + at) * size + stage % size
+        cell = np.asarray((site * shape[1] + at) * size + stage % size, np.intp)
         sums = np.bincount(cell[site >= 0], weight[site >= 0], np.prod(shape) * size)
         return sums.astype(float).reshape(*shape, size)
 
@@ -97,7 +98,7 @@ def census_totals(records: StagedTransitions) -> Totals:
     )
     later = start[:, after] * (onward & start[:, after].any(axis=-1))[..., None]
     newcomers = np.where(later.any(axis=-1, keepdims=True), later - survivors - recruits, 0)
-    if detail.account.searches is None and not _rows_follow_on(start, newcomers, survivors):
+    if searches is None and not _rows_follow_on(start, newcomers, survivors):
         newcomers[:] = 0
     last = np.arange(shape[0]), shape[1] - 1 - start.any(axis=-1)[:, ::-1].argmax(axis=1)
     at = site_of(detail.latest)
@@ -171,7 +172,7 @@ def expected_totals(
 
 
 def _parts(fit: Posterior, totals: Totals) -> list[tuple[int, list[tuple[int, Index, Array]]]]:
-    """For each interval, each matrix that acts in it, with its sites and their ``(stage, site)``."""
+    """By interval, each matrix that acts in it, with its sites and counts ``(stage, site)``."""
     records, size = fit.staged, len(fit.life_cycle.layout.names)
     position = row_groups(records, fit.matrices)
     used = records.census.detail.fates["seen"].to_numpy() & (position >= 0)

@@ -18,6 +18,7 @@ _FEWEST_FOR_TREND = 5
 _RARE = 0.01  # the chance of a trend as clear where there is none
 _ODD = 0.02  # the same for some interval that stands as far from the others
 _MATTERS = 0.01  # a change in λ
+_CRASH = 0.72  # of the other intervals' λ, or of 1
 _WORST = 0.05  # the least share of the pooled λ that one year is taken to have
 
 
@@ -68,6 +69,19 @@ class Years:
         notes = [note for time in odd if time is not None for note in self._odd_notes(time)]
         return notes[:1] or self._trend_notes()
 
+    def last_notes(self) -> list[Note]:
+        """Say if the last interval is a crash, for a census in which absence is taken for death."""
+        logs = self.values + np.log(self.influence.growth)
+        fall = logs[-1] - min(logs[:-1].mean() if len(logs) > 1 else 0, 0)
+        if fall > min(np.log(_CRASH), -3 * np.sqrt(self.errors[-1, -1])):
+            return []
+        text = (
+            f"The last interval has a λ of only about {np.exp(logs[-1]):.2f}, and its deaths are "
+            "individuals that the last census does not list. If that census was poor, or is not "
+            "all entered, they are alive and λ is too low. Check it, or leave it out."
+        )
+        return [Note(text, serious=True, code="last-census")]
+
     def odd_time(self) -> float | None:
         """The start of an interval that is unlike all the others, if there is one."""
         mean = self.regressed()
@@ -76,7 +90,7 @@ class Years:
         return self.times[odd][0] if self.regressed(odd * 1.0).p * len(odd) < _ODD else None
 
     def _verdict(self, among: Flags) -> tuple[float, float, int]:
-        """Long-run log λ from some intervals, its error, and the side of 1 that it surely lies on."""
+        """Long-run log λ from some intervals, its error, and its sign if that is sure."""
         ones, errors = np.ones((among.sum(), 1)), self.errors[np.ix_(among, among)]
         found = meta_regression(
             self.values[among], errors, ones, np.ones(1), self.influence.usual_sd
@@ -86,7 +100,8 @@ class Years:
             np.sqrt(found.variance),
         )
         above = found.weight @ ndtr(mean / error)
-        return found.weight @ mean, found.weight @ error, int(above > 0.975) - int(above < 0.025)
+        side = int(above > 0.975) - int(above < 0.025)
+        return float(found.weight @ mean), float(found.weight @ error), side
 
     def _two_notes(self) -> list[Note]:
         """Two intervals cannot show how years vary, but they can contradict each other."""
@@ -105,9 +120,10 @@ class Years:
         (whole, _, side), (rest, error, other_side) = self._verdict(odd | True), self._verdict(~odd)
         if not odd.any() or (side == other_side and abs(whole - rest) < max(error, _MATTERS)):
             return []
+        alone = np.exp(rest + self.regressed(odd * 1.0).estimate)
         text = (
             f"One interval decides the verdict. That from {label(time)} was unlike any other, with "
-            f"a λ of about {np.exp(rest + self.regressed(odd * 1.0).estimate):.2f}. Long-run λ is about "
+            f"a λ of about {alone:.2f}. Long-run λ is about "
             f"{np.exp(whole):.2f} with it and {np.exp(rest):.2f} without. Check that the censuses "
             "at its ends were complete, and judge how often such a year will come."
         )

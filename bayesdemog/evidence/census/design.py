@@ -226,11 +226,6 @@ def _estimates_survival(cycle: LifeCycle) -> Flags:
 def _informs_survival(records: StagedTransitions) -> Flags:
     """The stages whose outside survival has an error, and is to be combined with their records."""
     layout, informed = records.cycle.layout, np.zeros(len(records.cycle.layout.names), bool)
-    recorded = (
-        np.unique(records.at_risk.stage[~np.isnan(records.survival)])
-        if layout.known_survival
-        else []
-    )
     for source in set(layout.known_survival.values()) - set(layout.varying):
         stages = [
             j
@@ -238,7 +233,9 @@ def _informs_survival(records: StagedTransitions) -> Flags:
             if rate is source and layout.names[j] != layout.unseen
         ]
         if isinstance(source, Trial) or (isinstance(source, Estimate) and source.se):
-            informed[stages] = np.isin(stages, recorded).any()
+            informed[stages] = np.isin(
+                records.at_risk.stage[~np.isnan(records.survival)], stages
+            ).any()
     return informed
 
 

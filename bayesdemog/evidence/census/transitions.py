@@ -280,13 +280,17 @@ def _accounts(records: StagedTransitions, unproven: Flags) -> list[Note]:
     ]
     codes = "fate-unknown", "start-unknown", "end-unknown", "known-stage-seen"
     # Losing many rows for want of a state is rarely random with respect to fate.
+    serious = {
+        "fate-unknown": unproven.mean() > 0.05,
+        "start-unknown": _unlike(records, cases[1][0]),
+    }
     notes = [
         Note(
             f"{counted(records.count(rows), 'interval')} {what} ({view.places(rows)}).",
-            serious=bool(i < 2 and rows.mean() > 0.05),
+            serious=bool(serious.get(code)),
             code=code,
         )
-        for i, (code, (rows, what)) in enumerate(zip(codes, cases, strict=True))
+        for code, (rows, what) in zip(codes, cases, strict=True)
         if rows.any()
     ]
     if (rows := gaps & followed & judged).any():
@@ -299,6 +303,17 @@ def _accounts(records: StagedTransitions, unproven: Flags) -> list[Note]:
             )
         )
     return notes
+
+
+def _unlike(records: StagedTransitions, rows: Flags) -> bool:
+    """Whether some rows that are left out are very many, or would clearly change mean survival."""
+    judged = ~np.isnan(records.survival)
+    if not (n := records.count(rows)):
+        return False
+    mean, variance = moments(records.survival[judged], records.weight[judged])
+    apart = abs(moments(records.survival[rows], records.weight[rows])[0] - mean)
+    share = n / records.count(judged)
+    return bool(share > 0.25 or (apart * share > 0.01 and apart > 3 * np.sqrt(variance / n)))
 
 
 def census_notes(census: Census, cycle: LifeCycle, by: Sequence[str] = ()) -> list[Note]:
