@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.special import logit
 
 from bayesdemog.evidence.tally import Binary
@@ -29,7 +30,13 @@ def _priors(tally: Binary, *, quadratic: bool = False) -> Parameters:
     centre = logit(pooled_share(tally))
     if tally.rate is RateKind.SURVIVAL:
         priors = {"intercept": (centre, 2.0), "slope": (0.25, 2.0), "curvature": (0.0, 0.5)}
-    else:  # leaving a block and starting to breed can turn on sharply with size
+    elif tally.rate is RateKind.BREEDING:
+        # It can turn on sharply, and far from the mean size, so the line pivots on the breeders.
+        bred = tally.weight * tally.outcome
+        pivot = round(float(bred @ tally.x / (bred.sum() + 0.1)), 5)
+        intercept = centre - 2.5 * max(pivot, 0), np.hypot(2.5, 4 * pivot)
+        priors = {"intercept": intercept, "slope": (2.5, 4.0), "curvature": (0.0, 0.75)}
+    else:  # so can leaving a block
         slope = (2.0 * tally.direction, 2.5)
         priors = {"intercept": (centre, 2.5), "slope": slope, "curvature": (0.0, 0.75)}
     return {name: prior for name, prior in priors.items() if quadratic or name != "curvature"}
