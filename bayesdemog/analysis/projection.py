@@ -1,5 +1,6 @@
 """The short run: projections from a given population, and indices of transient dynamics."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,11 +18,14 @@ from bayesdemog.analysis.inputs import (
     label_position,
     stage_vector,
 )
+from bayesdemog.analysis.stochastic.ages import ages_of, by_age
 from bayesdemog.analysis.stochastic.environments import environment_dimension
 from bayesdemog.core.arguments import between, refusal, several, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
+from bayesdemog.matrices.durations import Ages
 
+_MOST_STEPS, _MOST_NUMBERS = 1_000_000, 250_000_000  # of a projection
 _HORIZON = 2**16  # steps searched for the extremes
 _BOUNDS = (
     "reactivity", "first_step_attenuation", "maximum_amplification", "maximum_attenuation",
@@ -47,10 +51,12 @@ def project(
     start
         The numbers at step 0, as a sequence in stage order or a mapping.
     steps
-        The number of steps to take. By default it is the length of ``sequence``.
+        The number of steps to take. By default it is the length of ``sequence``. It can be at most
+        a million, and the result can hold 250 million numbers.
     sequence, over
         The years to pass through, such as ``[2003, 2001, 2001]``, repeated if ``steps`` is longer.
         They are labels of the dimension ``over``: by default ``time``, or the only one there is.
+        Stages with ``durations`` then keep their ages apart, which start in their stable shares.
 
     Returns
     -------
@@ -78,17 +84,28 @@ def project(
             "Give steps, or a sequence of labels to pass through; over needs the latter."
         )
     count = whole_number(steps, "steps", least=0)
+    each = len(first) * math.prod(n for dim, n in matrices.sizes.items() if dim not in used)
+    if count > (most := min(_MOST_STEPS, _MOST_NUMBERS // each)):
+        text = f"can be at most {most:,} for these matrices, not {count:,}."
+        raise refusal("steps", f"{text} For the long run, use growth_rate and stable_stage.")
+    ages = ages_of(matrices) if used else Ages(np.zeros(len(first)))
 
     def compute(batch: Batch) -> Array:
-        A = batch.A if used else batch.A[:, None]
+        A, now = batch.A[:, None], first
+        if used:
+            shares = np.bincount(order, minlength=len(labels)) / len(order)
+            years, stable = by_age(batch, ages, shares)
+            A, now = years.A, first[ages.stage] * stable
         numbers = np.empty((len(A), count + 1, len(first)))
         numbers[:, 0] = first
         for step in range(count):
-            numbers[:, step + 1] = np.matvec(A[:, order[step % len(order)]], numbers[:, step])
+            now = np.matvec(A[:, order[step % len(order)]], now)
+            numbers[:, step + 1] = ages.summed(now)
         batch.flag(~np.isfinite(numbers), "overflow")
         return numbers
 
-    dims, coords, width = ("step", "stage"), {"step": np.arange(count + 1)}, count * len(first)
+    dims, coords = ("step", "stage"), {"step": np.arange(count + 1)}
+    width = max(count * len(first), len(labels) * len(ages.stage) ** 2 if used else 0)
     return evaluate_one(
         matrices, "population", compute, dims, coords=coords, over=used, width=width
     )

@@ -6,20 +6,25 @@ survivors that move on is ``r^(T−1) / (1 + r + … + r^(T−1))``. With statio
 
 Every change multiplies the odds of staying. So it also serves a mean of such matrices, or one
 whose moves were changed by hand.
+
+That holds only while the rates stay the same. Where they change from step to step, `Ages` keeps
+every age of such a stage apart.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, softmax
 
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.matrices.eigen import dominant_root
 
 _LEAST_LOG_ROOT = -7.0  # where a population that cannot renew itself ends the search for λ
+_MOST_AGES = 200  # of one stage; the last of them then stands for all that are older
+_FOR_EVER = 1e9  # steps
 
 
 class Durations(NamedTuple):
@@ -115,10 +120,123 @@ class Durations(NamedTuple):
         return np.where(self.duration > 1, np.log(more) + x + _log_mean(more * x) - _log_mean(x), 0)
 
 
+class Flows(NamedTuple):
+    """Matrices ``(..., stage, stage)``, whose young are ``direct`` and ``per_survivor @ U``."""
+
+    U: Array
+    direct: Array
+    per_survivor: Array
+    durations: Durations
+
+    @property
+    def A(self) -> Array:
+        """The projection matrices."""
+        return self.U + self.direct + self.per_survivor @ self.U
+
+    @property
+    def log_odds(self) -> Array:
+        """The log odds of staying that U has; NaN in a stage that nobody survives."""
+        stay, leave = _stay_and_leave(self.U, self.durations.finished)
+        with np.errstate(all="ignore"):
+            return (np.log(stay) - np.log(leave)).clip(-600, 600)
+
+    @property
+    def leaving(self) -> Array:
+        """U as it is for those whose time in their stage is up."""
+        change = np.where(self.durations.duration > 1, -np.inf, 0)
+        return _with_odds(self.U, self.durations.finished, change)[0]
+
+    def map(self, function: Callable[[Array], Array]) -> Flows:
+        """The same selection or average of every array."""
+        durations = Durations(*map(function, self.durations))
+        return Flows(function(self.U), function(self.direct), function(self.per_survivor), durations)
+
+    def averaged(self, shares: Array, axis: int = 1) -> Flows:
+        """The mean rates along an axis, which is kept, with the moves that those rates give.
+
+        The mean of the moves themselves would be too high, since they are convex in survival.
+        """
+        mean = self.map(lambda part: np.average(part, axis, shares, keepdims=True))
+        some = self.map(lambda part: part.take(range(min(len(shares), 5)), axis))
+        by_hand = np.ma.masked_invalid(some.log_odds - some.durations.log_odds(some.U, some.A))
+        since = np.nan_to_num(mean.log_odds - np.ma.median(by_hand, axis, keepdims=True).filled(0))
+        since = np.where(mean.durations.duration > 1, since, 0)
+        U, durations = mean.durations.followed(mean.U, since, mean.direct, mean.per_survivor)
+        return mean._replace(U=U, durations=durations)
+
+
+class Ages:
+    """The states of a model with every age apart, for stages that last at most ``longest`` steps.
+
+    Attributes
+    ----------
+    timed, first
+        By stage: whether it has several states, and its first.
+    stage, age, older
+        By state: its stage, the steps already spent there, and the state of those who stay on.
+    """
+
+    def __init__(self, longest: Array) -> None:
+        counts = np.ceil(longest - 1e-9).clip(1, _MOST_AGES).astype(np.intp)
+        self.timed, self.first = counts > 1, counts.cumsum() - counts
+        self.stage = np.arange(len(counts)).repeat(counts)
+        self.age = np.arange(len(self.stage)) - self.first[self.stage]
+        self._last = self.age == counts[self.stage] - 1
+        self.older = np.arange(len(self.stage)) + ~self._last
+
+    def summed(self, values: Array, axis: int = -1) -> Array:
+        """Values by state as totals by stage."""
+        return np.add.reduceat(values, self.first, axis) if self.timed.any() else values
+
+    def schedule(self, typical: Flows, spared: Array | float = 1) -> tuple[Array, Array]:
+        """By state: the share of survivors who stay on in their stage, and its stable share of it.
+
+        The ages keep the λ and the stable stages of the ``typical`` matrices, of which a harvest
+        leaves ``spared``. So a fraction of a step is one more age that only some reach. Stationary
+        moves, and those changed by hand, get the duration that would give them with stable ages.
+        """
+        stable = typical.durations._replace(stable_ages=np.ones(1))
+        log_root = stable._log_root(np.asarray(spared)[..., None] * typical.A)
+        x = stable._log_ratio(stable._survival(typical.U) * spared, log_root)
+        x, odds = np.where(np.abs(x) < 1e-9, 1e-9, x), typical.log_odds
+        with np.errstate(all="ignore"):
+            implied = 1 + np.log1p(np.maximum(-np.exp(odds) * np.expm1(-x), -1)) / x
+        altered = (np.abs(odds - stable._log_odds(x)) > 1e-6) & (stable.duration > 1)
+        steps = np.where(altered, implied.clip(max=_FOR_EVER), stable.duration)
+        x, left = x[..., self.stage], np.maximum(steps[..., self.stage] - 1 - self.age, 0)
+        # The last state keeps its individuals for whatever is left of the duration.
+        part, whole = np.where(self._last, left, left.clip(max=1)), self._last * left + 1
+        onward = part / whole * np.exp(_log_mean(-part * x) - _log_mean(-whole * x))
+        onward = np.where(self.timed[self.stage], onward, 0)
+        passing, shares = np.log(np.maximum(onward, 1e-300)) - x, np.ones(onward.shape)
+        for stage in np.flatnonzero(self.timed):
+            logs = passing[..., self.stage == stage]
+            reached = logs.cumsum(axis=-1) - logs
+            reached[..., -1] -= np.log(np.maximum(-np.expm1(logs[..., -1]), 1e-12))
+            shares[..., self.stage == stage] = softmax(reached, axis=-1)
+        return onward, shares
+
+    def spelled_out(self, flows: Flows, onward: Array) -> Array:
+        """The projection matrices of the states. ``onward`` is from `schedule`."""
+        leaving, survival = flows.leaving, flows.durations._survival(flows.U)
+        if_leaving = (leaving + flows.direct + flows.per_survivor @ leaving)[..., self.stage]
+        if_staying = (flows.direct + flows.per_survivor * survival[..., None, :])[..., self.stage]
+        size, staying = len(self.stage), onward[..., None, :]
+        A = np.zeros((*leaving.shape[:-2], size, size))
+        A[..., self.first, :] = if_leaving * (1 - staying) + if_staying * staying
+        A[..., self.older, np.arange(size)] += survival[..., self.stage] * onward
+        return A
+
+
+def _stay_and_leave(U: Array, finished: Array) -> tuple[Array, Array]:
+    others = np.where(np.eye(U.shape[-1], dtype=bool), 0, U)
+    return U.diagonal(axis1=-2, axis2=-1), others.sum(axis=-2) + finished
+
+
 def _with_odds(U: Array, finished: Array, change: Array) -> tuple[Array, Array]:
     """U and ``finished`` after a change in each stage's log odds of staying."""
     own, change = np.eye(U.shape[-1], dtype=bool), change.clip(-600, 600)
-    stay, leave = U.diagonal(axis1=-2, axis2=-1), np.where(own, 0, U).sum(axis=-2) + finished
+    stay, leave = _stay_and_leave(U, finished)
     to_stay, to_leave = np.exp(np.minimum(change, 0)), np.exp(-np.maximum(change, 0))
     total = stay * to_stay + leave * to_leave
     scale = (stay + leave) / np.where(total > 0, total, 1)

@@ -259,7 +259,7 @@ def viability(
         seed=seed,
     )
     doubts, notes = doubts.drawn_with(environment.positions), notes + found
-    means = environment.average(environment.rates.A).mean(axis=0)
+    means = environment.mean_matrices().mean(axis=0)
     column = dispersal if isinstance(dispersal, str) else sites.dimension
     reader = StartReader(population, sites, stages, counting, means)
     positions, swings = environment.positions if uncertainty else None, str(environments) != "mean"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, KeyPath
 from bayesdemog.matrices import CELL, Matrices
-from bayesdemog.matrices.durations import Durations
+from bayesdemog.matrices.durations import Durations, Flows
 
 MOST = 1e30  # populations are held here, far inside the range of a float
 RATES = ("survival", "fecundity", "clonal")
@@ -64,20 +64,53 @@ class Rates:
         """How moves follow from survival, if they do."""
         return Durations(*(own[..., 0, :] for own in self.timing)) if self.timing else None
 
+    @property
+    def flows(self) -> Flows:
+        """The same as `Ages` takes them, for rates that have durations."""
+        assert self.durations is not None
+        none = np.zeros(self.U.shape)
+        direct, later = (
+            sum((born for (_, post), born in self.young.items() if post == wanted), none)
+            for wanted in (False, True)
+        )
+        return Flows(self.U, direct, later, self.durations)
+
     def with_moves_following(self, before: Rates, spared: Array) -> Rates:
         """These rates, changed from ``before``, with the moves that any durations now give."""
         if (durations := before.durations) is None:
             return self
-        since = durations.log_odds(before.U, before.A)
+        since, flows = durations.log_odds(before.U, before.A), self.flows
         finished = durations.finished * share(self.U.sum(axis=-2), before.U.sum(axis=-2))
-        direct, later = (
-            sum((born for (_, post), born in self.young.items() if post == wanted), np.zeros(()))
-            for wanted in (False, True)
+        durations = durations._replace(finished=finished)
+        return self._timed(
+            *durations.followed(self.U, since, flows.direct, flows.per_survivor, spared)
         )
-        U, after = durations._replace(finished=finished).followed(
-            self.U, since, direct, later, spared
-        )
-        return Rates(U, self.young, tuple(np.broadcast_to(a[..., None, :], U.shape) for a in after))
+
+    def averaged(self, shares: Array, axis: int = 1) -> Rates:
+        """The weighted mean along an axis, which is kept. Moves follow any durations."""
+        mean = self.map(lambda part: np.average(part, axis, shares, keepdims=True))
+        if not self.timing:
+            return mean
+        flows = self.flows.averaged(shares, axis)
+        return mean._timed(flows.U, flows.durations)
+
+    @property
+    def stationary(self) -> Rates:
+        """The same with stationary ages, whose moves are quick to follow a change."""
+        return replace(self, timing=(*self.timing[:-1], np.zeros(self.U.shape)))
+
+    @property
+    def leaving(self) -> Rates:
+        """The rates of those whose time in a stage is up. Any with nowhere to go stay in U."""
+        flows = self.flows
+        U = flows.leaving
+        rest = self.U.sum(axis=-2) + flows.durations.finished - U.sum(axis=-2)
+        rest = np.where(flows.durations.duration > 1, rest.clip(min=0), 0)
+        return Rates(U + rest[..., None, :] * np.eye(U.shape[-1]), self.young)
+
+    def _timed(self, U: Array, durations: Durations) -> Rates:
+        timing = tuple(np.broadcast_to(part[..., None, :], U.shape) for part in durations)
+        return Rates(U, self.young, timing)
 
     @property
     def A(self) -> Array:

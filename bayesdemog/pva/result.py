@@ -151,7 +151,7 @@ class Viability(Printable):
         """
         environment, prob = self._plan.environment, self.settings["prob"]
         changes = (own.in_full(self._plan.year_of_step) for own in self._plan.programmes)
-        means = (environment.average(own.projection(environment.rates)) for own in changes)
+        means = (environment.mean_matrices(change.projection) for change in changes)
         growth = np.array([decision.growth_rates(A, self._plan.setting.dispersal) for A in means])
         paired = self._lost.astype(np.int8) - self._lost[0]
         change, noise = paired.mean(axis=2), paired.var(axis=2) / max(paired.shape[2] - 1, 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from bayesdemog.analysis.batch import Batch, evaluate, noted, reason_notes
 from bayesdemog.analysis.eigen import batches
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices, carried_notes
 from bayesdemog.analysis.perturbation.response import paired, unpaired
+from bayesdemog.analysis.stochastic.ages import ages_of, by_age
 from bayesdemog.analysis.stochastic.environments import (
     Environments,
     YearChain,
@@ -30,13 +32,17 @@ from bayesdemog.core.arguments import one_of, refusal, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
-from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices import CELL, Matrices, wrap
+from bayesdemog.matrices.durations import Ages, Durations
 from bayesdemog.posterior.core import Posterior
 
 # Estimates from each block of a path, as arrays of shape (population, block, ...).
 type Statistic = Callable[[Batch, Path], Sequence[Array]]
 
 _PARTS = 8  # disjoint parts of a pool of new years, whose spread gives its error
+_MOST_STEPS = 10_000_000
+_MOST_HELD, _MOST_WORK = 2 * 10**8, 10**12  # numbers for one population, and products for all
+_KEPT = "kept "  # before the names of durations, which `paired` would otherwise leave out
 
 
 def stochastic_growth_rate(
@@ -70,6 +76,7 @@ def stochastic_growth_rate(
     steps
         Years simulated. By default, from 2,000 for a large posterior to 1,000,000 for one set.
         With ``"new"``, the number of fresh years for each draw instead, from 160 to 20,000.
+        It can be at most ten million, and less for many draws or stages.
     seed
         The seed that repeats the simulation.
 
@@ -179,7 +186,7 @@ def stochastic_ltre(
 
     def statistic(batch: Batch, path: Path) -> list[Array]:
         sides = []
-        for side in unpaired(batch):
+        for side in (Batch({"A": batch.parts[name]}) for name in ("A", "reference")):
             gradient, _, variance = simulated_gradients(side.A, path)
             mean = path.mean(side.A)[:, None]
             sd = np.sqrt(path.mean((side.A - mean) ** 2))[:, None]
@@ -193,13 +200,31 @@ def stochastic_ltre(
         return [means, variability, difference, difference - (means + variability).sum(axis=(2, 3))]
 
     def pair(matrices: Matrices) -> Matrices:
-        return paired(matrices, along, reference, split=False)[0]
+        return paired(_with_kept(matrices), along, base, split="duration" in matrices.dataset)[0]
+
+    def spell_out(batch: Batch, ages: Ages, shares: Array) -> Batch:
+        sides = ({n.removeprefix(_KEPT): a for n, a in s.parts.items()} for s in unpaired(batch))
+        group, other = (by_age(Batch(parts), ages, shares)[0].A for parts in sides)
+        return Batch({"A": group, "reference": other}, batch.reasons)
 
     baseline = paired(as_matrices(x), along, reference, split=False)[1]
+    base: Any = reference
+    both = [as_matrices(x)]
+    if not (reference is None or np.isscalar(reference)):
+        both.append(as_matrices(base))
+        base = _with_kept(both[1])
+        if not np.array_equal(*(ages_of(each).timed for each in both)):
+            raise refusal("reference", "must give durations to the same stages as the groups do.")
     outputs = {"means": CELL, "variability": CELL, "difference": (), "residual": ()}
-    result = _estimate(x, statistic, outputs, environments, over, steps, seed, prepare=pair)
+    options: dict[str, Any] = {"prepare": pair, "spell_out": spell_out, "ages": ages_of(*both)}
+    result = _estimate(x, statistic, outputs, environments, over, steps, seed, **options)
     sentence = f"Differences are in log λs, each {along} minus {baseline}."
     return noted(result, [*result.attrs["notes"], Note(sentence, code="ltre-reference")])
+
+
+def _with_kept(matrices: Matrices) -> Matrices:
+    names = {name: _KEPT + name for name in Durations._fields if name in matrices.dataset}
+    return wrap(matrices.dataset.rename(names), matrices.step, matrices.notes)
 
 
 def _estimate(
@@ -212,6 +237,8 @@ def _estimate(
     seed: int | None,
     simulates: bool = True,
     prepare: Callable[[Matrices], Matrices] = lambda matrices: matrices,
+    spell_out: Callable[[Batch, Ages, Array], Batch] = lambda *given: by_age(*given)[0],
+    ages: Ages | None = None,
 ) -> xr.Dataset:
     """A statistic and its Monte Carlo errors, for observed or new years."""
     matrices, seed, draw_years = as_matrices(x), resolve_seed(seed), new_years(x, environments)
@@ -220,13 +247,18 @@ def _estimate(
         matrices, chain = as_years(prepare(matrices), environments, over)
     elif over not in (None, "time"):
         raise refusal("over", 'cannot be combined with environments="new", which draws years.')
-    steps = None if steps is None else whole_number(steps, "steps", least=100)
     populations = math.prod(size for dim, size in matrices.sizes.items() if dim != "time")
-    entries = len(matrices.stages) ** 2
+    ages = ages or ages_of(as_matrices(x))
+    entries = len(ages.stage) ** 2
+    steps = _checked_steps(steps, populations, len(ages.stage), new=draw_years is not None)
     length = int(np.clip(6e8 // (populations * max(entries, 49)), 2000, 1_000_000))
     length = length if simulates else BLOCKS
     outputs = {**outputs, **{f"{name}_mc_error": dims for name, dims in outputs.items()}}
     rng = stream(seed, "years")
+
+    def by_stage(batch: Batch, path: Path) -> list[Array]:
+        found = statistic(batch, path)
+        return [ages.summed(ages.summed(a), -2) if a.ndim == 4 else a for a in found]
 
     if draw_years is None:
         path = Path.sample(chain, steps or length, rng)
@@ -234,10 +266,10 @@ def _estimate(
         years = matrices.sizes["time"] if chain.transition is not None and not simulates else 0
         result = evaluate(
             matrices,
-            lambda batch: _with_errors(statistic(batch, path)),
+            lambda batch: _with_errors(by_stage(spell_out(batch, ages, chain.shares), path)),
             outputs,
             over=["time"],
-            width=max(BLOCKS, years**2) * entries,
+            width=max(BLOCKS, years**2, matrices.sizes["time"]) * entries,
         )
         warn_serious(notes := [*fitted_apart(x, "tends to lower λs"), *unused_variation(x)])
         if over != "time":
@@ -245,7 +277,9 @@ def _estimate(
             notes.append(Note(f'The environments are those along "{over}"{also}.', code="states"))
         return noted(result, [*result.attrs["notes"], *notes])
 
-    size = -(-(steps or int(np.clip(600_000 // populations, 160, 20_000))) // _PARTS)
+    affordable = min(20_000, _MOST_HELD // 10 // entries)
+    pool_size = min(600_000 * len(matrices.stages) // len(ages.stage) // populations, affordable)
+    size = -(-(steps or max(pool_size, 160)) // _PARTS)
     length = max(length, 4 * size * _PARTS) if simulates else length
     ordered = isinstance(x, Posterior) and bool(x.life_cycle.autocorrelation)
     whole, *paths = (
@@ -255,25 +289,40 @@ def _estimate(
     reasons = Batch({}).reasons
 
     def compute(batch: Batch) -> list[Array]:
-        values = [blocks.mean(axis=1) for blocks in statistic(Batch(batch.parts, reasons), whole)]
+        batch = spell_out(Batch(batch.parts, reasons), ages, whole.chain.shares)
+        values = [blocks.mean(axis=1) for blocks in by_stage(batch, whole)]
         parts = []
         for part, path in enumerate(paths):
             years = {name: a[:, part * size : (part + 1) * size] for name, a in batch.parts.items()}
-            parts.append([blocks.mean(axis=1) for blocks in statistic(Batch(years), path)])
+            parts.append([blocks.mean(axis=1) for blocks in by_stage(Batch(years), path)])
         spread = _with_errors([np.stack(each, axis=1) for each in zip(*parts, strict=True)])
         return values + spread[len(values) :]
 
     draws, results = matrices.sizes.get("draw", 1), []
+    each = populations // draws * size * _PARTS * len(matrices.stages) ** 2
     with progress_bar("Drawing new years", draws) as advance:
-        for rows in batches(draws, populations // draws * size * _PARTS * entries // 2 + 1):
+        for rows in batches(draws, each // 2 + 1):
             chosen = np.arange(rows.start, rows.stop)
             pool = draw_years(size * _PARTS, stream(seed, "new years", rows.start), chosen)
-            results.append(evaluate(prepare(pool), compute, outputs, over=["time"]))
+            width = size * _PARTS * entries // 8
+            results.append(evaluate(prepare(pool), compute, outputs, over=["time"], width=width))
             advance(len(chosen))
     sentence = f"Each draw has {size * _PARTS:,} new years, whose luck is part of mc_error."
     notes = [*carried_notes(matrices), *reason_notes(reasons, populations)]
     notes.append(Note(sentence, code="new-years"))
     return noted(xr.concat(results, "draw", data_vars="all"), notes)
+
+
+def _checked_steps(steps: int | None, populations: int, states: int, *, new: bool) -> int | None:
+    """Refuse more years than there is memory or time for."""
+    if steps is None:
+        return None
+    held, work = (states**2, 100) if new else (states, 1)  # a new year must first be built
+    most = min(_MOST_STEPS, _MOST_HELD // held, _MOST_WORK // (work * populations * states**2))
+    if (steps := whole_number(steps, "steps", least=100)) > most:
+        text = f"can be at most {most:,} for so many stages and draws, not {steps:,}."
+        raise refusal("steps", f"{text} Leave it out, and see whether mc_error is small enough.")
+    return steps
 
 
 def _with_errors(replicates: Sequence[Array]) -> list[Array]:

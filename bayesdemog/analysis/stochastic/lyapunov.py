@@ -51,7 +51,7 @@ def simulated_growth(A: Array, path: Path) -> Array:
     from bayesdemog.analysis.stochastic.sample_paths import log_growth
 
     A = np.require(A, requirements=["C", "W"])
-    w, v = _initial_vectors(path.mean(A))
+    w, v = initial_vectors(path.mean(A))
     raw = log_growth(A, path.years, path.burn, BLOCKS, w, v)
     expected = np.log(np.einsum("ki,keij,kj->ke", v, A, w))
     expected[:, path.chain.shares == 0] = 0
@@ -72,7 +72,7 @@ def simulated_gradients(A: Array, path: Path) -> tuple[Array, Array, Array]:
     from bayesdemog.analysis.stochastic.sample_paths import log_gradients
 
     A, mean = np.require(A, requirements=["C", "W"]), path.mean(A)
-    gradients, shares = log_gradients(A, path.years, path.burn, BLOCKS, *_initial_vectors(mean))
+    gradients, shares = log_gradients(A, path.years, path.burn, BLOCKS, *initial_vectors(mean))
     return gradients, shares, shares - gradients * mean[:, None]
 
 
@@ -100,7 +100,7 @@ def small_noise_growth(batch: Batch, path: Path) -> Array:
     return growth + np.vecdot(effects.reshape(len(w), -1), carried)
 
 
-def _initial_vectors(mean: Array) -> tuple[Array, Array]:
+def initial_vectors(mean: Array) -> tuple[Array, Array]:
     """A structure to start from and weights to count by, with ``v·w = 1``.
 
     Any positive ones give the same limit; the mean matrix's reach it soonest.

@@ -15,8 +15,8 @@ from bayesdemog.pva.rates import Rates
 class Crowds:
     """The slopes of a batch, for each ``group`` of rows that shares a draw and a site."""
 
-    def __init__(self, crowding: Crowding, pattern: Rates, group: Indices) -> None:
-        ends = [end.flat for end in crowding.ends]
+    def __init__(self, crowding: Crowding, pattern: Rates, group: Indices, by_age: bool) -> None:
+        ends = [(end.leaving if by_age else end).flat for end in crowding.ends]
         fates, births = Fates.of(ends, pattern), Births.of(ends, pattern)
         limits = np.tile(crowding.limits, (len(crowding.fade), 1))
         span = np.ptp(np.log(limits) if crowding.logarithmic else limits, axis=1)[:, None]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Self
 
 import numpy as np
@@ -94,6 +94,12 @@ class Environment:
     def average(self, yearly: Array) -> Array:
         """The long-run mean over axis 1, the years."""
         return np.tensordot(self.chain.shares, yearly, axes=(0, 1))
+
+    def mean_matrices(self, project: Callable[[Rates], Array] = attrgetter("A")) -> Array:
+        """The long-run mean of the projection matrices, by draw and site."""
+        if self.rates.timing:  # the moves are those of the mean rates
+            return project(self.rates.averaged(self.chain.shares))[:, 0]
+        return self.average(project(self.rates))
 
     def of_draws(self, draws: Index | slice) -> Self:
         """The environment of some draws alone."""
@@ -251,9 +257,9 @@ def environment_of(
         rates = rates.map(itemgetter(slice(1)))
     total, years = rates.U.shape[:2]
     if word == "mean":
-        rates, chain = rates.map(lambda part: part.mean(axis=1, keepdims=True)), YearChain.even(1)
+        rates, chain = rates.averaged(np.ones(years)), YearChain.even(1)
     if not uncertainty:
-        rates = rates.map(lambda part: part.mean(axis=0, keepdims=True))
+        rates = rates.averaged(np.ones(total), axis=0)
     positions = _stratified_draws(rates, chain, draws, stream(seed, "viability", "draws"))
     sampled = len(positions) / len(rates.U)
     if doubtful:

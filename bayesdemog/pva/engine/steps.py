@@ -2,7 +2,8 @@
 
 One step, in order: density and catastrophes set the multipliers of the rates; individuals survive
 and change stage; young are born; immigrants arrive; individuals disperse; they are taken, added and
-translocated; the ceiling acts; the census is counted.
+translocated; the ceiling acts; the census is counted. Rates and actions are by stage, and the
+numbers by state, as `Cohorts` has them.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ import numpy as np
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.pva.engine import kernel
 from bayesdemog.pva.engine.arrivals import arrive
+from bayesdemog.pva.engine.cohorts import Cohorts
 from bayesdemog.pva.engine.crowding import Crowds
 from bayesdemog.pva.engine.environment import Environment
 from bayesdemog.pva.engine.flows import Births, Fates, Indices
@@ -55,41 +57,51 @@ class Batch:
         years = paths + rows.draw_of_run * np.uint32(self._rates.U.shape[1])
         self._matrices = np.ascontiguousarray(np.tile(years * sites, rows.sites) + rows.site)
         self._group = rows.draw * sites + rows.site
-        self._pattern = _pattern(self._rates.flat, changes)
+        self._cohorts = cohorts = Cohorts(environment, setting, rows)
+        self._weights, self._counted = setting.weights[cohorts.stage], setting.counted[cohorts.stage]
+        self._pattern = _pattern(self._plain(self._rates), changes)
+        if cohorts.apart:  # the ages decide the moves, so a change need not solve for them
+            self._rates = self._rates.stationary
         crowding = environment.crowding
-        self._crowds = crowding and Crowds(crowding, self._pattern, self._group)
+        self._crowds = crowding and Crowds(crowding, self._pattern, self._group, cohorts.apart)
         self._ceiling = setting.ceiling[rows.site] if np.isfinite(setting.ceiling).any() else None
         self._densities = [density.of_draws(rows.draw) for density in setting.densities]
-        self._limits = None if setting.dispersal is None else setting.dispersal.cumsum(axis=-1)
+        self._shares = None if setting.dispersal is None else setting.dispersal[:, cohorts.stage]
+        self._limits = None if self._shares is None else self._shares.cumsum(axis=-1)
         pressed = setting.disasters or setting.densities or crowding or self._ceiling is not None
         # Then A alone carries the numbers on, which is much quicker than survival and then births.
-        self._linear = not (setting.demographic or setting.breeding or pressed)
+        self._linear = not (setting.demographic or setting.breeding or pressed or cohorts.apart)
 
     def run(self, changes: Sequence[Change], phases: Indices) -> Record:
         """One scenario, in which ``changes[phases[step]]`` is in force."""
-        setting, rows, k = self._setting, self._rows, self._stages
+        setting, rows, cohorts, k = self._setting, self._rows, self._cohorts, self._cohorts.states
         changed, capped = zip(*(change.applied(self._rates) for change in changes), strict=True)
-        fates, nursery = self._flows([rates.flat for rates in changed])
+        fates, nursery = self._flows([self._plain(rates) for rates in changed])
+        fates = cohorts.ageing(fates, changes) if fates and cohorts.apart else fates
         events = 3 * k + 1 + (len(fates.to) if fates else 0)
         actions = [_Actions(change, rows) for change in changes]
         totals = np.zeros((len(phases) + 1, len(rows)))
         taken, moved = np.zeros(len(rows)), np.zeros(rows.runs)
-        # By sex: the stages of those who start a step, and then those of its survivors.
+        # By sex: the states of those who start a step, and then those of its survivors.
         numbers = np.zeros((setting.start.shape[1], k if self._linear else 2 * k, len(rows)))
-        numbers[:, :k] = [rows.spread(own) for own in setting.start.swapaxes(0, 1)]
-        kernel.count(numbers[0], setting.counted, totals[0])
+        numbers[:, :k] = [cohorts.shared(rows.spread(n), -1) for n in setting.start.swapaxes(0, 1)]
+        kernel.count(numbers[0], self._counted, totals[0])
         for step, phase in enumerate(phases.tolist()):
             met, first = self._conditions(numbers[0, :k], phase, step), step * events
+            by_state = met._replace(factors=met.factors[cohorts.stage]) if met.factors.size else met
             for sex, own in enumerate(numbers if fates else ()):
                 assert fates is not None
-                kernel.survive(fates, met, own, rows.keys("fates", sex), first, setting.demographic)
-            parents, numbers = numbers, np.zeros(numbers.shape)
-            nursery.add_young(parents, numbers, met, step, first + k)
+                kernel.survive(fates, by_state, own, rows.keys("fates", sex), first, setting.demographic)
+            parents, survivors = cohorts.summed(numbers), numbers[:, k:]
+            young = np.zeros(parents.shape)
+            nursery.add_young(parents, young, met, step, first + k)
+            numbers = cohorts.newborn(young)
             if fates:
-                numbers[:, :k] += parents[:, k:]
+                numbers[:, :k] += survivors
             for sex, own in enumerate(numbers[:, :k]):
                 if setting.integrated:
-                    arrive(own, setting.integrated, rows, sex, step, setting.demographic)
+                    arrivals = cohorts.expected(rows.spread(setting.integrated.arrivals))
+                    arrive(own, setting.integrated, arrivals, rows, sex, step, setting.demographic)
                 if self._limits is not None:
                     self._disperse(own, sex, step)
                 if actions[phase].any or setting.disasters:
@@ -105,6 +117,9 @@ class Batch:
             moved,
             np.any([own.reshape(-1, *own.shape[-2:]).any(axis=0) for own in capped], axis=0),
         )
+
+    def _plain(self, rates: Rates) -> Rates:
+        return (rates.leaving if self._cohorts.apart else rates).flat
 
     def _flows(self, phases: list[Rates]) -> tuple[Fates | None, Nursery]:
         setting, fates = self._setting, None
@@ -122,6 +137,7 @@ class Batch:
 
     def _conditions(self, now: Array, phase: int, step: int) -> Conditions:
         disasters, rows, factors = self._setting.disasters, self._rows, _NONE
+        now = self._cohorts.summed(now) if self._densities or self._crowds else now
         if disasters or self._densities:
             factors = np.ones((4 * self._stages, len(rows)))
         for kind, disaster in enumerate(disasters):
@@ -137,7 +153,7 @@ class Batch:
         return Conditions(phase, self._matrices[step], factors, self._group, departures)
 
     def _disperse(self, numbers: Array, sex: int, step: int) -> None:
-        rows, shares, limits = self._rows, self._setting.dispersal, self._limits
+        rows, shares, limits = self._rows, self._shares, self._limits
         assert shares is not None and limits is not None
         by_site, draw = rows.by_site(numbers), rows.draw_of_run % np.uint32(len(shares))
         if self._setting.demographic:
@@ -158,15 +174,18 @@ class Batch:
 
         One draw settles a catastrophe's toll and the harvest, so the harvest is taken at its mean.
         """
-        left = met.factors[SPARED * self._stages :] if met.factors.size else 1.0
-        taken, chances = (numbers * left * (1 - actions.spared)).sum(axis=0), actions.spared * left
+        cohorts, spared = self._cohorts, actions.spared[self._cohorts.stage]
+        left = met.factors[SPARED * self._stages :][cohorts.stage] if met.factors.size else 1.0
+        taken, chances = (numbers * left * (1 - spared)).sum(axis=0), spared * left
         if self._setting.demographic:
             kernel.draw_binomial(numbers, chances, self._rows.keys("fates", sex), first)
         else:
             numbers *= chances
         if actions.added is not None:
-            taken += np.minimum(numbers, np.maximum(-actions.added, 0)).sum(axis=0)
-            np.maximum(numbers + actions.added, 0, out=numbers)
+            removed = np.minimum(cohorts.summed(numbers), np.maximum(-actions.added, 0))
+            numbers -= cohorts.shared(removed, first, among=numbers)
+            numbers += cohorts.shared(np.maximum(actions.added, 0), first + 1)
+            taken += removed.sum(axis=0)
         return np.asarray(taken)
 
     def _translocate(self, numbers: Array, actions: "_Actions", sex: int, step: int) -> Array | int:
@@ -176,7 +195,9 @@ class Batch:
         rows, by_site = self._rows, self._rows.by_site(numbers)
         arrived, moved = np.zeros(by_site.shape), np.zeros(rows.runs)
         for place, (origin, to, wanted, survival) in enumerate(actions.moves):
-            caught = np.minimum(wanted, by_site[:, origin])
+            there, survival = by_site[:, origin], survival[self._cohorts.stage]
+            caught = np.minimum(wanted, self._cohorts.summed(there))
+            caught = self._cohorts.shared(caught, -2 - step * len(actions.moves) - place, there)
             by_site[:, origin] -= caught
             moved += caught.sum(axis=0)
             if self._setting.demographic:
@@ -187,15 +208,14 @@ class Batch:
         return moved
 
     def _count(self, numbers: Array, totals: Array, sex: int, event: int) -> None:
-        setting = self._setting
         if self._ceiling is not None:
-            kernel.count(numbers, setting.weights, totals)
-            keys, whole = self._rows.keys("fates", sex), setting.demographic
-            kernel.thin(numbers, setting.weights, totals, self._ceiling, keys, event, whole)
-            if np.array_equal(setting.counted, setting.weights):
+            kernel.count(numbers, self._weights, totals)
+            keys, whole = self._rows.keys("fates", sex), self._setting.demographic
+            kernel.thin(numbers, self._weights, totals, self._ceiling, keys, event, whole)
+            if np.array_equal(self._counted, self._weights):
                 return
             totals[:] = 0
-        kernel.count(numbers, setting.counted, totals)
+        kernel.count(numbers, self._counted, totals)
 
 
 class _Actions:
