@@ -13,6 +13,7 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri
 
 from bayesdemog.analysis.eigen import dominant_root
+from bayesdemog.analysis.stochastic.environments import years_apart
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, failures, suggest
 from bayesdemog.core.runtime import stream
@@ -118,7 +119,8 @@ def with_year_effects(fit: Posterior, *, progress: bool = True) -> Posterior:
         options = fit.options
         checked_choice(options.candidates, options.priors)  # a loaded fit lacks the user's curves
         more = {"random": (*options.random, "time"), "draws": min(options.draws, _MOST_DRAWS)}
-        options = replace(options, sampler="auto", **more)  # type: ignore[arg-type]
+        by = tuple(dim for dim in options.by if dim not in years_apart(fit))
+        options = replace(options, sampler="auto", by=by, **more)  # type: ignore[arg-type]
         whole = run(fit.census, fit.life_cycle, options, progress=progress)
         if failed := failures(whole.notes):
             raise InputError(failed[0])

@@ -149,7 +149,9 @@ class Flows(NamedTuple):
     def map(self, function: Callable[[Array], Array]) -> Flows:
         """The same selection or average of every array."""
         durations = Durations(*map(function, self.durations))
-        return Flows(function(self.U), function(self.direct), function(self.per_survivor), durations)
+        return Flows(
+            function(self.U), function(self.direct), function(self.per_survivor), durations
+        )
 
     def averaged(self, shares: Array, axis: int = 1) -> Flows:
         """The mean rates along an axis, which is kept, with the moves that those rates give.

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdemog.analysis.inputs import MatrixLike, StageValues, stage_mask, stage_vector
-from bayesdemog.analysis.stochastic.environments import Environments
+from bayesdemog.analysis.stochastic.environments import Environments, years_apart
 from bayesdemog.census import Census
-from bayesdemog.core.arguments import between, refusal, whole_number
+from bayesdemog.core.arguments import between, number, refusal
 from bayesdemog.core.arrays import Array
-from bayesdemog.core.errors import InputError, KeyPath, warn_serious
+from bayesdemog.core.errors import InputError, KeyPath, Note, warn_serious
 from bayesdemog.core.runtime import resolve_seed
 from bayesdemog.estimation.forecasts import forecast
 from bayesdemog.posterior.core import Posterior
@@ -31,11 +31,13 @@ from bayesdemog.pva.forecasting import (
     settle_years,
     site_forecasts,
     unused_density_notes,
+    with_fitted_years,
 )
 from bayesdemog.pva.inputs.breeding import Births, Mating, breeding_of
 from bayesdemog.pva.inputs.contrasts import untreated
 from bayesdemog.pva.inputs.dispersal import DispersalLike, dispersal_of
 from bayesdemog.pva.inputs.doubts import Doubts, Uncertain
+from bayesdemog.pva.inputs.limits import check_size, limited
 from bayesdemog.pva.inputs.numbers import counted_of, usable_density
 from bayesdemog.pva.inputs.pressures import ALLEE, Catastrophe, DensityDependence
 from bayesdemog.pva.inputs.scenarios import Scenario, actions_of
@@ -51,7 +53,6 @@ if TYPE_CHECKING:
 type DensityLike = DensityDependence | str | bool
 
 _NOT_INPUTS = ("x", "executor", "progress")
-_MOST_RUNS = 10_000_000
 _RUNS_TO_COMPARE = 10  # for each draw: of the risk without density, and of a set on trial
 
 
@@ -81,6 +82,7 @@ def viability(
     exclusive: Sequence[Sequence[str]] | None = None,
     generation_time: float | None = None,
     mature: Sequence[str] | None = None,
+    share_counted: float | None = None,
     uncertainty: bool = True,
     density: DensityLike | Sequence[DensityLike] | None = None,
     catastrophes: Catastrophe | Sequence[Catastrophe] | None = None,
@@ -107,23 +109,25 @@ def viability(
         Individuals: a sequence in stage order, a mapping (stages left out have none), or, with a
         fit, a `Census`, whose last count is used. Any number may be an `Estimate`, and one alone
         is a total in the stable distribution. With several sites, it may map each to its numbers.
-        A population that starts from nobody is judged from when it first reaches the threshold.
+        A start below the threshold is judged from when it first reaches it, and is lost if it
+        never does.
         For a fit with counts, its census or ``"estimated"`` gives each draw's last true numbers.
     years
-        The horizon in years, whatever the length of a step.
+        The horizon in years, whatever the length of a step. There may be up to 10,000, and up to
+        50,000 steps over all sites.
     threshold
         The weighted total below which the population is quasi-extinct. Use 1 for the last
         individual.
     runs, draws
         The runs of each scenario are spread evenly, rounding up, over at most ``draws`` draws.
-        There may be up to ten million.
+        There may be up to ten million runs and 100,000 draws.
     weights
         What an individual of each stage adds to the total: a sequence, or a mapping (stages left
         out have 0). All count as 1 by default. Abundances in the result are weighted totals.
     demographic
         Whether individuals are whole and their fates random. If not, they follow ``A n``.
     environments
-        ``"auto"`` draws new years for a fit, first fitting year effects if it is pooled and has
+        ``"auto"`` draws new years for a fit, first fitting year effects if it has none and
         three or more intervals; for `Matrices` it is ``"observed"``. ``"observed"`` draws the
         years along ``time`` with equal chances; ``"new"`` draws independent years from a fit's
         variances; ``"mean"`` switches the variation off. Weights for the years, or a Markov matrix
@@ -153,7 +157,7 @@ def viability(
     births
         ``"fitted"`` gives broods the spread of a fit's counts where that is clearly not Poisson.
         Otherwise ``"poisson"``; ``{"most": 2}`` for binomial broods of at most two; or
-        ``{"shape": 0.5}`` for negative binomial ones.
+        ``{"shape": 0.5}`` for negative binomial ones. Nothing raises births past a binomial's most.
     mating, harem, males
         ``"monogamous"`` or ``"polygynous"`` adds males, without whom a female has no young. Every
         other number then counts females. ``harem`` limits a polygynous male's mates, and
@@ -161,9 +165,10 @@ def viability(
     budget, exclusive
         With a budget, every set of scenarios that it can buy is also tried. ``exclusive`` lists
         groups of scenarios of which only one can be carried out.
-    generation_time, mature
-        For the IUCN Red List: the years of a generation before any disturbance, and the stages
-        that are mature. With the first, reports show criteria A and E. See `Viability.iucn`.
+    generation_time, mature, share_counted
+        For the IUCN Red List: the years of a generation before any disturbance, the stages that
+        are mature, and the share of mature individuals that the model counts. With the first,
+        reports show criteria A, D and E. See `Viability.iucn`.
     uncertainty
         False replaces the draws and every `Estimate` by their means, to show what plugging in
         would say.
@@ -204,19 +209,23 @@ def viability(
     arguments = {name: value for name, value in locals().items() if name not in _NOT_INPUTS}
     from bayesdemog.pva.engine.simulation import Plan, simulate
 
-    seed, years, runs = resolve_seed(seed), whole_number(years, "years"), whole_number(runs, "runs")
+    seed, years, runs = resolve_seed(seed), limited(years, "years"), limited(runs, "runs")
     threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
-    _check_options(arguments, runs, years)
-    draws, actions = min(whole_number(draws, "draws"), runs), actions_of(scenarios)
+    _check_options(arguments)
+    draws, actions = min(limited(draws, "draws"), runs), actions_of(scenarios)
     controls = [a.contrast[1] for own in actions.values() for a in own.values() if a.contrast]
     if (over := states_dimension(x, environments, over)) and str(environments) == "auto":
         environments = "observed"
+    automatic, refitted = isinstance(environments, str) and environments == "auto", list[Note]()
+    if automatic and isinstance(x, Posterior) and years_apart(x):
+        x, refitted = with_fitted_years(x, progress=progress)  # sampling error is not a bad year
     sites = Sites.of(site, x, over)
     population, notes = untreated(x, controls, sites)
     matrices = one_site(*sites.places(population)[0], over)
     stages, step = matrices.stages, matrices.step
     if years < step:
         raise refusal("years", f"must cover at least one step of {step:g} years.")
+    check_size(years, step, len(sites), runs, kept=keep_trajectories)
     if demographic or mating:
         remedy = "" if mating else ", or set demographic=False"
         require_split(
@@ -231,14 +240,15 @@ def viability(
         between(generation_time, 0, np.inf, "generation_time")
     if mature is not None:
         stage_mask(mature, stages, "mature")
-    automatic = isinstance(environments, str) and environments == "auto"
+    if share_counted is not None:
+        number(share_counted, "share_counted", most=1, positive=True)
     asked, fitted, terms = _density(density, automatic)
     events = listed(catastrophes, Catastrophe, "catastrophes")
     purse = None if budget is None else Budget(budget, actions, exclusive)
     fitted, found = usable_density(x, asked, fitted)
     notes += found
     links, found = dispersal_of(dispersal, population, sites, stages)
-    notes += [*sites.notes(population), *found]
+    notes += [*refitted, *sites.notes(population), *found]
     effects = {f'the effect of "{name}"': own for name, own in actions.items()}
     others = {"catastrophes": events, "density dependence": terms, "dispersal": links}
     doubts = Doubts.among({"the start": [start, unseen, males], **others, **effects}, seed)
@@ -377,16 +387,11 @@ def viability(
     return result
 
 
-def _check_options(given: Mapping[str, Any], runs: int, years: int) -> None:
-    """Refuse switches that are not, too many runs, and options without the one that they serve."""
+def _check_options(given: Mapping[str, Any]) -> None:
+    """Refuse switches that are not, and options without the one that they serve."""
     for name in ("demographic", "uncertainty", "immigration"):
         if not isinstance(given[name], bool | np.bool_):
             raise refusal(name, f"must be True or False, not {given[name]!r}.")
-    most = min(_MOST_RUNS, 50 * _MOST_RUNS // years if given["keep_trajectories"] else _MOST_RUNS)
-    if runs > most:
-        raise refusal(
-            "runs", f"can be at most {most:,}, not {runs:,}. That is already very precise."
-        )
     for name, needed in (("males", "mating"), ("exclusive", "budget"), ("site_threshold", "site")):
         if given[name] is not None and given[needed] is None:
             raise refusal(name, f"has no use without {needed}. Give both, or neither.")
@@ -415,16 +420,16 @@ def _without_density(environment: Environment, places: Sequence[Place]) -> Envir
 
 def _check_actions(plan: "Plan") -> None:
     for programme in plan.programmes:
-        in_force = programme.in_force(plan.year_of_step)
-        for path, steps in zip(programme.actions, in_force.T, strict=True):
-            if not steps.any():
+        in_force = programme.in_force(plan.year_of_step).any(axis=0)
+        given = programme.doses(plan.step_of_year, len(plan.year_of_step)).any(axis=0)
+        for at, (path, change) in enumerate(zip(programme.actions, programme.changes, strict=True)):
+            if not (in_force[at] or (given[at] and not change.alters_matrices)):
                 raise InputError(
                     f'Scenario "{programme.name}" has an action in none of whose years a step '
                     f"ends. The horizon is {plan.years} years, and a step takes {plan.step:g}.",
                     key=(*path, "years"),
                 )
-    changes = (change for programme in plan.programmes for change in programme.changes)
-    if plan.setting.empty.all() and not any((change.added > 0).any() for change in changes):
+    if plan.setting.empty.all() and not plan.releases:
         raise refusal("start", "must be more than nobody, unless a scenario adds individuals.")
 
 

@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 
 _ENOUGH_RUNS = 100  # for each draw, to compare scenarios
 ENOUGH_DRAWS = 40  # to place the ends of a 95% band
+_LIMITS = {
+    "survival": ("above 1", " mortality= needs no cap."),
+    "growth": ("past what the other moves allow", ""),
+    "fecundity": ("past the largest brood", " If broods can be larger, say so with births."),
+}
 
 
 def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
@@ -32,25 +37,15 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
             "measured in a crowd, give measured_at, or crowding is counted twice."
         )
         yield Note(text, code="density-from-empty")
-    if setting.empty.any():
-        where = "The population" if setting.empty.all() else f"Site {listing(names[setting.empty])}"
-        yield Note(
-            f"{where} starts from nobody, so its risk is that of never reaching the threshold, or "
-            "of falling below it again.",
-            code="starts-empty",
-        )
-    if totals.sum() < plan.threshold and not setting.empty.all():
-        yield Note(
-            f"The start ({totals.sum():g}) is already below the threshold ({plan.threshold:g}). "
-            "Only later censuses count, so runs that rise above it in the first step are not "
-            "lost.",
-            serious=True,
-            code="start-below-threshold",
-        )
-    limits = 0 if plan.site_thresholds is None else plan.site_thresholds
-    if len(names) > 1 and (low := (totals < limits) & ~setting.empty).any():
-        text = f"Some sites start below their own threshold ({listing(names[low])}), so their risks"
-        yield Note(f"{text} say little. site_threshold can lower it.", code="site-below-threshold")
+    whole, low = plan.starts_below
+    judged = "that of never reaching it, or of falling below it again"
+    if whole:
+        text = f"The start ({totals.sum():g}) is already below the threshold ({plan.threshold:g})"
+        text += f", so the risk is {judged}."
+        yield Note(text, serious=not plan.releases, code="start-below-threshold")
+    if len(names) > 1 and low.any():
+        text = f"Some sites start below their threshold ({listing(names[low])}), so their risk is"
+        yield Note(f"{text} {judged}. site_threshold can lower it.", code="site-below-threshold")
     for site in np.flatnonzero(totals > setting.ceiling):
         where = f" at {names[site]}" if len(names) > 1 else ""
         text = (
@@ -61,7 +56,8 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
         last = plan.census_of_year[-1] * plan.step
         yield Note(
             f"A step takes {plan.step:g} years. Each year shows the last census up to its end "
-            f"(the final one at {last:g} years), and λ, harvests and additions are per step.",
+            f"(the final one at {last:g} years), and λ, dispersal and the multipliers of rates "
+            "are those of a step. Harvests, additions, removals and moves are yearly.",
             code="step-not-a-year",
         )
     survival = len(setting.weights) * (SURVIVAL + 1)  # the end of its part of the multipliers
@@ -86,14 +82,14 @@ def scenario_notes(plan: Plan, outcomes: list[Outcome], stages: list[str]) -> It
             if outcome.capped[position].any():
                 often = max(
                     change.applied(rates)[1][..., position, :].any(axis=-1).mean()
-                    for change in programme.phases(plan.year_of_step)[0]
+                    for change in plan.schedule(programme)[0]
                 )
-                limit = "above 1" if rate == "survival" else "past what the other moves allow"
+                limit, remedy = _LIMITS[rate]
                 yield Note(
                     f'Scenario "{programme.name}" would push the {rate} of '
                     f"{listing(names[outcome.capped[position]])} {limit} in "
                     f"{f'{often:.0%}' if often >= 0.01 else 'a few'} of the matrices. It is "
-                    "capped there." + " mortality= needs no cap." * (rate == "survival"),
+                    f"capped there.{remedy}",
                     serious=True,
                     code=f"{rate}-capped",
                 )

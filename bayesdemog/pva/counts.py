@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesdemog.core.arguments import between, refusal, whole_number
+from bayesdemog.core.arguments import between, refusal
 from bayesdemog.core.blocks import Items, notebook_html
 from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva.counting_error import draw_walk
 from bayesdemog.pva.display import count_blocks
+from bayesdemog.pva.inputs.limits import limited
 
 _DRAWS = 20_000
-_FEWEST_WITH_ERROR, _LARGEST_ERROR = 6, 2.0
+_FEWEST_WITH_ERROR, _MOST_WITH_ERROR, _LARGEST_ERROR = 6, 500, 2.0
 _FEW = 10  # counts; Morris and Doak (2002) ask for at least as many
 
 
@@ -53,7 +54,7 @@ def count_viability(
     threshold: float,
     time: ArrayLike | None = None,
     current: float | None = None,
-    counting_error: bool | ArrayLike = False,
+    counting_error: bool | ArrayLike | None = None,
     prob: float = 0.95,
     seed: int | None = None,
 ) -> CountViability:
@@ -64,7 +65,7 @@ def count_viability(
 
     ``Φ((−d − μt) / √(σ²t)) + exp(−2μd / σ²) Φ((−d + μt) / √(σ²t))``.
 
-    The prior is flat in μ and log σ², so their intervals are the usual t and χ² ones.
+    For exact counts the prior is flat in μ and log σ², which gives the usual t and χ² intervals.
 
     Parameters
     ----------
@@ -72,16 +73,18 @@ def count_viability(
         Totals in order of time, or a mapping or Series from years to totals. An unnamed index
         that may be the row numbers of a sorted or filtered table is refused.
     years, threshold
-        How far to look ahead, and the total at which the population is quasi-extinct.
+        How far to look ahead, and the total at which the population is quasi-extinct. There may
+        be up to 10,000 years.
     time
         The year of each count. Without it or an index, counts are one year apart.
     current
         The total to start from; the last count by default.
     counting_error
-        True estimates the error of the counts, and keeps it out of σ². If it is known, give its
-        coefficient of variation: one number, or one for each count. The priors are then flat in μ
-        and in each standard deviation, estimates are posterior medians, and the default start is
-        the estimated true total.
+        True, the default for 6 to 500 counts, estimates the error of the counts and keeps it out
+        of σ². False takes them as exact. If the error is known, give its coefficient of variation:
+        one number, or one for each count. With an error, the priors are flat in μ and in each
+        standard deviation, estimates are posterior medians, and the default start is the
+        estimated true total.
     prob
         The probability inside each equal-tailed interval.
     seed
@@ -102,7 +105,7 @@ def count_viability(
     """
     from scipy import stats
 
-    years, seed = whole_number(years, "years"), resolve_seed(seed)
+    years, seed = limited(years, "years"), resolve_seed(seed)
     threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
     times, totals, places, notes = _series(counts, time)
     noisy, errors = _errors(counting_error, places, len(counts))  # type: ignore[arg-type]
@@ -176,6 +179,11 @@ def _first_passage(mu: Any, sigma2: Any, distance: Any, year: int) -> Any:
 
 def _errors(given: Any, places: NDArray[Any], size: int) -> tuple[bool, NDArray[Any] | None]:
     """Whether the counts have errors; and, if known, those of the logs of the counts used."""
+    if given is None:
+        given = _FEWEST_WITH_ERROR <= len(places) <= _MOST_WITH_ERROR
+    if len(places) > _MOST_WITH_ERROR and np.any(given):
+        text = f"can be separated from at most {_MOST_WITH_ERROR} counts. Use the latest ones."
+        raise refusal("counting_error", text)
     if isinstance(given, bool | np.bool_):
         if given and len(places) < _FEWEST_WITH_ERROR:
             text = f"can be estimated only from {_FEWEST_WITH_ERROR} counts or more."
@@ -188,7 +196,7 @@ def _errors(given: Any, places: NDArray[Any], size: int) -> tuple[bool, NDArray[
     if not ((shares >= 0) & (shares <= _LARGEST_ERROR)).all():
         raise refusal(
             "counting_error",
-            f"must be True, or a coefficient of variation from 0 to {_LARGEST_ERROR:g}: one "
+            f"must be True, False, or a coefficient of variation from 0 to {_LARGEST_ERROR:g}: one "
             "number, or one for each count. Divide standard errors by their counts.",
         )
     if shares.any() and len(places) < 4:

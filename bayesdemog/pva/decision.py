@@ -3,11 +3,16 @@
 Outcomes have the shape (scenario, draw, run). Scenarios share each run's random numbers.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.analysis.eigen import batches, dominant_root
 from bayesdemog.core.arrays import Array, Flags
+
+if TYPE_CHECKING:
+    from bayesdemog.pva.engine.simulation import Plan
 
 _FOLDS = 10
 
@@ -28,6 +33,16 @@ def simulation_error(means: Array, noise: Array, sampled: float) -> Array:
     draws, within = means.shape[1], noise.mean(axis=1)
     between = (np.diff(means, axis=1) ** 2).sum(axis=1) / (2 * max(draws - 1, 1))
     return np.sqrt((within + (1 - sampled) * np.maximum(between - within, 0)) / draws)
+
+
+def probability(by_draw: Array, name: str, plan: "Plan", prob: float) -> dict[str, Array]:
+    """The usual columns, from shares of each draw's runs, with the draws on axis 1."""
+    noise = by_draw * (1 - by_draw) / max(plan.runs_per_draw - 1, 1)
+    # A draw's single run shows no noise of its own, so all differences must count.
+    sampled = plan.environment.sampled if plan.runs_per_draw > 1 else 0
+    lower, upper = band(by_draw, prob)
+    error = simulation_error(by_draw, noise, sampled)
+    return {name: by_draw.mean(axis=1), "error": error, "lower": lower, "upper": upper}
 
 
 def probability_best(lost: Flags, lasted: NDArray[np.int32], final: Array) -> Array:

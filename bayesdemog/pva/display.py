@@ -11,6 +11,7 @@ from bayesdemog.core.blocks import Block, Cell, Items, Table, Text
 from bayesdemog.core.errors import counted
 from bayesdemog.core.printing import chance, chance_words, estimate, joined
 from bayesdemog.pva.cautions import exact_effects
+from bayesdemog.pva.criterion import CATEGORIES
 from bayesdemog.pva.forecasting import DIFFERS
 from bayesdemog.pva.inputs.scenarios import BASELINE, actions_of
 
@@ -131,24 +132,37 @@ def spending_blocks(ranking: pd.DataFrame, settings: Settings) -> list[Table]:
 
 
 def red_list_blocks(table: pd.DataFrame | None, ranking: pd.DataFrame) -> list[Block]:
-    """The leading scenarios against each criterion of `Viability.red_list`."""
+    """The highest category of every scenario in `Viability.red_list`, and the figures behind it."""
     if table is None:
         return []
-    blocks: list[Block] = []
-    for criterion in table.index.unique("criterion"):
-        rows: list[list[Cell]] = []
-        for name in leading(ranking, 3):
-            own = table.loc[criterion].loc[name]
+    criteria, names = table.index.unique("criterion"), leading(ranking, len(ranking))
+    met = table["met"].unstack("criterion")
+    rows: list[list[Cell]] = []
+    for name in names:
+        reached = (category for category in CATEGORIES if met.loc[name, category].any())
+        highest = next(reached, None)
+        under = [c for c in criteria if highest and met.loc[(name, highest), c]]
+        rows.append([name, highest or "none", joined(under) if under else ""])
+    caption = f"The criteria together: {joined(list(criteria))}. B and C are not assessed"
+    header = ["scenario", "highest category met", "under"]
+    blocks: list[Block] = [Table(caption, header, rows, labels=3)]
+    for criterion in criteria:
+        rows = []
+        for name in leading(ranking, 0 if criterion == "D" else 3):
+            judged = table.loc[criterion].loc[name]
+            spans = [f"{round(years, 2):g} years" for years in judged["years"]]
             if criterion == "E":
-                figures = _banded(own, "risk", "", chance_words)
+                figures = _banded(judged, "risk", "", chance_words)
+                what, titles = "the risk", [f"risk in {span}" for span in spans]
+            elif criterion == "D":
+                figures = _banded(judged[:1], "individuals", "", "{:,.0f}".format)
+                what, titles = "the mature individuals now, under any scenario", ["number"]
             else:
-                change = own[:1].rename(columns={"lower": "upper", "upper": "lower"})
+                change = judged[:1].rename(columns={"lower": "upper", "upper": "lower"})
                 figures = _banded(change, "reduction", "", _reduction)
-            rows.append([name, next(iter(own.index[own["met"]]), "none"), *figures])
-        spans = [f"risk in {years} years" for years in own["years"]]
-        spans = spans if criterion == "E" else [f"change in {own['years'].iloc[0]} years"]
-        what = "the risk" if criterion == "E" else "the projected fall in mature individuals"
-        header = ["scenario", "highest category met", *spans]
+                what, titles = "the projected fall in mature individuals", [f"change in {spans[0]}"]
+            rows.append([name, next(iter(judged.index[judged["met"]]), "none"), *figures])
+        header = ["scenario", "category", *titles]
         blocks.append(Table(f"Criterion {criterion}: {what}", header, rows, labels=2))
     length = f"A generation is taken as {table.attrs['generation_time']:g} years."
     return [*blocks, Items([length, *table.attrs["notes"]])]

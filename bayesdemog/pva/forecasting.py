@@ -22,7 +22,7 @@ from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_labels, select
 from bayesdemog.pva.inputs.sites import Place, Sites, site_notes
 
-_WIDER = 2.0  # times the most seen: a start beyond this must cover more ground than the census
+_WIDER = 10.0  # times the most seen: from here on, a start has the census's usual density
 _FOLLOWS = 0.7  # the correlation from which a covariate seems to stand for the numbers
 _CHOICE_DIFFERS = 0.03  # in risk: about three times the noise of the trial without density
 DIFFERS, _DIFFERS_MUCH = 0.05, 0.2  # between the risks with and without density dependence
@@ -36,20 +36,27 @@ def settle_years(
         return x, environments, []
     if not isinstance(x, Posterior):
         return x, "observed", []
-    notes, yearly = [], "time" in x.matrices.dataset.coords
-    if not yearly and len(x.candidates) and (intervals := intervals_of(x)) >= FEWEST_INTERVALS:
-        try:
-            x = with_year_effects(x, progress=progress)
-            text = (
-                f"Year effects were fitted to the {intervals} intervals, and new years drawn from "
-                'them. environments="observed" or "mean" keeps the pooled rates in every year.'
-            )
-            notes.append(Note(text, code="years-fitted"))
-        except InputError as error:
-            text = f"Year effects could not be fitted, so the pooled rates are used. {error}"
-            notes.append(Note(text, serious=True, code="years-not-fitted"))
+    notes: list[Note] = []
+    if "time" not in x.matrices.dataset.coords:
+        x, notes = with_fitted_years(x, progress=progress)
     fresh = x.has_years and (uncertainty or not x.has_year_effects)
     return x, "new" if fresh else "observed", notes
+
+
+def with_fitted_years(fit: Posterior, *, progress: bool) -> tuple[Posterior, list[Note]]:
+    """The same model with year effects, if its census allows them."""
+    if not len(fit.candidates) or (intervals := intervals_of(fit)) < FEWEST_INTERVALS:
+        return fit, []
+    try:
+        fit = with_year_effects(fit, progress=progress)
+    except InputError as error:
+        text = f"Year effects could not be fitted, so the rates are used as they are. {error}"
+        return fit, [Note(text, serious=True, code="years-not-fitted")]
+    text = (
+        f"Year effects were fitted to the {intervals} intervals, and new years drawn from them. "
+        'environments="observed" keeps the rates as they were fitted.'
+    )
+    return fit, [Note(text, code="years-fitted")]
 
 
 def one_population(fit: Posterior, site: Label | None) -> Posterior:
@@ -87,13 +94,16 @@ def forecast_of(
     if (feedback := result.feedback) is None:
         return result, notes
     most = max(feedback.numbers[1], _last_total(fit))
-    if density == "fitted" and census is None and total > _WIDER * most:
+    if density == "fitted" and census is None and total > most:
+        # By degrees, so that a slightly larger start never has a much lower risk.
+        crowded = (most / feedback.centre) ** max(1 - np.log(total / most) / np.log(_WIDER), 0)
+        larger = total / (feedback.centre * crowded)
         text = (
-            f"The start ({total:,.0f}) is far above any count of the census, so it is taken to "
-            "cover a larger area, at the census's usual density."
+            f"The start ({total:,.0f}) is above any count of the census, so it is taken to cover "
+            f"{larger:,.2f} times the area. If it does not, give a ceiling and density=False."
         )
         notes.append(Note(text, code="larger-area"))
-        feedback = feedback.scaled(total / feedback.centre)
+        feedback = feedback.scaled(larger)
         result = Forecast(result.posterior, result.persistence, feedback)
     shares = listing(f"{rate} in {share:.0%}" for rate, share in feedback.shares.items())
     source = "the census's numbers" if density == "fitted" else f'"{density}"'

@@ -12,12 +12,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdemog.core.arguments import between, one_of, refusal
+from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.blocks import Items, alarm, notebook_html, quietly, unique
 from bayesdemog.core.errors import InputError, Note, counted, warn_serious
 from bayesdemog.core.writing import Printable
-from bayesdemog.pva import cautions, criterion as red_list, decision
+from bayesdemog.pva import cautions, decision
+from bayesdemog.pva.criterion import CRITERIA, Assessor
 from bayesdemog.pva.decision import band, simulation_error
 from bayesdemog.pva.display import scenario_blocks, site_blocks, spending_blocks
 from bayesdemog.pva.information import partial_values
@@ -264,96 +265,65 @@ class Viability(Printable):
     def iucn(
         self,
         *,
-        criterion: Literal["A", "E"] = "E",
+        criterion: Literal["A", "D", "E"] = "E",
         generation_time: float | None = None,
         mature: Sequence[str] | None = None,
+        share_counted: float | None = None,
         executor: ExecutorLike = None,
     ) -> pd.DataFrame:
         """Each scenario against a criterion of the IUCN Red List: evidence, not a listing.
 
-        Periods are the longer of some years and some generations, up to 100 years.
+        Periods are the longer of some years and some generations, up to 100 years. One that ends
+        between two censuses is interpolated.
 
         Parameters
         ----------
         criterion
             ``"E"``: a risk of 50% in 10 years or 3 generations, 20% in 20 years or 5 generations,
             and 10% in 100 years. ``"A"``: a projected reduction of mature individuals by 80%, 50%
-            and 30% in 10 years or 3 generations (subcriterion A3).
+            and 30% in 10 years or 3 generations (subcriterion A3). ``"D"``: fewer than 50, 250 and
+            1,000 mature individuals at the start (for the last, subcriterion D1).
         generation_time
             In years, as it was before any disturbance. By default, that given to `viability`,
             or else the posterior median of the baseline's mean age of parents.
         mature
-            For criterion A, the stages that count. By default, those given to `viability`, or else
-            those that reproduce.
+            For criteria A and D, the stages that count. By default, those given to `viability`,
+            or else those old enough to reproduce at the census.
+        share_counted
+            For criterion D, the share of mature individuals that the model counts: 1 if it counts
+            them all, as for most plants. By default, that given to `viability`; or else the model
+            is taken to count females, beside as many males or the ``males`` given.
         executor
             Where the simulation is run again for the criterion's period, as in `viability`.
 
         Returns
         -------
         By scenario and category: the ``years``, the ``limit``, the ``risk`` or the median
-        ``reduction``, whether it has ``met`` the limit, and the share of draws (E) or runs (A) that
-        do (``probability_met``). ``attrs`` has the ``criterion``, the ``generation_time`` and the
-        ``notes``.
+        ``reduction`` or ``individuals``, whether it has ``met`` the limit, and the share of draws
+        (D and E) or runs (A) that do (``probability_met``). ``attrs`` has the ``criterion``, the
+        ``generation_time`` and the ``notes``.
         """
-        from bayesdemog.pva.engine.simulation import simulate
-
-        one_of(criterion, red_list.CRITERIA, "criterion")
-        plan = replace(self._plan, keep_trajectories=False, site_thresholds=None)
-        generation, notes = np.nan, []
-        mature = self.settings["mature"] if mature is None else mature
-        if generation_time is None:
-            generation_time = self.settings["generation_time"]
-        if generation_time is not None:
-            generation = between(generation_time, 0, np.inf, "generation_time")
-        elif self._matrices.is_split:
-            generation = red_list.generation_years(plan.environment, plan.step)
-        longest = max(years for _, years in red_list.periods(criterion, generation).values())
-        if criterion == "E":
-            curves = self._curves
-            if plan.years < longest:
-                plan = replace(plan, years=longest)
-                curves = _curves([outcome.lasted for outcome in simulate(plan, executor)], plan)
-            curve = self._by_year(self._probability(curves, "risk"))
-            table = red_list.risk_table(curve, curves, generation)
-        else:
-            setting = plan.setting
-            counted, note = red_list.mature_weights(
-                mature, self._matrices, plan.environment, setting.start[:, 0]
-            )
-            setting = setting if counted is None else replace(setting, counted=counted)
-            if not (start := setting.start_totals.sum(axis=1)).any():
-                raise refusal("criterion", "A is a fall from the start, and nobody counts there.")
-            plan = replace(plan, years=max(longest, int(np.ceil(plan.step))), setting=setting)
-            final = np.reshape([own.final for own in simulate(plan, executor)], self._final.shape)
-            lost = (1 - final / np.maximum(start, 1e-300)[:, None])[
-                :, np.resize(start > 0, len(final[0]))
-            ]
-            names, notes = self._names.tolist(), [note]
-            table = red_list.reduction_table(
-                names, lost.reshape(len(names), -1), generation, self.settings["prob"]
-            )
+        given = {
+            "generation_time": generation_time,
+            "mature": mature,
+            "share_counted": share_counted,
+        }
+        settings = self.settings | {name: v for name, v in given.items() if v is not None}
         declining = self.ranking.loc[BASELINE, "growth_rate"] < 1
-        notes += red_list.criterion_notes(
-            criterion,
-            plan.threshold,
-            generation,
-            given=generation_time is not None,
-            at_stake=declining and not table["met"].iloc[0] and table["years"].iloc[0] < 100,
-        )
-        warn_serious(notes)
-        notes += [note for note in self.notes if note.serious]
-        table.attrs = {"criterion": criterion, "generation_time": generation, "notes": notes}
+        assessor = Assessor(self._plan, self._matrices, self._lasted, settings, executor)
+        table = assessor.table(criterion, declining=declining)
+        warn_serious(table.attrs["notes"])
+        table.attrs["notes"] += [note for note in self.notes if note.serious]
         return table
 
     @cached_property
     def red_list(self) -> pd.DataFrame | None:
-        """Both tables of `iucn` by ``criterion``, if `viability` had a ``generation_time``."""
+        """The tables of `iucn` by ``criterion``, if `viability` had a ``generation_time``."""
         if self.settings["generation_time"] is None:
             return None
-        criteria: tuple[Literal["A", "E"], ...] = ("A", "E")
-        peopled = not self._plan.setting.empty.all()
+        peopled = self._plan.setting.start_totals.any()
         with quietly():
-            tables = {c: self.iucn(criterion=c) for c in criteria if c == "E" or peopled}
+            tables = {c: self.iucn(criterion=c) for c in CRITERIA if c == "E" or peopled}
         notes = unique(note for own in tables.values() for note in own.attrs["notes"])
         table = pd.concat(tables, names=["criterion"])
         table.attrs = {
@@ -399,7 +369,7 @@ class Viability(Printable):
             trial = replace(plan, setting=replace(plan.setting, start=population(size)[None]))
             lasted = simulate(trial, executor, progress=False)[0].lasted
             reached[size] = float((lasted <= plan.census_of_year[-1]).mean())
-            return reached[size] <= target
+            return reached[size] <= target and not trial.starts_below[0]
 
         # From below, since crowding can make a large start riskier than a smaller one.
         counts = (shares[0] @ plan.setting.weights).sum() or 1.0
@@ -462,12 +432,7 @@ class Viability(Printable):
 
     def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:
         """The usual columns, from shares of each draw's runs, with the draws on axis 1."""
-        noise = by_draw * (1 - by_draw) / max(self._plan.runs_per_draw - 1, 1)
-        # A draw's single run shows no noise of its own, so all differences must count.
-        sampled = self._plan.environment.sampled if self._plan.runs_per_draw > 1 else 0
-        lower, upper = band(by_draw, self.settings["prob"])
-        error = simulation_error(by_draw, noise, sampled)
-        return {name: by_draw.mean(axis=1), "error": error, "lower": lower, "upper": upper}
+        return decision.probability(by_draw, name, self._plan, self.settings["prob"])
 
     def _by_year(self, columns: dict[str, Array]) -> pd.DataFrame:
         years = pd.RangeIndex(next(iter(columns.values())).shape[1], name="year")

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +203,12 @@ def test_a_chain_over_states_agrees_with_a_plain_loop(random_matrices):
     assert_allclose(np.log(bd.stochastic_growth_rate(matrices, **options)), logs, atol=0.006)
     result = bd.stochastic_ltre(matrices, along="site", reference=0, **options)
     assert_allclose(result["difference"][1], logs[1] - logs[0], atol=0.008)
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [bd.stochastic_growth_rate, bd.stochastic_elasticity, partial(bd.project, start=[1])],
+)
+def test_too_many_steps_are_refused(analysis):
+    with pytest.raises(bd.InputError, match="steps can be at most"):
+        analysis(bd.Matrices.from_projection([[[0.5]], [[1.6]]], dims=["time"]), steps=10**9)

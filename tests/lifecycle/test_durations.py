@@ -71,12 +71,13 @@ def test_changes_equal_a_life_cycle_with_the_new_rates(form, timing):
     factor = bd.change_needed(fit.averaged, rate="survival", stages="large", target=1.01).item()
     assert root(turtles(times(factor, "large"), **options).averaged) == pytest.approx(1.01)
     start = bd.stable_stage(new).values * 1e4
-    risk = {"start": start, "years": 5, "threshold": 1, "demographic": False, "runs": 1}
-    result = bd.viability(
-        fit.averaged, **risk, scenarios={"act": bd.Scenario(**change)}, keep_trajectories=True
-    )
-    final = result.trajectories.sel(scenario="act", year=5).item()
-    assert final == pytest.approx(1e4 * root(new) ** 5, rel=1e-6)
+    risk = {"start": start, "years": 600, "threshold": 1, "demographic": False, "runs": 1}
+    scenarios = {"act": bd.Scenario(**change, harvest=0.1)}
+    result = bd.viability(fit.averaged, **risk, scenarios=scenarios, keep_trajectories=True)
+    last = result.trajectories.sel(scenario="act").values.ravel()[-2:]
+    assert last[1] / last[0] == pytest.approx(result.ranking.loc["act", "growth_rate"], rel=1e-5)
+    result = bd.viability(fit.averaged, **risk, scenarios={"act": bd.Scenario(**change)})
+    assert result.ranking.loc["act", "growth_rate"] == pytest.approx(root(new))
 
 
 def test_a_harvest_also_thins_the_older_ages_of_a_stage():

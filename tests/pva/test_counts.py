@@ -11,7 +11,8 @@ from bayesdemog.core.errors import NoteWarning
 def test_grizzlies_match_the_reference(shared):
     entry = json.loads((shared / "reference/others.json").read_text())["count_pva_grizzly"]
     given, expected = entry["inputs"], entry["expected"]
-    result = bd.count_viability(given["counts"], time=given["years"], threshold=20, years=100)
+    options = {"threshold": 20, "years": 100, "counting_error": False}
+    result = bd.count_viability(given["counts"], time=given["years"], **options)
     for name in ("mu", "sigma2"):
         wanted = [expected[name], *expected[f"{name}_interval_95"]]
         np.testing.assert_allclose(result.parameters.loc[name], wanted, rtol=1e-8)
@@ -39,7 +40,7 @@ def test_the_row_numbers_of_a_sorted_or_filtered_table_are_not_years():
     table = table.sort_values("year")
 
     def drift(counts, **options):
-        result = bd.count_viability(counts, threshold=5, years=5, **options)
+        result = bd.count_viability(counts, threshold=5, years=5, counting_error=False, **options)
         return result.parameters.loc["mu", "estimate"]
 
     for column in table["n"], table["n"].sort_index()[::2]:
@@ -58,10 +59,23 @@ def test_a_steep_steady_decline_does_not_overflow():
     assert curve.loc[[15, 16], "plug_in"].round(6).tolist() == [0, 1]
 
 
+def test_counting_error_is_separated_by_default_from_six_counts():
+    rng = np.random.default_rng(0)
+    counts = 500 * np.exp(rng.normal(0, 0.08, 150).cumsum() + rng.normal(0, 0.2, 150))
+    question = {"threshold": 10, "years": 5, "seed": 1}
+    found = bd.count_viability(counts, **question).parameters
+    assert found.loc["sigma2", "lower"] < 0.08**2 < found.loc["sigma2", "upper"] < 0.2**2
+    for size in 5, 6:
+        rows = bd.count_viability(counts[:size], **question).parameters.index
+        assert ("error_variance" in rows) == (size == 6)
+    with pytest.raises(bd.InputError, match="years can be at most 10,000"):
+        bd.count_viability(counts, **question | {"years": 10**9})
+
+
 def test_broken_assumptions_are_reported():
     rng = np.random.default_rng(0)
     with pytest.warns(NoteWarning, match="Counting error"):
-        bd.count_viability(rng.lognormal(5, 0.2, 60), threshold=10, years=5)
+        bd.count_viability(rng.lognormal(5, 0.2, 60), threshold=10, years=5, counting_error=False)
     changes = rng.normal(0, 0.05, 30)
     changes[12] = -1
     with pytest.warns(NoteWarning, match="from time 11 to 12"):

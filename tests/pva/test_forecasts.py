@@ -9,6 +9,7 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.cli.model_file.model import read_model
 from bayesdemog.estimation import forecasts
+from tests.builders import breeding, named_cycle, quick_fit
 from tests.real import long_census
 from tests.studies.populations import Population
 from tests.test_real_censuses import MODELS
@@ -83,6 +84,32 @@ def test_compensation_is_not_carried_below_the_numbers_seen(crowded):
     assert first_year(0.01) <= first_year(fewest / 300) + 0.01
     assert first_year(fewest / 300) > first_year(1.5) + 0.05
     assert first_year(100) > first_year(1.5)  # a larger area, and not a crush
+
+
+def test_a_larger_start_never_makes_a_jump_in_the_room(crowded):
+    most = crowded.census.transitions.groupby("time").size().max()
+    starts = most * np.geomspace(0.9, 3, 13)
+    options = QUICK | {"years": 15, "runs": 200, "draws": 20, "demographic": False}
+    mix = np.array([0.2, 0.3, 0.5])
+    ends = [final(bd.viability(crowded, start=n * mix, **options))["median"] for n in starts]
+    gains = np.diff(np.log(ends)) / np.diff(np.log(starts))
+    assert gains.min() > -0.1 and gains.max() < 1.5
+
+
+@pytest.mark.parametrize("by", ["time", "year"])
+def test_sampling_error_of_years_fitted_apart_is_not_taken_for_bad_years(by):
+    rng, size = np.random.default_rng(0), 12 * 40
+    fates = np.where(rng.random(size) < 0.6, "adult", "dead")
+    table = pd.DataFrame({"year": np.arange(size) // 40, "stage": "adult", "fate": fates})
+    census = bd.read_transitions(table, after={"stage": "fate"}, dead={"fate": "dead"}, time="year")
+    cycle = named_cycle(["adult"], breeding({"adult": 0.4}, count={"adult": 1}))
+    options = {"start": [100], "demographic": False, "keep_trajectories": True} | QUICK
+    apart, pooled = (
+        bd.viability(quick_fit(census, cycle, **way), **options) for way in ({"by": by}, {})
+    )
+    assert apart.trajectories.equals(pooled.trajectories)
+    # All years are alike, and sampling error alone would spread them by 0.08.
+    assert np.median(np.diff(np.log(apart.trajectories[0])).std(axis=1)) < 0.05
 
 
 def test_a_short_census_is_told_that_its_risk_is_too_sure():

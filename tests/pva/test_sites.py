@@ -107,7 +107,27 @@ def test_a_reintroduction_is_judged_from_when_it_reaches_the_threshold():
     assert result.summary().loc["release", "median_time"] == 9  # 10.84 × 0.9⁶ is 5.8
 
 
-def movers(rng):
+@pytest.mark.parametrize("founders", [0, 1])
+def test_founders_count_as_lost_only_if_they_never_arrive_or_fall_again(founders):
+    scenarios = {
+        name: bd.Scenario(add={"adult": 4}, years=range(1, 1 + years))
+        for name, years in [("too few", 1), ("enough", 3), ("kept up", 10)]
+    }
+    options = {"start": [founders], "site": None, "demographic": False, "runs": 1}
+    result = run(bd.Matrices([[0.9]], [[0]], stages=["adult"]), scenarios=scenarios, **options)
+    times = result.summary()["median_time"].tolist()
+    assert times == [1, 1, 9 + founders, np.inf]  # 11.57 × 0.9⁶ is 6.1
+    assert not next(n for n in result.notes if n.code == "start-below-threshold").serious
+
+
+def test_a_site_with_one_founder_is_judged_from_when_it_fills():
+    move = bd.Scenario(move={("north", "south"): {"adult": 2}})
+    still = bd.Matrices(np.eye(2), np.zeros((2, 2)), stages=STAGES)
+    result = run(still, start={"north": [0, 90], "south": [0, 1]}, scenarios={"it": move}, runs=1)
+    assert result.site_risk["risk"].xs("south", level="site").tolist() == [1, 0]
+
+
+def movers(rng, timing="pre-breeding"):
     """Adults of the north move south at 0.2, and a few young move east."""
     rows = [
         (stage, home, rng.choice(SITES, p=shares), "adult" if rng.random() < 0.8 else "dead")
@@ -121,7 +141,7 @@ def movers(rng):
     census = bd.read_transitions(
         table, after={"stage": "fate", "island": "to"}, dead={"fate": "dead"}
     )
-    path = breeding({"young": 0.1}, count={"adult": 1})
+    path = breeding({"young": 0.1}, count={"adult": 1}, timing=timing)
     return quick_fit(census, named_cycle(STAGES, path, known={"young": {"young": 0.5}})), table
 
 
@@ -140,6 +160,15 @@ def test_dispersal_can_be_estimated_from_the_movers_of_a_saved_fit(tmp_path):
         assert 0.3 < south["occupied"] < 0.7 and result.site_risk["median"].iloc[-1] < 1
     start = run(fit, start=fit.census, site=SITES[:2], dispersal="island").settings["start"]
     assert start["south"]["adult"] == len(table.query("to == 'south' and fate == 'adult'"))
+
+
+@pytest.mark.parametrize(("timing", "moves"), [("pre-breeding", True), ("post-breeding", False)])
+def test_untagged_young_move_like_the_others_unless_just_born(timing, moves):
+    fit, table = movers(np.random.default_rng(0), timing)
+    share = (table.query("island == 'north' and fate == 'adult'")["to"] == "south").mean()
+    options = {"start": {"north": [0, 1000]}, "years": 1, "demographic": False, "weights": [1, 0]}
+    young = run(fit, dispersal="island", uncertainty=False, **options).site_risk["median"]
+    assert young["baseline", "south"] / young.sum() == pytest.approx(share * moves, abs=0.005)
 
 
 @pytest.fixture(scope="module")

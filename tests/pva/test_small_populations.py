@@ -110,3 +110,22 @@ def test_bad_input_is_refused(options, key):
     with pytest.raises(bd.InputError) as caught:
         bd.viability(bd.Matrices([[0.5]], [[0.5]]), start=[5], **QUESTION | options)
     assert caught.value.key == key
+
+
+@pytest.mark.parametrize("mating", [None, "polygynous"])
+def test_nothing_raises_births_past_the_largest_brood(mating):
+    x, most = bd.Matrices([[0.7]], [[0.6]]), {"most": 2 if mating else 1}
+    options = {"start": [100], "years": 5, "threshold": 2, "runs": 400, "seed": 1}
+    options |= {"births": most, "mating": mating}
+    with pytest.warns(bd.NoteWarning, match="past the largest brood"):
+        fed = bd.viability(x, scenarios={"feed": bd.Scenario(fecundity=3)}, **options)
+    assert fed.ranking.loc["feed", "growth_rate"] == pytest.approx(1.7)
+    mast = bd.viability(x, catastrophes=bd.Catastrophe(1, fecundity=3), **options)
+    for result in fed, mast:
+        assert result.abundance["median"].iloc[-1] == pytest.approx(100 * 1.7**5, rel=0.02)
+
+
+def test_matrices_with_more_young_than_the_largest_brood_are_told():
+    options = {"start": [10], "years": 1, "threshold": 2, "runs": 10, "births": {"most": 1}}
+    with pytest.warns(bd.NoteWarning, match="up to 1.8 young"):
+        bd.viability(bd.Matrices([[0.7]], [[1.8]]), **options)

@@ -109,6 +109,47 @@ def test_years_are_real_years(step, steps):
     assert_curve(result, (1 - 0.7 ** np.array(steps)) ** 4)
 
 
+@pytest.mark.parametrize("step", [1 / 12, 0.25, 0.4, 1, 2, 5])
+def test_what_managers_put_in_and_take_out_is_yearly(step):
+    scenarios = {
+        "add": bd.Scenario(add={"adult": 10}, site="a"),
+        "once": bd.Scenario(add={"adult": 7}, years=[3], site="a"),
+        "remove": bd.Scenario(remove={"adult": 10}, years=range(1, 8), site="a"),
+        "move": bd.Scenario(move={("a", "b"): {"adult": 3}}),
+        "harvest": bd.Scenario(harvest=0.1),
+    }
+    x = bd.Matrices([[1]], [[0]], stages=["adult"], step=step)
+    options = {"start": {"a": [100]}, "site": ["a", "b"], "demographic": False, "runs": 1}
+    left = run(x, years=10, scenarios=scenarios, **options).site_risk["median"].xs("a", level=1)
+    np.testing.assert_allclose(left, [100, 200, 107, 30, 70, 100 * 0.9**10])
+
+
+def test_a_long_step_can_be_struck_in_each_of_its_years():
+    options = {"start": [1], "years": 5, "demographic": False, "keep_trajectories": True}
+    result = run(
+        bd.Matrices([[1]], [[0]], step=5), catastrophes=bd.Catastrophe(0.3, kills=0.5), **options
+    )
+    assert result.trajectories[0, :, -1].mean() == pytest.approx(0.85**5, abs=0.006)
+
+
+@pytest.mark.parametrize(
+    ("step", "options", "key"),
+    [
+        (1, {"years": 10**9}, "years"),
+        (1, {"draws": 10**9}, "draws"),
+        (1, {"runs": 10**9}, "runs"),
+        (1, {"runs": 10**7, "years": 10**4}, "runs"),
+        (1e-6, {}, "years"),
+        (1, {"site": range(3000)}, "site"),
+        (1, {"site": range(200), "years": 1000}, "years"),
+    ],
+)
+def test_a_simulation_past_the_limits_is_refused(step, options, key):
+    with pytest.raises(bd.InputError, match="at most") as caught:
+        run(bd.Matrices([[0.5]], [[0]], step=step), **options)
+    assert caught.value.key == (key,)
+
+
 def test_environments_can_be_weighted_chained_or_switched_off():
     x = bd.Matrices.from_projection([[[1.0]], [[0.1]]], dims=["time"], coords={"time": [5, 6]})
     options, years = {"demographic": False, "threshold": 2}, np.arange(4)
@@ -246,7 +287,7 @@ def test_the_iucn_table_uses_generations_in_years():
     options = {"start": [0, 9], "runs": 4000, "catastrophes": bd.Catastrophe(0.01, kills=1)}
     table = run(x, years=10, **options).iucn().loc["baseline"]
     assert table["years"].tolist() == [15, 25, 100]
-    np.testing.assert_allclose(table["risk"], 1 - 0.99 ** np.array([14, 24, 100]), atol=0.025)
+    np.testing.assert_allclose(table["risk"], 1 - 0.99 ** np.array([15, 25, 100]), atol=0.025)
     assert table["met"].tolist() == [False, True, True]
     long = run(x, years=100, **options)
     assert long.iucn().loc["baseline"].equals(table)
@@ -327,6 +368,7 @@ def test_an_error_has_the_path_of_its_argument(options, key):
         (lambda: bd.Scenario(growth={"young": {"adult": -1}}), ("growth", "young", "adult")),
         (lambda: bd.Scenario(add={"adult": 0.5}), ("add", "adult")),
         (lambda: bd.Scenario(years=[0]), ("years",)),
+        (lambda: bd.Scenario(years=range(1, 10**9)), ("years",)),
         (lambda: bd.Catastrophe(2, kills=1), ("probability",)),
         (lambda: bd.DensityDependence("ricker", survival=-1), ("survival",)),
     ],

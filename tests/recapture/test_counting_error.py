@@ -20,7 +20,7 @@ def assessed(counts, **options):
 
 def test_error_is_kept_out_of_the_process_variance():
     counts = noisy(5, 120)
-    plain, apart = assessed(counts), assessed(counts, counting_error=True, prob=0.999)
+    plain, apart = assessed(counts, counting_error=False), assessed(counts, prob=0.999)
     for name, truth in {"mu": -0.01, "sigma2": 0.08**2, "error_variance": 0.2**2}.items():
         assert apart.parameters.loc[name, "lower"] < truth < apart.parameters.loc[name, "upper"]
     assert plain.parameters.loc["sigma2", "lower"] > 5 * 0.08**2
@@ -52,7 +52,9 @@ def test_the_start_is_the_estimated_true_total():
 
 def test_no_error_is_the_plain_analysis():
     counts = noisy(3, 12)
-    assert assessed(counts, counting_error=0).curve.equals(assessed(counts).curve)
+    assert assessed(counts, counting_error=0).curve.equals(
+        assessed(counts, counting_error=False).curve
+    )
 
 
 @pytest.mark.parametrize("error", [-0.1, 15, [0.1, 0.2], "yes", np.nan, True])

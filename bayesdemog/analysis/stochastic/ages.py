@@ -27,10 +27,10 @@ def by_age(batch: Batch, ages: Ages, shares: Array) -> tuple[Batch, Array]:
     if durations is None or not ages.timed.any():
         return batch, np.ones(len(ages.stage))
     young = [births(batch.parts, kind) for kind in BIRTHS.values() if kind in batch.parts]
-    direct, per_survivor = (
-        sum((flows.get(path, 0) for flows in young), np.zeros(batch.U.shape))
-        for path in ("direct", "per_survivor")
-    )
+    direct, per_survivor = np.zeros((2, *batch.U.shape))
+    for flows in young:
+        direct += flows["direct"]
+        per_survivor += flows.get("per_survivor", 0)
     years = Flows(batch.U, direct, per_survivor, durations)
     onward, stable = ages.schedule(years.averaged(shares))
     return Batch({"A": ages.spelled_out(years, onward)}, batch.reasons), stable[:, 0]

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.eigen import dominant_triple, reachable
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, by_label
+from bayesdemog.census.core import stands_for
 from bayesdemog.core.arguments import one_of, refusal
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, listing
@@ -79,10 +80,17 @@ def new_years(x: MatrixLike, environments: Environments) -> NewYears | None:
     return x.new_years
 
 
+def years_apart(x: MatrixLike) -> list[str]:
+    """The dimensions of a fit along which each of several years was fitted alone."""
+    if not isinstance(x, Posterior):
+        return []
+    dims = (dim for dim in x.options.by if x.matrices.sizes.get(dim, 1) > 1)
+    return [dim for dim in dims if stands_for(x.fitted_census, dim, "time")]
+
+
 def fitted_apart(x: MatrixLike, effect: str) -> list[Note]:
     """A note if each year of a fit was estimated alone. ``effect`` says how that misleads."""
-    by = x.options.by if isinstance(x, Posterior) else ()
-    if "time" not in by or as_matrices(x).sizes.get("time", 1) == 1:
+    if not years_apart(x):
         return []
     text = (
         "Each year was fitted alone, so its sampling error passes for environmental variation and "

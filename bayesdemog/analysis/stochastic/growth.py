@@ -213,7 +213,7 @@ def stochastic_ltre(
     if not (reference is None or np.isscalar(reference)):
         both.append(as_matrices(base))
         base = _with_kept(both[1])
-        if not np.array_equal(*(ages_of(each).timed for each in both)):
+        if not np.array_equal(ages_of(both[0]).timed, ages_of(both[1]).timed):
             raise refusal("reference", "must give durations to the same stages as the groups do.")
     outputs = {"means": CELL, "variability": CELL, "difference": (), "residual": ()}
     options: dict[str, Any] = {"prepare": pair, "spell_out": spell_out, "ages": ages_of(*both)}

@@ -9,7 +9,9 @@ from bayesdemog.pva.engine.rows import Rows
 from bayesdemog.pva.inputs.numbers import Counted
 
 
-def arrive(numbers: Array, counted: Counted, arrivals: Array, rows: Rows, sex: int, step: int, whole: bool) -> None:
+def arrive(
+    numbers: Array, counted: Counted, arrivals: Array, rows: Rows, sex: int, step: int, whole: bool
+) -> None:
     """Change ``numbers`` (state, row) in place. The year's factor has a mean of 1."""
     luck, sd = np.empty(len(rows)), counted.year_sd[rows.draw % len(counted.year_sd)]
     kernel.draw_uniform(luck, rows.keys("unexplained"), step)

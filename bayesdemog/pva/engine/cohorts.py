@@ -54,7 +54,9 @@ class Cohorts:
             np.cumsum([0, *map(len, taken)]).astype(np.uint32),
             np.append(ages.first[fates.to], ages.older)[chosen].astype(np.uint32),
             fates.survival_slopes.take(ages.stage, axis=-1) if crowded else slopes,
-            np.pad(slopes, [(0, 0), (0, 0), (0, self.states)]).take(chosen, -1) if crowded else slopes,
+            np.pad(slopes, [(0, 0), (0, 0), (0, self.states)]).take(chosen, -1)
+            if crowded
+            else slopes,
         )
 
     def summed(self, numbers: Array) -> Array:
@@ -77,7 +79,7 @@ class Cohorts:
         return numbers[self.stage] * self._stable if self.apart else numbers
 
     def shared(self, numbers: Array, event: int, among: Array | None = None) -> Array:
-        """Individuals at the `expected` ages, or taken evenly from ``among`` those of each state."""
+        """Individuals at the `expected` ages, or taken evenly from ``among`` some states."""
         if not self.apart:
             return numbers
         if among is None:

@@ -52,6 +52,10 @@ class Nursery:
                 Births(births.young, entries, 0 * entries, *births[3:]), met, one, rates
             )
             most, event = np.rint(-1 / self._excess[parent]), (2 * k * step + parent) * 2 * k
+            # Low density and rare events raise births only as far as the broods have room.
+            usual = births.young[met.phase].sum(axis=0)[met.matrix]
+            room = np.maximum(most / len(young), usual)
+            rates *= room / np.maximum(rates.sum(axis=0), room)
             keys = rows.keys("broods")
             kernel.draw_broods(rates, births.to, mothers[parent], most, young, keys, event)
 

@@ -42,6 +42,7 @@ class Plan:
     seed: int
     keep_trajectories: bool
     site_thresholds: Array | None  # None if only the whole is judged
+    end: float | None = None  # the time of the final totals in years, if not the last census
 
     @property
     def census_of_year(self) -> NDArray[np.int64]:
@@ -54,6 +55,28 @@ class Plan:
         censuses = self.census_of_year
         return np.searchsorted(censuses, np.arange(1, censuses[-1] + 1))
 
+    @property
+    def step_of_year(self) -> NDArray[np.int64]:
+        """For each year from 1, the last step that ends in it, or else the one that covers it."""
+        censuses = self.census_of_year
+        return censuses[1:] - (np.diff(censuses) > 0)
+
+    @property
+    def starts_below(self) -> tuple[bool, Flags]:
+        """Whether the whole, and each site that is judged, has yet to reach its threshold."""
+        totals = self.setting.start_totals.mean(axis=0) * (1 + 1e-12)
+        limits = 0 if self.site_thresholds is None else self.site_thresholds
+        return bool(totals.sum() < self.threshold), totals < limits
+
+    @property
+    def releases(self) -> bool:
+        """Whether any scenario adds individuals."""
+        return any((c.added > 0).any() for programme in self.programmes for c in programme.changes)
+
+    def schedule(self, programme: Programme) -> Schedule:
+        """The different changes that a programme makes, and which of them holds in each step."""
+        return programme.phases(self.year_of_step, self.step_of_year)
+
 
 @dataclass
 class Outcome:
@@ -63,7 +86,7 @@ class Outcome:
     least: Array
     final: Array
     abundance: Histogram
-    capped: Flags  # (2, stage), as in `Change.applied`
+    capped: Flags  # (3, stage), as in `Change.applied`
     trajectories: Array  # (run, year), with no years unless they were asked for
     taken: Array
     moved: Array
@@ -78,7 +101,7 @@ def simulate(plan: Plan, executor: Any = None, *, progress: bool = True) -> list
     total = plan.environment.draws * plan.runs_per_draw
     done: list[list[Outcome]] = []
     waiting: deque[Any] = deque()
-    ahead = 4 * threads or _AHEAD
+    ahead, below = 4 * threads or _AHEAD, plan.starts_below
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar("Simulating", total, show=progress))
         if threads:
@@ -94,7 +117,7 @@ def simulate(plan: Plan, executor: Any = None, *, progress: bool = True) -> list
             advance(len(outcomes[0].lasted))
 
         for batch in _batches(plan):
-            waiting.append(executor.submit(_run, *batch))
+            waiting.append(executor.submit(_run, *batch, below))
             if len(waiting) >= ahead:
                 collect()
         while waiting:
@@ -111,7 +134,7 @@ def _joined(parts: Sequence[Outcome]) -> Outcome:
 
 def _batches(plan: Plan) -> Iterator[tuple[Plan, list[Schedule], NDArray[np.uint32], int]]:
     """For each batch: the plan and schedules of its own draws, each run's draw, and its number."""
-    schedules = [programme.phases(plan.year_of_step) for programme in plan.programmes]
+    schedules = [plan.schedule(programme) for programme in plan.programmes]
     environment, each, steps = plan.environment, plan.runs_per_draw, len(plan.year_of_step)
     total = environment.draws * each
     size = _BATCH if plan.setting.demographic else 4 * _BATCH
@@ -137,7 +160,11 @@ def _batches(plan: Plan) -> Iterator[tuple[Plan, list[Schedule], NDArray[np.uint
 
 
 def _run(
-    plan: Plan, schedules: list[Schedule], draw_of_run: NDArray[np.uint32], number: int
+    plan: Plan,
+    schedules: list[Schedule],
+    draw_of_run: NDArray[np.uint32],
+    number: int,
+    below: tuple[bool, Flags],
 ) -> list[Outcome]:
     runs, steps = len(draw_of_run), int(plan.census_of_year[-1])
     rng = stream(plan.seed, "viability", "runs", number)
@@ -154,14 +181,12 @@ def _run(
         totals = by_site.sum(axis=1) if rows.sites > 1 else by_site[:, 0]
         yearly, judged = totals[plan.census_of_year], []
         if plan.site_thresholds is not None:
-            judged = list(
-                zip(by_site.swapaxes(0, 1), plan.site_thresholds, setting.empty, strict=True)
-            )
+            judged = list(zip(by_site.swapaxes(0, 1), plan.site_thresholds, below[1], strict=True))
         outcomes.append(
             Outcome(
-                _lasted(totals, plan.threshold, setting.empty.all()),
+                _lasted(totals, plan.threshold, below[0]),
                 totals[1:].min(axis=0),
-                totals[-1].copy(),
+                totals[-1].copy() if plan.end is None else _between(totals, plan.end / plan.step),
                 Histogram.of(yearly),
                 capped,
                 yearly.T if plan.keep_trajectories else np.empty((runs, 0)),
@@ -174,14 +199,21 @@ def _run(
     return outcomes
 
 
-def _lasted(totals: Array, threshold: float, empty: bool | np.bool_) -> NDArray[np.int32]:
+def _between(totals: Array, steps: float) -> Array:
+    """The totals (census, run) after some steps, changing at a steady rate within each."""
+    before = int(steps + _SLACK)
+    part = steps - before if steps - before > _SLACK else 0.0
+    return np.asarray(totals[before] ** (1 - part) * totals[before + (part > 0)] ** part)
+
+
+def _lasted(totals: Array, threshold: float, founding: bool | np.bool_) -> NDArray[np.int32]:
     """The first census below the threshold, or one past the last, for totals (census, run).
 
-    A population that starts ``empty`` is judged from when it first reaches the threshold, and is
-    lost from the outset if it never does.
+    A ``founding`` population is judged from when it first reaches the threshold, and is lost
+    from the outset if it never does.
     """
     below = totals[1:] < threshold * (1 - 1e-14)  # not through rounding alone
-    if empty:
+    if founding:
         reached = np.logical_or.accumulate(~below, axis=0)
         below &= reached | ~reached[-1]
     return np.where(below.any(axis=0), below.argmax(axis=0) + 1, len(totals)).astype(np.int32)

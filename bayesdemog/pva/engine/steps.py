@@ -35,7 +35,7 @@ class Record(NamedTuple):
     totals: Array  # (census, site, run), the start included
     taken: Array  # (run): individuals harvested or removed
     moved: Array  # (run): individuals translocated
-    capped: Flags  # (2, stage), as in `Change.applied`
+    capped: Flags  # (3, stage), as in `Change.applied`
 
 
 class Batch:
@@ -58,7 +58,10 @@ class Batch:
         self._matrices = np.ascontiguousarray(np.tile(years * sites, rows.sites) + rows.site)
         self._group = rows.draw * sites + rows.site
         self._cohorts = cohorts = Cohorts(environment, setting, rows)
-        self._weights, self._counted = setting.weights[cohorts.stage], setting.counted[cohorts.stage]
+        self._weights, self._counted = (
+            setting.weights[cohorts.stage],
+            setting.counted[cohorts.stage],
+        )
         self._pattern = _pattern(self._plain(self._rates), changes)
         if cohorts.apart:  # the ages decide the moves, so a change need not solve for them
             self._rates = self._rates.stationary
@@ -91,7 +94,9 @@ class Batch:
             by_state = met._replace(factors=met.factors[cohorts.stage]) if met.factors.size else met
             for sex, own in enumerate(numbers if fates else ()):
                 assert fates is not None
-                kernel.survive(fates, by_state, own, rows.keys("fates", sex), first, setting.demographic)
+                kernel.survive(
+                    fates, by_state, own, rows.keys("fates", sex), first, setting.demographic
+                )
             parents, survivors = cohorts.summed(numbers), numbers[:, k:]
             young = np.zeros(parents.shape)
             nursery.add_young(parents, young, met, step, first + k)
@@ -144,9 +149,12 @@ class Batch:
             # Negative event numbers, so that catastrophes strike alike whatever the matrices hold.
             event, luck = -1 - step * len(disasters) - kind, np.empty(rows.runs)
             kernel.draw_uniform(luck, rows.run_keys, event)
-            strikes = luck < disaster.chance[rows.draw_of_run % len(disaster.chance)]
+            strikes = (
+                luck[:, None] < disaster.chance[rows.draw_of_run % len(disaster.chance)]
+            ).sum(1)
             struck = np.flatnonzero(np.outer(disaster.sites, strikes))
-            factors[:, struck] *= disaster.factors[rows.draw[struck] % len(disaster.factors)].T
+            each = disaster.factors[rows.draw[struck] % len(disaster.factors)].T
+            factors[:, struck] *= each ** strikes[struck % rows.runs]
         for density in self._densities:
             density.multiply(factors, now)
         departures = self._crowds.departures(now) if self._crowds else _NONE

@@ -43,6 +43,12 @@ class Breeding:
     harem: float
     breeders: Flags
 
+    @property
+    def most(self) -> Array:
+        """By stage, the most young of the sex that is counted that a parent can average."""
+        with np.errstate(divide="ignore"):
+            return np.rint(1 / np.abs(self.excess.clip(max=0))) / (2 if self.harem else 1)
+
 
 def breeding_of(
     x: MatrixLike,
@@ -74,9 +80,18 @@ def breeding_of(
     if not (most or excess.any()):
         return None, notes
     none = np.zeros((1, size))
-    young = (rates.young.get((FECUNDITY, post), none) for post in (False, True))
+    young = [rates.young.get((FECUNDITY, post), none) for post in (False, True)]
     breeders = np.concatenate([own.reshape(-1, size).any(axis=0) for own in young])
-    return Breeding(excess, most, breeders), notes
+    breeding = Breeding(excess, most, breeders)
+    broods = np.maximum(*(born.sum(axis=-2) for born in young))
+    if isinstance(births, Mapping) and (broods > breeding.most + 1e-9).any(axis=-1).mean() > 0.05:
+        text = (
+            f"births allows broods of at most {births['most']:g}, but the matrices give a parent "
+            f"up to {broods.max() * (2 if most else 1):.3g} young. The matrices are followed, so "
+            "those broods are larger. Check both."
+        )
+        notes.append(Note(text, serious=True, code="broods-above-most"))
+    return breeding, notes
 
 
 def _harem(mating: Mating | None, harem: float | None) -> float:

@@ -13,9 +13,9 @@ from bayesdemog.analysis.vital_rates import scaled_growth, share
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.pva.inputs.contrasts import Contrast
 from bayesdemog.pva.inputs.doubts import of_draws
-from bayesdemog.pva.rates import SPARED, SURVIVAL, Rates
+from bayesdemog.pva.rates import FECUNDITY, SPARED, SURVIVAL, Rates
 
-CAPPED = ("survival", "growth")  # the rates that a multiplier can push out of range
+CAPPED = ("survival", "growth", "fecundity")  # the rates that a multiplier can push out of range
 
 
 class Move(NamedTuple):
@@ -40,6 +40,7 @@ class Change:
     added: Array  # (…, stage)
     moves: tuple[Move, ...] = ()
     contrasts: tuple[Contrast, ...] = ()
+    most: Array | float = np.inf  # (stage): the young of a parent, past which nothing raises them
 
     @classmethod
     def none(cls, sites: int, stages: int) -> Change:
@@ -56,6 +57,7 @@ class Change:
                 a.added + b.added,
                 a.moves + b.moves,
                 a.contrasts + b.contrasts,
+                a.most,
             ),
             others,
             self,
@@ -72,7 +74,13 @@ class Change:
                 for origin, to, numbers, survival in self.moves
             ),
             tuple(contrast.of_draws(draws) for contrast in self.contrasts),
+            self.most,
         )
+
+    def with_numbers(self, source: Change, times: float) -> Change:
+        """This change, with some ``times`` the individuals that ``source`` adds and moves."""
+        moves = tuple(move._replace(numbers=move.numbers * times) for move in source.moves if times)
+        return replace(self, added=source.added * times, moves=moves)
 
     @property
     def spared(self) -> Array:
@@ -96,10 +104,11 @@ class Change:
         )
 
     def applied(self, rates: Rates) -> tuple[Rates, Flags]:
-        """The changed rates before harvest, and (..., 2, stage): which of `CAPPED` hit a limit."""
+        """The changed rates before harvest, and (..., 3, stage): which of `CAPPED` hit a limit."""
         capped = np.zeros((*rates.U.shape[:-2], len(CAPPED), rates.U.shape[-1]), dtype=bool)
         if not self.alters_matrices:
             return rates, capped
+        usual = rates.young
         for contrast in self.contrasts:
             rates = contrast.applied(rates)
         U = rates.U
@@ -112,8 +121,12 @@ class Change:
             moves = scaled_growth(before, np.where(named, self.growth, np.nan))
             short = named & (np.abs(moves - before * self.growth) > 1e-12)
             U = moves * np.minimum(wanted, most)
-            capped = np.concatenate([wanted > most + 1e-12, short.any(-2, keepdims=True)], axis=-2)
+            capped[..., 0, :], capped[..., 1, :] = (wanted > most + 1e-12).any(-2), short.any(-2)
         young = {key: b * self.factors[..., key[0], None, :] for key, b in rates.young.items()}
+        for key in (key for key in young if key[0] == FECUNDITY and np.isfinite(self.most).any()):
+            brood, room = young[key].sum(axis=-2), np.maximum(self.most, usual[key].sum(axis=-2))
+            young[key] = young[key] * share(np.minimum(brood, room), brood)[..., None, :]
+            capped[..., 2, :] |= brood > room * (1 + 1e-9)
         return replace(rates, U=U, young=young).with_moves_following(rates, self.spared), capped
 
     def projection(self, rates: Rates) -> Array:

@@ -141,13 +141,21 @@ def _of_movers(name: str, x: MatrixLike, sites: Sites) -> tuple[Dispersal, list[
     usual = home * (1 - overall) + overall * away / np.maximum(away.sum(axis=1, keepdims=True), 1)
     pooled = counts.sum(axis=1) + _BORROWED * usual
     mass = counts + _BORROWED * (pooled / pooled.sum(axis=1, keepdims=True))[:, None]
-    mass[:, ~observed] = home[:, None]
+    # Young that are counted at birth have not moved yet. Those counted later have, untagged.
+    stay = ~observed & all(path._post_breeding for path in x.life_cycle.reproduction)
+    mass[:, stay] = home[:, None]
     text = (
         f'Dispersal was estimated by stage from "{name}": {moved:,} of '
         f"{counted(survivors, 'survivor')} changed site."
     )
     if not observed.all():
-        text += f" No tagged survivor became {listing(np.array(stages)[~observed])}, so they stay."
+        text += f" No tagged survivor became {listing(np.array(stages)[~observed])}, so they "
+        text += (
+            "stay until their next step."
+            if stay.any()
+            else "move like the other stages, with a wide doubt. If the young move more than "
+            "those, give dispersal as shares by stage."
+        )
     if lost := counts[..., -1].sum():
         text += f" The share that went to other sites ({lost:,.0f}) is lost."
     known = {place: Shares(mass[place]) for place in range(size) if surveyed[place]}

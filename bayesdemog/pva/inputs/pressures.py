@@ -1,10 +1,12 @@
 """What acts on a population in every scenario: density dependence and catastrophes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import bdtrc
 
 from bayesdemog.analysis.inputs import Label, stage_vector
 from bayesdemog.core.arguments import number, one_of
@@ -35,7 +37,8 @@ class Catastrophe:
     Parameters
     ----------
     probability
-        The chance of at least one in a year; ``1 − (1 − probability) ** step`` in a step.
+        The chance of at least one in a year; ``1 − (1 − probability) ** step`` in a step. A step
+        of several years can be struck once in each of them.
     survival, fecundity, clonal
         Multipliers of those rates in that step: one number, or a mapping from stages.
     kills
@@ -107,7 +110,7 @@ def _check_rates(pressure: Any, names: Sequence[str]) -> None:
 class Disaster:
     """A catastrophe in numbers."""
 
-    chance: Array  # (draw): per step
+    chance: Array  # (draw, times): that it strikes a step at least once, twice, …
     factors: Array  # (draw, 4 × stage)
     sites: Flags
 
@@ -117,7 +120,10 @@ class Disaster:
     ) -> Self:
         with within(path, "A catastrophe, "):
             table, struck = doubts.rate_table(event, matrices, 1, "kills"), sites.mask(event.site)
-        chance = 1 - (1 - doubts.of(event.probability, probability=True)) ** matrices.step
+        tries, yearly = math.ceil(matrices.step), doubts.of(event.probability, probability=True)
+        chance = bdtrc(
+            np.arange(tries), tries, 1 - (1 - yearly[:, None]) ** (matrices.step / tries)
+        )
         return cls(chance, table.reshape(len(table), -1), struck)
 
     def of_draws(self, draws: slice) -> Self:

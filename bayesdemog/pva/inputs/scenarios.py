@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.analysis.inputs import Label, MatrixLike, stage_position, stage_positions
-from bayesdemog.core.arguments import number, refusal, settle, several, whole_number
+from bayesdemog.core.arguments import number, refusal, settle, several
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, KeyPath
 from bayesdemog.matrices import Matrices
@@ -24,8 +24,9 @@ from bayesdemog.pva.inputs.doubts import (
     check_number,
     stacked,
 )
+from bayesdemog.pva.inputs.limits import limited
 from bayesdemog.pva.inputs.sites import Routes, Sites, routes
-from bayesdemog.pva.rates import RATES, listed, require_split, within
+from bayesdemog.pva.rates import RATES, SPARED, listed, require_split, within
 
 type Schedule = tuple[list[Change], NDArray[np.uint32]]
 type Actions = Mapping[KeyPath, Scenario]
@@ -45,9 +46,9 @@ class Scenario:
     Parameters
     ----------
     survival, fecundity, clonal
-        Multipliers of those rates. Survival is capped at 1, under a note. In post-breeding
-        matrices, more survivors also have more young. In stages with ``durations``, more of them
-        also reach the end of the stage.
+        Multipliers of those rates in each step. Survival is capped at 1, and bounded broods at
+        their most, under a note. In post-breeding matrices, more survivors also have more young.
+        In stages with ``durations``, more of them also reach the end of the stage.
     mortality
         Multiplies deaths: 0.5 turns a survival of 0.8 into 0.9. A stage that nobody survives
         stays so.
@@ -59,9 +60,10 @@ class Scenario:
         of survival, each move and each birth change as they do from the control to the treated,
         draw by draw. If the labels are not those of sites, the control is the baseline.
     harvest
-        The share of each stage taken just before each census.
+        The share of each stage taken in a year, at a steady rate, just before each census.
     add, remove
-        Individuals by stage, put in or taken out just before each census, after any harvest.
+        Individuals by stage, put in or taken out once a year, just before the year's last census
+        and after any harvest. A longer step gets those of all its years at once.
     move, move_survival
         ``{(from_site, to_site): {stage: individuals}}``, moved after that, as far as the first
         site has them; and the share that survive the move.
@@ -69,7 +71,7 @@ class Scenario:
         The site or sites at which all but ``move`` acts; all by default.
     years
         The years in which the action is in force, counted from 1; all by default. A step
-        belongs to the year in which it ends.
+        has the rates of the year in which it ends.
     cost
         The cost of the whole action, in any unit.
 
@@ -125,8 +127,8 @@ class Scenario:
         if self.years is not None:
             if not isinstance(self.years, Iterable) or isinstance(self.years, str):
                 raise refusal("years", f"must be a list, as in range(1, 6), not {self.years!r}.")
-            with within((), "Years count from 1, so each of a scenario's "):
-                settle(self, years=tuple(whole_number(year, "years") for year in self.years))
+            with within((), "Years count from 1, and each of a scenario's "):
+                settle(self, years=tuple(limited(year, "years") for year in self.years))
         if self.cost is not None:
             number(self.cost, "cost")
 
@@ -164,19 +166,33 @@ class Programme:
         fullest = max(steps, key=lambda actions: (len(actions), steps[actions]))
         return self.nothing.joined([self.changes[i] for i in fullest])
 
-    def in_force(self, year_of_step: NDArray[np.int64]) -> Flags:
-        """Whether each action applies in each step, with shape (step, action)."""
-        active = np.ones((len(year_of_step), len(self.actions)), dtype=bool)
+    def in_force(self, years: NDArray[np.int64]) -> Flags:
+        """Whether each action applies in some years, with shape (year, action)."""
+        active = np.ones((len(years), len(self.actions)), dtype=bool)
         for position, action in enumerate(self.actions.values()):
             if action.years is not None:
-                active[:, position] = np.isin(year_of_step, list(action.years))
+                active[:, position] = np.isin(years, list(action.years))
         return active
 
-    def phases(self, year_of_step: NDArray[np.int64]) -> Schedule:
+    def doses(self, step_of_year: NDArray[np.int64], steps: int) -> Array:
+        """By (step, action), how many years' individuals are added, removed or moved."""
+        doses = np.zeros((steps + 1, len(self.actions)))
+        np.add.at(doses, step_of_year, self.in_force(np.arange(len(step_of_year)) + 1))
+        return doses[:steps]
+
+    def phases(self, year_of_step: NDArray[np.int64], step_of_year: NDArray[np.int64]) -> Schedule:
         """The different changes that occur, and which of them holds in each step."""
-        active = [tuple(np.flatnonzero(row)) for row in self.in_force(year_of_step)]
-        kinds = list(dict.fromkeys(active))
-        changes = [self.nothing.joined([self.changes[i] for i in kind]) for kind in kinds]
+        doses = self.doses(step_of_year, len(year_of_step))
+        doses *= [bool(change.added.any() or change.moves) for change in self.changes]
+        rows = zip(self.in_force(year_of_step).tolist(), doses.tolist(), strict=True)
+        active = [tuple(zip(*row, strict=True)) for row in rows]
+        kinds, changes = list(dict.fromkeys(active)), []
+        for kind in kinds:
+            parts = [
+                (change if on else self.nothing).with_numbers(change, dose)
+                for change, (on, dose) in zip(self.changes, kind, strict=True)
+            ]
+            changes.append(self.nothing.joined(parts))
         return changes, np.array([kinds.index(row) for row in active], dtype=np.uint32)
 
 
@@ -206,9 +222,10 @@ def programmes_of(
     matrices: Matrices,
     sites: Sites,
     doubts: Doubts,
+    most: Array | float,
 ) -> list[Programme]:
-    """A programme for each set of names."""
-    changes, nothing = {}, Change.none(len(sites), len(matrices.stages))
+    """A programme for each set of names. ``most`` is as in `Change`."""
+    changes, nothing = {}, replace(Change.none(len(sites), len(matrices.stages)), most=most)
     for name, actions in scenarios.items():
         for path, action in actions.items():
             with within(path, f'Scenario "{name}", '):
@@ -255,8 +272,10 @@ def _change(
     if action.contrast is not None:
         assert groups is not None
         contrasts.append(Contrast.of(action.contrast, groups, matrices, here, doubts))
+    factors = doubts.rate_table(action, matrices, 1, "harvest")
+    factors[:, SPARED] **= matrices.step
     return Change(
-        at_sites(doubts.rate_table(action, matrices, 1, "harvest"), 1),
+        at_sites(factors, 1),
         at_sites(doubts.by_stage(action.mortality, stages, "mortality", 1)[:, None], 1),
         at_sites(stacked(columns).mT, 1),
         at_sites(individuals(action.add, "add") - individuals(action.remove, "remove"), 0),

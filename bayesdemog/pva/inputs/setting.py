@@ -105,4 +105,7 @@ class Inputs:
 
     def programmes(self, doubts: Doubts, sets: Sequence[tuple[str, ...]]) -> list[Programme]:
         """A programme for each set of named scenarios. The empty set is the baseline."""
-        return programmes_of(self.scenarios, sets, self.groups, self.matrices, self.sites, doubts)
+        most = self.breeding.most if self.breeding else np.inf
+        return programmes_of(
+            self.scenarios, sets, self.groups, self.matrices, self.sites, doubts, most
+        )

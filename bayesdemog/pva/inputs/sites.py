@@ -1,6 +1,6 @@
 """The sites of a simulation: whose rates each has, and arguments that are given by site."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, KeyPath, Note, listing, suggest
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import TYPICAL, select
+from bayesdemog.pva.inputs.limits import MOST_SITES
 
 type SiteChoice = Label | Sequence[Label] | Mapping[Label, Label]
 type Routes[T] = Mapping[tuple[Label, Label], T] | Mapping[Label, Mapping[Label, T]]
@@ -40,6 +41,11 @@ class Sites:
 
     @classmethod
     def of(cls, site: SiteChoice | None, x: MatrixLike, over: str | None) -> Self:
+        if isinstance(site, Sized) and not isinstance(site, str) and len(site) > MOST_SITES:
+            text = (
+                f"can list at most {MOST_SITES} sites, not {len(site):,}. Join neighbouring ones."
+            )
+            raise refusal("site", text)
         names = several(list(site) if isinstance(site, Mapping) else site)
         names = tuple(name.item() if isinstance(name, np.generic) else name for name in names)
         models = tuple(site.values()) if isinstance(site, Mapping) else names

@@ -20,7 +20,13 @@ from bayesdemog.report.page.pictures import picture
 from bayesdemog.report.plots.risk import plot_extinction, plot_projection, plot_scenarios
 
 _MULTIPLIERS = ("survival", "mortality", "growth", "fecundity", "clonal")
-_IN_METHODS = ("two-sexes", "dispersal-estimated", "control-is-baseline", "start-estimated")
+_IN_METHODS = (
+    "start-below-threshold",
+    "two-sexes",
+    "dispersal-estimated",
+    "control-is-baseline",
+    "start-estimated",
+)
 
 
 def advice(risk: Viability | CountViability) -> list[Block]:
