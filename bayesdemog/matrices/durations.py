@@ -190,15 +190,20 @@ class Ages:
         """Values by state as totals by stage."""
         return np.add.reduceat(values, self.first, axis) if self.timed.any() else values
 
-    def schedule(self, typical: Flows, spared: Array | float = 1) -> tuple[Array, Array]:
+    def schedule(
+        self, typical: Flows, spared: Array | float = 1, *, regulated: bool = False
+    ) -> tuple[Array, Array]:
         """By state: the share of survivors who stay on in their stage, and its stable share of it.
 
         The ages keep the λ and the stable stages of the ``typical`` matrices, of which a harvest
         leaves ``spared``. So a fraction of a step is one more age that only some reach. Stationary
         moves, and those changed by hand, get the duration that would give them with stable ages.
+        A ``regulated`` population stops growing, and its ages then are truly stationary.
         """
         stable = typical.durations._replace(stable_ages=np.ones(1))
         log_root = stable._log_root(np.asarray(spared)[..., None] * typical.A)
+        if regulated and not typical.durations.stable_ages.any():
+            log_root = log_root.clip(max=0)
         x = stable._log_ratio(stable._survival(typical.U) * spared, log_root)
         x, odds = np.where(np.abs(x) < 1e-9, 1e-9, x), typical.log_odds
         with np.errstate(all="ignore"):

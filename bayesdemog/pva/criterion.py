@@ -159,7 +159,7 @@ class Assessor:
                 U = rates.U.mean(axis=0)
                 stages, doubt = _guessed_mature(U, rates.A.mean(axis=0) - U, stages)
         names = listing(np.array(self.matrices.stages)[stages])
-        text = f"The mature individuals are those of {names}.{doubt}"
+        text = f"These stages are taken as mature: {names}.{doubt}"
         return stages, [Note(text, serious=bool(doubt), code="mature-stages")]
 
 

@@ -88,7 +88,11 @@ def test_a_fault_found_by_viability_gets_its_line(run, edited):
 
 
 def test_viability_of_several_groups_gets_advice_that_a_model_file_can_follow(run, edited):
-    result = run("viability", edited({"seed = 1": 'by = "year"'}), *QUICK)
+    changes = {
+        "seed = 1": 'by = "plot"',
+        'id = "plant"': 'id = "plant"\ncolumns.plot = "plant > 50"',
+    }
+    result = run("viability", edited(changes), *QUICK)
     assert result.status == 2 and "Choose one with where" in result.err
     assert ".sel(" not in result.err
 

@@ -169,6 +169,21 @@ def test_each_draw_keeps_its_own_duration_and_scenarios_their_growth(form):
         assert_allclose(np.sort(runs[:, -1] / runs[:, -2]), np.sort(bd.growth_rate(x)), rtol=1e-6)
 
 
+@FORMS
+def test_a_lasting_catastrophe_or_crowd_acts_as_lower_survival_does(form):
+    def fit(survival):
+        return fit_of({"j": survival, "a": 0.8}, {"j": 6}, young=4, form=form, draws=2).averaged
+
+    def last(**pressure):
+        result = bd.viability(fit(0.7), start=[9, 9], years=900, runs=1, **pressure, **EXACT)
+        return result.trajectories.values.ravel()[-2:]
+
+    before, after = last(catastrophes=bd.Catastrophe(1, survival={"j": 0.85}))
+    assert after / before == pytest.approx(bd.growth_rate(fit(0.7 * 0.85)).item())
+    settled = last(density=bd.DensityDependence("ricker", survival={"j": 1e-3}))[-1]
+    assert 4 * (0.7 * np.exp(-1e-3 * settled)) ** 6 / (1 - 0.8) == pytest.approx(1)
+
+
 def test_the_mean_year_has_the_moves_of_the_mean_survival():
     timed, _ = pair([0.5, 0.7, 0.9])
     result = bd.viability(timed, start=[9, 9], years=400, runs=1, environments="mean", **EXACT)

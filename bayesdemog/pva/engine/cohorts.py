@@ -1,6 +1,7 @@
 """The ages within stages of fixed duration, for a batch whose rates stay by stage."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,11 +23,12 @@ class Cohorts:
     """
 
     def __init__(self, environment: Environment, setting: Setting, rows: Rows) -> None:
-        longest = np.zeros(len(setting.weights))
+        longest, self._disasters = np.zeros(len(setting.weights)), setting.disasters
+        self._regulated = bool(setting.densities or environment.crowding)
         if durations := environment.rates.durations:
             # Stationary ages are a published model, which holds while its rates stay the same.
-            varies = len(environment.chain.shares) > 1 or setting.disasters or setting.densities
-            if varies or environment.crowding or durations.stable_ages.any():
+            varies = len(environment.chain.shares) > 1 or setting.disasters or self._regulated
+            if varies or durations.stable_ages.any():
                 longest = durations.duration.max(axis=(0, 1, 2))
         self._ages, self._rows, self._whole = Ages(longest), rows, setting.demographic
         self.apart, self.states = bool(self._ages.timed.any()), len(self._ages.stage)
@@ -38,7 +40,7 @@ class Cohorts:
     def ageing(self, fates: Fates, changes: Sequence[Change]) -> Fates:
         """The fates of the states, given those of individuals whose time in a stage is up."""
         ages, (phases, matrices, entries) = self._ages, fates.moves.shape
-        each = [ages.schedule(c.applied(self._typical)[0].flows, c.spared)[0] for c in changes]
+        each = [self._onward(change) for change in changes]
         draws, _, sites, _ = each[0].shape
         onward = np.repeat(each, matrices // (draws * sites), axis=2).reshape(phases, matrices, -1)
         taken = []  # by state: its entries, among those of `fates` and then one for each state
@@ -58,6 +60,19 @@ class Cohorts:
             if crowded
             else slopes,
         )
+
+    def _onward(self, change: Change) -> Array:
+        """Those who stay on in their stage, at the mean rates under a change and catastrophes."""
+        factors = change.factors
+        for disaster in self._disasters:
+            effect = disaster.factors.reshape(len(disaster.factors), 1, 1, *factors.shape[-2:]) - 1
+            for chance in disaster.chance.T:
+                factors = factors * (
+                    1 + np.outer(chance, disaster.sites)[:, None, :, None, None] * effect
+                )
+        mean = replace(change, factors=factors)
+        typical = mean.applied(self._typical)[0].flows
+        return self._ages.schedule(typical, mean.spared, regulated=self._regulated)[0]
 
     def summed(self, numbers: Array) -> Array:
         """Numbers (..., state, row) by stage. The states may come twice, one set after another."""

@@ -149,12 +149,10 @@ class Batch:
             # Negative event numbers, so that catastrophes strike alike whatever the matrices hold.
             event, luck = -1 - step * len(disasters) - kind, np.empty(rows.runs)
             kernel.draw_uniform(luck, rows.run_keys, event)
-            strikes = (
-                luck[:, None] < disaster.chance[rows.draw_of_run % len(disaster.chance)]
-            ).sum(1)
-            struck = np.flatnonzero(np.outer(disaster.sites, strikes))
-            each = disaster.factors[rows.draw[struck] % len(disaster.factors)].T
-            factors[:, struck] *= each ** strikes[struck % rows.runs]
+            for chance in disaster.chance.T:
+                strikes = luck < chance[rows.draw_of_run % len(chance)]
+                struck = np.flatnonzero(np.outer(disaster.sites, strikes))
+                factors[:, struck] *= disaster.factors[rows.draw[struck] % len(disaster.factors)].T
         for density in self._densities:
             density.multiply(factors, now)
         departures = self._crowds.departures(now) if self._crowds else _NONE
