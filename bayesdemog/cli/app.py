@@ -141,7 +141,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _start_quickly()
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NoteWarning)  # the commands print every note
+            warnings.simplefilter("ignore", NoteWarning)  # the commands print these themselves
             app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except CycloptsError as error:

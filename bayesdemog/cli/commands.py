@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,8 @@ from bayesdemog.cli import results
 from bayesdemog.cli.model_file.model import Model, read_model
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.cli.output import publishing, refuse_to_replace
-from bayesdemog.cli.terminal import show_notes
-from bayesdemog.core.errors import InputError
+from bayesdemog.core.errors import InputError, Note
+from bayesdemog.core.printing import note_lines
 from bayesdemog.matrices import Matrices
 from bayesdemog.tables.sources import require_file
 
@@ -108,15 +110,19 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
         model.document.refuse_if_faulty()
         _prepare(out.parent, [out.name], model.inputs)
         if model.matrices is not None:
-            (risk := _assessed(model, model.matrices)).report(out)
-            print(f"Wrote {out}")
-            show_notes(note for note in risk.notes if note.serious)
+            risk = _assessed(model, model.matrices)
+            _publish_report(out, risk.report, risk.notes)
             return
         fit, risk = _run(model, viability=model.viability_options is not None)
         past = _asked_hindcast(model)
-    fit.report(out, viability=risk, hindcast=past)
-    print(f"Wrote {out}")
-    show_notes(note for note in results.all_notes(fit, risk) if note.serious)
+    write = partial(fit.report, viability=risk, hindcast=past)
+    _publish_report(out, write, results.all_notes(fit, risk))
+
+
+def _publish_report(out: Path, write: Callable[[Path], object], notes: list[Note]) -> None:
+    with publishing(out.parent, ()) as folder:
+        write(folder / out.name)
+    print(f"Wrote {out}", *note_lines(notes, "the report"), sep="\n")
 
 
 def _run(model: Model, *, viability: bool) -> tuple[Fit, Viability | None]:

@@ -3,22 +3,22 @@
 import hashlib
 import json
 import os
-import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from bayesdemog.core.errors import InputError, listing
 
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
 MANIFEST = ".bayesdemog.json"  # the checksum of each result, by its name
-# Results of version 0.1, which wrote no manifest, are known by their first line.
-_OLD_HEADER = re.compile(
-    rb"(.*,)?(median,mean,sd,lower,upper|stage,individuals,deaths,moves,.*|k,n,log_likelihood,.*"
-    rb"|rate,block,covariate,weight,n|scenario,(year,)?(risk,error|lower,lower_quartile),.*)"
-    rb"|note,serious"
-)
 
 
 def refuse_to_replace(folder: Path, names: Iterable[str], inputs: Collection[Path]) -> None:
@@ -29,9 +29,10 @@ def refuse_to_replace(folder: Path, names: Iterable[str], inputs: Collection[Pat
             continue
         if path.exists() and any(path.samefile(other) for other in inputs):
             lost.append(f"{path.name}, which is an input")
-        elif not _is_result(path, manifest):
-            how = "has been changed" if path.name in manifest else "bayesdemog did not write"
-            lost.append(f"{path.name}, which {how}")
+        elif path.name not in manifest:
+            lost.append(f"{path.name}, which bayesdemog did not write or has no checksum for")
+        elif not path.is_file() or _checksum(path) != manifest[path.name]:
+            lost.append(f"{path.name}, which has been changed")
         elif not os.access(path, os.W_OK):
             lost.append(f"{path.name}, which is read-only")
     if lost:
@@ -47,26 +48,6 @@ def _manifest(folder: Path) -> dict[str, str]:
     return {}
 
 
-def _is_result(path: Path, manifest: dict[str, str]) -> bool:
-    if not path.is_file():
-        return False
-    if path.suffix.lower() in (".html", ".htm"):
-        return _begins_with(path, rb'(?s)<!DOCTYPE html>.*<body class="bayesdemog">')
-    if manifest:
-        return _checksum(path) == manifest.get(path.name)
-    if not _begins_with(path.with_name("notes.csv"), rb"note,serious\r\n"):
-        return False
-    with path.open("rb") as file:
-        line = file.readline(2000).removeprefix(b"\xef\xbb\xbf").strip()
-    return line == b"\x89HDF" if path.suffix == ".nc" else bool(_OLD_HEADER.fullmatch(line))
-
-
-def _begins_with(path: Path, pattern: bytes) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return bool(re.match(pattern, file.read(20_000).removeprefix(b"\xef\xbb\xbf").lstrip()))
-    return False
-
-
 def _checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -78,28 +59,47 @@ def publishing(folder: Path, inputs: Collection[Path]) -> Iterator[Path]:
     work = Path(tempfile.mkdtemp(".partial", ".", folder))
     new, old = work / "new", work / "old"
     try:
-        new.mkdir()
-        old.mkdir()
-        try:
-            yield new
-        except InputError as error:
-            raise InputError(
-                f"{error} {folder} is as it was.".replace(str(new), str(folder))
-            ) from None
-        names = sorted(path.name for path in new.iterdir())
-        refuse_to_replace(folder, names, inputs)
-        manifest = _manifest(folder) or {
-            path.name: _checksum(path) for path in folder.glob("*.csv") if _is_result(path, {})
-        }
-        manifest |= {name: _checksum(new / name) for name in names}
-        (new / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-        _swap([MANIFEST, *names], folder, new, old)
-        shutil.rmtree(old, ignore_errors=True)
+        with (work / "lock").open("ab") as lock:
+            _take(lock)
+            new.mkdir()
+            old.mkdir()
+            try:
+                yield new
+            except InputError as error:
+                raise InputError(
+                    f"{error} {folder} is as it was.".replace(str(new), str(folder))
+                ) from None
+            checksums = {path.name: _checksum(path) for path in sorted(new.iterdir())}
+            refuse_to_replace(folder, checksums, inputs)
+            manifest = json.dumps(_manifest(folder) | checksums, indent=1)
+            (new / MANIFEST).write_text(manifest, encoding="utf-8")
+            _swap([MANIFEST, *checksums], folder, new, old)
     finally:
-        shutil.rmtree(new, ignore_errors=True)
-        for empty in old, work:  # Old files that could not be put back are never deleted.
-            with suppress(OSError):
-                empty.rmdir()
+        _discard(work)
+    # A run that was killed has left its folder, and has let go of its lock.
+    for other in [path.parent for path in folder.glob(".????????.partial/old")]:
+        with suppress(OSError):
+            with (other / "lock").open("ab") as lock:
+                abandoned = _take(lock)
+            if abandoned:
+                _discard(other)
+
+
+def _take(lock: BinaryIO) -> bool:
+    """Whether the file could be locked. It stays so until it is closed or the process ends."""
+    with suppress(OSError):
+        if sys.platform == "win32":
+            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
+
+
+def _discard(work: Path) -> None:
+    """Delete a run's hidden folder, unless it holds old results that nothing has replaced."""
+    if all((work.parent / path.name).exists() for path in work.glob("old/*")):
+        shutil.rmtree(work, ignore_errors=True)
 
 
 def _swap(names: list[str], folder: Path, new: Path, old: Path) -> None:

@@ -1,6 +1,10 @@
 """Numbers and lists in print. Numbers have no more digits than their uncertainty supports."""
 
 import math
+import textwrap
+from collections.abc import Sequence
+
+from bayesdemog.core.errors import Note, counted
 
 
 def rounded(value: float, lower: float, upper: float, *, most: int = 4) -> tuple[str, str, str]:
@@ -68,3 +72,15 @@ def chance(share: float) -> str:
 def joined(parts: list[str]) -> str:
     """``a``, ``a and b``, or ``a, b and c``."""
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def note_lines(notes: Sequence[Note], where: str) -> list[str]:
+    """The serious notes, and a line that counts the rest and says ``where`` they are."""
+    lines = [
+        textwrap.fill(note, 100, initial_indent="  ! ", subsequent_indent="    ")
+        for note in notes
+        if note.serious
+    ]
+    if rest := len(notes) - len(lines):
+        lines.append(f"  {counted(rest, 'more note is', 'more notes are')} in {where}.")
+    return lines

@@ -64,14 +64,42 @@ def test_covariates_and_the_user_s_own_files_are_never_replaced(run, edited, exa
     assert contents(examples) == before
 
 
-def test_results_are_replaced_unless_they_were_edited(run, examples, tmp_path, brief):
+@pytest.mark.parametrize("name", ["summary.csv", "report.html", "fit.nc"])
+def test_results_are_replaced_unless_they_were_edited(run, examples, tmp_path, brief, name):
     command = "fit", examples / "orchid.toml", "--out", (out := tmp_path / "results"), *QUICK
     assert run(*command).status == run(*command, "--seed", 2).status == 0
-    (out / output.MANIFEST).unlink()  # as version 0.1 left its results
-    assert run(*command, "--seed", 3).status == 0 and bd.load(out / "fit.nc").seed == 3
-    with (out / "summary.csv").open("a") as file:
-        file.write("my own row")
-    assert "summary.csv, which has been changed" in run(*command).err
+    assert bd.load(out / "fit.nc").seed == 2
+    with (out / name).open("a") as file:
+        file.write("my own words")
+    before = contents(out)
+    assert f"{name}, which has been changed" in run(*command).err and contents(out) == before
+    (out / output.MANIFEST).unlink()
+    assert "has no checksum for" in run(*command).err
+
+
+def test_a_report_replaces_only_an_unedited_report(run, examples, tmp_path, brief):
+    command = "fit", examples / "orchid.toml", "--out", (out := tmp_path / "results"), *QUICK
+    again = "report", examples / "orchid.toml", "--out", out, *QUICK, "--seed", 2
+    assert run(*command).status == run(*again).status == run(*command).status == 0
+    assert re.search(r"\d more notes? (is|are) in the report\.$", run(*again).words)
+    (out / "report.html").write_text(mine := (out / "report.html").read_text() + "<p>Mine")
+    assert "report.html, which has been changed" in run(*again).err
+    assert (out / "report.html").read_text() == mine
+
+
+def test_the_next_run_clears_up_after_a_killed_one_but_not_a_living_one(tmp_path):
+    code = (
+        "import os, pathlib, sys; from bayesdemog.cli.output import publishing\n"
+        "with publishing(pathlib.Path(sys.argv[1]), []) as new:\n"
+        "    (new / 'half.csv').touch(); os._exit(9)"
+    )
+    assert python("-c", code, tmp_path).returncode == 9 and len(contents(tmp_path)) == 1
+    with output.publishing(tmp_path, []) as slow:
+        (slow / "a.csv").write_text("a")
+        with output.publishing(tmp_path, []) as quick:
+            (quick / "b.csv").write_text("b")
+    assert set(contents(tmp_path)) == {output.MANIFEST, "a.csv", "b.csv"}
+    output.refuse_to_replace(tmp_path, ["a.csv", "b.csv"], [])
 
 
 @pytest.mark.parametrize("failure", ["interrupt", "locked", "interrupt while moving"])
