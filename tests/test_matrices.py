@@ -109,3 +109,52 @@ def test_parts_keep_a_failure_to_converge():
     matrices = Matrices(U, F)
     matrices.notes.append(note := Note("R-hat is 2.", serious=True, code=UNCONVERGED))
     assert note in bd.growth_rate(matrices.A).attrs["notes"]
+
+
+LIVING = np.array([[0, 0.9], [0.3, 0.5]])
+WITH_DEAD = np.array([[0, 0.9, 0], [0.3, 0.5, 0], [0.7, 0.5, 1]])
+ROOT = (0.5 + np.sqrt(0.25 + 4 * 0.27)) / 2
+
+
+@pytest.mark.parametrize("name", ["dead", "3"])
+def test_a_state_for_the_dead_is_left_out(name):
+    births, stages = WITH_DEAD * (WITH_DEAD == 0.9), ["a", "b", name]
+    square = pd.DataFrame(WITH_DEAD, stages, stages)
+    for matrices in (
+        Matrices.from_projection(square),
+        Matrices([WITH_DEAD - births] * 2, births, stages=stages, dims=["time"]),
+        bd.read_matrices(square.iloc[::-1, ::-1]),
+        bd.read_matrices(square, reproduction=[("b", "a")]),
+        bd.read_matrices({"U": square - births, "F": square * (square == 0.9), "A": square}),
+    ):
+        assert_allclose(bd.growth_rate(matrices), ROOT)
+        assert [(n.code, n.serious) for n in matrices.notes] == [("dead-stage", name != "dead")]
+    with pytest.warns(NoteWarning, match="holds the dead"):
+        assert_allclose(bd.growth_rate(WITH_DEAD), ROOT)
+
+
+def test_several_causes_of_death_and_an_empty_column_are_left_out():
+    causes = np.block([[LIVING, np.zeros((2, 2))], [np.array([[0.7, 0.2], [0, 0.3]]), np.eye(2)]])
+    assert_allclose(Matrices.from_projection(causes).A, LIVING)
+    emptied = Matrices.from_projection(WITH_DEAD * [1, 1, 0], stages=["a", "b", "Dead"])
+    assert_allclose(emptied.A, LIVING)
+
+
+def test_an_immortal_stage_among_mortals_is_kept_and_told():
+    matrices = Matrices.from_projection([[0, 0.9, 0], [0.3, 0.5, 0], [0, 0.1, 1]])
+    assert len(matrices.stages) == 3
+    assert [(note.code, note.serious) for note in matrices.notes] == [("immortal-stage", True)]
+    assert not Matrices([[0, 0], [0.5, 1]], F).notes  # It breeds.
+
+
+def test_percentages_are_told_from_many_offspring():
+    for A in 100 * LIVING, [[0, 0.9], [30, 50]], [[0, 1, 2], [45, 0, 0], [0, 60, 0]]:
+        with pytest.warns(NoteWarning, match="percentages"):
+            Matrices.from_projection(A)
+    for A in [[0.1, 0, 9000], [0.01, 0, 400], [0, 0.3, 12]], [[30, 900], [0.02, 0.5]], [[40]]:
+        assert not Matrices.from_projection(A).notes
+
+
+def test_real_matrices_are_not_taken_for_percentages_or_lose_a_stage(shared):
+    for real in bd.read_compadre(shared / "data/compadre_flat.csv")["matrices"].dropna():
+        assert {note.code for note in Matrices.from_projection(real.A).notes} <= {"immortal-stage"}

@@ -15,6 +15,8 @@ from bayesdemog.core.errors import InputError, KeyPath, suggest
 
 type Name = str | KeyPath
 
+MOST_DRAWS = 1_000_000  # Their own error is then a thousandth of the spread that they show.
+
 
 def refusal(name: Name, complaint: str) -> InputError:
     """The error whose message is the argument's name followed by ``complaint``."""
@@ -57,12 +59,14 @@ def between(value: Any, low: float, high: float, name: Name) -> float:
     return float(value)
 
 
-def whole_number(value: object, name: Name, *, least: int = 1) -> int:
+def whole_number(value: object, name: Name, *, least: int = 1, most: float = math.inf) -> int:
     """``value`` as an int, or an error that names the argument."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise refusal(name, f"must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise refusal(name, f"can be at most {most:,}, not {int(value):,}. Use fewer.")
     return int(value)
 
 

@@ -13,7 +13,12 @@ from numpy.typing import ArrayLike
 from bayesdemog.core.blocks import Items, alarm, notebook_html
 from bayesdemog.core.errors import InputError, Note, failures, suggest, warn_serious
 from bayesdemog.core.writing import Printable
-from bayesdemog.matrices.checks import check_survival, checked_step
+from bayesdemog.matrices.checks import (
+    among_the_living,
+    check_proportions,
+    check_survival,
+    checked_step,
+)
 from bayesdemog.matrices.display import matrix_blocks
 from bayesdemog.matrices.flat import UNKNOWN_STEP, flat_table
 from bayesdemog.matrices.labels import labelled
@@ -28,7 +33,8 @@ class Matrices(Printable):
     U, F, C
         Survival, sexual and clonal reproduction. Entry ``[..., i, j]`` is the flow from stage j
         to stage i in one step. Labelled parts are matched by their labels, and a DataFrame
-        whose index is named ``"from"`` or ``"from_stage"`` is transposed.
+        whose index is named ``"from"`` or ``"from_stage"`` is transposed. A stage that holds the
+        dead is left out, with a note.
     stages
         Names of the stages; ``"1"``, ``"2"``, … by default.
     dims
@@ -74,9 +80,9 @@ class Matrices(Printable):
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         parts = {"U": U, "F": F} if C is None else {"U": U, "F": F, "C": C}
-        self.dataset = labelled(parts, stages, dims, coords)
+        self.dataset, self.notes = among_the_living(labelled(parts, stages, dims, coords))
         self.step = checked_step(step, parts.values())
-        self.notes = check_survival(self.dataset["U"].data, self.stages)
+        self.notes += check_survival(self.dataset["U"].data, self.stages)
         warn_serious(self.notes)
 
     @classmethod
@@ -93,7 +99,10 @@ class Matrices(Printable):
 
         ``A`` is the whole projection matrix. The other arguments are those of `Matrices`.
         """
-        return wrap(labelled({"A": A}, stages, dims, coords), checked_step(step, [A]))
+        data, notes = among_the_living(labelled({"A": A}, stages, dims, coords))
+        notes += check_proportions(data["A"].data)
+        warn_serious(notes)
+        return wrap(data, checked_step(step, [A]), notes)
 
     @classmethod
     def post_breeding(
@@ -112,10 +121,11 @@ class Matrices(Printable):
         that ends the step in stage k. Every perturbation of survival or growth rebuilds F.
         The other arguments are those of `Matrices`.
         """
-        given = labelled({"U": U, "offspring": offspring}, stages, dims, coords)
+        parts = {"U": U, "offspring": offspring}
+        given, notes = among_the_living(labelled(parts, stages, dims, coords))
         data = given.rename(offspring="F_per_survivor")
         data["F"] = data["U"].copy(data=data["F_per_survivor"].data @ data["U"].data)
-        notes = check_survival(data["U"].data, data["from_stage"].values.tolist())
+        notes += check_survival(data["U"].data, data["from_stage"].values.tolist())
         warn_serious(notes)
         return wrap(data, checked_step(step, [U, offspring]), notes)
 

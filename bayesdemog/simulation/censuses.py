@@ -117,10 +117,10 @@ def _starting_stages(
         for name in n.keys() - set(names):
             raise InputError(f'n names "{name}". {suggest(name, names, what="followed stages")}')
         numbers = np.array(
-            [whole_number(n.get(name, 0), f'n["{name}"]', least=0) for name in names]
+            [whole_number(n.get(name, 0), f'n["{name}"]', least=0, most=_MOST) for name in names]
         )
     else:
-        n = whole_number(n, "n")
+        n = whole_number(n, "n", most=_MOST)
         each = min(whole_number(minimum, "minimum", least=0), n // len(followed))
         stable = np.nan_to_num(stable_stage(matrices).values[followed]) + 1e-300
         numbers = each + rng.multinomial(n - each * len(followed), stable / stable.sum())

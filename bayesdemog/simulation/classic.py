@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesdemog.census import Census
-from bayesdemog.core.arguments import whole_number
+from bayesdemog.core.arguments import MOST_DRAWS, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
@@ -51,7 +51,7 @@ def bootstrap(
     if has_histories(census):
         text = "The bootstrap would take missed individuals for dead. Use fit with detection=True."
         raise InputError(text, key="census")
-    resamples = whole_number(resamples, "resamples")
+    resamples = whole_number(resamples, "resamples", most=MOST_DRAWS)
     require_room(resamples, len(life_cycle.layout.names))
     design = make_design(records := classified(census, life_cycle))
     rng = stream(resolve_seed(seed), "bootstrap", design.fingerprint())

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.census import Census
-from bayesdemog.core.arguments import one_of, several, whole_number
+from bayesdemog.core.arguments import MOST_DRAWS, one_of, several, whole_number
 from bayesdemog.core.errors import InputError, Note, NoteWarning, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed
 from bayesdemog.estimation.pipeline import require_inputs, run
@@ -20,6 +20,7 @@ from bayesdemog.evidence.census.entries import require_sizes, with_entries
 from bayesdemog.evidence.census.recutting import recut
 from bayesdemog.evidence.census.transitions import stage_transitions
 from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle.layout import MOST_STAGES
 from bayesdemog.lifecycle.sizes import SPACINGS
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import METHODS, Options
@@ -80,6 +81,7 @@ def compare_classes(
     """
     require_inputs(census, life_cycle)
     require_sizes(life_cycle, "compare_classes")
+    draws = whole_number(draws, "draws", most=MOST_DRAWS)
     counts = sorted({whole_number(count, "Each entry of classes") for count in several(classes)})
     methods = list(dict.fromkeys(several(methods)))
     if not counts or not methods:
@@ -104,6 +106,7 @@ def compare_classes(
     cycles, notes, refusals = [records.cycle], [*census.notes, *records.notes], []
     for count in counts:
         try:
+            whole_number(count, "classes", most=MOST_STAGES)
             cycles.append(recut(records, count, spacing, minimum))
         except InputError as error:
             refusals.append(error)

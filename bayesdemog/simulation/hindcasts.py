@@ -40,7 +40,8 @@ def case_at(census: Census, origin: float, steps: int) -> Case | None:
     site, recruit_site = (
         np.asarray(t.get("site", np.zeros(len(t)))) for t in (rows, census.recruits)
     )
-    judged = fates["survival"].notna().to_numpy()
+    # An interval without its recruits, as beside an incomplete census, gives no total.
+    judged = (fates["survival"].notna() & (fates["searched"] == marked)).to_numpy()
     visited = pd.crosstab(site[judged], rows["time"].to_numpy()[judged]).reindex(columns=times) > 0
     even = np.diff(times) <= _UNEVEN * np.diff(times).min()
     for last in range(min(at + steps, len(times) - 2 + marked), at, -1):

@@ -21,10 +21,16 @@ from bayesdemog.lifecycle.external import ExternalRates, Trial
 from bayesdemog.matrices import Matrices
 
 _MESH = 1000
+_MOST_OFFSPRING = 1e13
 
 
 def draw_counts(mean: Array, shape: float | None, rng: np.random.Generator) -> Array:
     """Poisson counts, or negative binomial with variance mean + mean² / shape."""
+    if np.max(mean, initial=0) > _MOST_OFFSPRING:
+        raise InputError(
+            f"A mean of {np.max(mean):g} offspring is above the limit of {_MOST_OFFSPRING:g}. "
+            "Count them in larger units."
+        )
     return rng.poisson(mean if shape is None else rng.gamma(shape, mean / shape)).astype(float)
 
 

@@ -111,3 +111,40 @@ def test_a_table_that_ends_early_enough_to_matter_is_told(read):
 def test_faults_are_located(read, text, message):
     with pytest.raises(bd.InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [
+        ("px", [0.5, 0.4, 0], 0.9),
+        ("qx", [0.5, 0.6, 1], 0.5),
+        ("qx", [500, 600, 1000], 300),
+        ("dx", [0.5, 0.3, 0.2], 0.1),
+        ("nx", [200, 100, 40], 70),
+    ],
+)
+def test_columns_that_disagree_are_told_with_their_row(name, right, wrong):
+    table = pd.DataFrame({"age": [0, 1, 2], "lx": [1, 0.5, 0.2], "mx": [0, 1, 3], name: right})
+    assert not codes(bd.read_matrices(table, timing="pre-breeding"), serious=True)
+    table.loc[1 + (name == "nx"), name] = wrong
+    (note,) = (n for n in bd.read_matrices(table, timing="pre-breeding").notes if n.serious)
+    assert "row 2: survival from age 1 is 0.4" in note and f'column "{name}"' in note
+
+
+def test_rounding_is_no_disagreement():
+    for seed in range(30):
+        survival = np.append(np.random.default_rng(seed).uniform(0.5, 0.98, 9), 0)
+        alive = np.cumprod([1, *survival[:-1]])
+        table = pd.DataFrame({"age": range(10), "lx": alive, "px": survival, "qx": 1 - survival})
+        table = table.round(2 + seed % 3).assign(mx=np.arange(10) / 5)
+        table = table.assign(nx=(608 * alive).round(), dx=(608 * alive * (1 - survival)).round())
+        assert "life-table-disagrees" not in codes(bd.read_matrices(table, timing="pre-breeding"))
+
+
+def test_too_many_ages_are_refused():
+    table = pd.DataFrame({"age": range(2000), "lx": 0.99 ** np.arange(2000), "mx": 0})
+    with pytest.raises(bd.InputError, match="2,000 ages, and the limit is 500"):
+        bd.read_matrices(table, timing="pre-breeding")
+    sites = pd.concat([table[:500].assign(site=site) for site in range(41)])
+    with pytest.raises(bd.InputError, match="matrix entries, and the limit"):
+        bd.read_matrices(sites, timing="pre-breeding")

@@ -207,9 +207,9 @@ def test_years_can_share_one_error():
     survival = np.linspace(0.7, 0.9, 20)[:, None, None]
     years = bd.Matrices(survival * [[0.3, 0], [0.7, 1]], F, dims=["time"])
     errors = {"survival_se": 0.03, "growth_se": {("1", "2"): 0.03}, "fecundity_se": {"2": 0.03}}
-    for shared, spread in ((None, 0.03 / np.sqrt(20)), ("time", 0.03)):
+    for shared, spread in (([], 0.03 / np.sqrt(20)), ("time", 0.03), (None, 0.03)):
         drawn = bd.draw_matrices(years, shared=shared, draws=2000, seed=1, **errors)
-        assert ("errors-by-year" in [note.code for note in drawn.notes]) == (shared is None)
+        assert ("errors-by-year" in [note.code for note in drawn.notes]) == (shared == [])
         alive = drawn.U.sum("to_stage")
         moving = (drawn.U / alive)[..., 1, 0]
         for rate, mean in (
@@ -223,3 +223,42 @@ def test_years_can_share_one_error():
         assert abs(np.corrcoef(alive[:, 0].T)[0, 1]) < 0.08
     with pytest.raises(bd.InputError, match="shared"):
         bd.draw_matrices(years, shared="year", **errors)
+
+
+@pytest.mark.parametrize("dim", ["time", "year"])
+def test_only_an_error_for_each_year_averages_out(dim):
+    stack = bd.Matrices(np.full((2, 16, 1, 1), 0.7), [[0.5]], dims=["site", dim])
+    by_site, by_year = (xr.DataArray([0.04] * n, dims=d) for d, n in stack.sizes.items())
+    for errors, spread in (
+        ({"1": 0.04}, 0.04),
+        (by_site, 0.04),
+        (by_year, 0.01),
+        (np.full((16, 1), 0.04), 0.01),
+        ({"1": [0.04] * 16}, 0.01),
+    ):
+        drawn = bd.draw_matrices(stack, survival_se=errors, fecundity_se=0.1, draws=1000, seed=1)
+        means = drawn.U.mean(dim).squeeze()
+        assert_allclose(means.std("draw"), spread, rtol=0.08)
+        assert_allclose(drawn.F.mean(dim).std("draw"), 0.1, rtol=0.08)
+        assert abs(np.corrcoef(means.T)[0, 1]) < 0.1
+
+
+def test_too_many_draws_are_refused():
+    with pytest.raises(bd.InputError, match="draws can be at most 1,000,000"):
+        bd.draw_matrices(bd.Matrices(U, F), survival_se=0.01, draws=10**9)
+    large = bd.Matrices(np.eye(100) / 2, np.zeros((100, 100)))
+    with pytest.raises(bd.InputError, match="the limit is 8 GB"):
+        bd.draw_matrices(large, survival_se=0.01, draws=10**6)
+
+
+@pytest.mark.parametrize("argument", ["stages", "by", "reproduction"])
+@pytest.mark.parametrize("value", [3, [["a"]], {"a": 1}])
+def test_arguments_of_the_wrong_type_are_refused(argument, value):
+    with pytest.raises(bd.InputError, match=argument):
+        bd.read_matrices(pd.DataFrame(U + F, ["a", "b"], ["a", "b"]), **{argument: value})
+
+
+def test_too_many_stages_are_refused():
+    chain = pd.DataFrame({"from": range(1, 2001), "to": range(2, 2002), "value": 0.5})
+    with pytest.raises(bd.InputError, match="2,001 stages, and the limit is 2,000"):
+        bd.read_matrices(chain)

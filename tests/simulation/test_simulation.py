@@ -115,3 +115,17 @@ def test_coverage_has_not_collapsed(world):
     assert not any(row["failed"] for row in rows)
     for quantity in accuracy.HEADLINE:
         assert np.mean([row[f"{quantity}.coverage"] for row in rows]) >= 0.8
+
+
+def test_sizes_beyond_the_limits_are_refused():
+    truth = bd.Matrices([[0.5]], [[0.6]])
+    simulated = bd.simulate_census(truth, n=20, seed=1)
+    with pytest.raises(bd.InputError, match="resamples can be at most 1,000,000"):
+        bd.bootstrap(simulated.census, simulated.life_cycle, resamples=10**9)
+    with pytest.raises(bd.InputError, match="classes can be at most 500"):
+        bd.compare_classes(size_census(size_table(50)), size_cycle(), classes=[10**9])
+    for n in 10**9, 10**30, {"1": 10**30}:
+        with pytest.raises(bd.InputError, match="at most 10,000,000"):
+            bd.simulate_census(truth, n=n)
+    with pytest.raises(bd.InputError, match="above the limit"):
+        bd.simulate_census(bd.Matrices([[0.5]], [[1e20]]), n=20)

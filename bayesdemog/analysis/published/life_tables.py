@@ -18,7 +18,9 @@ from bayesdemog.analysis.published.entries import (
 )
 from bayesdemog.core.arguments import one_of, several
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.core.errors import InputError, Note
+from bayesdemog.core.errors import InputError, Note, counted
+from bayesdemog.lifecycle.layout import MOST_STAGES
+from bayesdemog.tables import limits
 from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import as_numbers, as_text, fold, is_text, label
 
@@ -28,13 +30,17 @@ _NAMES = {
     "lx": ("(survivorship)?lx", "survivorship", "nx"),
     "px": ("px", "sx", "survival"),
     "qx": ("qx", "mortality"),
+    "nx": ("nx",),
+    "dx": ("dx",),
     "mx": ("(fecundity)?mx", "bx", "maternity", "fecundity"),
 }
 _YEARS = {"month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
+_COARSEST = 0.005  # Shares are taken to be right to two decimals, though fewer be written.
 _TIMINGS = {
     "pre-breeding": "the youngest counted are one step old, and F includes their survival",
     "post-breeding": "the youngest counted are newborn, and F includes their parents' survival",
 }
+_FEWER_AGES = 'Use wider ages, or join the oldest in an open one such as "20+".'
 _WHICH_SURVIVAL = 'Call the share of newborns still alive "lx", and survival to the next age "px".'
 _BREEDING_AT_BIRTH = (
     "at age 0 has newborns breeding at birth. mx is the births on reaching an age; if these are "
@@ -68,6 +74,7 @@ class _Rows:
         self.refuse("age", ~_amount(self.ages), 'is not an age, such as 0, 1 or "8+".')
         self.refuse("age", marked[:-1], "is open, but is not the last age.")
         self.refuse("age", [len(rows) < 2], "is the only age. A life table needs two or more.")
+        limits.refuse_beyond(MOST_STAGES, len(rows), "ages", table.name, _FEWER_AGES)
         gaps = np.diff(self.ages, prepend=np.nan)
         self.spacing, self.is_open = float(gaps[1]), bool(marked[-1])
         self.is_last = np.arange(len(rows)) == len(rows) - 1
@@ -120,6 +127,7 @@ def life_table_entries(
     schedules = [_schedule(_Rows(table, columns, groups, rows)) for rows in tables]
 
     size, spacing = max(len(own.births) for own in schedules), schedules[0].spacing
+    limits.refuse_beyond(limits.ROWS, len(tables) * size**2, "matrix entries", table.name)
     is_open = any(own.survival[-1] for own in schedules)
     if any(own.spacing != spacing or (is_open and len(own.births) < size) for own in schedules):
         raise InputError(f"The life tables of {table.name} have different ages. Read each alone.")
@@ -168,6 +176,7 @@ def _amount(values: Array) -> Flags:
 
 def _schedule(rows: _Rows) -> _Schedule:
     alive, last_survival = _survivorship(rows)
+    _compare_columns(rows)
     births = np.where(alive > 0, rows.numbers("mx"), 0)
     rows.refuse("mx", ~_amount(births), "is not a number of 0 or more.")
     if np.isclose(rows.ages[0], rows.spacing) and alive[0] < 1:  # age 0 was left unwritten
@@ -207,6 +216,44 @@ def _survivorship(rows: _Rows) -> tuple[Array, float]:
     outliving = rows.is_last & (survival[-1] > 0 and not rows.is_open)
     rows.refuse(role, outliving, f"lets some outlive the last age. {remedy}")
     return np.cumprod([1, *survival[:-1]]), survival[-1]
+
+
+def _compare_columns(rows: _Rows) -> None:
+    """Warn where two columns differ in their survival by more than rounding explains."""
+    roles = [role for role in ("lx", "px", "qx", "nx", "dx") if role in rows.columns]
+    used, error = _implied_survival(rows, roles[0])
+    for role in roles[1:]:
+        other, other_error = _implied_survival(rows, role)
+        # Twice the error, since authors compute one column from others that are already rounded.
+        if (apart := np.abs(other - used) > 2 * (error + other_error)).any():
+            at, first, second = int(apart.argmax()), rows.columns[roles[0]], rows.columns[role]
+            text = (
+                f"{place(rows.table, rows.rows[at])}{rows.which}: survival from age "
+                f'{rows.ages[at]:g} is {used[at]:.3g} by column "{first}", but {other[at]:.3g} by '
+                f'column "{second}". They disagree at {counted(apart.sum(), "age")}, and '
+                f'"{first}" was used. Correct the one that is wrong, or remove it.'
+            )
+            rows.table.notes.append(Note(text, serious=True, code="life-table-disagrees"))
+
+
+def _implied_survival(rows: _Rows, role: str) -> tuple[Array, Array]:
+    """Survival from each age but the last by one column, and how far rounding could move it."""
+    values = rows.numbers(role)
+    digits = next((n for n in range(6) if np.allclose(values.round(n), values, 0, 1e-9, True)), 6)
+    half, largest = 0.5 * 10.0**-digits, np.fmax.reduce(values)
+    with np.errstate(all="ignore"):
+        if role in ("px", "qx"):
+            whole = 1000 if largest > 100 else 100 if largest > 2 else 1
+            share, error = values[:-1] / whole, min(half / whole, _COARSEST)
+            return share if role == "px" else 1 - share, np.full(len(share), error)
+        if role == "dx":  # It may count a cohort where lx is a share, or the reverse.
+            alive = rows.numbers("lx")
+            scale = (alive[0] - alive[-1]) / np.nansum(values[:-1])
+            scale = 1 if 1 / 3 < scale < 3 else scale
+            error = min(half * scale, _COARSEST * alive[0])
+            return 1 - scale * values[:-1] / alive[:-1], error / alive[:-1]
+        survival = values[1:] / values[:-1]
+        return survival, min(half, _COARSEST * largest) * (1 + survival) / values[:-1]
 
 
 def _truncation_note(alive: Array, births: Array, age: float, which: str) -> Note:

@@ -17,11 +17,13 @@ from bayesdemog.analysis.inputs import move_position
 from bayesdemog.analysis.published.layouts import PARTS
 from bayesdemog.analysis.published.r_files import SUFFIXES
 from bayesdemog.analysis.published.stacking import read_parts
+from bayesdemog.core.arguments import several
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.checks import carried_step
 from bayesdemog.matrices.flat import UNKNOWN_STEP
+from bayesdemog.matrices.labels import labelled
 from bayesdemog.tables.files import Source, read_table
 from bayesdemog.tables.values import fold_name
 
@@ -70,9 +72,11 @@ def read_matrices(
     Returns
     -------
     The matrices. A column of U above 1 is refused, and unreachable stages get a serious note.
+    So do entries that seem to be percentages. A stage that holds the dead is left out.
     """
     if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in SUFFIXES:
         raise InputError(f"{source} is an R data file. If it is COMPADRE, use read_compadre.")
+    stages, by = (None if given is None else [*map(str, several(given))] for given in (stages, by))
     parts: dict[str, xr.DataArray] = {}
     notes: list[Note] = []
     for part, (table, page) in _sources(source, sheet).items():
@@ -109,7 +113,7 @@ def _sources(source: Any, sheet: str | int | None) -> dict[str | None, tuple[Any
         if fold_name(key) not in PARTS:
             raise InputError(f'The keys of source must be matU, matF, matC or matA, not "{key}".')
         if not isinstance(table, str | os.PathLike | pd.DataFrame):
-            table = Matrices.from_projection(table).A.to_pandas()
+            table = labelled({"A": table}, None, (), None)["A"].to_pandas()
         sources[PARTS[fold_name(key)]] = (table, sheet)
     return sources
 
@@ -157,7 +161,7 @@ def _assembled(data: xr.Dataset, reproduction: Any, step: float | None) -> Matri
             raise InputError("the matrices are already split, so leave out reproduction=.")
         stages = data["from_stage"].values.tolist()
         births = np.zeros((len(stages), len(stages)), dtype=bool)
-        for move in reproduction:
+        for move in several(reproduction):
             births[move_position(move, stages, "reproduction")] = True
         data = data.assign(U=data["A"] * ~births, F=data["A"] * births)
     if set(data) == {"A"}:
@@ -167,6 +171,8 @@ def _assembled(data: xr.Dataset, reproduction: Any, step: float | None) -> Matri
     else:
         clonal = data["C"] if "C" in data and data["C"].any() else None
         matrices = Matrices(data["U"], data["F"], clonal, step=step)
+    data = data.sel(dict.fromkeys(CELL, matrices.stages))  # without any for the dead
+    if matrices.is_split:
         if "A" in data and not np.allclose(matrices.A, data["A"], _ROUNDING, _ROUNDING):
             gap = abs(matrices.A - data["A"]).max(matrices.dims)
             to, source = (gap[dim][at].item() for dim, at in gap.argmax(CELL).items())

@@ -12,10 +12,12 @@ from bayesdemog.analysis.published.entries import Entries, note_unread, place, u
 from bayesdemog.analysis.published.layouts import HEADINGS, read_entries
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.matrices import CELL
+from bayesdemog.tables import limits
 from bayesdemog.tables.files import Table, read_table
 from bayesdemog.tables.values import as_text, fold, is_text, resolve
 
 _MOST_ENTRIES = 50_000_000  # a short sparse table can describe a vast array
+_MOST_STAGES = 2_000
 
 
 def read_parts(
@@ -34,6 +36,7 @@ def read_parts(
     entries = read_entries(table, timing, by)
     frame = entries.frame
     order, names = _stage_order(table, entries, stages)
+    limits.refuse_beyond(_MOST_STAGES, len(order), "stages", table.name, "Use wider stages.")
     keys = _keys(table, entries, by)
     positions, coords = _grid(keys, table.notes)
     shape = (*(len(coords[dim]) for dim in positions), len(order), len(order))
@@ -86,7 +89,7 @@ def _stage_order(
             text = f"The stages are taken in the order {listing(found, most=30)}."
             table.notes.append(Note(text, code="stage-order"))
         return found, found
-    names = [str(stage) for stage in stages]
+    names = list(stages)
     if sorted(names) == sorted(found):
         return names, names
     if numbered and len(set(names)) == len(names) == len(found):
@@ -101,7 +104,7 @@ def _keys(table: Table, entries: Entries, by: Sequence[str] | None) -> pd.DataFr
     """The columns that describe each row's matrix."""
     frame, chosen = table.frame, []
     row_is_matrix = entries.frame.groupby("row")[["to", "from"]].nunique().min(axis=None) > 1
-    for wanted in [by] if isinstance(by, str) else by or ():
+    for wanted in by or ():
         if (column := resolve(wanted, entries.others)) is None:
             choices = suggest(wanted, entries.others, what="columns to choose from")
             raise InputError(f'by: {table.name} has no column "{wanted}". {choices}')

@@ -1,6 +1,7 @@
 """Draws of matrices from published rates and their standard errors."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,17 @@ from scipy.special import gammaincinv
 
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, move_position, stage_position
 from bayesdemog.analysis.vital_rates import rates_of, rebuild
-from bayesdemog.core.arguments import one_of, several, whole_number
+from bayesdemog.core.arguments import MOST_DRAWS, one_of, several, whole_number
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.labels import oriented
+from bayesdemog.posterior.options import require_room
 
 type Errors = Mapping[str, float] | Mapping[tuple[str, str], float] | ArrayLike
+
+_YEARS = ("time", "year", "years")  # names of the dimension
 
 
 def draw_matrices(
@@ -51,9 +55,10 @@ def draw_matrices(
         A mapping from ``(from, to)`` moves, or an array like U, for the chance of a move given
         survival. One spread serves each stage, set so that the given variances keep their sum.
     shared
-        Dimensions whose matrices share one error, such as ``"time"`` when a standard error is that
-        of the mean over years. A draw then takes the same quantile of a rate in every year.
-        Otherwise errors are independent, and average out over the years.
+        The dimensions whose matrices share one error, so that a draw takes the same quantile of a
+        rate in all of them. By default one standard error for all years is that of their mean, and
+        is shared along ``time``; a table with one for each year gives errors that are independent,
+        and average out. ``[]`` shares none.
     draws, seed
         The number of draws, and the seed that repeats them.
 
@@ -62,9 +67,10 @@ def draw_matrices(
     The drawn matrices. Standard errors that have labels are matched by them, whatever their order;
     axes named ``"from"`` and ``"to"`` may come either way round, as in `Matrices`.
     """
-    matrices, draws = as_matrices(x), whole_number(draws, "draws")
+    matrices, draws = as_matrices(x), whole_number(draws, "draws", most=MOST_DRAWS)
     if "draw" in matrices.dims:
         raise InputError("These matrices already have draws. Give the published point values.")
+    require_room(draws, len(matrices.stages), math.prod(matrices.sizes.values()))
     given = {
         "survival": survival_se,
         "growth": growth_se,
@@ -74,25 +80,27 @@ def draw_matrices(
     means, seed, drawn = rates_of(matrices), resolve_seed(seed), {}
     text = "Rates are drawn independently; those without a standard error are fixed."
     notes = [Note(text, code="independent-errors")]
-    for dim in (shared := several(shared)):
+    for dim in several(shared):
         one_of(dim, matrices.dims, "shared")
-    axes = [axis for axis, dim in enumerate(matrices.dims, start=1) if dim in shared]
-    if axes:
-        text = f"Each rate has one error in a draw, shared along {listing(shared)}."
-        notes.append(Note(text, code="shared-errors"))
-    if matrices.sizes.get("time", 1) > 1 and "time" not in shared:
-        text = (
-            "Each year has errors of its own, which average out. If the standard errors are those "
-            'of the mean over years, give shared="time".'
-        )
-        notes.append(Note(text, code="errors-by-year"))
+    years = [d for d, size in matrices.sizes.items() if size > 1 and d.casefold() in _YEARS]
     for name, errors in given.items():
         if errors is None:
             continue
         if name not in means:
             raise InputError(f"{name}_se has no rate to apply to: these matrices have no C.")
         mean = means[name].values
-        se = _errors(errors, name, means[name], matrices.stages)
+        se, varying = _errors(errors, name, means[name], matrices.stages)
+        along = several(shared) if shared is not None else [d for d in years if d not in varying]
+        axes = [axis for axis, dim in enumerate(matrices.dims, start=1) if dim in along]
+        if axes:
+            text = f"{name}_se gives one error in a draw, shared along {listing(along)}."
+            notes.append(Note(text, code="shared-errors"))
+        if not set(years) <= set(along):
+            text = (
+                f"{name}_se gives each year an error of its own, and these average out. If it is "
+                f'that of the mean over years, give shared="{years[0]}".'
+            )
+            notes.append(Note(text, code="errors-by-year"))
         # The means are in the stream's label, so that two studies with one seed stay independent.
         rng = stream(seed, "published", name, mean.tobytes().hex())
         gammas = _Gammas(rng, draws, axes)
@@ -134,9 +142,12 @@ class _Gammas:
         return variates
 
 
-def _errors(given: Any, name: str, rate: xr.DataArray, stages: list[str]) -> Array:
+def _errors(
+    given: Any, name: str, rate: xr.DataArray, stages: list[str]
+) -> tuple[Array, set[Hashable]]:
+    """The standard errors in the rate's shape, and the dimensions along which they were given."""
     locate: Any = move_position if name == "growth" else stage_position
-    mean, se = rate.values, np.zeros(rate.shape)
+    mean, se, varying = rate.values, np.zeros(rate.shape), set()
     try:
         if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
             if name == "growth" and given.index.nlevels == 2:  # its levels may be named (to, from)
@@ -146,8 +157,10 @@ def _errors(given: Any, name: str, rate: xr.DataArray, stages: list[str]) -> Arr
         if isinstance(given, Mapping):
             for key, value in given.items():
                 se[..., *np.atleast_1d(locate(key, stages, f"{name}_se"))] = value
+                varying |= _given_along(value, rate.dims[: -2 if name == "growth" else -1])
         else:
-            se[...] = _by_label(oriented(given), rate)
+            se[...] = table = _by_label(oriented(given), rate)
+            varying = _given_along(table, rate.dims)
     except InputError:
         raise
     except (TypeError, ValueError):
@@ -162,7 +175,12 @@ def _errors(given: Any, name: str, rate: xr.DataArray, stages: list[str]) -> Arr
         if wrong.any():
             stage = stages[np.argwhere(wrong)[0, -1]]
             raise InputError(f'{name}_se {fault}, but is {se[wrong][0]:g} for stage "{stage}".')
-    return se
+    return se, varying
+
+
+def _given_along(values: Any, dims: tuple[Hashable, ...]) -> set[Hashable]:
+    """Those of the dimensions along which some values need no broadcasting."""
+    return {dim for dim, size in zip(dims[::-1], np.shape(values)[::-1], strict=False) if size > 1}
 
 
 def _by_label(given: Any, rate: xr.DataArray) -> Any:
@@ -181,7 +199,7 @@ def _by_label(given: Any, rate: xr.DataArray) -> Any:
     for dim in given.indexes.keys() & rate.indexes.keys():
         own = [str(label) for label in given.indexes[dim]]
         given = given.isel({dim: [own.index(str(label)) for label in rate.indexes[dim]]})
-    return given.variable.set_dims(rate.sizes)
+    return given.variable.set_dims(rate.dims)
 
 
 def _dirichlet(
