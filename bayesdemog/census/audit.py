@@ -118,10 +118,17 @@ class Ledger:
     def fault(
         self, code: str, reason: str, rows: Integers, detail: str, *, serious: bool = False
     ) -> None:
-        """Record something that looks wrong, if there are any such rows."""
+        """Record what is probably a mistake in the file, if there are any such rows."""
         if len(rows):
             self.faults.append(Finding(reason, self.lines_of(rows), detail, code))
-            text = self.faults[-1].describe(self.unit)
+            self.remark(code, reason, rows, detail, serious=serious)
+
+    def remark(
+        self, code: str, reason: str, rows: Integers, detail: str, *, serious: bool = False
+    ) -> None:
+        """Note how some rows were read, if there are any. A sound file may have such rows."""
+        if len(rows):
+            text = Finding(reason, self.lines_of(rows), detail).describe(self.unit)
             self.note(code, text[0].upper() + text[1:], serious=serious)
 
     def refuse_if_fatal(self) -> None:
@@ -172,7 +179,7 @@ class Audit(Printable):
     set_aside
         The rows not used, each under one ``reason``, with their number (``rows``) and ``lines``.
     faults
-        What looks wrong, whether the rows were used or not, with a ``detail`` of what to do.
+        Probable mistakes, whether the rows were used or not, with a ``detail`` of what to do.
     counts
         Individuals at the start of each interval, by site and time, with their fates and the
         recruits that arrived at its end.

@@ -15,6 +15,7 @@ from bayesdemog.core.arguments import within
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import Items, notebook_html
 from bayesdemog.core.errors import InputError, Note, counted, suggest
+from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
 from bayesdemog.tables.values import as_numbers, as_text, place, quoted, resolve
 
@@ -109,7 +110,7 @@ class Census(Printable):
                 f"{each[survived.isna()].sum():,} unknown; {recruits}",
                 f"  {account.rows_used:,} of {counted(account.rows_in, 'row')} used; "
                 "audit() accounts for each",
-                *(f"  {'!' if note.serious else '-'} {note}" for note in self.notes),
+                *note_lines(self.notes, "census.notes"),
             ]
         )
 

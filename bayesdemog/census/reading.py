@@ -31,7 +31,7 @@ def read_census(
     *,
     id: str | Sequence[str] | None = None,
     time: str,
-    site: str | None = None,
+    site: str | Sequence[str] | None = None,
     dead: Condition | None = None,
     unseen: Condition | None = None,
     unknown: Condition | None = None,
@@ -71,7 +71,8 @@ def read_census(
     time
         The column of years, census numbers or dates. With ``wide``, a name for the one to be made.
     site
-        The column of places that are visited as a whole.
+        The column of places that are visited as a whole. Several columns together give names such
+        as ``"3/burnt"``, and each can still be used in ``by``.
     dead, unseen, unknown
         Conditions for records of death; for individuals looked for and not found; and for rows
         that show neither life nor death, whatever else they say.
@@ -126,7 +127,7 @@ def read_census(
             "time" if time is None else "id", "is needed, to link each individual's rows."
         )
     lost_after = None if lost_after is None else whole_number(lost_after, "lost_after")
-    if duplicates == "keep" and wide is None:
+    if isinstance(duplicates, str) and duplicates == "keep" and wide is None:
         raise refusal(
             "duplicates",
             'cannot be "keep" in a long table, as nothing tells which rows belong together. Add a '
@@ -150,7 +151,7 @@ def read_transitions(
     after: Mapping[str, str],
     id: str | Sequence[str] | None = None,
     time: str | None = None,
-    site: str | None = None,
+    site: str | Sequence[str] | None = None,
     dead: Condition | None = None,
     unknown: Condition | None = None,
     recruits: Condition | None = None,
@@ -206,6 +207,7 @@ def read_transitions(
     conditions = {"dead": dead, "unknown": unknown, "recruits": recruits, "where": where}
     request = Request(id, time, site, conditions, columns, codes, duplicates, interval, seasons)
     request.after = mapping(after, "after", '{"size": "size_next"}')
+    request.weights = weights
     paired = [name for key, name in request.named() if key[0] == "after"]
     if not paired or len(set(paired)) < len(paired) or set(paired) & set(request.keys):
         raise refusal(
@@ -215,7 +217,6 @@ def read_transitions(
         )
     if weights in (*paired, *request.keys):
         raise refusal("weights", f'is the column "{weights}", which cannot also be a key or state.')
-    request.weights = weights
     rows = _read(source, request, sheet=sheet, decimal=decimal, encoding=encoding, missing=missing)
     return census_from_intervals(rows)
 
@@ -223,7 +224,7 @@ def read_transitions(
 def _read(source: Source, request: Request, **file_options: Any) -> CensusRows:
     refuse_program_file(source)
     mapped = {fold(label(code)) for codes in request.codes.values() for code in codes}
-    groups = [key for key in (request.site, None if request.wide else request.time) if key]
+    groups = [key for key in (*request.sites, None if request.wide else request.time) if key]
     groups = [key for key in groups if key not in request.columns]
     table = read_table(
         source,

@@ -21,7 +21,7 @@ class Request:
         self,
         id: str | Sequence[str] | None,
         time: str | None,
-        site: str | None,
+        site: str | Sequence[str] | None,
         conditions: Mapping[str, Condition | None],
         columns: Mapping[str, str] | None,
         codes: Codes | None,
@@ -29,7 +29,9 @@ class Request:
         interval: float | None,
         seasons: Mapping[str, Sequence[str | int]] | None,
     ) -> None:
-        self.ids, self.time, self.site = list(several(id)), time, site
+        self.ids, self.time, self.sites = list(several(id)), time, list(several(site))
+        # The column that names the site. For several `sites`, `identify` makes it.
+        self.site: str | None = self.sites[0] if len(self.sites) == 1 else None
         self.conditions = {what: test for what, test in conditions.items() if test is not None}
         self.trees = {what: parse(test, what) for what, test in self.conditions.items()}
         self.columns = mapping(columns, "columns", '{"stems": "sum(a, b)"}')
@@ -52,13 +54,15 @@ class Request:
         self.measures: list[str] | None = None
         self.weights: str | None = None
         self.each: str | None = None  # our column of what a record stands for, if not always one
-        if time is not None and time in (*self.ids, site):
+        self.named()  # refuses what is no name
+        if time is not None and time in (*self.ids, *self.sites):
             raise refusal("time", f'is the column "{time}", which cannot be an id or site too.')
 
     @property
     def keys(self) -> list[str]:
         """The columns that say who, where and when."""
-        return list(dict.fromkeys(k for k in (self.site, self.time, *self.ids) if k is not None))
+        keys = self.site, *self.sites, self.time, *self.ids
+        return list(dict.fromkeys(key for key in keys if key is not None))
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -79,7 +83,8 @@ class Request:
         """Every column that is named, with the argument that names it."""
         named: list[tuple[KeyPath, str]] = [
             *((("id",), name) for name in self.ids),
-            *(((key,), getattr(self, key)) for key in ("time", "site") if getattr(self, key)),
+            *([(("time",), self.time)] if self.time is not None else []),
+            *((("site",), name) for name in self.sites),
             *((("after", pair[0]), name) for pair in self.after.items() for name in pair),
             *((("measures",), name) for name in self.measures or ()),
             *([(("weights",), self.weights)] if self.weights is not None else []),

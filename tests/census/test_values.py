@@ -176,7 +176,10 @@ def test_an_interval_without_its_last_census_is_left_out_whole(plots):
 
 
 def test_fates_of_survivors_only_are_told():
-    assert "survivors-only" in serious(read_steps(skipped(STEPS["tag"] % 2 == 0)))
+    assert "incomplete-census" in serious(read_steps(skipped(STEPS["tag"] % 2 == 0)))
+    unchecked = STEPS.copy()
+    unchecked.loc[(STEPS["tag"] + STEPS["year"]) % 3 == 0, ["surv", "height_next"]] = np.nan
+    assert "survivors-only" in serious(read_steps(unchecked))
     blank = STEPS["surv"].mask((STEPS["surv"] == 0) & (STEPS["year"] == 2020))
     assert "no-deaths" in serious(read_steps(STEPS.assign(surv=blank)))
 
@@ -255,8 +258,49 @@ def test_refusals_name_their_cause():
 
 
 def test_a_life_cycle_with_an_unseen_stage_is_not_advised_to_have_one():
-    census = read_long(LONG[(LONG["tag"] % 3 > 0) | (LONG["year"] != 2020)])
+    census = read_long(LONG[(LONG["tag"] % 3 > 0) | (LONG["year"] != 2019 + LONG["tag"] // 3 % 3)])
     assert "overlooked" in serious(census)
     cycle = bd.LifeCycle([*SIZES, "dormant"], reproduction=SEEDS, unseen_stage="dormant")
     fit = bd.fit(census, cycle, draws=10, candidates="separate")
     assert not any("unseen_stage" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(("read", "table"), [(read_long, LONG), (read_steps, STEPS)])
+def test_several_columns_name_the_site_together(read, table):
+    both = pd.concat([table.assign(burnt=0), table.assign(burnt=1)])  # with the same tags
+    census = read(both, site=["plot", "burnt"])
+    assert totals(census)[:3] == tuple(2 * total for total in RIGHT[:3])
+    assert set(census.transitions["site"]) == {"North/0", "North/1", "South/0", "South/1"}
+    cycle = bd.LifeCycle(SIZES, reproduction=SEEDS)
+    for by, labels in ("burnt", [0, 1]), ("plot", ["North", "South"]):
+        fit = bd.fit(census, cycle, by=by, draws=10, candidates="separate")
+        assert fit.matrices.A[by].values.tolist() == labels
+
+
+def test_sites_that_joining_would_merge_are_refused():
+    north = LONG["plot"] == "North"
+    table = LONG.assign(a=np.where(north, "x/y", "x"), b=np.where(north, "z", "y/z"))
+    with pytest.raises(bd.InputError, match="two sites then have one name"):
+        read_long(table, site=["a", "b"])
+
+
+@pytest.mark.parametrize("argument", ["id", "time", "site", "measures", "duplicates", "lost_after"])
+@pytest.mark.parametrize("value", [2.5, [["plot"]], {"plot": 1}, np.array([1, 2])])
+def test_arguments_of_the_wrong_type_are_refused(argument, value):
+    with pytest.raises(bd.InputError, match=argument):
+        read_long(LONG, **{argument: value})
+
+
+def test_thousands_of_sites_are_read_and_pooled():
+    table = long_table(plants=3000, years=3, plots=["all"])
+    census = read_long(table.assign(plot=table["tag"] % 3000))
+    assert census.transitions["site"].nunique() == 3000
+    assert totals(census)[:2] == totals(read_long(table))[:2]
+
+
+def test_a_sound_design_is_no_fault_and_prints_as_a_count_of_notes():
+    census = read_long(LONG.query("year > 2018"))  # Its first census has recruits.
+    assert census.audit().faults.empty and "early-recruits" in [n.code for n in census.notes]
+    assert repr(census).endswith("\n  2 more notes are in census.notes.")
+    doubtful = repr(read_long(LONG.query("year > 2018").assign(species=LONG["plot"])))
+    assert '  ! Column "species"' in doubtful and "end no interval" not in doubtful

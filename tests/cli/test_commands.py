@@ -237,3 +237,20 @@ def test_density_takes_a_name_or_false_in_a_model_file(run, examples, tmp_path):
             "notes"
         ]
         assert any(note.startswith("Rates depend on density") for note in notes) == fitted
+
+
+@pytest.mark.parametrize("name", ["meadows", "moss_campion", "orchid", "wallabies", "wrynecks"])
+def test_the_examples_have_no_faults(run, examples, name):
+    assert "No faults found" in run("check", examples / f"{name}.toml").out
+
+
+def test_a_model_file_names_the_site_by_several_columns(run, tmp_path):
+    rows = "".join(f"{p},{t},1,{y},{y + p}\n" for p in (1, 2) for t in "ab" for y in (1, 2))
+    (tmp_path / "a.csv").write_text("plot,treatment,tag,year,size\n" + rows)
+    (model := tmp_path / "a.toml").write_text(
+        '[census]\nfile = "a.csv"\nid = "tag"\ntime = "year"\nsite = ["plot", "treatment"]\n'
+        '[life_cycle]\nstages = [{ column = "size", breaks = [0, 3, 9] }]\n'
+        '[fit]\nby = "treatment"\n'
+    )
+    result = run("check", model)
+    assert result.status == 0 and "2/b" in result.out

@@ -197,9 +197,9 @@ def _check_jumps(
     odd = sized[np.abs(change - usual) > max(np.log(_JUMP), _JUMP * spread)]
     examples = listing(f"{before[at]:g} to {after[at]:g}" for at in odd[:3])
     detail = f"They were used as they are; check changes such as {examples}."
-    records.ledger.fault(
-        "size-jump", f'implausible jump in "{name}"', records.row[end[odd]], detail
-    )
+    # Slips of the pen are rare. More jumps than that are how the species grows and dies back.
+    report = records.ledger.fault if len(odd) <= 3 + len(sized) / 200 else records.ledger.remark
+    report("size-jump", f'implausible jump in "{name}"', records.row[end[odd]], detail)
 
 
 def check_recruits(
@@ -232,7 +232,8 @@ def check_recruits(
             )
             serious = bool(large.sum() >= max(3, len(young) / 100))
             rows, reason = records.row[born[large]], f'recruits with a large "{first}"'
-            records.ledger.fault("large-recruits", reason, rows, detail, serious=serious)
+            report = records.ledger.fault if serious else records.ledger.remark
+            report("large-recruits", reason, rows, detail, serious=serious)
             return
 
 

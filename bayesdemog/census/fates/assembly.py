@@ -117,15 +117,21 @@ def assemble(
         )
     renamed = _new_names(records, (f"{name}_next" for name in ends))
     ends = ends.rename(columns=lambda name: f"{renamed.get(name, name)}_next")
-    numbered = request.site is not None and all(
-        as_text(distinct(frame[request.site])[1]).str.fullmatch(r"0|[1-9]\d{0,17}").all()
-        for frame in (starts, recruits, latest)
-    )
+    joined = [request.site] * (len(request.sites) > 1)  # a column of ours, which becomes site
+    numbered = [
+        name
+        for name in request.sites
+        if all(
+            as_text(distinct(frame[name])[1]).str.fullmatch(r"0|[1-9]\d{0,17}").all()
+            and frame[name].notna().all()
+            for frame in (starts, recruits, latest)
+        )
+    ]
 
     def finish(frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(drop=True)
         for name in request.keys:
-            if name in request.ids or (name == request.site and not numbered):
+            if name in request.ids or name not in (request.time, *numbered):
                 frame[name] = as_text(frame[name])
         keys = {}
         if request.time:
@@ -133,15 +139,17 @@ def assemble(
             keys["time"] = frame[request.time] = integer_times(
                 times, np.append(records.censuses, times)
             )
-        if request.site:
+        for name in numbered:
+            places, sites = distinct(frame[name])
+            numbers = sites.astype(np.int64).to_numpy()[places]
+            if name == request.site:
+                keys["site"] = numbers
+            if name not in request.ids:
+                frame[name] = numbers
+        if request.site and "site" not in keys:
             keys["site"] = frame[request.site]
-            if numbered:
-                places, sites = distinct(frame[request.site])
-                keys["site"] = sites.astype(np.int64).to_numpy()[places]
-            if request.site not in request.ids:
-                frame[request.site] = keys["site"]
-        frame = frame.rename(columns=renamed)
-        first = [renamed.get(key, key) for key in request.keys]
+        frame = frame.drop(columns=joined).rename(columns=renamed)
+        first = [renamed.get(key, key) for key in request.keys if key not in joined]
         columns = keys | {name: frame[name] for name in first if name not in keys}
         columns |= {name: retype(frame[name]) for name in frame if name not in columns}
         return pd.DataFrame(columns, index=frame.index, copy=False)

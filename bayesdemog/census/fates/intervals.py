@@ -10,6 +10,7 @@ import pandas as pd
 from bayesdemog.census.checks import codes, design, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import assembly
+from bayesdemog.census.fates.incomplete import Entry, judge_entries, report_entries
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.duplicates import settle_duplicates
 from bayesdemog.census.rows.records import CensusRows
@@ -87,6 +88,10 @@ def census_from_intervals(records: CensusRows) -> Census:
     survival[lost], in_gap[found[moves]] = 0.0, False
     ledger.used[records.row[found[moves]]] = True
     follows = _follows(records, calendar)
+    begun = has_start & followed & picked
+    entry, unsearched = _entries(records, calendar, begun, stated | unknown, dead, has_end)
+    unentered = (entry == Entry.SKEWED) | ((entry == Entry.PARTIAL) & ~stated)
+    survival[unentered], lost[unentered] = np.nan, False
     was_there = follows & np.roll(arrives | (has_start | in_gap) & ~dead, 1)
     newborn = has_start & ((flagged & ~was_there) | (follows & np.roll(arrives, 1)))
     gap_next = np.roll(follows & in_gap, -1)
@@ -105,7 +110,9 @@ def census_from_intervals(records: CensusRows) -> Census:
         starts,
         unvisited,
     )
-    ledger.used[records.row[np.append(at, born)]] = True
+    counts = ~unsearched[records.site[born], np.searchsorted(records.censuses, start)]
+    ledger.set_aside("a recruit beside an incomplete census", records.row[born[~counts]])
+    ledger.used[records.row[np.append(at, born[counts])]] = True
     ledger.set_aside(assembly.NOT_PICKED, records.row[~picked])
     ledger.set_aside("dead already at the start", records.row[long_dead])
     ledger.set_aside("an interval that is not one step", records.row[~one_step])
@@ -113,13 +120,14 @@ def census_from_intervals(records: CensusRows) -> Census:
     ledger.set_aside("first seen at a site's first census", records.row[founders])
     ledger.set_aside("no state at the start", records.row)
     unplaced = found_late & ~arrives & ~founders
-    ledger.fault(
+    many = bool(unplaced.sum() > len(at) / 10)  # A few are older ones that were found late.
+    (ledger.fault if many else ledger.remark)(
         "end-state-only",
         "a state at the end only, yet no recruit",
         records.row[unplaced],
         "They were not used. If they are newborns, pick them with recruits, as in "
         f'"blank({next(iter(after))})". If a code such as NA is a state, give missing=[].',
-        serious=bool(unplaced.sum() > len(at) / 10),
+        serious=many,
     )
     _note_fates(records, starts, survival, one_step, followed, later & dead)
     both = at[seen_next[at]]
@@ -147,6 +155,7 @@ def census_from_intervals(records: CensusRows) -> Census:
 
     lines = assembly.lines_at(records, at)
     searched = _searched(records, calendar, arrives, newborn, survival == 1) & followed
+    searched &= ~unsearched[records.site, records.census]
     fates = {
         "line": lines,
         "line_next": lines,
@@ -173,7 +182,7 @@ def census_from_intervals(records: CensusRows) -> Census:
         moved.take(np.append(survivors, final[arrives[final]])),
         plain.take(final[~arrives[final]]),
     ]
-    deaths = at[dead[at]]
+    deaths, born, start = at[dead[at]], born[counts], start[counts]
     return assembly.assemble(
         records,
         starts=assembly.take(plain, at),
@@ -264,7 +273,7 @@ def _offspring_beside_parent(
     offspring = blank & flagged & (blank[both & flagged].sum() >= 0.9 * (both & flagged).sum())
     reason = f"states at both ends, but nothing in column {quoted(records.tested('dead'))}"
     detail = "As recruits, they arrived at the end, and the start state is taken as their parent's."
-    records.ledger.fault("parent-state", f"recruits with {reason}", records.row[offspring], detail)
+    records.ledger.remark("parent-state", f"recruits with {reason}", records.row[offspring], detail)
     rest = blank & ~offspring
     detail = (
         "They count as survivors. If they are offspring, entered beside their parent's state, "
@@ -305,8 +314,33 @@ def _unvisited(
         "so the census at their end counts as not made. Their fates and recruits were left out, "
         "survivors and deaths alike."
     )
-    records.ledger.fault("not-followed", "not followed up", records.row[rows], detail)
+    records.ledger.remark("not-followed", "not followed up", records.row[rows], detail)
     return unvisited
+
+
+def _entries(
+    records: CensusRows, calendar: Calendar, starts: Flags, stated: Flags, dead: Flags, lived: Flags
+) -> tuple[Integers, Flags]:
+    """Each row's `Entry`, and by site and census the intervals whose recruits cannot be counted.
+
+    A row may lack its fate, or a survivor its next row.
+    """
+    after = calendar.after[records.census]
+    dropped = starts & lived & (records.individual >= 0) & ~np.roll(_follows(records, calendar), -1)
+    dropped &= _with_rows(records, starts)[records.site, after]
+    # Each of those stands for the row that it should have had.
+    at = np.append(np.flatnonzero(starts), np.flatnonzero(dropped))
+    extra = np.arange(len(at)) >= starts.sum()
+    census = np.where(extra, after[at], records.census[at])
+    absent = extra | ~stated[at]
+    entries = judge_entries(records, at, census, absent, dead[at])
+    # Rows that are left out cost no fate, so they matter only where they lower the last total.
+    blank = np.zeros(entries.shape)  # by how many the blank fates outnumber those rows
+    np.add.at(blank, (records.site[at[absent]], census[absent]), np.where(extra[absent], -1, 1))
+    entries[:, :-2] *= blank[:, :-2] >= 0
+    report_entries(records, entries, at[absent], census[absent], calendar.ends)
+    partial = entries >= Entry.PARTIAL
+    return entries[records.site, records.census], partial[:, :-1] | partial[:, calendar.before]
 
 
 def _founders(records: CensusRows, arrives: Flags, present: Flags, picked: Flags) -> Flags:
@@ -318,7 +352,7 @@ def _founders(records: CensusRows, arrives: Flags, present: Flags, picked: Flags
         "recruits."
     )
     reason = "arrivals with no parents"
-    records.ledger.fault("founders", reason, records.row[founders & picked], detail)
+    records.ledger.remark("founders", reason, records.row[founders & picked], detail)
     return founders
 
 
@@ -338,7 +372,7 @@ def _recruits(
         present = _with_rows(records, np.ones(len(site), bool)) & ~unvisited
         visited = (census >= 0) & (present[site, census] | present[site, calendar.before[census]])
         visited &= ~unvisited[site, census]
-        ledger.fault(
+        ledger.remark(
             "early-recruits",
             "recruits that end no interval",
             records.row[at_start & ~visited & starts],
@@ -399,7 +433,7 @@ def _note_fates(
     resurrected: Flags,
 ) -> None:
     ledger = records.ledger
-    ledger.fault(
+    ledger.remark(
         "not-one-step",
         "not one step long",
         records.row[starts & ~one_step],

@@ -11,6 +11,7 @@ from bayesdemog.census.checks import codes, design, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import assembly
 from bayesdemog.census.fates.absences import Disappearances
+from bayesdemog.census.fates.incomplete import Entry, judge_entries, report_entries
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.census.rows.visits import Visits, find_visits
@@ -31,6 +32,7 @@ class RecordKinds:
     alive: Flags
     dead: Flags
     unknown: Flags
+    unseen: Flags
     recruit: Flags
     coded: Flags
     measures: list[str]
@@ -60,13 +62,14 @@ def census_from_sightings(
             "were older and had been overlooked or dormant, λ is too high.",
         )
     newborn = kinds.recruit[seen] & first
-    ledger.fault(
+    ledger.remark(
         "old-recruit",
         "marked as a recruit, but seen before",
         records.row[seen[kinds.recruit[seen] & ~first]],
         "Only a first sighting counts as a recruit.",
     )
-    rows, lost_after = _intervals(records, kinds, visits, seen, life, lost_after)
+    entries, absent = _entries(records, kinds, visits, seen)
+    rows, lost_after = _intervals(records, kinds, visits, seen, life, lost_after, entries, absent)
     rows["newborn"] = newborn[rows["sighting"]] & rows["seen"]
 
     def starts_of(rows: pd.DataFrame) -> pd.DataFrame:
@@ -84,7 +87,17 @@ def census_from_sightings(
         ledger.set_aside(assembly.NOT_PICKED, records.row[left[left >= 0]])
         rows, starts = rows[picked].reset_index(drop=True), starts[picked].reset_index(drop=True)
     visit_picked = np.bincount(rows["visit"], minlength=len(visits.site)) > 0
+    partial = entries[visits.site, visits.census] >= Entry.PARTIAL
+    # The recruits at an incomplete census are too few, and so are the parents of the next.
+    searched = visits.one_step & ~partial & ~np.roll(partial, 1)
     recruits = _recruits(records, kinds, visits, seen[newborn], visit_picked)
+    counts = searched[visits.of_record[recruits] - 1]
+    ledger.set_aside("a recruit beside an incomplete census", records.row[recruits[~counts]])
+    recruits = recruits[counts]
+    lacking = rows["start"].to_numpy()[absent[rows["sighting"]] & rows["seen"].to_numpy()]
+    report_entries(
+        records, entries, lacking, records.census[lacking], records.censuses + visits.step
+    )
     used = np.concatenate([rows["start"], rows["end"], recruits])
     ledger.used[records.row[used[used >= 0]]] = True
     _set_aside_the_rest(records, kinds, seen)
@@ -125,7 +138,7 @@ def census_from_sightings(
             "outcome",
             "until",
         ]
-    ].assign(searched=visits.one_step[visit] & (first_seen or "recruits" in request.conditions))
+    ].assign(searched=searched[visit] & (first_seen or "recruits" in request.conditions))
     fates.insert(0, "line", assembly.lines_at(records, start))
     fates.insert(1, "line_next", assembly.lines_at(records, rows["end"].to_numpy()))
     fates["individual"] = records.individual[sighting]
@@ -192,7 +205,7 @@ def _classify(records: CensusRows, labels: list[str]) -> RecordKinds:
     codes.check_final_codes(records, alive & ~measured, alive)
     picked = {"dead": dead, "recruits": recruit, "unseen": unseen, "unknown": unknown}
     codes.check_changed_codes(records, picked, rest)
-    return RecordKinds(alive, dead, unknown, recruit & alive, coded, measures)
+    return RecordKinds(alive, dead, unknown, unseen, recruit & alive, coded, measures)
 
 
 def _lives(
@@ -237,6 +250,21 @@ def _next_record(records: CensusRows, kind: Flags, after: Integers, before: Inte
     return np.where(own & (found < before), found, -1)
 
 
+def _entries(
+    records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers
+) -> tuple[Integers, Flags]:
+    """How fully each census was entered, and which sightings have no record at the next visit."""
+    visit, after = visits.of_record[seen], np.minimum(seen + 1, len(records.row) - 1)
+    recorded = (records.individual[after] == records.individual[seen]) & (
+        visits.of_record[after] == visit + 1
+    )
+    recorded &= (kinds.alive | kinds.dead | kinds.unknown | kinds.unseen)[after]
+    followed, died = visits.one_step[visit], recorded & kinds.dead[after]
+    at = seen[followed]
+    entries = judge_entries(records, at, records.census[at], ~recorded[followed], died[followed])
+    return entries, followed & ~recorded
+
+
 def _intervals(
     records: CensusRows,
     kinds: RecordKinds,
@@ -244,6 +272,8 @@ def _intervals(
     seen: Integers,
     life: Integers,
     lost_after: int | None,
+    entries: Integers,
+    absent: Flags,
 ) -> tuple[pd.DataFrame, int]:
     """A row for each interval that an individual is known to have begun alive."""
     at, visited = visits.of_record, visits.of_record >= 0
@@ -254,7 +284,10 @@ def _intervals(
     closing = np.where(returns, following, np.where(death >= 0, death, doubt))
     chances = visits.last[visit] - visit
     unseen = np.where(closing >= 0, at[closing] - visit - 1, chances)
-    gone = (unseen > 0) & (doubt < 0)
+    entry = entries[records.site[seen], records.census[seen]]
+    # Later records would settle the fates of the survivors only, so they settle none.
+    unentered = (entry == Entry.SKEWED) | (absent & (entry == Entry.PARTIAL))
+    gone = (unseen > 0) & (doubt < 0) & ~unentered
     history = Disappearances(unseen[gone], chances[gone], returns[gone])
     lost_after = lost_after or history.usual_wait()
     vanished = ~returns & (death < 0)
@@ -269,13 +302,14 @@ def _intervals(
     # For a model of detection, a release is watched only up to a record of unknown fate.
     cut = (doubt >= 0) & (doubt <= closing)
     until = np.where(cut, at[doubt] - 1, np.where(closing >= 0, at[closing], visits.last[visit]))
+    cut, until = cut | unentered, np.where(unentered, visit, until)
     outcome = np.select([cut, returns, death >= 0], [Outcome.NOTHING, Outcome.ALIVE, Outcome.DEAD])
 
     count = np.where(returns, unseen + 1, chances > 0)
     limits.refuse_beyond(2 * limits.ROWS, count.sum(), "intervals", records.ledger.name)
     sighting = np.repeat(np.arange(len(seen)), count)
     since = np.arange(len(sighting)) - (np.cumsum(count) - count)[sighting]
-    one_step = visits.one_step[visit[sighting] + since]
+    one_step = visits.one_step[visit[sighting] + since] & ~unentered[sighting]
     closes = since == count[sighting] - 1
     end = np.where(closes & one_step, closing[sighting], -1)
     again = np.append(returns[1:], False)[sighting]
@@ -303,14 +337,13 @@ def _recruits(
     born = born[stable_order(visits.of_record[born])]
     before = visits.of_record[born] - 1
     ends_step = visits.one_step[before]  # A site's last visit starts no step, so none is crossed.
-    if not ends_step.all():
-        records.ledger.fault(
-            "early-recruits",
-            "recruits that end no interval",
-            records.row[born[~ends_step]],
-            "At a site's first census, or after a gap in its visits, they cannot be set against "
-            "one step's parents. They are followed from then on, but not counted as recruits.",
-        )
+    records.ledger.remark(
+        "early-recruits",
+        "recruits that end no interval",
+        records.row[born[~ends_step]],
+        "At a site's first census, or after a gap in its visits, they cannot be set against "
+        "one step's parents. They are followed from then on, but not counted as recruits.",
+    )
     born, before = born[ends_step], before[ends_step]
     start = records.censuses[visits.census[before]]
     kept = assembly.in_picked_groups(records, born, start, visit_picked[before], kinds.recruit)
@@ -406,5 +439,5 @@ def _note_fates(records: CensusRows, visits: Visits, rows: pd.DataFrame, lost_af
     if unknown := (rows["survival"].isna() & ~rows["recent"] & ~other).sum():
         ledger.note(
             "unknown-fates",
-            f"Marked as unknown, and left out of survival: {counted(unknown, 'fate')}.",
+            f"Not known, and left out of survival: {counted(unknown, 'fate')}.",
         )

@@ -61,7 +61,7 @@ def tag_copies(
 
     A tag whose individuals part ways follows none of them, so it is blanked.
     """
-    ids = [name for name in request.ids if name != request.site]
+    ids = [name for name in request.ids if name not in request.sites]
     if not ids or frequency.max() == 1:
         return
     for name in ids:

@@ -11,7 +11,7 @@ from bayesdemog.census.audit import Ledger
 from bayesdemog.census.request import Request
 from bayesdemog.census.rows.frequencies import checked_frequencies, repeated, tag_copies
 from bayesdemog.census.rows.preparation import prepare, scope
-from bayesdemog.census.rows.tags import number_sites, number_tags, tidy_tags
+from bayesdemog.census.rows.tags import joined_sites, number_sites, number_tags, tidy_tags
 from bayesdemog.census.rows.times import Times, integer_times, read_times, season_shares
 from bayesdemog.core.arguments import within
 from bayesdemog.core.arrays import Array, Flags
@@ -137,6 +137,9 @@ class CensusRows:
 def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledger) -> CensusRows:
     """Prepare a table, and set aside the rows that cannot be placed."""
     frame, from_blanks = prepare(frame, rows, request, ledger)
+    if len(request.sites) > 1:
+        request.site = ", ".join(request.sites)
+        frame[request.site] = joined_sites(frame[request.sites])
     placed = _filled(frame, from_blanks)
     ledger.set_aside("blank", rows[~placed])
     if request.weights:
@@ -163,9 +166,9 @@ def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledg
     if request.site:
         site, sites = number_sites(frame[request.site])
         if not request.after:
-            require("site", [request.site], site < 0)
+            require("site", request.sites, site < 0)
         elif (site < 0).any():
-            reason = f'no site in column "{request.site}"'
+            reason = f"no site in column {quoted(request.sites)}"
             detail = f'They are kept, as the site "{_NO_SITE}".'
             ledger.fault("blank-site", reason, rows[placed & (site < 0)], detail)
             site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, _NO_SITE])
@@ -251,6 +254,6 @@ def _individual_keys(
         places = number_tags(frame[column])
         key = key * (places.max() + 2) + places + 1
         key = rank(key) if len(request.ids) > 1 else key  # or it could overflow
-        if column != request.site or len(request.ids) == 1:
+        if column not in request.sites or set(request.ids) <= set(request.sites):
             tagged |= places >= 0
     return key, tagged

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from bayesdemog.core.arguments import refusal
 from bayesdemog.tables.values import Integers, as_text, distinct, rank, spread, to_arrow
 
 _MOST_DIGITS = 18  # that an integer of 64 bits always holds
@@ -48,6 +49,17 @@ def number_sites(column: pd.Series) -> tuple[Integers, pd.Series]:
     numbers = number_tags(names)
     first = np.unique(numbers, return_index=True)[1]
     return spread(numbers, places, -1), names.take(first).reset_index(drop=True)
+
+
+def joined_sites(columns: pd.DataFrame) -> pd.Series:
+    """The names of sites that several columns give together; blank where any of them is."""
+    parts = [tidy_tags(column) for _, column in columns.items()]
+    names = parts[0].str.cat(parts[1:], sep="/")
+    if names.nunique() < len(pd.concat(parts, axis=1).dropna().drop_duplicates()):
+        raise refusal(
+            "site", 'joins its columns with "/", and two sites then have one name. Use codes.'
+        )
+    return names
 
 
 def canonical(tags: pd.Series) -> pd.Series:
