@@ -233,7 +233,7 @@ def life_table(x: MatrixLike, *, ages: int = 50, start: StageValues | None = Non
     one step later for each individual alive at that age: ``1ᵀ(F + C)Uᵃc / l(a)``.
     """
     matrices = as_matrices(x)
-    ages = whole_number(ages, "ages", least=0)
+    ages = whole_number(ages, "ages", least=0, most=100_000)
 
     def compute(batch: Batch) -> tuple[Array, Array]:
         mix, offspring = _cohort(batch, matrices, start), batch.R.sum(axis=1, keepdims=True)

@@ -47,6 +47,8 @@ class Account:
         With several censuses a year, the column that names them, and its values in order.
     weights
         The column that says how many individuals each row stands for, unless it is always one.
+    years
+        The length of a step, where the times show it.
     """
 
     source: str
@@ -58,6 +60,7 @@ class Account:
     searches: Searches | None = None
     seasons: dict[str, list[str]] = field(default_factory=dict)
     weights: str | None = None
+    years: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.searches, dict):  # as it is saved

@@ -1,20 +1,46 @@
-"""Notes on the moves that a life cycle states: what the census and the other form make of them."""
+"""The step and the durations that a life cycle states, and what the census makes of them."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import bdtr
 
+from bayesdemog.census import Census
 from bayesdemog.core.errors import Note, listing
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.assemble import Estimates, assemble
 from bayesdemog.lifecycle.blueprint import Blueprint
+from bayesdemog.lifecycle.cycle import LifeCycle, Unstated
 from bayesdemog.lifecycle.external import ExternalRates
+from bayesdemog.lifecycle.words import step_words
 from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 
 _UNLIKELY = 1e-3  # the chance of a count as far out as that seen
+_SAME_STEP = 0.15
 _MATTERS = 0.005  # a change in λ
+
+
+def with_step(census: Census, cycle: LifeCycle) -> tuple[LifeCycle, list[Note]]:
+    """The life cycle with the step that the census's times show, unless it states one."""
+    years, layout = census.detail.account.years, cycle.layout
+    if years is None or abs(cycle.step / years - 1) < _SAME_STEP:
+        return cycle, []
+    text = f"The censuses are {step_words(years)} apart"
+    if not isinstance(cycle.step, Unstated):
+        text += (
+            f", but the life cycle's step is {step_words(cycle.step)}. Correct it, or leave it out."
+        )
+        return cycle, [Note(text, serious=True, code="step-length")]
+    text += ", so that is the step."
+    if given := bool(
+        layout.known_columns or layout.known_survival or layout.known_moves or layout.durations
+    ):
+        text += (
+            " The life cycle's known rates and durations are taken to be per step, and not per "
+            f"year. Give step={years:.3g} to confirm that."
+        )
+    return replace(cycle, step=years), [Note(text, serious=given, code="step-length")]
 
 
 def form_notes(blueprint: Blueprint, estimates: Estimates) -> list[Note]:

@@ -13,7 +13,7 @@ from bayesdemog.estimation.coarseness.classes import classified
 from bayesdemog.estimation.coarseness.correction import class_correction
 from bayesdemog.estimation.design_fit import DesignFit, fit_design
 from bayesdemog.estimation.effects import fitted_process, with_cells
-from bayesdemog.estimation.given import duration_notes, form_notes
+from bayesdemog.estimation.given import duration_notes, form_notes, with_step
 from bayesdemog.estimation.groups import borrow, gathered, stack
 from bayesdemog.estimation.joint.integration import integrated
 from bayesdemog.estimation.joint.scope import detection_notes, is_joint, with_chances
@@ -58,8 +58,10 @@ def run(
     if census is None:
         return without_census(cycle, options)
     census = with_only_stage(census, cycle)
+    cycle, notes = with_step(census, cycle)
     rest = partial(_without_counts, census, cycle, executor=executor, progress=progress)
-    return integrated(rest, cycle, options) if options.abundance else rest(options)
+    result = integrated(rest, cycle, options) if options.abundance else rest(options)
+    return replace(result, notes=[*notes, *result.notes]).settled()
 
 
 def _without_counts(

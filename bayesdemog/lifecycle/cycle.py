@@ -31,6 +31,13 @@ from bayesdemog.lifecycle.variation import Correlations, checked_variation
 from bayesdemog.lifecycle.words import describe
 
 
+class Unstated(float):
+    """A default that the census may overrule."""
+
+
+_A_YEAR = Unstated(1)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class LifeCycle(Printable):
     """The stages of a population and the ways between them. Print one to check it.
@@ -78,7 +85,7 @@ class LifeCycle(Printable):
     history
         Cross the stages with the previous stage, into states such as ``"small | was large"``.
     step
-        Years between censuses.
+        Years between censuses. By default it is what their dates or years show, or else 1.
 
     Notes
     -----
@@ -102,7 +109,7 @@ class LifeCycle(Printable):
     unseen_stage: str | None = None
     age: AgeClasses | None = None
     history: bool = False
-    step: float = 1.0
+    step: float = _A_YEAR
 
     layout: StageLayout = field(init=False)
     crossing: Crossing | None = field(init=False)
@@ -135,7 +142,9 @@ class LifeCycle(Printable):
             },
             impossible=tuple(_pair(*entry) for entry in enumerate(several(self.impossible))),
             unordered=tuple(str(stage) for stage in several(self.unordered)),
-            step=number(self.step, "step", positive=True),
+            step=self.step
+            if isinstance(self.step, Unstated)
+            else number(self.step, "step", positive=True),
         )
         layout = StageLayout(self.stages, self.reproduction)
         layout.settle_moves(self.impossible, self.unordered, self.unseen_stage)

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.analysis.eigen import dominant_triple
+from bayesdemog.analysis.stochastic.ages import growth_through_years
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import quietly
 from bayesdemog.core.errors import Note, counted, failures
@@ -49,6 +49,7 @@ def _over_new_years(fit: Posterior) -> xr.DataArray:
         assert fit.process is not None
         template = fit.headline.A.isel(to_stage=0, from_stage=0, drop=True)
         count = int(np.clip(2e7 // (_NEW_YEARS * fit.headline.A[0].size), 200, 1000))
+        count = 250 if "duration" in fit.headline.dataset else count  # each year is solved for
         growth = template.isel(draw=slice(count)).copy().rename("stochastic_growth_rate")
         for place in np.ndindex(growth.shape[1:]):
             labels = {
@@ -85,18 +86,10 @@ def trend(fit: Posterior) -> xr.DataArray:
 
 
 def _simulated_growth(fit: Posterior, draws: int) -> Array:
-    rng, logs = stream(fit.seed, "long-run growth"), []
-    for chosen in np.array_split(np.arange(draws), -(-draws // 100)):
-        A = fit.new_years(_NEW_YEARS, rng, chosen, balanced=True).A.values
-        mean_root, n, value = dominant_triple(A.mean(axis=1))
-        total = np.zeros(len(A))
-        for year in range(_NEW_YEARS):
-            # Weighted by reproductive value, so that the first years' transient hardly counts.
-            n = (A[:, year] @ n[..., None])[..., 0]
-            size = np.maximum((value * n).sum(axis=1), 1e-300)
-            n, total = n / size[:, None], total + np.log(size)
-        logs.append(np.where(np.isfinite(total), np.exp(total / _NEW_YEARS), mean_root))
-    return np.concatenate(logs)
+    rng = stream(fit.seed, "long-run growth")
+    batches = np.array_split(np.arange(draws), -(-draws // 100))
+    years = (fit.new_years(_NEW_YEARS, rng, chosen, balanced=True) for chosen in batches)
+    return np.concatenate([growth_through_years(matrices) for matrices in years])
 
 
 def matrix_summary(matrices: Matrices, prob: float) -> pd.DataFrame:

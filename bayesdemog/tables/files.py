@@ -54,7 +54,9 @@ def read_table(
     decimal, missing, codes
         See `Spelling`.
     """
-    if decimal not in (None, ".", ","):
+    if not isinstance(encoding, str | None):
+        raise refusal("encoding", f'must be a name such as "cp1252", not {encoding!r}.')
+    if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
         raise refusal("decimal", f'must be "." or ",", not {decimal!r}.')
     spelling = Spelling(decimal, None if missing is None else several(missing), codes, groups)
     with within("source"):

@@ -230,7 +230,9 @@ def check_recruits(
                 f"{middle:g}. If they are older individuals that were found late, recruitment and "
                 f'λ are too high: add a limit on "{second}" to the condition for recruits.'
             )
-            serious = bool(large.sum() >= max(3, len(young) / 100))
+            # Where growth is slow, half the survivors are hardly larger than recruits.
+            clear = young > max(np.quantile(after, 0.75), reached, 2 * np.nanquantile(young, 0.25))
+            serious = bool(clear.sum() >= max(3, len(young) / 100))
             rows, reason = records.row[born[large]], f'recruits with a large "{first}"'
             report = records.ledger.fault if serious else records.ledger.remark
             report("large-recruits", reason, rows, detail, serious=serious)

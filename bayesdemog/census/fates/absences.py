@@ -33,18 +33,15 @@ class Disappearances:
         gaps = self.unseen[self.returned]
         return int(np.quantile(gaps, 0.95, method="inverted_cdf")) + 1 if len(gaps) else 1
 
-    def share_alive(self, waited: Integers, lost_after: int) -> Array:
+    def share_alive(self, waited: Integers) -> Array:
         """The chance of being alive after so many visits unseen, going by earlier disappearances.
 
-        The comparison is with those old enough to judge that were still unaccounted for after as
-        long. Comparing with all of them would count the quick returners twice, since the recent
-        ones among these have been found already. NaN where there is nothing to go by.
+        At each length of absence, the chance of coming back is judged from all that have had the
+        time to, as in a Kaplan–Meier curve. NaN where none has been watched for longer.
         """
-        shares = np.full(waited.max(initial=0) + 1, np.nan)
-        for wait in np.unique(waited):
-            for needed in (lost_after, wait + 1):
-                alike = (self.unseen >= wait) & (self.chances >= needed)
-                if alike.any():
-                    shares[wait] = self.returned[alike].mean()
-                    break
-        return shares[waited]
+        size = max(self.unseen.max(initial=0), waited.max(initial=0)) + 1
+        back = np.bincount(self.unseen[self.returned], minlength=size)
+        watched = np.where(self.returned, self.unseen, np.maximum(self.chances - 1, 0))
+        watched = np.bincount(watched, minlength=size)[::-1].cumsum()[::-1][:size]
+        never = np.cumprod((1 - back / np.maximum(watched, 1))[::-1])[::-1]
+        return np.where(watched > 0, 1 - never, np.nan)[waited]

@@ -11,7 +11,7 @@ from bayesdemog.census.audit import Account, Detail
 from bayesdemog.census.core import Census
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.records import CensusRows
-from bayesdemog.census.rows.times import integer_times
+from bayesdemog.census.rows.times import integer_times, years_in
 from bayesdemog.census.searches import Searches
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, counted, warn_serious
@@ -103,6 +103,7 @@ def assemble(
     arrivals: pd.DataFrame,
     latest: pd.DataFrame,
     recorded_at_death: dict[str, int],
+    step: float,
     searches: Searches | None = None,
 ) -> Census:
     """Make the Census from frames that still have the user's column names."""
@@ -181,6 +182,7 @@ def assemble(
         searches,
         seasons,
         request.each,
+        years_in(step, records.censuses) if request.time and not seasons else None,
     )
     warn_serious(ledger.notes)
     detail = Detail(fates, arrivals, finish(latest), account, set_aside, ledger.faults)

@@ -191,6 +191,7 @@ def census_from_intervals(records: CensusRows) -> Census:
         recruits=recruits.loc[born],
         arrivals=pd.DataFrame({"line": assembly.lines_at(records, born), "time": start}),
         latest=pd.concat(latest),
+        step=calendar.step,
         recorded_at_death=measurements.check_deaths(
             records, deaths, {e: s for s, e in after.items()}
         ),

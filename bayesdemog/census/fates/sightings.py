@@ -155,6 +155,7 @@ def census_from_sightings(
         arrivals=pd.DataFrame({"line": assembly.lines_at(records, recruits), "time": arrived}),
         latest=frame.take(_latest(records, kinds, visits, seen, visit_picked)),
         recorded_at_death=measurements.check_deaths(records, np.flatnonzero(kinds.dead), measures),
+        step=visits.step,
         searches=Searches("census", times, [own.tolist() for own in schedules], visits.step),
     )
 
@@ -294,7 +295,7 @@ def _intervals(
     died = ~returns & ((death >= 0) | (unseen >= lost_after))
     recent = vanished & ~died & gone
     survival = np.where(returns, 1.0, np.where(died, 0.0, np.nan))
-    survival[recent] = history.share_alive(unseen[recent], lost_after)
+    survival[recent] = history.share_alive(unseen[recent])
     _note_detection(
         records, int(unseen[returns & gone].sum()), int(returns[:-1] @ returns[1:].astype(int))
     )

@@ -167,13 +167,20 @@ def is_step(lengths: Array, step: float) -> Flags:
     return np.abs(lengths - step) <= TOLERANCE * step
 
 
+def years_in(step: float, censuses: Array) -> float | None:
+    """The length of a step in years, if the times are of the calendar."""
+    if not ((censuses > 1600) & (censuses < 2200)).all():
+        return None
+    plain = round(step) if step > 0.75 else 1 / round(1 / step)
+    return float(plain if abs(step / plain - 1) < 0.1 or is_step(np.ones(1), step)[0] else step)
+
+
 def step_notes(step: float, censuses: Array, name: str) -> list[Note]:
-    """A reminder where a step is not one unit of the time column."""
-    if is_step(np.ones(1), step)[0]:
+    """A reminder where a step is neither one unit of the time column nor of known length."""
+    if is_step(np.ones(1), step)[0] or years_in(step, censuses):
         return []
-    years = bool(((censuses > 1600) & (censuses < 2200)).all())
-    text = f'One step is {step:.3g} in column "{name}". Give the life cycle its step, in years.'
-    return [Note(text, serious=years, code="step-length")]
+    text = f'One step is {step:.3g} in column "{name}". The life cycle\'s step says how many years.'
+    return [Note(text, code="step-length")]
 
 
 def integer_times(times: Array, censuses: Array) -> np.ndarray:
