@@ -7,5 +7,6 @@ A fit must hold the truth, or name the cause in a serious note or a refusal. One
 
 `kinds` draws what a study is like, `worlds` its rates and the lives that follow from them, and
 `fieldwork` what is seen and written down. `truth` works out the right answers. None of these knows
-the package: `analyst` alone imports it, to state and fit the model. `scoring` compares the two.
+the package: `analyst` alone imports it, to state and fit the model. `scoring` compares the two,
+and `workers` runs many studies, with a limit on CPU time that needs Linux or macOS.
 """

@@ -8,7 +8,8 @@ A study is *flawed*, and so may fairly draw a serious note or a refusal, in exac
   fewer parents than that are seen with young, or recruits are to be counted and none is seen.
 
 Missed individuals, a poor middle search, dormancy, years, sites that differ, start or stop, blank
-sizes, tagged samples, histories, counts and honest outside rates are no flaws.
+sizes, tagged samples, histories, counts and honest outside rates are no flaws. Nor is an empty
+class among those that the fit itself cuts.
 """
 
 import numpy as np
@@ -50,7 +51,7 @@ TRAITS = {
     "classes cut": (0.45, SIZES, set()),
     "dormancy": (0.17, PLANTS, set()),
     "seed bank": (0.25, PLANTS, set()),
-    "fatal flowering": (0.2, PLANTS, {"slow-growing plant", "dormancy"}),
+    "fatal flowering": (0.25, PLANTS, {"slow-growing plant", "dormancy"}),
     "females picked": (0.18, ANIMALS, HISTORIES),
     "like sexes pooled": (0.22, ANIMALS, HISTORIES | SEXES),
     "unlike sexes pooled": (0.28, ANIMALS, HISTORIES | SEXES),
@@ -65,9 +66,9 @@ HIDING = {"dormancy", "seasons", "recoveries"} | SCARCE
 ONE_SITE = HISTORIES | SCARCE | {"counts", "outside survival"}
 FEATURES = {
     "missed individuals": (1.3, set(), HIDING | HISTORIES),
-    "poor first search": (0.9, set(), HIDING | POOR),
-    "poor middle search": (0.9, set(), HIDING | POOR),
-    "poor last search": (0.9, set(), HIDING | POOR),
+    "poor first search": (1, set(), HIDING | POOR),
+    "poor middle search": (1, set(), HIDING | POOR),
+    "poor last search": (1, set(), HIDING | POOR | {"live-dead histories"}),
     "unmarked newcomers": (1.8, {"whole plot"}, {"post-breeding", "seed bank", "outside births"}),
     "half-entered census": (0.9, set(), HISTORIES),
     "site starts late": (0.9, set(), ONE_SITE),

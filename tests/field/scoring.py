@@ -102,6 +102,8 @@ def summarise(rows: pd.DataFrame) -> tuple[str, list[str]]:
     short_sighted = fitted[(fitted["intervals"] >= 3) & fitted["long_run"].eq(False)]
     lines.append(f"\nFits with the wrong step: {len(wrong_step)} {seeds(wrong_step)}")
     lines.append(f"Fits of three intervals or more with no long-run verdict: {len(short_sighted)}")
+    if len(wrong_step):
+        missed.append(f"{len(wrong_step)} have the wrong step")
 
     coverage, alarms = quiet["growth"].mean(), sound["told"].mean()
     lines.append(f"\nλ is covered in {coverage:.1%} of the {len(quiet)} with no serious note")
@@ -133,7 +135,7 @@ def by_kind(rows: pd.DataFrame, quiet: pd.DataFrame) -> tuple[pd.DataFrame, list
             # Fewer than 30 fits miss the target only if they do so by more than chance.
             chance = 2 * np.sqrt(LEAST * (1 - LEAST) / n) if 0 < n < 30 else 0
             if coverage < LEAST - chance:
-                missed.append(f"{kind}: {name} covered in {coverage:.0%} of {n}")
+                missed.append(f"{kind}: {name} covered in {coverage:.1%} of {n}")
     return pd.DataFrame(table).set_index("kind").rename_axis(None), missed
 
 
