@@ -10,6 +10,7 @@ from bayesdemog.api.result import Fit
 from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, suggest, warn_serious
 from bayesdemog.core.runtime import check_executor, resolve_seed
+from bayesdemog.estimation.joint.settling import settle_detection
 from bayesdemog.estimation.literature import refuse_census_options
 from bayesdemog.estimation.pipeline import require, require_inputs, run
 from bayesdemog.evidence.abundance import Abundance
@@ -38,7 +39,7 @@ def fit(
     by: str | Sequence[str] | None = None,
     random: str | Sequence[str] = (),
     covariates: CovariateSpec | Sequence[CovariateSpec] | None = None,
-    detection: bool = False,
+    detection: bool | str = "auto",
     closed: bool = False,
     abundance: Abundance | None = None,
     immigration: bool | str = False,
@@ -86,10 +87,13 @@ def fit(
         ``site`` and ``time`` columns and the ``rates`` to try.
     detection
         Estimate the chance of being seen, together with survival and growth, and so do not take
-        the missed for dead. It is for `read_histories`, and for `read_census`.
+        the missed for dead. ``"auto"`` does so for `read_histories`, and for a `read_census` that
+        missed enough to move λ, unless an ``unseen_stage`` explains them. Where other options rule
+        that out, it makes the plain fit under a serious note.
     closed
         With ``detection``, that nobody can leave the study area, as with plants. Otherwise
-        survival is only apparent, and without counts no decline is announced.
+        survival is only apparent, and without counts no decline is announced. ``"auto"`` takes a
+        census to be closed, as its plain fit does.
     abundance
         An `Abundance`: counts of the population, which make the model an integrated one.
     immigration
@@ -120,7 +124,7 @@ def fit(
             random=bool(random),
             covariates=covariates,
             method=method == "continuous",
-            detection=detection,
+            detection=settle_detection(None, life_cycle, detection).estimated,
             immigration=immigration,
             abundance=abundance,
         )
@@ -129,7 +133,9 @@ def fit(
     priors = Priors() if priors is None else priors
     require(priors, Priors, "priors", "Priors(…)")
     settled, notes = ((), []) if census is None else read_covariates(covariates, census)
-    candidates, joint = split_choice(candidates, detection=bool(detection))
+    others: dict[str, Any] = {"method": method, "by": by, "random": random, "covariates": settled}
+    found = settle_detection(census, life_cycle, detection, candidates=candidates, **others)
+    candidates, joint = split_choice(candidates, detection=found.estimated)
     regressions: dict[str, list[str]] = {}
     if method == "continuous":
         require_sizes(life_cycle, 'method="continuous"')
@@ -141,23 +147,20 @@ def fit(
         draws=draws,
         seed=resolve_seed(seed),
         sampler=sampler,
-        method=method,
         evaluate=evaluate,
         regressions=regressions,
-        by=by,  # type: ignore[arg-type]
-        random=random,  # type: ignore[arg-type]
         candidates=checked_choice(candidates, priors),
         priors=priors,
-        covariates=settled,
-        detection=detection,
+        detection=found.estimated,
         joint=joint,
-        closed=closed,
+        closed=closed or (found.closed and abundance is None),
         abundance=abundance,
         immigration=immigration,
+        **others,
     )
     check_executor(executor)
     result = Fit(**vars(run(census, life_cycle, options, executor, progress)))
-    result.notes += notes
+    result.notes = [n for n in result.notes if n.code != "overlooked"] + [*notes, *found.notes]
     told = [] if census is None else census.notes
     warn_serious(note for note in result.settled().notes if note not in told)
     return result

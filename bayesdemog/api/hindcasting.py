@@ -13,6 +13,7 @@ from bayesdemog.core.blocks import quietly
 from bayesdemog.core.errors import InputError, Note, failures, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
 from bayesdemog.estimation.forecasts import FEWEST_INTERVALS
+from bayesdemog.estimation.joint.settling import settle_detection
 from bayesdemog.estimation.pipeline import require_inputs
 from bayesdemog.evidence.recapture.following import has_histories
 from bayesdemog.lifecycle import LifeCycle
@@ -59,6 +60,7 @@ def hindcast(
         The same seed gives the same result.
     fit_options
         Passed on to `fit`. Sites and groups are pooled, since it is their total that is forecast.
+        Detection is not estimated, since the totals that were seen are the judge.
 
     Returns
     -------
@@ -69,14 +71,16 @@ def hindcast(
     """
     require_inputs(census, cycle)
     check_option_names(fit_options)
-    if has_histories(census) or fit_options.get("detection") or fit_options.get("abundance"):
+    if has_histories(census) or fit_options.get("abundance"):
         raise InputError(
             "A hindcast is judged against the census's own totals, so it needs a complete census, "
             "and cannot go with encounter histories, detection or abundance.",
             key="census",
         )
     years, seed = whole_number(years, "years"), resolve_seed(seed)
-    options, notes = _pooled({"draws": _DRAWS} | fit_options)
+    options, notes = _pooled({"draws": _DRAWS} | fit_options | {"detection": False})
+    asked = {key: fit_options[key] for key in fit_options.keys() & {"detection", "candidates"}}
+    notes += settle_detection(census, cycle, hindcast=True, **asked).notes
     cases, tables = _cases(census, origins, int(years / cycle.step + 1e-9)), []
     with progress_bar("Hindcasting", len(cases), show=options.pop("progress", True)) as advance:
         for case in cases:

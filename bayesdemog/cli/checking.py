@@ -37,6 +37,7 @@ def _check_model(model: Model) -> None:
     records = model.classify()
     if model.census is not None:
         _show_audit(model.census, records, model.document.notes, model.answered)
+        show_notes(reworded_notes(model.detection.notes, model.census), "Detection")
     model.document.refuse_if_faulty()
     if model.matrices is not None:
         print(model.matrices)

@@ -42,18 +42,8 @@ class Options:
 
     def __post_init__(self) -> None:
         settle(self, draws=whole_number(self.draws, "draws"))
-        settle(self, by=several(self.by), random=several(self.random))
-        if twice := [name for name in self.by if self.by.count(name) > 1]:
-            raise InputError(f"by has {twice[0]!r} twice. Name each column once.", key="by")
-        for effect in self.random:
-            one_of(effect, ("time", "site"), "random")
-            if effect in self.by:
-                raise InputError(
-                    f'"{effect}" is in both by and random. Fit its groups apart or pool them '
-                    "partly, not both.",
-                    key="random",
-                )
-        settle(self, random=tuple(dict.fromkeys(self.random)))
+        by, random = checked_effects(self.by, self.random)
+        settle(self, by=by, random=random)
         one_of(self.sampler, ("auto", "nuts"), "sampler")
         one_of(self.method, METHODS, "method")
         one_of(self.evaluate, EVALUATIONS, "evaluate")
@@ -73,7 +63,9 @@ class Options:
         if self.immigration and self.closed:
             raise refusal("closed", "cannot be True where there is immigration.")
         if not self.detection and any("detection" in own.rates for own in self.covariates):
-            raise refusal("covariates", "names the rate detection, which needs detection=True.")
+            raise refusal(
+                "covariates", "names the rate detection, which detection=False leaves out."
+            )
 
     def to_spec(self) -> dict[str, Any]:
         """Data that JSON can hold. A user's own candidate is code, so only its name is kept."""
@@ -94,6 +86,22 @@ class Options:
         abundance = spec.get("abundance") and abundance_from(spec["abundance"])
         made = {"priors": Priors(**spec["priors"]), "covariates": covariates}
         return cls(**{**spec, **made, "abundance": abundance})
+
+
+def checked_effects(by: Any, random: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The arguments ``by`` and ``random``, as tuples of names."""
+    by, random = several(by), several(random)
+    if twice := [name for name in by if by.count(name) > 1]:
+        raise InputError(f"by has {twice[0]!r} twice. Name each column once.", key="by")
+    for effect in random:
+        one_of(effect, ("time", "site"), "random")
+        if effect in by:
+            raise InputError(
+                f'"{effect}" is in both by and random. Fit its groups apart or pool them '
+                "partly, not both.",
+                key="random",
+            )
+    return by, tuple(dict.fromkeys(random))
 
 
 def require_room(draws: int, stages: int, groups: int = 1) -> None:

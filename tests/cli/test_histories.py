@@ -44,7 +44,7 @@ def test_without_counts_no_decline_is_announced(run, edited):
     [
         ({'count = "pairs"': 'count = "pears"'}, "", "fit.abundance.count"),
         ({"abundance =": "#"}, "", "fit.immigration"),
-        ({"detection = true": ""}, QUICK, "need detection = true"),
+        ({"immigration = true": "detection = false"}, QUICK, "need detection = true"),
         ({"groups =": "#"}, "", "cannot say which are frequencies"),
         ({"times =": 'dead = "x"\ntimes ='}, "", "not for encounter histories"),
         ({'["juvenile", "adult"]\n\n': '["young", "adult"]\n\n'}, "", "juvenile"),

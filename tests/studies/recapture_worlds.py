@@ -164,4 +164,54 @@ def plants(p, rng, classes=5):
     return Study(census, cycle, survival, growth_rate, {"closed": True})
 
 
-WORLDS = {own.__name__: own for own in (adults, nestlings, stages, live_dead, counted, plants)}
+def flock_table(effort, rng, n=400, timing="pre-breeding"):
+    """A census of young and adults whose λ is 1, with each search's detection in ``effort``.
+
+    Also returns the true numbers at each search.
+    """
+    U, young = np.array([[0, 0], [0.5, 0.8]]), 0.4
+
+    states = np.zeros((0, len(effort)), int)
+    for t in range(len(effort)):
+        if t:
+            lived = (states[:, t - 1] >= 0) & (
+                rng.random(len(states)) < U[1, states[:, t - 1].clip(0)]
+            )
+            states[:, t] = np.where(lived, 1, DEAD)
+        parents = (states[:, t - (timing == "pre-breeding")] == 1).sum()
+        arrivals = [rng.poisson(young * parents), 0] if t else [n * 2 // 7, n * 5 // 7]
+        new = np.full((sum(arrivals), len(effort)), UNBORN)
+        new[:, t] = np.repeat([0, 1], arrivals)
+        states = np.vstack([states, new])
+    tag, year = np.nonzero((states >= 0) & (rng.random(states.shape) < np.asarray(effort)))
+    stage = np.array(["young", "adult"])[states[tag, year]]
+    table = pd.DataFrame({"tag": tag, "year": 2001 + year, "stage": stage})
+    return table.assign(new=((stage == "young") & (year > 0)) * 1), (states >= 0).sum(axis=0)
+
+
+def flock_cycle(timing="pre-breeding", **options):
+    path = bd.Reproduction(count=None, parents=["adult"], timing=timing, into="recruits")
+    impossible = [("young", "young"), ("adult", "young")]
+    return bd.LifeCycle(
+        ["young", "adult"],
+        stage_column="stage",
+        impossible=impossible,
+        reproduction=[path],
+        **options,
+    )
+
+
+def read_flock(table, **options):
+    return bd.read_census(table, **{"id": "tag", "time": "year", "recruits": "new == 1"} | options)
+
+
+def uneven(p, rng):
+    """An ordinary census whose searches differ in effort, the first and last included."""
+    table, _ = flock_table(expit(np.log(p / (1 - p)) + rng.normal(0, 0.8, 8)), rng)
+    return Study(read_flock(table), flock_cycle(), np.array([0.5, 0.8]), 1.0, {"closed": True})
+
+
+WORLDS = {
+    world.__name__: world
+    for world in (adults, nestlings, stages, live_dead, counted, plants, uneven)
+}

@@ -48,7 +48,7 @@ def read_histories(
     sheet: str | int | None = None,
     encoding: str | None = None,
 ) -> Census:
-    """Read the encounter histories of marked individuals, to be fitted with ``detection=True``.
+    """Read the encounter histories of marked individuals, whose detection `fit` will estimate.
 
     In a history, 0 means not seen, "." means that nobody looked, and any other code is the state in
     which the individual was seen. A negative frequency means not released at the last capture.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,13 @@ from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.core.arguments import whole_number
 from bayesdemog.core.errors import InputError, KeyPath, Note, suggest
 from bayesdemog.core.runtime import resolve_seed
+from bayesdemog.estimation.joint.scope import needs_joint
+from bayesdemog.estimation.joint.settling import Detection, settle_detection
 from bayesdemog.evidence.abundance import Abundance
 from bayesdemog.evidence.census.design import make_design
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.evidence.covariates import read_covariates
-from bayesdemog.evidence.recapture.following import (
-    always_found,
-    follow,
-    superseded,
-    with_only_stage,
-)
+from bayesdemog.evidence.recapture.following import follow, superseded, with_only_stage
 from bayesdemog.lifecycle import Estimate, LifeCycle, Trial
 from bayesdemog.lifecycle.given import given_blueprint
 from bayesdemog.matrices import Matrices
@@ -51,6 +48,7 @@ from bayesdemog.rates.recapture.choice import split_choice
 
 TABLES = ("census", "rates", "life_cycle", "fit", "viability", "hindcast", "matrices")
 _FOR_FITS = ("census", "life_cycle", "fit", "hindcast")
+_SETTLING = {"detection", "method", "by", "random", "covariates", "candidates"}
 # For a fit of several populations, the advice of `viability` is for Python alone.
 _CHOOSE: dict[KeyPath, str] = {
     ("site",): "The fit has several sites. Choose one with site, or list them, under [viability].",
@@ -111,11 +109,25 @@ class Model:
         table.attrs["notes"] = reworded_notes(table.attrs["notes"], self.census)
         return table
 
+    @cached_property
+    def detection(self) -> Detection:
+        """As `fit` will settle it. Any refusal is recorded as a fault."""
+        given = {key: self.fit_options[key] for key in self.fit_options.keys() & _SETTLING}
+        if self.census is not None and self.life_cycle is not None and not self.document.faults:
+            try:
+                given["covariates"] = read_covariates(given.get("covariates"), self.census)[0]
+                return settle_detection(self.census, self.life_cycle, **given)
+            except InputError as error:
+                self.blame(
+                    error, "fit" if error.key and error.key[0] in _SETTLING else "life_cycle"
+                )
+        return Detection(given.get("detection") is True)
+
     @property
     def answered(self) -> set[str]:
         """The codes of the census's notes that do not apply to this model."""
-        modelled = self.census is not None and self.fit_options.get("detection") is True
-        return superseded(self.census) if modelled and self.census else set()
+        modelled = self.census is not None and self.detection.estimated
+        return superseded(self.census) if modelled and self.census else {"overlooked"}
 
     def classify(self, *, tally: bool = True) -> StagedTransitions | None:
         """The census in the model's stages; None, with the faults recorded, if that fails."""
@@ -124,7 +136,7 @@ class Model:
             if self.census is not None and self.life_cycle is not None:
                 census = with_only_stage(self.census, self.life_cycle)
                 staged = stage_transitions(census, self.life_cycle)
-                if self.answered and not always_found(census):
+                if self.detection.estimated and needs_joint(census, self.life_cycle, {}):
                     staged = follow(staged).records
                 if tally:
                     make_design(staged)
@@ -279,13 +291,15 @@ def _life_cycle(reader: Reader, arguments: dict[str, Any]) -> LifeCycle | None:
 def _check_fit_options(reader: Reader, given: dict[str, Any]) -> None:
     """Check each option apart, since `fit` stops at the first fault and `check` never calls it."""
     priors = given["priors"] if isinstance(given.get("priors"), Priors) else Priors()
-    chosen = {"candidates": given.get("candidates"), "detection": bool(given.get("detection"))}
+    detection = given.get("detection") is not False
+    chosen = {"candidates": given.get("candidates"), "detection": detection}
     split = reader.call(split_choice, chosen, ("fit",))
     choice = {"candidates": split if split is FAULTY else split[0], "priors": priors}
     if given.get("method") != "continuous":  # its names depend on the life cycle; `fit` checks them
         reader.call(checked_choice, choice, ("fit",))
     usual = {key: signature(fit)[key][1] for key in signature(Options) if key in signature(fit)}
     usual |= {"seed": DEFAULT_SEED, "candidates": {}, "priors": priors, "covariates": ()}
+    usual["detection"] = detection
     for key in given.keys() & {"draws", "sampler", "method", "random"}:
         reader.call(Options, usual | {key: given[key]}, ("fit", key))
     counts = {key: given[key] for key in given.keys() & {"abundance", "immigration", "closed"}}

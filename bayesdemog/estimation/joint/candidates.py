@@ -37,7 +37,9 @@ class Candidates:
         self, design: FollowedDesign, options: Options, advance: Callable[..., None]
     ) -> None:
         self._design, self._options, self._advance = design, options, advance
-        self._factors = self._menu().factors(options.candidates, options.joint)
+        menu = self._menu()
+        self._factors = menu.factors(options.candidates, options.joint)
+        self._years, self._doubt = menu.years(), menu.last_search(options.joint, "doubt")
         self.modifiers = {p.name for f in self._factors for o in f.options for p in o.pieces if p.k}
         left = ChiSquare()
         for name, test in design.study.tests.items():
@@ -52,6 +54,7 @@ class Candidates:
         self._basins: list[Starts] = []
         # These blur survival when they are not needed, so unasked they must earn their place.
         suspects = [("survival", "transient"), ("detection", "trap"), ("recovery", "late")]
+        suspects += [("detection", "last")]
         suspects += [("detection", "constant")] * (design.blueprint.cycle.unseen_stage is not None)
         self._locked = [
             own
@@ -117,14 +120,42 @@ class Candidates:
     def _is_called_for(self, suspect: tuple[str, str]) -> bool:
         """Whether adding it to the best candidate so far makes that clearly better."""
         best = self._best()
+        base = self._untimed(best) if suspect[1] == "last" else best
         for place, factor in enumerate(self._factors):
-            kept = {piece.name for piece in factor.options[best[place]].pieces if factor.modifies}
+            kept = {piece.name for piece in factor.options[base[place]].pieces if factor.modifies}
             for at, option in enumerate(factor.options):
                 names = {piece.name for piece in option.pieces}
                 if factor.rate == suspect[0] and names == kept | {suspect[1]}:
-                    score = self._score((*best[:place], at, *best[place + 1 :]))
+                    score = self._score((*base[:place], at, *base[place + 1 :]))
                     return score < self._fitted[best].aicc - _CLEAR
         return False
+
+    def _untimed(self, picks: Picks) -> Picks:
+        """The same without "time", which would stand in for an odd last search."""
+        found = []
+        for (factor, option), at in zip(self._chosen(picks), picks, strict=True):
+            kept = tuple(piece for piece in option.pieces if piece.name != "time")
+            found.append(next((i for i, o in enumerate(factor.options) if o.pieces == kept), at))
+        return tuple(found)
+
+    def _model(self, name: str, pieces: Sequence[Piece]) -> JointModel:
+        """Where survival varies freely, an odd last search would pass for an odd last interval."""
+        model = JointModel(name, pieces, self._design, self.c_hat)
+        free = model.has("time", "detection") or model.has("perfect", "detection")
+        if self._doubt is None or free or not model.has("time", "survival"):
+            return model
+        return JointModel(name, [*pieces, self._doubt], self._design, self.c_hat)
+
+    def with_years(self) -> JointModel | None:
+        """The best candidate, with survival free in each interval; None if it cannot be."""
+        best = self._fitted[self._best()].model
+        if not self._years.k or all(factor.rate != "survival" for factor in self._factors):
+            return None
+        if best.has("time", "survival"):
+            return best
+        model = self._model("", [*(p for p in best.pieces if p.name != "last"), self._years])
+        model.basins = best.basins[:1]
+        return model
 
     def _score(self, picks: Picks) -> float:
         if picks in self._fitted:
@@ -136,8 +167,10 @@ class Candidates:
             patterns = [option for factor, option in pairs if not factor.modifies]
             if any(o.name == "perfect" if modified else o.implied for o in patterns):
                 return np.inf
-        pieces = [piece for _, option in chosen for piece in option.pieces]
-        model = JointModel(_name(chosen), pieces, self._design, self.c_hat)
+        model = self._model(_name(chosen), [p for _, option in chosen for p in option.pieces])
+        timed = model.has("time", "survival") or model.has("time", "detection")
+        if timed and model.has("last", "detection"):
+            return np.inf
         self._advance(0, f"Fitting {model.name}")
         known: dict[Piece, Array] = {}
         for candidate in sorted(self._fitted.values(), key=lambda candidate: -candidate.aicc):
@@ -191,25 +224,28 @@ class Candidates:
                     (f, Option(tuple(p for p in o.pieces if p.name != "time"))) for f, o in chosen
                 ]
             pieces = tuple(piece for _, option in chosen for piece in option.pieces)
-            model = JointModel(
-                _name(chosen), pieces, self._design, self.c_hat, candidate.model.basins
-            )
+            model = self._model(_name(chosen), pieces)
+            model.basins = candidate.model.basins
             leaders.setdefault(pieces, model)
         found: list[FittedCandidate[MixedJoint]] = []
         for model in list(leaders.values())[:_WITH_EFFECTS]:
             parts: list[Part] = [tally.key for tally in joint_tallies(self._design)]
             parts += ["detection"] * (not model.has("perfect", "detection"))
-            if (
-                levels := len(parts) * sum(own.max() + 1 for own in grid.levels.values())
-            ) > _MOST_LEVELS:
-                raise InputError(
-                    f"With detection, these effects have {levels:,} levels in one likelihood, "
-                    f'and the limit is {_MOST_LEVELS}. Use by="site" in place of site effects.',
-                    key="random",
-                )
+            refuse_many_levels(self._design, detection="detection" in parts)
             self._advance(0, f"Fitting the effects of {model.name}")
             found += _with_covariates(model, parts)
         return found
+
+
+def refuse_many_levels(design: FollowedDesign, *, detection: bool) -> None:
+    """Refuse more random effects than one likelihood can hold."""
+    each = sum(level.max() + 1 for level in design.grid.levels.values()) if design.grid else 0
+    if (levels := (len(joint_tallies(design)) + detection) * each) > _MOST_LEVELS:
+        raise InputError(
+            f"With detection, these effects have {levels:,} levels in one likelihood, "
+            f'and the limit is {_MOST_LEVELS}. Use by="site" in place of site effects.',
+            key="random",
+        )
 
 
 def _with_covariates(model: JointModel, parts: Sequence[Part]) -> list[FittedCandidate[MixedJoint]]:

@@ -17,6 +17,7 @@ type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
 
 SIGNIFICANT = 0.005  # for one test of fit, of which a census has several
 _LEANS = 2.8  # the normal score that is as rare as that
+_POOR = 0.75  # of the usual share that is found again
 _STEP = 1e-4
 _SEVERE = 3.0  # a ĉ from which the model's structure is wrong
 _FLAT = 1e-7  # the curvature of a direction that the data say nothing of
@@ -38,13 +39,7 @@ def joint_notes(design: FollowedDesign, fitted: Fitted, candidates: Candidates) 
             "has the survival of residents, from the second step after marking on."
         )
         yield Note(text, code="transients")
-    if any(model.confounded and weight > 0.01 for model, weight in weights):
-        text = (
-            "Where survival and the chance of being found both vary by time, those of the last "
-            "interval are known only as their product. It counts as one parameter, and that "
-            "interval is left out of mean survival."
-        )
-        yield Note(text, code="last-interval-confounded")
+    yield from _last_search_notes(design, weights)
     if (unseen := design.blueprint.cycle.unseen_stage) is not None:
         perfect = sum(weight for model, weight in weights if model.has("perfect", "detection"))
         text = f'Being overlooked is told from being "{unseen}" only by the lengths of absences. '
@@ -66,6 +61,40 @@ def joint_notes(design: FollowedDesign, fitted: Fitted, candidates: Candidates) 
             "in known_survival, or add occasions."
         )
         yield Note(text, serious=True, code="unidentified")
+
+
+def _last_search_notes(
+    design: FollowedDesign, weights: Sequence[tuple[JointModel, float]]
+) -> Iterator[Note]:
+    if any(model.last_unknown and weight > 0.01 for model, weight in weights):
+        text = (
+            "Where survival varies by time, that of the last interval is known only as a product "
+            "with the chance of being found then, so that interval is left out of mean survival."
+        )
+        yield Note(text, code="last-interval-confounded")
+    contexts, timeline = design.study.spells.contexts, design.study.timeline
+    among = contexts.caught & contexts.searched & ~contexts.young
+    met, sought = (
+        np.bincount(contexts.step, n * among)[np.unique(contexts.step[among])]
+        for n in (contexts.met, contexts.watched)
+    )
+    excused = sum(
+        weight
+        for model, weight in weights
+        if model.last_unknown or model.has("last", "detection") or model.has("time", "detection")
+    )
+    if len(met) < 2 or design.study.recovered or (excused < 0.25 and not design.grid):
+        return
+    last, usual = met[-1] / sought[-1], met[:-1].sum() / sought[:-1].sum()
+    error = np.sqrt(usual * (1 - usual) * (1 / sought[-1] + 1 / sought[:-1].sum()))
+    if last < min(_POOR * usual, usual - _LEANS * error, *(met / sought)[:-1]):
+        text = (
+            f"The last search, at {timeline.time[contexts.step[among].max() + 1]:g}, found "
+            f"{last:.0%} of those seen at the one before, and earlier searches {usual:.0%}. It is "
+            "taken to have been a poor search, but the data cannot tell that from deaths. If they "
+            "died, λ and the numbers left are lower."
+        )
+        yield Note(text, serious=True, code="last-search-poor")
 
 
 def _test_notes(design: FollowedDesign, candidates: Candidates) -> Iterator[Note]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.core.arrays import Array
-from bayesdemog.inference.newton import stencil
+from bayesdemog.inference.newton import Function, stencil
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates.recapture.model import JointModel
 from bayesdemog.rates.recapture.pieces import Term
@@ -25,8 +25,7 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
         study.timeline.time,
     )
     fitted = [s for key, s in blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
-    first = np.full(study.interval.max() + 1, len(time))
-    np.minimum.at(first, study.interval, contexts.step)
+    starts = model.starts[np.unique(study.interval, return_inverse=True)[1]]
     everywhere, survival = np.ones(len(contexts.step), bool), chances.survival
     kinds = [
         (
@@ -46,12 +45,13 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
         kinds += [] if values is None else [(rate, values[None], contexts.checked, [0])]
     found = {}
     for rate, values, among, stages in kinds:
-        times = time[first[study.interval] if rate == "survival" else contexts.step + 1]
+        times = starts if rate == "survival" else time[contexts.step + 1]
         words = {
             "time": np.array([label(round(when, 3)) for when in times]),
             "transient": np.where(contexts.new, "first", "later"),
             "trap": np.where(contexts.caught & ~contexts.young, "seen before", "missed before"),
             "young": np.where(contexts.young, "first return", "later"),
+            "last": np.where(times < times[among].max(initial=-np.inf), "earlier", "last"),
         }
         used = [own for name, own in words.items() if model.has(name, rate)]
         places = {tuple(own[at] for own in used): at for at in np.flatnonzero(among)}
@@ -67,24 +67,34 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
     return found
 
 
+def curvature(function: Function, size: int) -> Array:
+    """Minus the second derivatives at 0, of a function of columns of steps."""
+    offsets, (first, second) = stencil(size)
+    values = function(_STEP * offsets)
+    along = values[1 : 2 * size + 1].reshape(2, -1).sum(axis=0) - 2 * values[0]
+    both = values[2 * size + 1 :].reshape(2, -1).sum(axis=0) - 2 * values[0]
+    hessian = np.diag(along)
+    hessian[first, second] = hessian[second, first] = (both - along[first] - along[second]) / 2
+    return np.asarray(-hessian / _STEP**2)
+
+
 def estimate_rows(model: JointModel, theta: Array, *, errors: bool) -> list[dict[str, Any]]:
     """Rows of ``fit.parameters``. Standard errors are from the curvature, and are widened by ĉ."""
     size = int(model.free.sum()) if errors and model.free.sum() <= _MOST_FOR_ERRORS else 0
     if not size:
         found = named_chances(model, theta[:, None])
         return _rows(model, {name: (own[0], np.nan) for name, own in found.items()})
-    offsets, (first, second) = stencil(size)
-    columns = model.completed(theta[model.free, None] + _STEP * offsets)
-    values = model.counts(posterior=True) @ model.terms(columns, {}, posterior=False)[:-1]
-    along = values[1 : 2 * size + 1].reshape(2, -1).sum(axis=0) - 2 * values[0]
-    both = values[2 * size + 1 :].reshape(2, -1).sum(axis=0) - 2 * values[0]
-    hessian = np.diag(along)
-    hessian[first, second] = hessian[second, first] = (both - along[first] - along[second]) / 2
-    curvature, axes = np.linalg.eigh(-hessian / _STEP**2)
-    estimates = {}
-    for name, own in named_chances(model, columns[:, : 2 * size + 1]).items():
+
+    def at(steps: Array) -> Array:
+        return model.completed(theta[model.free, None] + steps)
+
+    counts = model.counts(posterior=True)
+    information = curvature(lambda s: counts @ model.terms(at(s), {}, posterior=False)[:-1], size)
+    precisions, axes = np.linalg.eigh(information)
+    estimates: dict[str, Any] = {}
+    for name, own in named_chances(model, at(_STEP * stencil(size)[0][:, : 2 * size + 1])).items():
         slopes = (own[1 : size + 1] - own[size + 1 :]) / (2 * _STEP) @ axes
-        error = np.sqrt(slopes**2 @ (1 / np.maximum(curvature, 1e-4)))
+        error = np.sqrt(slopes**2 @ (1 / np.maximum(precisions, 1e-4)))
         estimates[name] = own[0], error if 1e-4 < own[0] < 1 - 1e-4 and error < 0.5 else np.nan
     return _rows(model, estimates)
 
@@ -92,12 +102,9 @@ def estimate_rows(model: JointModel, theta: Array, *, errors: bool) -> list[dict
 def _rows(model: JointModel, estimates: dict[str, tuple[float, float]]) -> list[dict[str, Any]]:
     if model.confounded:  # the last of each is known only in their product
         timed = {p.target for p in model.pieces if isinstance(p, Term) and p.name == "time"}
-        time = model.study.timeline.time
-        start = model.contexts.step[model.study.interval == model.study.interval.max()].min()
+        end = model.study.timeline.time[model.contexts.step.max() + 1]
         for rate in timed:
-            last = label(
-                round(time[start if rate == "survival" else model.contexts.step.max() + 1], 3)
-            )
+            last = label(round(model.starts[-1] if rate == "survival" else end, 3))
             for name in (name for name in estimates if name.startswith(f"{rate}[")):
                 if last in name[len(rate) + 1 : -1].split(", ")[-3:]:
                     estimates[name] = np.nan, np.nan

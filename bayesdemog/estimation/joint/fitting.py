@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import Note
@@ -12,35 +13,56 @@ from bayesdemog.estimation.averaging import RateFit
 from bayesdemog.estimation.joint.candidates import Candidates
 from bayesdemog.estimation.joint.cautions import joint_notes
 from bayesdemog.estimation.joint.estimates import estimate_rows
+from bayesdemog.estimation.joint.intervals import Years, encounters, yearly_departures
+from bayesdemog.estimation.joint.recruitment import at_every_point, refit_recruitment
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, FittedCandidate, aicc, draw, weigh
 from bayesdemog.inference.sample import Run
-from bayesdemog.lifecycle.blueprint import RateKey, RateKind
+from bayesdemog.lifecycle.blueprint import RateKey
+from bayesdemog.posterior.core import ROWS
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.effects.likelihood import cell_totals
 from bayesdemog.rates.effects.shifts import shifted
 from bayesdemog.rates.recapture.choice import joint_tallies
 from bayesdemog.rates.recapture.mixed import MixedJoint
-from bayesdemog.rates.recapture.model import JointModel, Part, of_part
+from bayesdemog.rates.recapture.model import BY_POINT, JointModel, Part, of_part
 from bayesdemog.rates.recapture.pieces import Slope
 
 type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
 
 CHANCES = ("detection", "recovery", "fidelity")  # which `fit.rates` gains
+BY_OCCASION = "detection_by_occasion"
 _WHAT = "survival and detection"
 _LABEL = {"rate": "joint", "block": "all stages"}
 
 
 @dataclass
 class JointFit:
-    """The fit of each key, the draws of the `CHANCES`, and the best estimate of detection."""
+    """The fit of each key of survival and growth, and all else that the joint candidates tell.
+
+    Attributes
+    ----------
+    chances
+        Draws of the `CHANCES`, and of `BY_OCCASION`.
+    encounters, years
+        As `encounters` and `yearly_departures` give them.
+    tables
+        Its rows of the fit's tables, which the first of the ``rates`` carries.
+    detection
+        Draws by ``(point, stage)``, if the living were searched for.
+    """
 
     design: FollowedDesign
+    options: Options
+    run: Run
     rates: dict[RateKey, RateFit]
     chances: Draws
-    detection: Array
     notes: list[Note]
+    encounters: pd.DataFrame
+    years: Years | None
+    tables: dict[str, list[Any]]
+    detection: Array | None
 
 
 def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
@@ -54,7 +76,7 @@ def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
         for name, values in candidate.model.point(candidate.maximum.theta).items():
             best[name] = best.get(name, 0) + candidate.weight * values
     rates = {tally.key: _rate_fit(tally, design, draws, best) for tally in joint_tallies(design)}
-    tables = next(iter(rates.values())).tables
+    tables = next(iter(rates.values())).tables if rates else {name: [] for name in ROWS}
     for candidate in fitted:
         model, row = candidate.model, candidate.row()
         label = _LABEL | {"candidate": model.name}
@@ -68,16 +90,19 @@ def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
     tables["covariates"] += _covariate_rows(design, fitted)
     notes += [*found, *joint_notes(design, fitted, candidates)]
     chances = {name: draws[name] for name in CHANCES if name in draws}
-    return JointFit(design, rates, chances, best["detection"], notes)
+    detection, timed = None, candidates.with_years()
+    if BY_POINT in draws:
+        detection = at_every_point(design.study, draws[BY_POINT], run.rng)
+        chances[BY_OCCASION] = detection[:, design.study.timeline.searched.any(axis=0)]
+    met, years = encounters(fitted), yearly_departures(timed) if timed else None
+    return JointFit(design, options, run, rates, chances, notes, met, years, tables, detection)
 
 
 def _rate_fit(tally: Tally, design: FollowedDesign, draws: Draws, best: Draws) -> RateFit:
     key, grid, averaged = tally.key, design.grid, best[str(tally.key)]
     # Plain counts take the missed for dead, which says nothing where only the dead are found.
     counted = (tally.exposures > 0) & design.study.spells.contexts.searched.any()
-    tables: dict[str, list[Any]] = {
-        n: [] for n in ("candidates", "parameters", "curves", "covariates")
-    }
+    tables: dict[str, list[Any]] = {name: [] for name in ROWS}
     separate = np.where(counted, tally.plain_rates, averaged)
     fit = RateFit({"rates": draws[str(key)]}, averaged, separate, tables, [], {})
     for name in "at_means", "own_slopes":
@@ -115,32 +140,10 @@ def _covariate_rows(design: FollowedDesign, fitted: Fitted) -> list[dict[str, An
 
 
 def correct_recruitment(joint: JointFit, rates: dict[RateKey, RateFit]) -> None:
-    """Allow for recruits and parents that were missed, where one is missed more than the other."""
-    design = joint.design
-    study, slots = design.study, design.blueprint.slots
-    drawn = np.vstack([joint.chances["detection"], joint.detection])
-    # Young that are only ever marked have no detection of their own, and are found with parents.
-    usual = drawn[:, study.resighted].mean(axis=1, keepdims=True) if study.resighted.any() else 1
-    hidden = 1 / np.where(study.resighted, drawn, usual)
-    for path, sources in design.sources.items():
-        rate, entry = (
-            next(key for key in rates if key.kind is kind and key.path == path)
-            for kind in (RateKind.RECRUITMENT, RateKind.ENTRY)
-        )
-        units, count = sources.units.sum(axis=0), len(rates[entry].draws["rates"])
-        sources_missed = 1 + (hidden - 1) @ units / sources.exposure.sum()
-        # With year effects the other rates have a larger pool of draws than this one.
-        shares = rates[entry].draws["rates"][np.arange(len(drawn) - 1) % count]
-        shares = np.concatenate([shares, rates[entry].averaged[None]])
-        shares = shares * hidden[:, slots[entry].targets, None]
-        missed = shares.sum(axis=1, keepdims=True)
-        rates[entry].draws["rates"], rates[entry].averaged = (
-            (shares / missed)[:count],
-            (shares / missed)[-1],
-        )
-        factor = missed / sources_missed[:, None, None]
-        own = rates[rate].draws
-        own["rates"] = own["rates"] * factor[: len(own["rates"])]
-        rates[rate].averaged = rates[rate].averaged * factor[-1]
-        if design.grid:
-            rates[rate].cell_averaged *= factor[-1]
+    """Allow for the recruits and parents that each search missed."""
+    if joint.detection is not None:
+        for path in joint.design.sources:
+            refit_recruitment(joint.design, path, joint.detection, rates, joint.options, joint.run)
+    if rates and not joint.rates:  # all survival and moves are given
+        for name, rows in next(iter(rates.values())).tables.items():
+            rows += joint.tables[name]

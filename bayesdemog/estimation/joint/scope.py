@@ -7,66 +7,50 @@ import xarray as xr
 
 from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.census import Census
-from bayesdemog.census.core import stands_for
+from bayesdemog.census.rows.times import integer_times
 from bayesdemog.census.searches import Outcome
-from bayesdemog.core.errors import InputError, Note
-from bayesdemog.evidence.recapture.following import always_found
+from bayesdemog.core.errors import Note
+from bayesdemog.evidence.recapture.following import always_found, first_sightings, has_histories
+from bayesdemog.evidence.recapture.timeline import in_single_steps
 from bayesdemog.inference.averaging import Draws
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.posterior.core import APPARENT, Posterior
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.recapture.choice import MODIFIERS, PATTERNS
-
-_JOINT_ONLY = {*PATTERNS["survival"], *MODIFIERS["survival"]}
+from bayesdemog.rates.recapture.choice import JointChoice, names_chances
 
 
 def is_joint(census: Census, cycle: LifeCycle, options: Options) -> bool:
-    """Whether survival and growth need the joint likelihood. Refuses what that cannot do."""
+    """Whether a fit's survival and growth come from the joint likelihood."""
+    return options.detection and needs_joint(census, cycle, options.joint)
+
+
+def needs_joint(census: Census, cycle: LifeCycle, choice: JointChoice) -> bool:
+    """Whether a fit with detection would differ from the ordinary one."""
     searches, layout = census.detail.account.searches, cycle.layout
-    if not options.detection:
-        if searches and searches.kind in ("recoveries", "live-dead"):
-            text = f'Most deaths go unreported in histories of kind "{searches.kind}".'
-            raise InputError(f"{text} Fit them with detection=True.", key="detection")
+    fitted = layout.followed & ~layout.fatal
+    fitted[list(layout.known_survival)] = False
+    moves = layout.moves_estimated & (layout.possible.sum(axis=0) > 1)
+    if not (fitted.any() or moves.any() or layout.recruits):
         return False
-    asked = any(rate != "survival" or set(own) & _JOINT_ONLY for rate, own in options.joint.items())
-    estimated = layout.moves_estimated.any() or set(np.flatnonzero(layout.followed)) - {
-        *layout.known_survival
-    }
-    if (always_found(census) and not asked) or not estimated:
-        return False
-    refusals = {
-        "census": (searches is None, "a table of transitions, which cannot show who was missed"),
-        "method": (options.method != "stages", 'method="continuous". Use size classes as they are'),
-        "seasons": (census.detail.account.seasons, "seasons. Keep one census of each year"),
-        "life_cycle": (cycle.crossing is not None, "age= or history=. Make those stages instead"),
-        "covariates": (
-            any(c.name == "density" for c in options.covariates)
-            and not census.find_column("density"),
-            'the covariate "density", as those seen are not all. Give a table of the numbers',
-        ),
-        "by": (
-            any(
-                census.find_column(name) and stands_for(census, name, "time") for name in options.by
-            ),
-            'by="time", since a miss spans two intervals. Use random=["time"]',
-        ),
-    }
-    for key, (refused, what) in refusals.items():
-        if refused:
-            raise InputError(f"Detection cannot be modelled with {what}.", key=key)
-    return True
+    uneven = searches and has_histories(census) and not in_single_steps(searches, cycle.step)
+    return bool(uneven) or not always_found(census) or names_chances(choice)
 
 
 def with_chances(result: Posterior, chances: Draws) -> Posterior:
-    """Add detection and the like to the rates. With none estimated, detection is 1."""
-    if not result.options.detection:
+    """Add detection and the like to the rates. Where nobody was missed, detection is 1."""
+    if not (chances or (result.options.detection and always_found(result.fitted_census))):
         return result
     certain = np.ones((result.options.draws, len(result.matrices.stages)))
+    dims = {1: ("draw",), 2: ("draw", "from_stage"), 3: ("draw", "occasion", "from_stage")}
     arrays = {
-        name: xr.Variable(("draw", "from_stage")[: values.ndim], values[: len(certain)])
+        name: xr.Variable(dims[values.ndim], values[: len(certain)])
         for name, values in ({"detection": certain} | chances).items()
     }
-    return replace(result, rates=result.rates.assign(arrays))
+    rates, searches = result.rates.assign(arrays), result.fitted_census.detail.account.searches
+    if searches and "occasion" in rates.dims:
+        times = np.array(searches.times)[sorted(set().union(*searches.schedules))]
+        rates = rates.assign_coords(occasion=integer_times(times, times))
+    return replace(result, rates=rates)
 
 
 def detection_notes(result: Posterior, *, joint: bool) -> list[Note]:
@@ -75,19 +59,14 @@ def detection_notes(result: Posterior, *, joint: bool) -> list[Note]:
     searches = census.detail.account.searches
     kind = searches.kind if searches else None
     if not options.detection:
-        text = (
-            "Individuals that were not seen again count as dead, so survival is too low if any "
-            "were only missed. Fit with detection=True."
-        )
-        missed = kind == "live" and not always_found(census) and not result.life_cycle.unseen_stage
-        return [Note(text, serious=True, code="overlooked")] if missed else []
-    if not joint:
+        return []
+    if not joint and always_found(census):
         text = "Nobody was ever missed, so detection is 1 and the fit is the ordinary one."
         notes.append(Note(text, code="always-found"))
-    elif (
-        any(note.code == "first-sightings" for note in census.notes)
-        and result.life_cycle.layout.recruits
-    ):
+    elif not joint:
+        text = "All survival and moves are given, so detection was not estimated."
+        return [Note(text, code="nothing-hidden")]
+    elif first_sightings(census) and result.life_cycle.layout.recruits:
         text = (
             "Where individuals are missed, many first sightings are of older ones, so recruitment "
             "and λ are too high. Say which are newborns with a condition in recruits."

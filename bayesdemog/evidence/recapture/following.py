@@ -18,6 +18,7 @@ from bayesdemog.evidence.census.offspring import Present
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.recapture.assumptions import fit_tests
 from bayesdemog.evidence.recapture.contingency import ChiSquare
+from bayesdemog.evidence.recapture.marking import Marking, make_marking
 from bayesdemog.evidence.recapture.spells import Spells, make_spells
 from bayesdemog.evidence.recapture.timeline import Timeline, make_timeline
 from bayesdemog.evidence.recapture.tracks import (
@@ -76,6 +77,8 @@ class Study:
         Some were found dead.
     interval, cell
         Each context's interval between two occasions; and with effects, its position in the grid.
+    marking
+        None for histories, which hold only part of a population.
     """
 
     timeline: Timeline
@@ -88,6 +91,7 @@ class Study:
     cell: Index
     traits: Traits
     tests: dict[str, ChiSquare]
+    marking: Marking | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +134,11 @@ def has_histories(census: Census) -> bool:
     """Whether it came from `read_histories`, and so holds only the marked part of a population."""
     searches = census.detail.account.searches
     return searches is not None and searches.kind != "census"
+
+
+def first_sightings(census: Census) -> bool:
+    """Whether its recruits are all who were seen for the first time, and not marked newborns."""
+    return any(note.code == "first-sightings" for note in census.notes)
 
 
 def always_found(census: Census) -> bool:
@@ -321,8 +330,12 @@ def _study(followed: Followed, design: Design, rows: Flags) -> Study:
         cell = cell * len(times) + year.clip(0)
     tests, flags = fit_tests(histories, timeline, layout), (followed.findable, followed.returning)
     interval = timeline.checked.any(axis=0).cumsum()[spells.contexts.step]
+    census, recovered, marking = records.census, bool(DEAD in ends), None
+    if not has_histories(census):
+        born = census.detail.fates["searched"].any() and not first_sightings(census)
+        marking = make_marking(records, tracks, rows, born=bool(born))
     return Study(
-        timeline, spells, *flags, resighted, bool(DEAD in ends), interval, cell, traits, tests
+        timeline, spells, *flags, resighted, recovered, interval, cell, traits, tests, marking
     )
 
 

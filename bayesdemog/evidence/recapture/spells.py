@@ -23,8 +23,8 @@ class Layer:
     missed, unstaged, released
         Its nodes, in this order: those that follow a node of the layer before by a miss, and by a
         sighting with no stage; and the stage of each one that begins here.
-    context
-        Each node's position in `Contexts`.
+    context, size
+        Each node's position in `Contexts`, and its individuals.
     event, node
         The spells that end here. An `UNSTAGED` or `MISSED` one is watched no further.
     """
@@ -33,6 +33,7 @@ class Layer:
     unstaged: Index
     released: Index
     context: Index
+    size: Array
     event: Index
     node: Index
 
@@ -53,8 +54,9 @@ class Contexts:
         It was marked in a stage that nobody returns to, and has not been looked for since.
     caught
         It was seen at the last search.
-    known, watched
-        The individuals that are known to have been alive in it, and all that may have been.
+    known, watched, met
+        The individuals that are known to have been alive in it, all that may have been, and those
+        that were met at its end, alive or dead.
     """
 
     step: Index
@@ -67,6 +69,7 @@ class Contexts:
     caught: Flags
     known: Array
     watched: Array
+    met: Array
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,8 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             columns = [np.full(len(heads), step), np.full(len(heads), site), trait[heads]]
             columns += [done[schedule[active][heads], step + 1] for done in looked]
             columns += [flag[heads] for flag in flags]
-            columns += [np.bincount(place, size * later[active, step]), np.bincount(place, size)]
+            met = (after >= UNSTAGED) | (after == DEAD)
+            columns += [np.bincount(place, size * among) for among in (later[active, step], 1, met)]
             at = sum(map(len, contexts))
             contexts.append(_merged(np.column_stack(columns), context := np.empty_like(heads)))
             missed, unstaged, released = (source[heads][origin[heads] == kind] for kind in range(3))
@@ -127,13 +131,14 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
                     unstaged,
                     released,
                     at + context,
+                    columns[-2],
                     after[ends][leaves],
                     place[ends][leaves],
                 )
             )
             node[:] = -1
             node[active[~ends]] = place[~ends]
-    table = np.vstack([np.zeros((0, 10)), *contexts]).T
+    table = np.vstack([np.zeros((0, 11)), *contexts]).T
     merged = Contexts(*table[:3].astype(np.intp), *(table[3:8] > 0), *table[8:])
     width = max((len(layer.context) for layer in layers), default=0)
     return Spells(layers, merged, np.concatenate([np.zeros(0), *counts]), releases, width)
@@ -141,6 +146,6 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
 
 def _merged(nodes: Array, context: Index) -> Array:
     """The distinct contexts of some nodes, with their totals. Fills in each node's ``context``."""
-    heads, context[:] = distinct_rows(list(nodes[:, :-2].T))
-    totals = [np.bincount(context, column) for column in nodes[:, -2:].T]
-    return np.column_stack([nodes[heads, :-2], *totals])
+    heads, context[:] = distinct_rows(list(nodes[:, :-3].T))
+    totals = [np.bincount(context, column) for column in nodes[:, -3:].T]
+    return np.column_stack([nodes[heads, :-3], *totals])

@@ -50,6 +50,13 @@ def step_length(searches: Searches, years: float) -> float:
     return 1.0 if numbered and usual_step(np.diff(times), None) == 1 else years
 
 
+def in_single_steps(searches: Searches, years: float) -> bool:
+    """Whether the usual interval between the occasions is one step of so many ``years``."""
+    lengths = np.diff(searches.times)
+    usual = is_step(lengths, usual_step(lengths, searches.step))
+    return bool((usual & is_step(lengths, step_length(searches, years))).any())
+
+
 def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Timeline, list[Note]]:
     """Steps of ``years``. Where there are ``moves``, each interval must be nearly whole steps."""
     times, step = np.array(searches.times), step_length(searches, years)
@@ -60,7 +67,7 @@ def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Tim
 
     def named(intervals: Flags) -> str:
         return listing(
-            f"{label(times[at])} to {label(times[at + 1])} ({spans[at]:.3g})"
+            f"{label(times[at].round(3))} to {label(times[at + 1].round(3))} ({spans[at]:.3g})"
             for at in np.flatnonzero(intervals)
         )
 

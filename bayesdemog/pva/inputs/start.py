@@ -1,7 +1,7 @@
 """The population that every run starts from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from bayesdemog.census.core import with_latest
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
+from bayesdemog.core.runtime import stream
+from bayesdemog.estimation.joint.fitting import BY_OCCASION
+from bayesdemog.evidence.recapture.following import with_only_stage
 from bayesdemog.lifecycle import Estimate
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.posterior.selection import last_count
+from bayesdemog.posterior.selection import chosen_part, last_count
 from bayesdemog.pva.inputs.doubts import Doubts, Uncertain, check_by_stage, mean_of
-from bayesdemog.pva.inputs.numbers import with_missed
 from bayesdemog.pva.inputs.sites import Sites, site_notes
 from bayesdemog.pva.rates import within
 from bayesdemog.tables.values import as_text
@@ -29,15 +31,21 @@ type BySite[T] = T | Mapping[Label, T]
 
 @dataclass(frozen=True)
 class Start:
-    """Individuals by (site, stage): ``exact`` ones, and estimates with the unit of each."""
+    """Individuals by (site, stage): ``exact`` ones, and estimates with the unit of each.
+
+    ``errors`` has, for each draw of a fit with detection, how far its numbers lie from those.
+    """
 
     exact: Array
     estimates: list[tuple[Estimate, Array]]
+    errors: Array | None = None
 
     def drawn(self, doubts: Doubts, *, whole: bool) -> Array:
         """(draw, site, stage)."""
         parts = (doubts.of(estimate)[:, None, None] * unit for estimate, unit in self.estimates)
         numbers = sum(parts, self.exact[None])
+        if self.errors is not None and doubts.levels > 1:
+            numbers = numbers + self.errors[doubts.draws_of(None) % len(self.errors)]
         return np.apply_along_axis(whole_individuals, -1, numbers) if whole else numbers
 
 
@@ -99,6 +107,7 @@ class StartReader:
                 key="start",
             )
         start, notes = self._nobody(), {}
+        errors = np.zeros((self.x.matrices.sizes["draw"], *start.exact.shape))
         given = [unseen] * len(self.sites)
         if self._is_by_site(unseen):
             at = {self.sites.position(k, ("unseen", str(k))): v for k, v in unseen.items()}
@@ -111,10 +120,14 @@ class StartReader:
             counts = np.zeros(len(self.stages))
             found = [Note("The census has nobody there at its last count.", code="empty-site")]
             if part is not None:
-                counts, found = _last_count(self.x, part, self.stages)
+                drawn, found = _last_count(self.x, part, self.stages)
+                counts = np.median(drawn, axis=0).round()
+                errors[:, position] = np.nan_to_num(drawn.round() - counts)
             found += self._complete(start, position, counts, given[position])
+            for stage in () if given[position] is None else dict(given[position]):
+                errors[:, position, stage_position(stage, self.stages, "unseen")] = 0
             notes[name] = found
-        return start, site_notes(notes)
+        return replace(start, errors=errors if errors.any() else None), site_notes(notes)
 
     def _nobody(self) -> Start:
         return Start(np.zeros((len(self.sites), len(self.stages))), [])
@@ -200,26 +213,76 @@ def _parts(census: Census, sites: Sites, column: str | None) -> list[Census | No
 
 
 def _last_count(fit: Posterior, census: Census, stages: list[str]) -> tuple[Array, list[Note]]:
-    """Individuals by stage, and NaN for stages that the census does not follow."""
-    if fit.joint:
-        return with_missed(fit, census)
+    """Individuals by (draw, stage), and NaN for stages that the census does not follow."""
+    census, notes = _without_stale_sites(fit, with_only_stage(census, fit.life_cycle))
     abundance = last_count(fit, census)
     counts = abundance.reindex(stages).to_numpy(float, copy=True)
     seen, total = ~np.isnan(counts), np.nansum(counts)
-    if total == 0:
+    where, stageless = abundance.attrs["where"], abundance.attrs.get("unclassified", 0)
+    if total + stageless * fit.joint == 0:
         text = "The census has nobody in a stage at its last count. Give start as numbers."
         raise InputError(text, key="start")
-    where = abundance.attrs["where"]
+    if fit.joint:
+        drawn = _with_missed(fit, counts, stageless, census.detail.latest.get("time"))
+        low, middle, high = np.quantile(np.nansum(drawn, axis=1), [0.025, 0.5, 0.975])
+        text = (
+            f"The start is the {counted(total + stageless, 'individual')} seen at the last search"
+            f"{where}, or {middle:,.0f} ({low:,.0f} to {high:,.0f}) with those that were missed. "
+            "If only some of the population can be marked, give start as numbers."
+        )
+        return drawn, [Note(text, code="start-from-census"), *notes]
     text = (
         f"The start is the last count of the census ({counted(total, 'individual')}{where}), "
         "so the risk is theirs and their descendants', not that of any wider population."
     )
-    notes = [Note(text, code="start-from-census")]
-    if stageless := abundance.attrs.get("unclassified", 0):
+    notes.insert(0, Note(text, code="start-from-census"))
+    if stageless:
         counts[seen] = whole_individuals(counts[seen] * (1 + stageless / total))
         text = f"Another {stageless:,} were alive with no stage, and are spread like the rest."
         notes.append(Note(text, serious=stageless > 0.1 * total, code="start-without-stage"))
-    return counts, notes
+    return counts[None], notes
+
+
+def _without_stale_sites(fit: Posterior, census: Census) -> tuple[Census, list[Note]]:
+    """Leave out the sites that were last counted before the census's last interval began."""
+    census = chosen_part(fit, census)[0]
+    latest = census.detail.latest
+    if "site" not in latest or "time" not in latest:
+        return census, []
+    counted_at = latest.groupby("site")["time"].max()
+    if not len(stale := counted_at[counted_at < census.transitions["time"].max()]):
+        return census, []
+    fresh = ~latest["site"].isin(stale.index)
+    which = listing(f"{site} (at {time:g})" for site, time in stale.items())
+    what = "It leaves them out" if fresh.any() else "It takes that old count"
+    text = (
+        f"The start lacks a recent count of some sites, last visited well before the census "
+        f"ended: {which}. {what}. If you know better, give start as numbers."
+    )
+    notes = [Note(text, serious=True, code="start-stale-sites")]
+    return with_latest(census, fresh) if fresh.any() else census, notes
+
+
+def _with_missed(fit: Posterior, counts: Array, stageless: int, times: pd.Series | None) -> Array:
+    """For each draw, the ``counts`` of a search with as many more as it may have missed."""
+    detection, last = fit.rates["detection"], None if times is None else times.max()
+    if BY_OCCASION in fit.rates and last in fit.rates["occasion"].values:
+        detection = fit.rates[BY_OCCASION].sel(occasion=last)
+    chance = detection.mean(set(detection.dims) - {"draw", "from_stage"}).values
+    U, A = (
+        m.values.reshape(-1, *m.shape[-2:]).mean(axis=0) for m in (fit.headline.U, fit.headline.A)
+    )
+    # Those with no stage were seen before, so they are survivors.
+    survivors = (U @ dominant_triple(A)[1] + 1e-12) * chance.mean(axis=0)
+    counts = np.where(chance.any(axis=0), counts + stageless * survivors / survivors.sum(), np.nan)
+    searches = fit.fitted_census.detail.account.searches
+    if searches and searches.kind == "recoveries":
+        return counts[None]
+    if BY_OCCASION not in fit.rates:
+        return (counts / chance.mean(axis=0).clip(1e-9))[None]
+    rng = stream(fit.seed, "missed at the last search", np.nan_to_num(counts).tolist())
+    expected = rng.standard_gamma(np.nan_to_num(counts), chance.shape) * (1 / chance.clip(0.01) - 1)
+    return np.asarray(counts + rng.poisson(expected))
 
 
 def whole_individuals(numbers: Array) -> Array:

@@ -98,6 +98,12 @@ def split_choice(
     return rest, joint
 
 
+def names_chances(joint: JointChoice) -> bool:
+    """Whether some of the chosen candidates are those that only a joint likelihood has."""
+    only = {*PATTERNS["survival"], *MODIFIERS["survival"]}
+    return any(rate != "survival" or only & set(names) for rate, names in joint.items())
+
+
 class Menu:
     """The factors of one design, around first guesses of ``survival`` and being ``found``."""
 
@@ -146,10 +152,29 @@ class Menu:
             if lists:
                 factors += self._modifiers(rate, names, plain=bool(patterns))
                 factors += self._slopes(rate)
+            if rate == "detection" and (last := self.last_search(joint, "last")):
+                factors.append(Factor(rate, [Option(), Option((last,))], modifies=True))
         for tally in self._tallies:
             if tally.rate is not RateKind.SURVIVAL:
                 factors.append(Factor(tally.rate, self._stage_options(tally, choice)))
         return factors
+
+    def last_search(self, joint: JointChoice, name: str) -> Term | None:
+        """The last search's own detection, which only the default candidates allow for.
+
+        As ``"last"`` it is estimated, and as ``"doubt"`` it has only its prior.
+        """
+        searched, step = self._contexts.searched, self._contexts.step
+        usual = "default" in joint.get("detection", ["default"]) and len(set(step[searched])) > 1
+        if not (usual and "time" in self._usual("detection")):
+            return None
+        column = (step == step[searched].max())[:, None] * 1.0
+        return Term(name, "detection", column, sd=_EFFORT_SD, maximised=name == "last")
+
+    def years(self) -> Term:
+        """The departure of each interval's survival."""
+        interval = self._study.interval
+        return Term("time", "survival", by_level(interval, interval >= 0), sd=_YEAR_SD)
 
     def _slopes(self, rate: str) -> list[Factor]:
         """Each of the individuals' own covariates is in or out."""
@@ -269,10 +294,9 @@ class Menu:
             varies = (flag & among).any() and (others & among & ~flag).any()
             return (flag * 1.0)[:, None][:, : int(varies)]
 
-        year_sd = _YEAR_SD if rate == "survival" else _EFFORT_SD
-        level = interval if rate == "survival" else contexts.step
+        effort = Term("time", rate, by_level(contexts.step, among), sd=_EFFORT_SD)
         terms = {
-            "time": Term("time", rate, by_level(level, among), sd=year_sd),
+            "time": self.years() if rate == "survival" else effort,
             "transient": Term("transient", rate, response(contexts.new, among), sd=_RESPONSE_SD),
             "trap": Term(
                 "trap",

@@ -41,8 +41,11 @@ class Chances:
     fidelity: Array | None = None
 
 
-def log_chances(spells: Spells, chances: Chances) -> Array:
-    """``(ending, set)``, in the order of ``spells.counts``."""
+def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None) -> Array:
+    """``(ending, set)``, in the order of ``spells.counts``.
+
+    ``met`` gains, for each layer, the chance that an individual of each node is met in its step.
+    """
     size, _, sets = chances.survival.shape
     living = size * (1 + (chances.fidelity is not None))
     # A node's state is: alive here, by stage; alive elsewhere; dead of old; and dead of late.
@@ -57,7 +60,7 @@ def log_chances(spells: Spells, chances: Chances) -> Array:
         if second > first:
             state[:size, first:second], state[size:, first:second] = seen[:, layer.unstaged], 0
 
-        survival = chances.survival[:, at]
+        survival, before = chances.survival[:, at], 0 if met is None else state.sum(axis=0)
         for alive in state[:living].reshape(-1, size, len(at), sets):
             lived = alive * survival
             state[-1] += (alive - lived).sum(axis=0)
@@ -81,6 +84,8 @@ def log_chances(spells: Spells, chances: Chances) -> Array:
             if (own := layer.event == event).any():
                 ends[own] = states[:, layer.node[own]].sum(axis=0)
         found.append(ends)
+        if met is not None:
+            met.append(1 - missed.sum(axis=0) / np.maximum(before, TINY))
     return np.log(np.maximum(np.concatenate(found), TINY))
 
 

@@ -21,7 +21,7 @@ from bayesdemog.inference.sample import Run, Sample
 from bayesdemog.inference.scoring import Outcomes
 from bayesdemog.lifecycle.blueprint import RateKey
 from bayesdemog.rates.effects.shifts import shifted
-from bayesdemog.rates.recapture.model import JointModel, Part, of_part
+from bayesdemog.rates.recapture.model import JointModel, Part, Shifts, of_part
 
 _SD_SCALE = 1.0  # of the half-normal priors, as without detection
 
@@ -97,11 +97,8 @@ class MixedJoint:
         inner, counts = self.inner, self.inner.counts(posterior=True)
 
         def outcomes(theta: Array, shift: Array) -> Array:
-            shifts = dict(
-                zip(self.covariates, np.hsplit(shift.T, len(self.covariates)), strict=True)
-            )
             theta = theta if posterior else inner.completed(theta)
-            return inner.terms(theta, shifts, posterior=posterior)
+            return inner.terms(theta, self._by_part(shift), posterior=posterior)
 
         def total(both: Array) -> Array:
             return np.asarray(np.append(counts, 1) @ outcomes(*np.split(both, [len(start)])))
@@ -145,7 +142,17 @@ class MixedJoint:
         model = self._model(posterior=True)
         mode = find_joint_mode(model, self._predictor, posterior=True, like=self.mode)
         sample = mixed_sample(model, self._predictor, mode, run)
-        return self.draws(sample.theta, run.rng), sample
+        by_point = self.inner.by_point(*self.shifts(sample.theta))
+        return self.draws(sample.theta, run.rng) | by_point, sample
+
+    def shifts(self, columns: Array) -> tuple[Array, Shifts]:
+        """The inner model's parameters, and each part's shifts by cell."""
+        theta, effects = np.split(columns, [len(self.inner.scale)])
+        cells = self._predictor.shifts(effects[: self._predictor.matrix.shape[1]])
+        return theta, self._by_part(cells)
+
+    def _by_part(self, shift: Array) -> Shifts:
+        return dict(zip(self.covariates, np.hsplit(shift.T, len(self.covariates)), strict=True))
 
     def point(self, theta: Array) -> Draws:
         return {name: own[0] for name, own in self.draws(theta[:, None], None).items()}

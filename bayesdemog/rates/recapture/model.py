@@ -28,6 +28,7 @@ type Starts = Mapping[Piece, Array]
 type Part = RateKey | str  # a rate of the life cycle, or "detection"
 type Shifts = Mapping[Part, Array]  # (set, cell)
 
+BY_POINT = "detection by point"
 CERTAIN = 40.0  # the logit of a chance of 1
 _MOST_FOR_IMPORTANCE = 24  # parameters
 _NODES = 40
@@ -50,15 +51,10 @@ class JointModel:
     family = ""
 
     def __init__(
-        self,
-        name: str,
-        pieces: Sequence[Piece],
-        design: FollowedDesign,
-        c_hat: float = 1.0,
-        basins: Sequence[Starts] = ({},),
+        self, name: str, pieces: Sequence[Piece], design: FollowedDesign, c_hat: float = 1.0
     ) -> None:
         self.name, self.pieces, self.design, self.c_hat = name, pieces, design, c_hat
-        self.study, self.basins = design.study, basins
+        self.study, self.basins = design.study, list[Starts]([{}])
         self.n, self.contexts = self.study.spells.releases, self.study.spells.contexts
         self.k = sum(piece.k for piece in pieces) - self.confounded
         self.scale = np.concatenate([piece.scale for piece in pieces])
@@ -76,9 +72,18 @@ class JointModel:
     @cached_property
     def confounded(self) -> bool:
         """Whether the last survival is known only as a product with the chance of being found."""
+        return self._free_at_last("time")
+
+    @cached_property
+    def last_unknown(self) -> bool:
+        """The same in the posterior, where the last search may have a doubt of its own."""
+        return self._free_at_last("time", "doubt")
+
+    def _free_at_last(self, *names: str) -> bool:
         recovered, sought = self.study.recovered, self.study.timeline.searched[:, -1].any()
         ways = ["recovery"] * recovered + ["detection"] * bool(sought or not recovered)
-        return self.has("time", "survival") and all(self.has("time", way) for way in ways)
+        free = all(any(self.has(name, way) for name in names) for way in ways)
+        return self.has("time", "survival") and free
 
     def split(self, theta: Array) -> dict[Piece, Array]:
         return dict(zip(self.pieces, np.split(theta, self._edges), strict=True))
@@ -208,7 +213,7 @@ class JointModel:
             sample = importance_sample(target, centre, root, run.draws, run.rng, rounds)
         if sample is None or not sample.reliable:
             sample = sample_by_chains(target, centre, root, run)
-        return self.draws(sample.theta, run.rng), sample
+        return self.draws(sample.theta, run.rng) | self.by_point(sample.theta, {}), sample
 
     def point(self, theta: Array) -> Draws:
         """As the draws, for one set of parameters."""
@@ -224,7 +229,7 @@ class JointModel:
                 rates = piece.draws(own, found["detection"], rng) if rng else piece.rates(own)
                 key, ranks = piece.tally.key, self.design.blueprint.slots[piece.tally.key].ranks
                 if key.kind is RateKind.SURVIVAL and shifts.any():
-                    each = zip(self._intervals[1], shifts.T, strict=True)
+                    each = zip(self.intervals[1], shifts.T, strict=True)
                     rates = np.sum(
                         [share * shifted(ranks, rates, by) for share, by in each], axis=0
                     )
@@ -255,15 +260,39 @@ class JointModel:
         return {str(key): rates} | {of_part(key, name): own for name, own in named.items()}
 
     @cached_property
-    def _intervals(self) -> tuple[np.ndarray, Array]:
+    def intervals(self) -> tuple[np.ndarray, Array]:
         """A context in each interval that survival is averaged over, and that interval's share."""
         timeline, step = self.study.timeline, self.contexts.step
         _, first, place = np.unique(self.study.interval, return_index=True, return_inverse=True)
         steps = np.unique(step, return_index=True)[1]
         shares = np.bincount(place[steps], timeline.length[step[steps]])
-        if self.confounded and len(shares) > 1:
+        if self.last_unknown and len(shares) > 1:
             shares[-1] = 0
         return first, shares / shares.sum()
+
+    @cached_property
+    def starts(self) -> Array:
+        """The time at which each of the `intervals` begins."""
+        timeline, step = self.study.timeline, self.contexts.step[self.intervals[0]]
+        return timeline.time[timeline.point[np.searchsorted(timeline.point, step, "right") - 1]]
+
+    def by_point(self, theta: Array, shifts: Shifts) -> Draws:
+        """Under `BY_POINT`, detection ``(set, point, stage)``; NaN where no marked were sought."""
+        contexts, size = self.contexts, len(self.study.findable)
+        if not contexts.searched.any() or self.study.timeline.kind == "known-fate":
+            return {}
+        weight = np.zeros((len(self.study.timeline.time), len(contexts.step)))
+        known = (contexts.known + 1e-3) * np.where(contexts.young, 1e-6, 1)
+        weight[contexts.step + 1, np.arange(len(known))] = known * contexts.searched
+        totals, found = weight.sum(axis=1, keepdims=True), []
+        weight /= np.where(totals > 0, totals, np.nan)
+        for part in chunks(theta.shape[1], size * len(known)):
+            logits = self.predictors(theta[:, part]).logits["detection"]
+            if "detection" in shifts:
+                logits = logits + shifts["detection"][part].T[self.study.cell]
+            chances = expit(logits) * np.ones((len(known), 1))
+            found.append((weight @ chances).T * np.ones(size))
+        return {BY_POINT: np.concatenate(found)}
 
     def _averages(self, theta: Array) -> Draws:
         """The other chances over all contexts, and under ``"shifts"`` those of each interval."""
@@ -273,8 +302,8 @@ class JointModel:
             if isinstance(piece, Term) and (piece.name, piece.target) == ("time", "survival"):
                 piece.add(own, yearly)
         shifts = yearly.logits.get("survival", np.zeros((1, len(contexts.step), sets)))
-        found = {"shifts": shifts[0, self._intervals[0]].T}
-        told = (study.interval < study.interval.max()) | (not self.confounded)
+        found = {"shifts": shifts[0, self.intervals[0]].T}
+        told = (study.interval < study.interval.max()) | (not self.last_unknown)
 
         def mean(name: str, among: Flags, weight: Array) -> Array:
             weight = (weight + 1e-9) * (among * told + 1e-9 * among + 1e-30)

@@ -51,7 +51,8 @@ class Piece(ABC):
 class Term(Piece):
     """Logits that are linear in the parameters, which differ by stage or else by context.
 
-    With no ``sd``, each parameter is the logit of a uniform chance.
+    With no ``sd``, each parameter is the logit of a uniform chance. Those that are not
+    ``maximised`` only add doubt to the posterior.
     """
 
     def __init__(
@@ -64,19 +65,20 @@ class Term(Piece):
         sd: Array | float | None = None,
         start: Array | float = 0.0,
         offset: float = 0.0,
+        maximised: bool = True,
     ) -> None:
-        self.name, self.target, self.columns, self.k = name, target, columns, columns.shape[1]
-        self.start, self.scale = np.zeros(self.k) + start, np.ones(self.k)
-        self._sd, self._axis, self._offset = sd, int(by_stage), offset
+        self.name, self.target, self.columns, size = name, target, columns, columns.shape[1]
+        self.k, self.start, self.scale = size * maximised, np.zeros(size) + start, np.ones(size)
+        self.sd, self._axis, self._offset = sd, int(by_stage), offset
 
     def add(self, theta: Array, to: Predictors) -> None:
         own = np.expand_dims(self.columns @ theta + self._offset, self._axis)
         to.logits[self.target] = to.logits.get(self.target, 0) + own
 
     def log_prior(self, theta: Array) -> Array:
-        if self._sd is None:
+        if self.sd is None:
             return np.asarray((theta - 2 * NUMPY.softplus(theta)).sum(axis=0))
-        return np.asarray(-((theta.T / self._sd) ** 2).sum(axis=1) / 2)
+        return np.asarray(-((theta.T / self.sd) ** 2).sum(axis=1) / 2)
 
 
 class Slope(Term):

@@ -1,0 +1,196 @@
+"""Whether a fit estimates detection. `fit`, `check` and `hindcast` all ask here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdemog.analysis.eigen import dominant_triple
+from bayesdemog.census import Census
+from bayesdemog.census.core import stands_for
+from bayesdemog.census.searches import Outcome
+from bayesdemog.core.arguments import refusal
+from bayesdemog.core.errors import InputError, Note
+from bayesdemog.estimation.checks import point_matrices
+from bayesdemog.estimation.joint.candidates import refuse_many_levels
+from bayesdemog.estimation.joint.scope import needs_joint
+from bayesdemog.evidence.census.design import make_design
+from bayesdemog.evidence.census.gathering import gather
+from bayesdemog.evidence.census.transitions import stage_transitions
+from bayesdemog.evidence.covariates import Covariate
+from bayesdemog.evidence.recapture.following import (
+    FollowedDesign,
+    always_found,
+    first_sightings,
+    follow,
+    has_histories,
+    with_only_stage,
+    with_studies,
+)
+from bayesdemog.evidence.recapture.timeline import in_single_steps
+from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.posterior.options import checked_effects
+from bayesdemog.rates.candidate import Choice
+from bayesdemog.rates.recapture.choice import names_chances, split_choice
+
+# Misses matter if they move λ by half its standard error, which is held within these limits.
+_SLIGHT, _MATTERS = 0.002, 0.005
+_FEW = 5  # known misses, below which they are too few to go by the upper limit
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Whether it is ``estimated``, and whether those who vanish from a census have died."""
+
+    estimated: bool
+    closed: bool = False
+    notes: Sequence[Note] = ()
+
+
+def settle_detection(
+    census: Census | None,
+    cycle: LifeCycle,
+    detection: bool | str = "auto",
+    *,
+    method: str = "stages",
+    by: str | Sequence[str] | None = None,
+    random: str | Sequence[str] = (),
+    covariates: Sequence[Covariate] = (),
+    candidates: str | Choice | None = None,
+    hindcast: bool = False,
+) -> Detection:
+    """What was asked for is refused if it cannot be done; ``"auto"`` falls back, under a note."""
+    automatic = isinstance(detection, str) and detection == "auto"
+    if not (automatic or isinstance(detection, bool | np.bool_)):
+        raise refusal("detection", f'must be "auto", True or False, not {detection!r}.')
+    if census is None:
+        return Detection(not automatic and bool(detection))
+    searches, histories = census.detail.account.searches, has_histories(census)
+    if not detection:
+        if searches and searches.kind == "known-fate":  # which differ only in compounding survival
+            return Detection(not in_single_steps(searches, cycle.step))
+        if why := _why_not_plain(census, cycle):
+            raise InputError(f"{why} Leave out detection=False.", key="detection")
+        return _plain(census, cycle, "Leave out detection=False to estimate detection.")
+    joint = split_choice(candidates, detection=True)[1]
+    asked = not automatic or names_chances(joint) or any("detection" in c.rates for c in covariates)
+    if not (asked or histories or _misses_matter(census, cycle)):
+        return Detection(False)
+    by, random = checked_effects(by, random)
+    try:
+        if hindcast:
+            text = "Detection cannot be modelled in a hindcast, which is judged by the totals seen."
+            raise InputError(text, key="detection")
+        if needs_joint(census, cycle, joint):
+            _refuse_unsuited(census, cycle, method, by, covariates)
+            if not asked:
+                _rehearse(census, cycle, by, random, covariates)
+    except InputError as error:
+        if asked or _why_not_plain(census, cycle):
+            raise
+        return _plain(census, cycle, str(error))
+    if asked or histories:
+        return Detection(True)
+    text = (
+        "Enough individuals were missed to move λ, so detection was estimated. Those that left for "
+        "good count as dead. If the missed were dormant, give the life cycle an unseen_stage."
+    )
+    return Detection(True, True, [Note(text, code="detection-estimated")])
+
+
+def _plain(census: Census, cycle: LifeCycle, why: str) -> Detection:
+    searches = census.detail.account.searches
+    if searches and searches.kind == "live":
+        missed = not always_found(census) and cycle.unseen_stage is None
+    else:
+        missed = not has_histories(census) and _misses_matter(census, cycle)
+    text = (
+        "Some individuals were missed while alive, but those not seen again count as dead, so "
+        f"survival and λ are probably too low. {why}"
+    )
+    return Detection(False, notes=[Note(text, serious=True, code="overlooked")] * missed)
+
+
+def _why_not_plain(census: Census, cycle: LifeCycle) -> str:
+    """Why plain counts of some histories would mean nothing, if they would."""
+    searches = census.detail.account.searches
+    if searches is None or searches.kind == "census":
+        return ""
+    if searches.kind in ("recoveries", "live-dead"):
+        return f'Most deaths go unreported in histories of kind "{searches.kind}".'
+    if not in_single_steps(searches, cycle.step):
+        return f"The occasions of {census.source} are not one step of the life cycle apart."
+    return ""
+
+
+def _refuse_unsuited(
+    census: Census,
+    cycle: LifeCycle,
+    method: str,
+    by: Sequence[str],
+    covariates: Sequence[Covariate],
+) -> None:
+    account = census.detail.account
+    refusals = {
+        "census": (
+            account.searches is None,
+            "a table of transitions, which cannot show who was missed",
+        ),
+        "method": (method == "continuous", 'method="continuous". Use size classes as they are'),
+        "seasons": (account.seasons, "seasons. Keep one census of each year"),
+        "life_cycle": (cycle.crossing is not None, "age= or history=. Make those stages instead"),
+        "covariates": (
+            any(c.name == "density" for c in covariates) and not census.find_column("density"),
+            'the covariate "density", as those seen are not all. Give a table of the numbers',
+        ),
+        "by": (
+            any(census.find_column(name) and stands_for(census, name, "time") for name in by),
+            'by="time", since a miss spans two intervals. Use random=["time"]',
+        ),
+    }
+    for key, (refused, what) in refusals.items():
+        if refused:
+            raise InputError(f"Detection cannot be modelled with {what}.", key=key)
+
+
+def _rehearse(
+    census: Census,
+    cycle: LifeCycle,
+    by: tuple[str, ...],
+    random: Sequence[str],
+    covariates: Sequence[Covariate],
+) -> None:
+    """Prepare the evidence of a joint fit, to meet the refusals that depend on the data."""
+    followed = follow(stage_transitions(with_only_stage(census, cycle), cycle))
+    evidence = gather(
+        followed.records, by=by, random=random, covariates=covariates, continuous=False
+    )
+    for design in with_studies(evidence, followed, by).groups.values():
+        assert isinstance(design, FollowedDesign)
+        refuse_many_levels(design, detection=design.study.timeline.kind != "known-fate")
+
+
+def _misses_matter(census: Census, cycle: LifeCycle) -> bool:
+    """Whether, to first order, the individuals that a census missed move the λ of plain counts."""
+    fates = census.detail.fates
+    missed = ~fates["seen"].to_numpy()
+    if not missed.any() or census.detail.account.searches is None or cycle.unseen_stage:
+        return False
+    records = stage_transitions(census, cycle)
+    design = make_design(records)
+    matrices = point_matrices(design, {tally.key: tally.plain_rates for tally in design.tallies})
+    U, born = matrices.U.values, matrices.A.values - matrices.U.values
+    _, stable, value = dominant_triple(U + born)
+    # Only between two sightings is an individual known to have been there to find.
+    between = (fates["outcome"] == Outcome.ALIVE) & fates["individual"].duplicated()
+    odds = missed.sum() / ((between & ~missed).sum() + 1)
+    # A death is dated early if the last searches missed it, and invented if the study then ends.
+    times, worth = census.transitions["time"], value @ U
+    last = (times == times.max()).mean() * (not fates["recent"].any())
+    shift = odds * (((1 - U.sum(axis=0)) ** 2 + last) * worth) @ stable
+    if records.cycle.layout.recruits and not first_sightings(census):
+        shift += odds * value @ born @ stable / 2  # since their parents are partly missed too
+    followed = design.counts["individuals"].to_numpy()
+    spread = (value**2 @ (U + born) - worth**2) * stable**2
+    error = np.sqrt(spread[followed > 0] @ (1 / followed[followed > 0]))
+    return bool(shift > np.clip(error / 2, _SLIGHT, _MATTERS if missed.sum() >= _FEW else np.inf))
