@@ -11,7 +11,6 @@ from bayesdemog.census.core import stands_for
 from bayesdemog.census.searches import Outcome
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.errors import InputError, Note
-from bayesdemog.estimation.checks import point_matrices
 from bayesdemog.estimation.joint.candidates import refuse_many_levels
 from bayesdemog.estimation.joint.scope import needs_joint
 from bayesdemog.evidence.census.design import make_design
@@ -29,6 +28,8 @@ from bayesdemog.evidence.recapture.following import (
 )
 from bayesdemog.evidence.recapture.timeline import in_single_steps
 from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle.assemble import assemble
+from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.posterior.options import checked_effects
 from bayesdemog.rates.candidate import Choice
 from bayesdemog.rates.recapture.choice import names_chances, split_choice
@@ -178,7 +179,8 @@ def _misses_matter(census: Census, cycle: LifeCycle) -> bool:
         return False
     records = stage_transitions(census, cycle)
     design = make_design(records)
-    matrices = point_matrices(design, {tally.key: tally.plain_rates for tally in design.tallies})
+    plain = {tally.key: tally.plain_rates for tally in design.tallies}
+    matrices = assemble(design.blueprint, plain, ExternalRates(), {})[1]
     U, born = matrices.U.values, matrices.A.values - matrices.U.values
     _, stable, value = dominant_triple(U + born)
     # Only between two sightings is an individual known to have been there to find.
