@@ -56,6 +56,6 @@ def _rejudge(rows: pd.DataFrame, fates: pd.DataFrame) -> Flags:
     recent = missing & (unseen < wait)
     fates.loc[missing, ["survival", "confirmed", "line_next"]] = 0.0, False, -1
     fates.loc[missing, "lost"], fates.loc[missing, "recent"] = ~recent[missing], recent[missing]
-    fates.loc[recent, "survival"] = history.share_alive(unseen[recent].to_numpy(), wait)
+    fates.loc[recent, "survival"] = history.share_alive(unseen[recent].to_numpy())
     fates["confirmed"] |= fates["seen_next"]  # or a later sighting would be what confirms it
     return np.asarray(fates["seen"] | returned)

@@ -4,17 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import Note
 from bayesdemog.core.runtime import one_thread, stream
 from bayesdemog.estimation.averaging import RateFit, fit_rate
 from bayesdemog.estimation.fatal_breeding import fit_fatal_breeding
-from bayesdemog.estimation.joint.fitting import JointFit, correct_recruitment, fit_joint
+from bayesdemog.estimation.joint.fitting import correct_recruitment, fit_joint
+from bayesdemog.estimation.joint.intervals import Years
 from bayesdemog.estimation.outside import combine_survival
 from bayesdemog.estimation.recruits import fit_recruitment, unit_responses
 from bayesdemog.estimation.within import add_slopes, fit_levels
 from bayesdemog.evidence.census.design import Design
+from bayesdemog.evidence.census.recruitment import Sources
 from bayesdemog.evidence.grid import INTERACTION, SiteYearGrid
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
@@ -38,7 +41,9 @@ class DesignFit:
     notes: list[Note]
     by_level: dict[RateKey, dict[str, Array]] = field(default_factory=dict)
     chances: Draws = field(default_factory=dict)  # of detection and the like
-    joint: JointFit | None = None
+    sources: dict[int, Sources] = field(default_factory=dict)  # of recruits, as they were fitted
+    encounters: pd.DataFrame | None = None  # these two as in `JointFit`
+    years: Years | None = None
 
     def levels(self, estimate: str) -> dict[RateKey, Array]:
         """The ratios of age or history for the ``"draws"``, ``"averaged"`` or ``"separate"``."""
@@ -57,13 +62,14 @@ def fit_design(
     grid, label = design.grid, f"{name} {design.fingerprint()}".lstrip()
     varying = [tally for tally in design.tallies if grid and tally.rate.vital_rate]
     pool = max(options.draws, _POOL) if grid and "time" in grid.labels else options.draws
-    result = DesignFit({}, {}, [])
+    result = DesignFit({}, {}, [], sources=design.sources)
     with one_thread():
         joint = None
         if isinstance(design, FollowedDesign):
             rng = stream(options.seed, label, "joint")
             joint = fit_joint(design, options, Run(pool, rng, options.sampler, advance))
-            result.chances, result.notes, result.joint = joint.chances, joint.notes, joint
+            result.chances, result.notes = joint.chances, joint.notes
+            result.encounters, result.years = joint.encounters, joint.years
             together = joint.rates
         else:
             rng = stream(options.seed, label, "breeding")
@@ -87,7 +93,7 @@ def fit_design(
             design, joint.rates if joint else result.rates, result.chances, rng
         )
         if joint:
-            correct_recruitment(joint, result.rates)
+            result.sources = design.sources | correct_recruitment(joint, result.rates)
         if grid and "time" in grid.labels:
             advance(0, "Correlating the years of all rates")
             _correlate_years(

@@ -28,9 +28,8 @@ def with_step(census: Census, cycle: LifeCycle) -> tuple[LifeCycle, list[Note]]:
         return cycle, []
     text = f"The censuses are {step_words(years)} apart"
     if not isinstance(cycle.step, Unstated):
-        text += (
-            f", but the life cycle's step is {step_words(cycle.step)}. Correct it, or leave it out."
-        )
+        stated = step_words(cycle.step)
+        text += f", but the life cycle's step is {stated}. Correct it, or leave it out."
         return cycle, [Note(text, serious=True, code="step-length")]
     text += ", so that is the step."
     if given := bool(

@@ -294,6 +294,16 @@ class StageLayout:
         return [rate for rate in self.ranges if isinstance(rate, Estimate) and rate.process_sd]
 
     @property
+    def combinable(self) -> list[int]:
+        """The stages whose given survival has an error, so that a census can add to it."""
+        return [
+            stage
+            for stage, rate in self.known_survival.items()
+            if isinstance(rate, Trial) or (isinstance(rate, Estimate) and rate.se)
+            if rate not in self.varying and self.names[stage] != self.unseen
+        ]
+
+    @property
     def limited_columns(self) -> dict[str, tuple[Shares, Rate]]:
         """By stage, its known entries of U and the most that they can add up to."""
         return {

@@ -15,6 +15,7 @@ from bayesdemog.estimation.joint.cautions import joint_notes
 from bayesdemog.estimation.joint.estimates import estimate_rows
 from bayesdemog.estimation.joint.intervals import Years, encounters, yearly_departures
 from bayesdemog.estimation.joint.recruitment import at_every_point, refit_recruitment
+from bayesdemog.evidence.census.recruitment import Sources
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, FittedCandidate, aicc, draw, weigh
@@ -139,11 +140,16 @@ def _covariate_rows(design: FollowedDesign, fitted: Fitted) -> list[dict[str, An
     return rows
 
 
-def correct_recruitment(joint: JointFit, rates: dict[RateKey, RateFit]) -> None:
-    """Allow for the recruits and parents that each search missed."""
-    if joint.detection is not None:
-        for path in joint.design.sources:
-            refit_recruitment(joint.design, path, joint.detection, rates, joint.options, joint.run)
+def correct_recruitment(joint: JointFit, rates: dict[RateKey, RateFit]) -> dict[int, Sources]:
+    """Allow for the recruits and parents that each search missed. Returns the sources so mended."""
+    sources = {
+        path: refit_recruitment(
+            joint.design, path, joint.detection, rates, joint.options, joint.run
+        )
+        for path in joint.design.sources
+        if joint.detection is not None
+    }
     if rates and not joint.rates:  # all survival and moves are given
         for name, rows in next(iter(rates.values())).tables.items():
             rows += joint.tables[name]
+    return sources

@@ -7,6 +7,7 @@ import numpy as np
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.estimation.averaging import RateFit, fit_rate
 from bayesdemog.estimation.recruits import fit_recruitment
+from bayesdemog.evidence.census.recruitment import Sources
 from bayesdemog.evidence.recapture.following import FollowedDesign, Study
 from bayesdemog.evidence.recapture.marking import Marking
 from bayesdemog.evidence.recapture.tracks import distinct_rows
@@ -43,8 +44,11 @@ def refit_recruitment(
     rates: dict[RateKey, RateFit],
     options: Options,
     run: Run,
-) -> None:
-    """Set the recruits seen against all their parents, times their own chance of being seen."""
+) -> Sources:
+    """Set the recruits seen against all their parents, times their own chance of being seen.
+
+    Returns the sources on that footing.
+    """
     sources, marking, study = design.sources[path], design.study.marking, design.study
     assert marking is not None
     tally, entry = (
@@ -89,6 +93,7 @@ def refit_recruitment(
         new = fit_rate(sources.tally(recruits, sources.exposure), None, options, run)
     new.draws["rates"] = new.draws["rates"] * exposure[-1] / exposure[: run.draws]
     fit.draws, fit.averaged, fit.tables, fit.notes = new.draws, new.averaged, new.tables, new.notes
+    return sources
 
 
 def _parents_per_seen(

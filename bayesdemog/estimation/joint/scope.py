@@ -29,6 +29,7 @@ def needs_joint(census: Census, cycle: LifeCycle, choice: JointChoice) -> bool:
     searches, layout = census.detail.account.searches, cycle.layout
     fitted = layout.followed & ~layout.fatal
     fitted[list(layout.known_survival)] = False
+    fitted[layout.combinable] = True
     moves = layout.moves_estimated & (layout.possible.sum(axis=0) > 1)
     if not (fitted.any() or moves.any() or layout.recruits):
         return False

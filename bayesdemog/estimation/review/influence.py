@@ -110,7 +110,7 @@ def influence(seasons: Sequence[tuple[Design, DesignFit]], individuals: Array) -
         slopes = value @ rest @ (matrices[1:] - matrices[0]) * stable / (growth * _NUDGE)
         for tally, by_stage in zip(tallies, slopes, strict=True):
             if tally.rate is RateKind.RECRUITMENT:
-                sources, rate = design.sources[tally.path], fit.rates[tally.key]
+                sources, rate = fit.sources[tally.path], fit.rates[tally.key]
                 pulls.append(_of_recruits(sources, float(by_stage.sum()), rate))
             else:
                 ranks, rates = (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import Note, failures
 from bayesdemog.core.runtime import one_thread, stream
 from bayesdemog.estimation.design_fit import DesignFit
@@ -51,8 +51,8 @@ def reviewed(result: Posterior, evidence: Evidence, fits: Mapping[str, DesignFit
         replays = _replays(as_measured(result), populations, departures, result.headline.A.values)
     notes = {population.name: population.notes for population in populations}
     found = gathered(notes) + gathered({name: replay.notes for name, replay in replays.items()})
-    table = pd.concat([replay.table for replay in replays.values()], ignore_index=True)
-    if labels is not None and "" not in replays:
+    table = pd.concat([r.table for r in replays.values()], ignore_index=True) if replays else None
+    if labels is not None and replays and "" not in replays:
         keys = labels.to_frame(index=False)
         keys = keys.loc[keys.index.repeat([len(replay.table) for replay in replays.values()])]
         table = pd.concat([keys.reset_index(drop=True), table], axis=1)
@@ -81,16 +81,30 @@ def _populations(
         found = influence(seasons, result.staged.weight)
         rows, years, notes = np.isin(evidence.group, groups), None, list[Note]()
         if found.pulls and result.life_cycle.reproduction:
-            years = Years.of(found, times, level)
-            others = [kind for kind in RateKind if kind is not RateKind.SURVIVAL]
-            notes = years.notes(Years.of(found, times, level, without=others))
-            if not (notes or result.joint) and _only_absent(
-                result, rows & (time == years.times[-1])
-            ):
-                notes = years.last_notes()
+            years, notes = _years(result, found, seasons[0][1], rows, times, level)
             notes += sex_notes(census, result.life_cycle, rows, found)
         populations.append(Population(name, rows, [fit for _, fit in seasons], found, years, notes))
     return populations
+
+
+def _years(
+    result: Posterior, found: Influence, fit: DesignFit, rows: Flags, times: Array, level: Index
+) -> tuple[Years | None, list[Note]]:
+    """One population's intervals, given each row's position in ``times``, and the notes on them."""
+    others = [kind for kind in RateKind if kind is not RateKind.SURVIVAL]
+    if fit.years is not None:
+        survival = Years.of_survival(found, *fit.years)
+        years = survival.beside(Years.of(found, times, level, without=[RateKind.SURVIVAL]))
+        return years, years.notes(survival)
+    years = Years.of(found, times, level, without=[RateKind.SURVIVAL] * result.joint)
+    if not len(years.times):
+        return None, []
+    notes = years.notes(years if result.joint else Years.of(found, times, level, without=others))
+    if not (notes or result.joint) and _only_absent(
+        result, rows & (times[level] == years.times[-1])
+    ):
+        notes = years.last_notes()
+    return years, notes
 
 
 def _only_absent(result: Posterior, rows: Flags) -> bool:
@@ -145,12 +159,14 @@ def _replays(
     fit: Posterior, populations: list[Population], departures: xr.Dataset, A: Array
 ) -> dict[str, Replay]:
     """By population; or under ``""`` that of the whole census, where they share their sites."""
+    if fit.options.abundance:  # whose counts are the totals to replay
+        return {}
     searched = fit.fitted_census.detail.fates["searched"].any()
     if fit.joint and not searched:
         return {
-            p.name: of_encounters(p.fits[0].joint.encounters)
+            p.name: of_encounters(met)
             for p in populations
-            if p.fits[0].joint
+            if (met := p.fits[0].encounters) is not None
         }
     totals = census_totals(fit.staged)
     present = np.array(

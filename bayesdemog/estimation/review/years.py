@@ -1,7 +1,7 @@
 """What the differences among a census's intervals mean for long-run growth."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -45,6 +45,28 @@ class Years:
         logs = np.log(np.maximum(1 + found.values, _WORST)) + np.log1p(found.variances) / 2
         pooled = float(found.values @ found.variances**-1 / max((found.variances**-1).sum(), 1e-9))
         return cls(influence, times[found.levels], logs, np.diag(found.variances), pooled)
+
+    @classmethod
+    def of_survival(
+        cls, influence: Influence, times: Array, shifts: Array, errors: Array
+    ) -> "Years":
+        """From a fit with detection: its shifts in the logit of survival, and their covariance."""
+        slope = sum(rate.slope for rate in influence.pulls if rate.kind is RateKind.SURVIVAL)
+        errors = slope**2 * errors + 1e-12 * np.eye(len(times))
+        # The shifts are about their mean, whose own error is like theirs.
+        return cls(influence, times, slope * shifts, errors + errors.trace() / len(times) ** 2, 0.0)
+
+    def beside(self, other: "Years") -> "Years":
+        """With the departures of other rates added, in the intervals that have them."""
+        place = np.isclose(self.times[:, None], other.times, rtol=0, atol=1e-6) * 1.0
+        values, errors = (
+            self.values + place @ other.values,
+            self.errors + place @ other.errors @ place.T,
+        )
+        both = replace(self, values=values, errors=errors)
+        # The fit with detection has already averaged survival over the intervals.
+        pooled = replace(both, values=self.values).regressed().estimate
+        return replace(both, pooled=pooled + other.pooled)
 
     def regressed(self, column: Array | None = None) -> MetaRegression:
         """The posterior of the mean or, given a ``column``, of its slope."""

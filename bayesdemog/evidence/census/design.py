@@ -21,7 +21,6 @@ from bayesdemog.evidence.grid import SiteYearGrid
 from bayesdemog.evidence.tally import Binary, Counts, Tally, tally_fields
 from bayesdemog.lifecycle.blueprint import Blueprint, RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle
-from bayesdemog.lifecycle.external import Estimate, Trial
 from bayesdemog.lifecycle.layout import Block
 from bayesdemog.tables.values import are_whole
 
@@ -226,16 +225,9 @@ def _estimates_survival(cycle: LifeCycle) -> Flags:
 def _informs_survival(records: StagedTransitions) -> Flags:
     """The stages whose outside survival has an error, and is to be combined with their records."""
     layout, informed = records.cycle.layout, np.zeros(len(records.cycle.layout.names), bool)
-    for source in set(layout.known_survival.values()) - set(layout.varying):
-        stages = [
-            j
-            for j, rate in layout.known_survival.items()
-            if rate is source and layout.names[j] != layout.unseen
-        ]
-        if isinstance(source, Trial) or (isinstance(source, Estimate) and source.se):
-            informed[stages] = np.isin(
-                records.at_risk.stage[~np.isnan(records.survival)], stages
-            ).any()
+    for source in {layout.known_survival[stage] for stage in layout.combinable}:
+        stages = [stage for stage in layout.combinable if layout.known_survival[stage] is source]
+        informed[stages] = np.isin(records.at_risk.stage[~np.isnan(records.survival)], stages).any()
     return informed
 
 
