@@ -100,7 +100,9 @@ def lost_notes(
         text += f", {recent:,} of them too recently to judge"
     text += ". The typical year's λ" if years else ". λ"
     text += f" is about {low:.3f} if all of them died and {high:.3f} if none did. "
-    open_ = (recent + lost.doubtful * lasting) / (lasting + recent)
+    # The share of recent ones that are alive was estimated, where earlier ones allowed that.
+    unjudged = lost.records.count(lost.recent & np.isnan(lost.records.survival))
+    open_ = (unjudged + lost.doubtful * lasting) / (lasting + recent)
     if lasting and lost.doubtful < 0.25:
         text += "Few or no deaths were recorded, so disappearing is taken to mean dying"
         text += ", but for a share like that of the living who were missed." if open_ else "."

@@ -92,7 +92,7 @@ def read_histories(study: Study) -> bd.Census:
 
 
 def life_cycle(study: Study) -> bd.LifeCycle:
-    """The step is left out, since the times show it."""
+    """The step is left out where the times show it."""
     kinds, world, outside = study.kinds, study.world, study.outside
     stages, options = world.stages, {}
     if world.breaks is not None:
@@ -106,6 +106,8 @@ def life_cycle(study: Study) -> bd.LifeCycle:
         options = {"stage_column": "stage", "durations": durations}
     else:
         options = {"stage_column": "stage", "impossible": impossible(study)}
+    if "transitions" in kinds and study.intervals == 1:
+        options["step"] = study.step
     if "dormancy" in kinds:
         options["unseen_stage"] = "dormant"
     if "bank" in outside:

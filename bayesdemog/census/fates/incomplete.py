@@ -14,6 +14,7 @@ from bayesdemog.tables.values import Integers, label
 
 _CHANCE = 1e-3  # below which a count is not put down to luck
 _FEWEST = 5
+_MANY_BACK = 0.2
 
 
 class Entry(IntEnum):
@@ -35,12 +36,18 @@ _READINGS = {
 
 
 def judge_entries(
-    records: CensusRows, at: Integers, start: Integers, absent: Flags, died: Flags
+    records: CensusRows,
+    at: Integers,
+    start: Integers,
+    absent: Flags,
+    died: Flags,
+    back: Flags | bool = False,
 ) -> Integers:
     """The `Entry` of the interval from each site and census, with a last column for -1.
 
     ``at`` has the records of those alive at the census ``start``. One step later they were
-    ``absent`` from the table, or recorded as having ``died``, or neither.
+    ``absent`` from the table, or recorded as having ``died``, or neither. Where many of the absent
+    came ``back``, the search was merely poor, which is for a model of detection.
     """
     entries = np.zeros((len(records.sites), len(records.censuses) + 1), np.int64)
     if absent.sum() < _FEWEST or not died.any():  # Where the dead only vanish, nothing tells.
@@ -61,7 +68,10 @@ def judge_entries(
         found = stands_out[group] & (odd < 0)
         odd[found] = odd.max() + 1 + group[found]
     ordinary = counts[:, odd < 0].sum(axis=1)
+    returned = np.bincount(cell, weight * (absent & back))[cells]
     for together in np.unique(odd[odd >= 0]) if ordinary[2] else ():
+        if returned[odd == together].sum() > _MANY_BACK * counts[1, odd == together].sum():
+            continue
         entry = _entry(counts[:, odd == together].sum(axis=1), ordinary, records)
         # One other interval is too little to say what is usual, or to carry a fit alone.
         if entry == Entry.SKEWED and np.ptp(census[odd < 0]) == 0:

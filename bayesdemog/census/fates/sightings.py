@@ -21,9 +21,6 @@ from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables import limits
 from bayesdemog.tables.values import Integers, as_numbers, quoted, stable_order
 
-# Beyond this share of known-alive individuals overlooked, detection needs a model of its own.
-_MANY_OVERLOOKED = 0.05
-
 
 @dataclass
 class RecordKinds:
@@ -262,7 +259,9 @@ def _entries(
     recorded &= (kinds.alive | kinds.dead | kinds.unknown | kinds.unseen)[after]
     followed, died = visits.one_step[visit], recorded & kinds.dead[after]
     at = seen[followed]
-    entries = judge_entries(records, at, records.census[at], ~recorded[followed], died[followed])
+    back = np.diff(records.individual[seen], append=-1) == 0
+    fates = (flags[followed] for flags in (~recorded, died, back))
+    entries = judge_entries(records, at, records.census[at], *fates)
     return entries, followed & ~recorded
 
 
@@ -385,15 +384,6 @@ def _note_detection(records: CensusRows, overlooked: int, found: int) -> None:
             f"Individuals found again count as alive during {counted(overlooked, 'absence')}, "
             f"which is {share:.0%} of the times that one was known to be there.",
         )
-        if share > _MANY_OVERLOOKED:
-            records.ledger.note(
-                "overlooked",
-                f"Detection probability is not estimated, though {share:.0%} of those known to be "
-                "alive were missed. If they were only overlooked, survival may be too low: fit "
-                "with detection=True, a mark-recapture model. If they were dormant, the life "
-                "cycle needs a stage for that as its unseen_stage.",
-                serious=True,
-            )
 
 
 def _note_fates(records: CensusRows, visits: Visits, rows: pd.DataFrame, lost_after: int) -> None:

@@ -191,7 +191,7 @@ class CensusReplay:
             "newcomers": (unmarked, f"{counted(arrivals, 'newcomer')} were not marked as recruits"),
             "births": (
                 (found - born) * self._whole,
-                f"{counted(max(found, 0), 'recruit')} were found for {born:,.0f} expected",
+                f"{counted(max(found, 0), 'new individual')} were found for {born:,.0f} expected",
             ),
             "losses": (
                 -lost,

@@ -91,7 +91,7 @@ def gather(
             cautions = check_support(grid, name or census.source)
             groups[name] = replace(design, grid=grid, notes=design.notes + cautions, sharing=[])
     notes += [
-        *census_notes(census, records.cycle, by),
+        *census_notes(census, by),
         *records.notes,
         *_pooling_notes(census, usable, (*by, *random)),
     ]

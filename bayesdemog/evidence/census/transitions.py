@@ -316,9 +316,7 @@ def _unlike(records: StagedTransitions, rows: Flags) -> bool:
     return bool(share > 0.25 or (apart * share > 0.01 and apart > 3 * np.sqrt(variance / n)))
 
 
-def census_notes(census: Census, cycle: LifeCycle, by: Sequence[str] = ()) -> list[Note]:
-    """The notes of a census, less those whose advice the life cycle or the groups have taken."""
-    answered = {"overlooked"} if cycle.unseen_stage else set()
-    if any(SPECIES.fullmatch(fold_name(name)) for name in by):
-        answered.add("several-species")
-    return [note for note in census.notes if note.code not in answered]
+def census_notes(census: Census, by: Sequence[str] = ()) -> list[Note]:
+    """The notes of a census, less those whose advice the groups have taken."""
+    apart = any(SPECIES.fullmatch(fold_name(name)) for name in by)
+    return [note for note in census.notes if not (apart and note.code == "several-species")]
