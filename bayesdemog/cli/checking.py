@@ -14,7 +14,7 @@ from bayesdemog.cli.model_file.toml_text import assignment
 from bayesdemog.cli.model_file.wording import reworded, reworded_notes
 from bayesdemog.cli.terminal import bullet, show_notes
 from bayesdemog.core.errors import InputError, Note
-from bayesdemog.evidence.census.transitions import StagedTransitions, census_notes
+from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.words import describe
 from bayesdemog.tables.sources import require_file
 
@@ -86,7 +86,7 @@ def _show_audit(
         audit.stages = _stage_counts(records)
     print(audit)
     listed = {fault.code for fault in census.detail.faults}
-    own = census_notes(census, records.cycle) if records else census.notes
+    own = census.notes
     own = [note for note in own if note.code not in listed]
     every = [*own, *(records.notes if records else ()), *notes]
     show_notes(reworded_notes((note for note in every if note.code not in answered), census))

@@ -149,7 +149,7 @@ def _try_out(text: str, out: Path, needed: list[str]) -> tuple[list[Note], str]:
     records = model.classify(tally=not needed)
     notes = model.census.notes if model.census else []
     if records is not None:
-        notes = [*census_notes(records.census, records.cycle), *records.notes]
+        notes = [*census_notes(records.census), *records.notes]
     serious = reworded_notes(dict.fromkeys(note for note in notes if note.serious), model.census)
     try:
         document.refuse_if_faulty()
