@@ -54,7 +54,7 @@ def quick_fit(census, cycle, **options):
 
 def plain(census, cycle):
     """The matrices of plain counts."""
-    return quick_fit(census, cycle, draws=2, candidates="separate").separate
+    return quick_fit(census, cycle, draws=2, candidates="separate", detection=False).separate
 
 
 def noted(result, words):

@@ -15,7 +15,6 @@ from bayesdemog.core.errors import InputError
 from bayesdemog.core.writing import Printable
 from bayesdemog.lifecycle.ages import AgeClasses
 from bayesdemog.lifecycle.crossing import Crossing
-from bayesdemog.lifecycle.display import life_cycle_blocks
 from bayesdemog.lifecycle.external import (
     Estimate,
     Rate,
@@ -28,7 +27,7 @@ from bayesdemog.lifecycle.layout import StageLayout
 from bayesdemog.lifecycle.reproduction import Reproduction
 from bayesdemog.lifecycle.sizes import SizeClasses
 from bayesdemog.lifecycle.variation import Correlations, checked_variation
-from bayesdemog.lifecycle.words import describe
+from bayesdemog.lifecycle.words import describe, life_cycle_blocks
 
 
 class Unstated(float):

@@ -109,8 +109,8 @@ def viability(
         Individuals: a sequence in stage order, a mapping (stages left out have none), or, with a
         fit, a `Census`, whose last count is used. Any number may be an `Estimate`, and one alone
         is a total in the stable distribution. With several sites, it may map each to its numbers.
-        A start below the threshold is judged from when it first reaches it, and is lost if it
-        never does.
+        Where individuals are added, a start below the threshold is judged from when it first
+        reaches it, and is lost if it never does.
         For a fit with counts, its census or ``"estimated"`` gives each draw's last true numbers.
     years
         The horizon in years, whatever the length of a step. There may be up to 10,000, and up to

@@ -41,7 +41,8 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
     judged = "that of never reaching it, or of falling below it again"
     if whole:
         text = f"The start ({totals.sum():g}) is already below the threshold ({plan.threshold:g})"
-        text += f", so the risk is {judged}."
+        later = ". Only later censuses count, so runs that rise above it at once are not lost."
+        text += f", so the risk is {judged}." if plan.releases else later
         yield Note(text, serious=not plan.releases, code="start-below-threshold")
     if len(names) > 1 and low.any():
         text = f"Some sites start below their threshold ({listing(names[low])}), so their risk is"

@@ -189,7 +189,8 @@ def _open_population(fit: Posterior) -> list[str]:
     if fit.abundance is None:
         return []
     growth, opened = realised_growth(fit).values, bool(fit.options.immigration)
-    lines = ["Realised λ" + _finding(growth, fit.headline.step, verdict=opened)]
+    verdict = opened and not gap_words(fit, {})
+    lines = ["Realised λ" + _finding(growth, fit.headline.step, verdict=verdict)]
     if opened:
         lines.append(f"Immigrants a step = {_interval(fit.rates['immigration'].values, 1)}")
     return lines
@@ -239,6 +240,7 @@ def _replay_lines(fit: Posterior) -> list[str]:
     """The totals seen and replayed: at a few times or, with groups, at each one's last."""
     if (table := fit.replay) is None:
         return []
+    table = table.dropna(subset="seen")
     if groups := list(table.columns[: table.columns.get_loc("time")]):
         table = table.groupby(groups, sort=False).tail(1).iloc[:_MOST_TOTALS]
     else:

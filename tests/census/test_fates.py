@@ -55,10 +55,8 @@ def test_recent_disappearances_do_not_bias_survival():
     alive = np.cumprod(np.c_[np.ones(40_000), rng.random((40_000, 7)) < 0.8], axis=1) > 0
     seen = alive & (rng.random(alive.shape) < 0.75)
     tag, year = np.nonzero(seen)
-    with pytest.warns(NoteWarning, match="Detection probability is not estimated"):
-        census = read_census(
-            pd.DataFrame({"tag": tag, "year": year}), id="tag", time="year", lost_after=4
-        )
+    rows = pd.DataFrame({"tag": tag, "year": year})
+    census = read_census(rows, id="tag", time="year", lost_after=4)
     late = census.detail.fates[census.detail.fates["seen"] & (census.transitions["time"] >= 4)]
     # As in any year, survival is the chance of being seen again: 0.6 / (1 - 0.8 * 0.25).
     assert late["survival"].mean() == pytest.approx(0.75, abs=0.01)

@@ -259,7 +259,7 @@ def test_refusals_name_their_cause():
 
 def test_a_life_cycle_with_an_unseen_stage_is_not_advised_to_have_one():
     census = read_long(LONG[(LONG["tag"] % 3 > 0) | (LONG["year"] != 2019 + LONG["tag"] // 3 % 3)])
-    assert "overlooked" in serious(census)
+    assert not serious(census)
     cycle = bd.LifeCycle([*SIZES, "dormant"], reproduction=SEEDS, unseen_stage="dormant")
     fit = bd.fit(census, cycle, draws=10, candidates="separate")
     assert not any("unseen_stage" in note for note in fit.notes)

@@ -9,6 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.cli.model_file.wording import reworded_notes
+from bayesdemog.report.headline import long_run_growth
 
 QUICK = ("--draws", 200)
 
@@ -40,7 +41,7 @@ def test_json_is_the_fit_that_python_gives(run, examples):
     content, growth = strict(result.out), bd.growth_rate(fit).values
     found = [content["growth_rate"][key] for key in ("lower", "median", "upper")]
     assert found == pytest.approx(np.quantile(growth, [0.025, 0.5, 0.975]), abs=1e-12)
-    assert content["probability_of_decline"] == (growth < 1).mean()
+    assert content["probability_of_decline"] == (long_run_growth(fit) < 1).mean()
     assert (content["notes"], content["seed"], result.err) == (reworded_notes(fit.notes), 7, "")
 
 
@@ -127,7 +128,7 @@ def test_an_ascii_console_gets_every_note_once(edited):
     path = edited(more='[rates]\n"relevé" = 1')
     done = python("-m", "bayesdemog", "fit", path, *QUICK, PYTHONIOENCODING="ascii")
     assert (done.returncode, done.stderr) == (0, b"")
-    assert done.stdout.startswith(b"lambda = 0.9")
+    assert done.stdout.startswith(b"Long-run lambda = 0.9")
     assert done.stdout.count(rb"relev\xe9") == 1
 
 

@@ -169,7 +169,7 @@ def test_a_fit_prints_on_a_windows_console(examples):
     fit = read_model(examples / "orchid.toml", draws=20).fit()
     with contextlib.redirect_stdout(stream := io.TextIOWrapper(io.BytesIO(), "cp1252")):
         print(fit, fit.matrices, fit.census, fit.life_cycle, flush=True)
-    assert stream.buffer.getvalue().startswith(b"lambda = 0.9")
+    assert stream.buffer.getvalue().startswith(b"Long-run lambda = 0.9")
 
 
 @pytest.mark.parametrize(
@@ -201,7 +201,7 @@ def test_commands_speak_in_keys_and_the_user_s_columns(run, tmp_path, brief):
         '[life_cycle]\nstages = [{ column = "h", breaks = [0, 3, 9] }]\n'
     )
     said = run("fit", model, "--out", tmp_path / "out", *QUICK).words
-    assert 'random = ["time"]' in said and not re.search(r"\w=", said)
+    assert "more notes" in said and not re.search(r"\w=", said)
     assert "random = " in (tmp_path / "out" / "notes.csv").read_text(encoding="utf-8")
     for cell in "50", "5cm":
         census.write_text(f"y,h,later\n1,2,3\n1,3,{cell}\n")

@@ -194,6 +194,7 @@ def test_two_size_blocks(table, twins):
     census = bd.read_transitions(rows, after=after, dead={"alive": 0})
     second = bd.SizeClasses("size" if twins else "area", n=10, spacing="even", where="kind == 1")
     stages = [bd.SizeClasses("size", n=10, spacing="even", where="kind == 0", entry=4), second]
+    stages = [replace(classes, within="measured") for classes in stages]
     cycle = bd.LifeCycle(stages, reproduction=[breeding({"size": 0.1})])
     fit = ipm(census, cycle, evaluate="observed")
     assert_whole_columns(fit)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
+from bayesdemog.lifecycle.dormancy import as_counted
 from tests import real
 from tests.builders import (
     INF,
@@ -36,14 +37,12 @@ def growth(fit):
     return interval(bd.growth_rate(fit.headline))
 
 
-def test_even_classes_that_inflate_the_lichen_are_told_with_breaks_that_do(shared):
-    census, cycle = real.lichen(shared, spacing="even")
-    fit = quick_fit(census, cycle)
-    told = note(fit, "coarse-classes")
-    assert growth(fit)[0] > 1.05 and told.serious and "too high" in told
-    breaks = [float(x) for x in re.search(r"breaks=\[(.*?)\]", told)[1].split(",")]
-    mended = quick_fit(*real.lichen(shared, n=None, breaks=breaks))
-    assert 0.98 < growth(mended)[1] < 1.04 and not note(mended, "coarse-classes")
+def test_even_classes_do_not_inflate_the_lichen(shared):
+    """Its published λ is 1.01 (0.99 to 1.04)."""
+    fit = quick_fit(*real.lichen(shared, spacing="even"))
+    assert growth(fit)[0] < 1.01 < growth(fit)[2] and "too high" in note(fit, "coarse-classes")
+    assert not any(told.serious for told in fit.notes)
+    assert growth(quick_fit(*real.lichen(shared, spacing="even", within="measured")))[0] > 1.05
 
 
 def test_classes_left_to_the_data_give_the_lichens_published_growth(shared):
@@ -86,6 +85,7 @@ def test_lathyrus_is_as_dormant_whether_that_is_inferred_or_recorded(shared):
     inferred, recorded = (quick_fit(*real.lathyrus(shared, recorded=r)) for r in (False, True))
     for fit in inferred, recorded:
         counts, U = fit.counts, fit.separate.U.values
+        U = as_counted(fit.blueprint, U, U)
         survivors = (counts["individuals"] - counts["deaths"]).to_numpy()[:5]
         entry = U[5, :5] / U[:, :5].sum(axis=0)
         assert entry @ survivors / survivors.sum() == pytest.approx(202 / 2194, abs=0.003)

@@ -127,7 +127,12 @@ def test_uncertainty_is_credited_to_survival_or_to_a_doubtful_duration():
 
 def test_survival_from_a_census_sets_the_moves_and_a_contradiction_is_told():
     adults = ("adult", "adult", 90, 1), ("adult", "dead", 10, 1)
-    cycle = named_cycle(["young", "adult"], breeding({"young": 0.3}), durations={"young": 3})
+    cycle = named_cycle(
+        ["young", "adult"],
+        breeding({"young": 0.3}),
+        durations={"young": 3},
+        duration_form="stationary",
+    )
     for moved, told in (17, False), (60, True):
         young = ("young", "young", 80 - moved), ("young", "adult", moved), ("young", "dead", 20)
         fit = quick_fit(named_census(*young, *adults), cycle)

@@ -57,7 +57,7 @@ def test_those_who_enter_an_unfollowed_stage_come_out_of_the_apparent_deaths():
 
 def test_an_entry_that_the_census_contradicts_is_told():
     notes = quick_fit(census(), cycle(0.5)).notes
-    assert [note for note in notes if note.code == "moves-contradicted" and "12 of 100" in note]
+    assert [note for note in notes if note.code == "given-contradicted" and "0.12" in note]
 
 
 @pytest.mark.parametrize("method", ["stages", "continuous"])

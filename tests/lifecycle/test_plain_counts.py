@@ -41,7 +41,7 @@ def test_not_seen_is_not_dead():
         "c": ["on", "dead"],
         "d": [None, "on", "on"],
     }
-    fit = quick_fit(long_census(histories), named_cycle(["on"]))
+    fit = quick_fit(long_census(histories), named_cycle(["on"]), detection=False)
     assert fit.separate.U.item() == pytest.approx(5 / 6)
     assert noted(fit, "unseen but alive")
 
@@ -210,9 +210,10 @@ def test_the_unseen_are_dormant_and_survive_like_their_neighbour():
     histories = {i: ["up"] * 4 for i in range(4)}
     histories |= {4: ["up", None, None, "up"], 5: ["up", None, "up", "dead"]}
     cycle = named_cycle(["up", "dormant"], unseen_stage="dormant")
-    with pytest.warns(bd.NoteWarning, match="1 by construction"):
-        fit = quick_fit(long_census(histories), cycle)
-    assert_allclose(fit.separate.U, np.array([[12 / 14, 2 / 3], [2 / 14, 1 / 3]]) * 14 / 15)
+    U = plain(long_census(histories), cycle).U.values
+    assert U[:, 0].sum() == pytest.approx(U[:, 1].sum())
+    # The matrix gives what was seen: 12 of 15 stayed up, and 2 of 15 came back after a gap.
+    assert_allclose([U[0, 0], U[1, 1], U[1, 0] * U[0, 1]], [12 / 15, 1 / 3, 2 / 15 * 2 / 3])
 
 
 def test_impossible_moves_are_zero_in_every_draw_or_refused_if_seen():
@@ -289,7 +290,8 @@ def test_unseen_and_found_dead_died_in_the_first_interval_in_any_layout():
     )
     for census in (long_census(dict(enumerate(lives))), pairs):
         U = plain(census, named_cycle(["up", "dormant"], unseen_stage="dormant")).U
-        assert_allclose(U.sum("to_stage"), 42 / 46)
+        U = U.values
+        assert U[0, 0] + U[1, 0] * U[0, 1] / (1 - U[1, 1]) == pytest.approx(42 / 46)
 
 
 @pytest.mark.parametrize("column", ["young", "young_next"])

@@ -158,10 +158,14 @@ def test_a_fit_with_years_leads_with_long_run_growth(tmp_path):
     assert (tmp_path / "report.html").read_text("utf-8").count("The best estimate is") == 1
 
 
-def test_a_pooled_fit_says_when_its_years_clearly_differ():
-    assert "years-differ" in codes(fitted(Population(sd=(0.9, 0.3, 0.4, 0.5)), 6))
-    alike = Population(sd=(0, 0, 0, 0), size=60)
-    assert not any("years-differ" in codes(fitted(alike, 6, seed)) for seed in range(10))
+def test_a_pooled_fit_has_the_verdict_of_one_with_year_effects():
+    fit = fitted(Population(sd=(0.5, 0.3, 0.4, 0.5)), 10)
+    with_years = bd.fit(fit.census, fit.life_cycle, random="time", draws=400, seed=1)
+    ours, theirs = (f.summary().loc["stochastic_growth_rate"] for f in (fit, with_years))
+    assert abs(ours["median"] - theirs["median"]) < 0.5 * theirs["sd"]
+    assert ours["upper"] - ours["lower"] == pytest.approx(
+        theirs["upper"] - theirs["lower"], rel=0.4
+    )
 
 
 def test_the_number_of_runs_has_a_limit(crowded):

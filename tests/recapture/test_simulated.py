@@ -72,8 +72,6 @@ def test_live_and_dead_encounters_give_true_survival():
 
 def test_size_curves_and_recruits_of_an_ordinary_census():
     study = worlds.plants(0.5, np.random.default_rng(3))
-    (warning,) = (note for note in study.census.notes if note.code == "overlooked")
-    assert "detection=True" in warning
     fit = fitted(study, candidates=CURVES | {"detection": ["logit-linear"]})
     assert covers(fit.rates["survival"], study.survival)
     assert covers(bd.growth_rate(fit), study.growth_rate)

@@ -102,10 +102,10 @@ def test_an_interval_across_one_cannot_tell(one_stage):
     assert Page(fit._repr_html_()).text.startswith("We cannot tell")
 
 
-def test_given_rates_claim_no_interval_and_ties_are_named(odd_fit, report):
+def test_given_rates_claim_no_interval_and_ties_are_named(report):
     known = {ODD: {"_adult": 0.5}, "_adult": {"_adult": 0.5}}
     cycle = named_cycle([ODD, "_adult"], breeding({ODD: 1}, count={"_adult": 2}), known=known)
-    text = report(quick_fit(odd_fit.census, cycle)).text
+    text = report(quick_fit(None, cycle)).text
     assert "taken as exact, mean a rise of 28.1% a year" in text  # λ² = λ/2 + 1
     assert "equally" in text and "sure that" not in text
 

@@ -231,7 +231,7 @@ def check_recruits(
                 f'λ are too high: add a limit on "{second}" to the condition for recruits.'
             )
             # Where growth is slow, half the survivors are hardly larger than recruits.
-            clear = young > max(np.quantile(after, 0.75), reached, 2 * np.nanquantile(young, 0.25))
+            clear = large & (young > 3 * np.nanquantile(young, 0.25))
             serious = bool(clear.sum() >= max(3, len(young) / 100))
             rows, reason = records.row[born[large]], f'recruits with a large "{first}"'
             report = records.ledger.fault if serious else records.ledger.remark

@@ -159,7 +159,8 @@ class CensusReplay:
             scatter = ((found - born * found.sum() / max(born.sum(), 1e-9)) ** 2).sum()
             years = max(scatter, _YEARLY_BIRTHS**2 * (born**2).sum() / np.sqrt(len(born)))
             variance += self._born.sum(axis=1).var() + born.sum() + years
-        if fit.joint or fit.life_cycle.layout.known_survival:
+        layout = fit.life_cycle.layout
+        if fit.joint or layout.known_survival or self._visible[~layout.followed].any():
             variance += self._expected.sum(axis=1).var() + self._chance().sum()
         return float(variance)
 

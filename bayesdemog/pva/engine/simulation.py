@@ -101,7 +101,8 @@ def simulate(plan: Plan, executor: Any = None, *, progress: bool = True) -> list
     total = plan.environment.draws * plan.runs_per_draw
     done: list[list[Outcome]] = []
     waiting: deque[Any] = deque()
-    ahead, below = 4 * threads or _AHEAD, plan.starts_below
+    ahead, (whole, low) = 4 * threads or _AHEAD, plan.starts_below
+    below = whole and plan.releases, low
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar("Simulating", total, show=progress))
         if threads:

@@ -20,7 +20,7 @@ from bayesdemog.core.blocks import (
 )
 from bayesdemog.core.errors import InputError, Note, counted, failures
 from bayesdemog.estimation.review.replay import DISAGREE
-from bayesdemog.lifecycle.display import life_cycle_blocks
+from bayesdemog.lifecycle.words import life_cycle_blocks
 from bayesdemog.matrices.display import MOST_TABULATED, matrix_tables
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.report import subjects

@@ -13,7 +13,7 @@ from bayesdemog.report.plots.canvas import BLUE, INK
 def draw_numbers(fit: Posterior, *, ax: Axes | None) -> Axes:
     """The totals or counts, over those of the model. Groups are added up."""
     assert fit.replay is not None
-    table = fit.replay.groupby("time")[["seen", "expected", "lower", "upper"]].sum()
+    table = fit.replay.groupby("time")[["seen", "expected", "lower", "upper"]].sum(min_count=1)
     ax, times = canvas.axes(ax, 2.8), table.index
     band = ax.fill_between(times, table["lower"], table["upper"], color=BLUE, alpha=0.25, lw=0)
     (line,) = ax.plot(times, table["expected"], color=BLUE)
