@@ -59,3 +59,43 @@ def plain(census, cycle):
 
 def noted(result, words):
     return any(words in note for note in result.notes)
+
+
+def adults(survival, births, *, size=300, seed=1, unmarked=0.0, deaths=True):
+    """A long table of one stage, with a survival for each interval and births per individual."""
+    rng, alive = np.random.default_rng(seed), np.arange(size)
+    parts, tags = [pd.DataFrame({"tag": alive, "year": 2000, "status": "old"})], size
+    for year, (s, b) in enumerate(np.broadcast(survival, births), start=2001):
+        lived, new = rng.random(len(alive)) < s, tags + np.arange(rng.poisson(b * len(alive)))
+        status = (
+            np.where(lived, "old", "dead"),
+            np.where(rng.random(len(new)) < unmarked, "old", "new"),
+        )
+        parts.append(
+            pd.DataFrame({"tag": np.append(alive, new), "year": year, "status": np.hstack(status)})
+        )
+        alive, tags = np.append(alive[lived], new), tags + len(new)
+    table = pd.concat(parts, ignore_index=True)
+    return table if deaths else table[table["status"] != "dead"]
+
+
+def adult_census(table, **options):
+    codes = {"dead": "dead", "recruits": "new"}
+    codes = {
+        key: {"status": word} for key, word in codes.items() if (table["status"] == word).any()
+    }
+    return bd.read_census(table, id="tag", time="year", **codes, **options)
+
+
+def adult_cycle(births=None, **options):
+    """With births that are given, or else estimated from the recruits."""
+    path = (
+        breeding("recruits", count=None)
+        if births is None
+        else breeding({"adult": 1}, count={"adult": births})
+    )
+    return bd.LifeCycle(["adult"], reproduction=[path], **options)
+
+
+def serious_codes(result):
+    return {note.code for note in result.notes if note.serious}

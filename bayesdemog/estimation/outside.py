@@ -1,19 +1,21 @@
 """Rates from other studies that the census also informs: combined with it, or told to conflict."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import betainc, betaincinv
 
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.core.errors import Note
+from bayesdemog.core.errors import InputError, Note
 from bayesdemog.estimation.averaging import RateFit
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.inference.averaging import Draws
+from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.lifecycle.external import Estimate, ExternalRates, Rate, Source, Trial
+from bayesdemog.posterior.core import Posterior
 
 _PRIOR_WORTH = 2.0  # individuals, in a posterior from the census alone
 _NEIGHBOURS = 0.03  # the share of draws, on each side, that stand for one value
@@ -41,6 +43,10 @@ class Worth:
             return cls((counts[outcome] + 1 / (len(counts) + 1)) / (rate.n + 1), rate.n + 1)
         return cls.of(rate.mean, rate.se**2) if isinstance(rate, Estimate) else cls(rate, 1e12)
 
+    @property
+    def exact(self) -> bool:
+        return self.n > 1e9
+
     def __add__(self, other: "Worth") -> "Worth":
         n = self.n + other.n
         return Worth((self.mean * self.n + other.mean * other.n) / n, n)
@@ -53,12 +59,12 @@ class Worth:
 
     def conflicts(self, seen: "Worth") -> bool:
         """Whether it is unlikely that both are of one rate."""
-        values = self.like(np.arange(400.0)) if self.n < 1e9 else np.array([self.mean])
+        values = self.like(np.arange(400.0)) if not self.exact else np.array([self.mean])
         below = betainc(seen.mean * seen.n + 0.5, (1 - seen.mean) * seen.n + 0.5, values).mean()
         chance, apart = 2 * min(below, 1 - below), abs(self.mean - seen.mean)
         return bool(
             apart > _NEAR
-            and chance < (_LIKELY if apart > _FAR and seen.n > 30 and self.n < 1e9 else _CLEAR)
+            and chance < (_LIKELY if apart > _FAR and seen.n > 30 and not self.exact else _CLEAR)
         )
 
 
@@ -119,7 +125,7 @@ def combine_counted(
         spread = rate.process_sd**2 / years if isinstance(rate, Estimate) else 0.0
         given = Worth.given(rate, outcome)
         seen = Worth(mean, 1 / (1 / n + spread / max(given.mean * (1 - given.mean), 1e-9)))
-        if isinstance(rate, Source) and given.n < 1e9:
+        if isinstance(rate, Source) and not given.exact:
             draws = external.draws[rate][outcome]
             draws[:] = (
                 (Worth.of(draws.mean(), draws.var()) + seen).like(draws)
@@ -130,17 +136,54 @@ def combine_counted(
     return notes
 
 
+def fixed_notes(
+    records: StagedTransitions, design: Design, refit: Callable[[LifeCycle], Posterior]
+) -> list[Note]:
+    """Set each fixed survival against a ``refit`` that estimates it, where some were missed."""
+    cycle, layout = records.cycle, records.cycle.layout
+    stages = [stage for stage in _unfitted(design) if (records.start.stage == stage).any()]
+    if not stages:
+        return []
+    kept = {layout.names[j]: rate for j, rate in layout.known_survival.items() if j not in stages}
+    try:
+        survival = refit(replace(cycle, known_survival=kept)).rates["survival"].values
+    except InputError:  # the census cannot do without the given rate
+        return []
+    notes = []
+    for stage in stages:
+        rate, draws = layout.known_survival[stage], survival[:, stage]
+        seen = Worth.of(draws.mean(), draws.var() + getattr(rate, "process_sd", 0) ** 2)
+        notes.append(
+            _note(f'survival of "{layout.names[stage]}"', rate, Worth.given(rate), seen, kept=True)
+        )
+    return notes
+
+
+def _unfitted(design: Design) -> list[int]:
+    """The stages whose given survival takes nothing from the census."""
+    slots = [slot for key, slot in design.blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
+    fitted, layout = (
+        {stage for slot in slots for stage in slot.stages},
+        design.blueprint.cycle.layout,
+    )
+    # With an unseen stage, some of the deaths that are counted belong to that.
+    return [stage for stage in layout.known_survival if stage not in fitted and not layout.unseen]
+
+
 def _counted(
     records: StagedTransitions, design: Design
 ) -> Iterator[tuple[str, Rate, int, Flags, Array]]:
     """Each such rate in words, its source and outcome, its rows, and what happened in them."""
     layout, survival, end = records.cycle.layout, records.survival, records.end.stage
-    slots = [slot for key, slot in design.blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
-    fitted = {stage for slot in slots for stage in slot.stages}
-    for stage, rate in layout.known_survival.items():
-        if stage not in fitted and layout.unseen is None:
-            tried = (records.at_risk.stage == stage) & ~np.isnan(survival)
-            yield f'survival of "{layout.names[stage]}"', rate, 0, tried, survival
+    for stage in _unfitted(design):
+        tried = (records.at_risk.stage == stage) & ~np.isnan(survival)
+        yield (
+            f'survival of "{layout.names[stage]}"',
+            layout.known_survival[stage],
+            0,
+            tried,
+            survival,
+        )
     for stage, shares in layout.known_moves.items():
         tried = (records.start.stage == stage) & ((survival == 0) | (survival == 1) & (end >= 0))
         for at, target in enumerate(ExternalRates().shares(shares)):
@@ -151,15 +194,15 @@ def _counted(
                 yield what, *source, tried, np.isin(end, to).astype(float)
 
 
-def _note(what: str, rate: Rate, given: Worth, seen: Worth) -> Note:
+def _note(what: str, rate: Rate, given: Worth, seen: Worth, *, kept: bool = False) -> Note:
     text = f"The {what} was given as {rate}, and the census alone gives {seen.mean:.2f}. "
-    if exact := given.n >= 1e9:
-        text += (
-            "The fit keeps the given rate. With its error, as an Estimate, they would be combined."
-        )
-    else:
-        text += f"Together they give {(given + seen).mean:.2f}."
+    kept |= given.exact
+    text += (
+        "The fit keeps the given rate."
+        if kept
+        else f"Together they give {(given + seen).mean:.2f}."
+    )
     if given.conflicts(seen):
         text += " They conflict, so check that both are of the same stage, step and population."
         return Note(text, serious=True, code="given-contradicted")
-    return Note(text, code="given-kept" if exact else "given-combined")
+    return Note(text, code="given-kept" if kept else "given-combined")

@@ -19,7 +19,7 @@ from bayesdemog.estimation.joint.integration import integrated
 from bayesdemog.estimation.joint.scope import detection_notes, is_joint, with_chances
 from bayesdemog.estimation.literature import without_census
 from bayesdemog.estimation.lost import find_lost, lost_notes, widen
-from bayesdemog.estimation.outside import combine_counted
+from bayesdemog.estimation.outside import combine_counted, fixed_notes
 from bayesdemog.estimation.review.checks import (
     damping_notes,
     deathless_notes,
@@ -34,7 +34,12 @@ from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.entries import with_entries
 from bayesdemog.evidence.census.gathering import Evidence, gather
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
-from bayesdemog.evidence.recapture.following import follow, with_only_stage, with_studies
+from bayesdemog.evidence.recapture.following import (
+    always_found,
+    follow,
+    with_only_stage,
+    with_studies,
+)
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.external import ExternalRates
@@ -91,7 +96,7 @@ def _without_counts(
     fits = _fit_designs(evidence, options, executor, progress)
     rng = stream(options.seed, whole.fingerprint(), "outside")
     external, notes = staged.cycle.layout.draw_external(options.draws, rng)
-    notes += [] if joint else combine_counted(staged, whole, external)
+    notes += _given_notes(staged, whole, external, options)
     notes += stated_notes(staged.cycle, external, rng)
     notes += [*evidence.notes, *(kernel_notes(whole, fits[""]) if continuous else ())]
     notes += scope_notes(staged.cycle, options)
@@ -130,6 +135,17 @@ def _without_counts(
     result = replace(result, notes=notes, census=census, blueprint=whole.blueprint)
     result.departures = correction.undoing if correction else None
     return reviewed(with_whole_year(result), evidence, fits).settled()
+
+
+def _given_notes(
+    staged: StagedTransitions, whole: Design, external: ExternalRates, options: Options
+) -> list[Note]:
+    """Set the given rates that no tally estimates against the census."""
+    if not options.detection or always_found(staged.census):
+        return combine_counted(staged, whole, external)
+    plain = replace(options, draws=200, sampler="auto", by=(), random=(), covariates=())
+    rest = {"options": plain, "executor": "serial", "progress": False}
+    return fixed_notes(staged, whole, partial(_without_counts, staged.census, **rest))
 
 
 def _fit_designs(

@@ -136,7 +136,8 @@ def _moves(
         for j in np.flatnonzero(records.cycle.layout.followed).tolist():
             rows = (records.start.stage == j) & (end >= 0) & (group >= 0)
             chance = sum(_rate(fit, "growth", i, j) for i in stages[np.sign(stages - j) == way])
-            if rows.any() and isinstance(chance, np.ndarray) and chance.any():
+            hidden = records.cycle.layout.names[j] == records.cycle.unseen_stage
+            if rows.any() and not hidden and isinstance(chance, np.ndarray) and chance.any():
                 trials = _by_group(group, rows, lived, chance.shape[1])
                 observed = lived[rows & (np.sign(end - j) == way)].sum()
                 yield what, j, observed, _successes(trials, chance, rng)

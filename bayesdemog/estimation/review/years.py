@@ -105,11 +105,19 @@ class Years:
         return [Note(text, serious=True, code="last-census")]
 
     def odd_time(self) -> float | None:
-        """The start of an interval that is unlike all the others, if there is one."""
-        mean = self.regressed()
+        """The start of an interval that is unlike all the others, if there is one.
+
+        The last is suspect beforehand, since no later census can correct it.
+        """
+        mean, at = self.regressed(), np.arange(len(self.times))
         spread = np.sqrt(self.errors.diagonal() + mean.weight @ mean.sd**2)
-        odd = np.arange(len(spread)) == (np.abs(self.values - mean.estimate) / spread).argmax()
-        return self.times[odd][0] if self.regressed(odd * 1.0).p * len(odd) < _ODD else None
+        furthest = (np.abs(self.values - mean.estimate) / spread).argmax()
+        looks = 2 if furthest == at[-1] else len(at)
+        return (
+            self.times[furthest]
+            if self.regressed((at == furthest) * 1.0).p * looks < _ODD
+            else None
+        )
 
     def _verdict(self, among: Flags) -> tuple[float, float, int]:
         """Long-run log λ from some intervals, its error, and its sign if that is sure."""
