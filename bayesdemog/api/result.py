@@ -46,6 +46,9 @@ class Fit(Posterior, Printable):
     parameters
         Each curve parameter's maximum-likelihood ``estimate`` and its normal prior. Curves are in
         ``x = (scaled size − size_centre) / size_spread``.
+    replay
+        By ``time``, the total ``seen`` and that ``expected`` by the model, with ``lower`` and
+        ``upper``. ``gap`` says how they disagree, if they do. None with no census.
     counts
         Sample sizes by stage.
     notes
@@ -67,10 +70,10 @@ class Fit(Posterior, Printable):
     def summary(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Headline quantities, λ first, with equal-tailed intervals. Times are in steps.
 
-        With year effects or a ``process_sd`` they are the typical year's, and
-        ``stochastic_growth_rate`` is added. With counts, ``growth_rate`` is that of the local
-        rates, and ``realised_growth_rate`` that of the estimated numbers, from the first count to
-        the last.
+        ``stochastic_growth_rate`` is the verdict's long-run growth, where there are three intervals
+        or more, or a ``process_sd``. The others are those of the years studied or, with year
+        effects, of the typical year. With counts, ``growth_rate`` is that of the local rates, and
+        ``realised_growth_rate`` is the trend of the estimated numbers.
         """
         return headline.summary(self, self.headline, prob)
 

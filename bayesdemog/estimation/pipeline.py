@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog.census import Census
-from bayesdemog.core.errors import InputError
+from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import progress_bar, run_jobs, stream
 from bayesdemog.estimation.coarseness.classes import classified
 from bayesdemog.estimation.coarseness.correction import class_correction
@@ -144,8 +144,8 @@ def _given_notes(
     if not options.detection or always_found(staged.census):
         return combine_counted(staged, whole, external)
     plain = replace(options, draws=200, sampler="auto", by=(), random=(), covariates=())
-    rest = {"options": plain, "executor": "serial", "progress": False}
-    return fixed_notes(staged, whole, partial(_without_counts, staged.census, **rest))
+    refit = partial(_without_counts, staged.census, options=plain, executor=None, progress=False)
+    return fixed_notes(staged, whole, refit)
 
 
 def _fit_designs(

@@ -63,7 +63,7 @@ def test_deaths_in_dormancy_count_once(sightings, known):
     path = breeding({"green": 1}, count={"green": BIRTHS})
     cycle = named_cycle(["green", "dormant"], path, unseen_stage="dormant", known_survival=known)
     fit = quick_fit(bd.read_census(sightings, id="tag", time="year"), cycle)
-    truth = np.linalg.eigvals(DORMANT + [[BIRTHS, 0], [0, 0]]).max()
+    truth = np.linalg.eigvals(DORMANT + np.diag([BIRTHS, 0])).max()
     assert interval(fit)[1] == pytest.approx(truth, abs=0.006) and not serious_codes(fit)
     assert not bd.predictive_check(fit)["misfit"].any()
     if known != {"dormant": 1}:

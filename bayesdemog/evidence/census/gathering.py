@@ -143,8 +143,8 @@ def _pooling_notes(census: Census, usable: Flags, apart: Sequence[str]) -> list[
             continue
         if (count := transitions[key][usable].nunique()) > 1:
             text = (
-                f"The fit pools {counted(count, unit)}, so it describes only the mean of those "
-                f'{kind}, not how {kind} differ. Use random=["{key}"] for that.'
+                f"The fit pools {counted(count, unit)}, so its rates are the mean of those "
+                f'{kind}, and do not show how {kind} differ. Use random=["{key}"] for that.'
             )
             notes.append(Note(text, code=f"pooled-{kind}"))
     return notes

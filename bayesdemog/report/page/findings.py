@@ -168,7 +168,7 @@ def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
 def scope(fit: Posterior) -> str:
     """The conditions under which the finding holds."""
     if fit.options.immigration:
-        return "The trend is that from the first count to the last, and includes the immigrants."
+        return "The trend is that of all the counts, and includes the immigrants."
     text = "This is the long-run trend if survival, growth and births stay as they were"
     words = {"time": "year", "site": "site"}
     if fit.census is None:
