@@ -13,7 +13,7 @@ from bayesdemog.census.display import census_blocks
 from bayesdemog.census.searches import RELEASE_COLUMNS
 from bayesdemog.core.arguments import within
 from bayesdemog.core.arrays import Array
-from bayesdemog.core.blocks import Items, notebook_html
+from bayesdemog.core.blocks import note_blocks, notebook_html
 from bayesdemog.core.errors import InputError, Note, counted, suggest
 from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
@@ -91,7 +91,7 @@ class Census(Printable):
         return rows[column].astype(np.int64) if column else pd.Series(1, rows.index, np.int64)
 
     def _repr_html_(self) -> str:
-        return notebook_html([*census_blocks(self), Items(self.notes)])
+        return notebook_html([*census_blocks(self), *note_blocks(self.notes)])
 
     def __repr__(self) -> str:
         rows, survived = self.transitions, self.transitions["survived"]

@@ -18,6 +18,7 @@ from bayesdemog.cli.model_file.wording import reworded, reworded_notes
 from bayesdemog.cli.terminal import WIDTH, bullet, show_notes, show_table
 from bayesdemog.core.blocks import Cell, Items, Table
 from bayesdemog.core.errors import Note, counted, failures, listing
+from bayesdemog.core.printing import note_lines
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva import Viability
 from bayesdemog.pva.display import (
@@ -27,9 +28,10 @@ from bayesdemog.pva.display import (
     site_blocks,
     spending_blocks,
 )
-from bayesdemog.report.headline import chance_words, matrix_summary, trend
+from bayesdemog.report.headline import chance_words, describe, matrix_summary, trend
 from bayesdemog.tables.files import write_table
 
+_WHERE = "the results that --out writes"
 _ALWAYS = "summary matrix matrix_parts elasticity stages notes"
 _OF_FITS = "rates candidates counts"
 # The tables that only some runs write, by the key that asks for them.
@@ -62,10 +64,11 @@ def all_notes(fit: Fit | Matrices, risk: Viability | None) -> list[Note]:
 
 
 def show(fit: Fit | Matrices, risk: Viability | None) -> None:
-    print(fit)
+    print(describe(fit, _WHERE) if isinstance(fit, Fit) else fit)
     if risk is not None:
         _show_ranking(risk)
-        show_notes((note for note in risk.notes if note not in fit.notes), "Notes on viability")
+        if notes := [note for note in dict.fromkeys(risk.notes) if note not in fit.notes]:
+            print("", "Notes on viability", *note_lines(notes, _WHERE), sep="\n")
         return
     if failures(fit.notes):
         return

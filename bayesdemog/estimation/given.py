@@ -53,7 +53,7 @@ def form_notes(blueprint: Blueprint, estimates: Estimates) -> list[Note]:
     )
     text = (
         "Moves follow from the durations as if numbers were steady, which gives a λ of "
-        f'{own:.3f} at the best estimates. The default, duration_form="stable", allows for the trend, as a '
+        f"{own:.3f} at the best estimates. The default form allows for the trend, as a "
         f"model with every age apart would, and gives {other:.3f}."
     )
     return [Note(text, code="duration-form")] if abs(own - other) > _MATTERS else []

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdemog.core.blocks import Items, alarm, notebook_html
+from bayesdemog.core.blocks import alarm, note_blocks, notebook_html
 from bayesdemog.core.errors import InputError, Note, failures, suggest, warn_serious
+from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
 from bayesdemog.matrices.checks import (
     among_the_living,
@@ -243,7 +244,7 @@ class Matrices(Printable):
         return part.assign_attrs(notes=failed) if failed else part
 
     def _repr_html_(self) -> str:
-        return notebook_html([*alarm(self.notes), *matrix_blocks(self.A), Items(self.notes)])
+        return notebook_html([*alarm(self.notes), *matrix_blocks(self.A), *note_blocks(self.notes)])
 
     def __repr__(self) -> str:
         A = self.A
@@ -253,7 +254,7 @@ class Matrices(Printable):
             table = A.mean(self.dims).to_pandas().rename_axis(index="to", columns="from")
             text = table.to_string(float_format="{:.3g}".format, max_rows=30, max_cols=15)
             lines += ["Mean of A:" if self.dims else "A:", text]
-        lines += [f"{'!' if note.serious else '-'} {note}" for note in self.notes]
+        lines += note_lines(self.notes, "its notes")
         return "\n".join(lines)
 
 

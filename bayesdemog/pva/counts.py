@@ -9,8 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from bayesdemog.core.arguments import between, refusal
-from bayesdemog.core.blocks import Items, notebook_html
+from bayesdemog.core.blocks import note_blocks, notebook_html
 from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
+from bayesdemog.core.printing import note_lines
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva.counting_error import draw_walk
@@ -33,7 +34,7 @@ class CountViability(Printable):
 
     def _repr_html_(self) -> str:
         blocks = count_blocks(self.curve, self.parameters, self.settings)
-        return notebook_html([*blocks, Items(self.notes)])
+        return notebook_html([*blocks, *note_blocks(self.notes)])
 
     def __repr__(self) -> str:
         last, settings = self.curve.iloc[-1], self.settings
@@ -44,7 +45,7 @@ class CountViability(Printable):
             f"{last['upper']:.3g}); {last['plug_in']:.3g} if the estimates were exact",
             self.parameters.to_string(float_format="{:.3g}".format),
         ]
-        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+        return "\n".join([*lines, *note_lines(self.notes, "its notes")])
 
 
 def count_viability(

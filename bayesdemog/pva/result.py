@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.core.blocks import Items, alarm, notebook_html, quietly, unique
+from bayesdemog.core.blocks import alarm, note_blocks, notebook_html, quietly, unique
 from bayesdemog.core.errors import InputError, Note, counted, warn_serious
+from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva import cautions, decision
 from bayesdemog.pva.criterion import CRITERIA, Assessor
@@ -396,7 +397,9 @@ class Viability(Printable):
         blocks = scenario_blocks(self.ranking, self.settings, self.risk_without_density)
         by_site = site_blocks(self.site_risk, self.ranking, self.settings)
         costs = spending_blocks(self.ranking, self.settings)
-        return notebook_html([*alarm(self.notes), *blocks, *by_site, *costs, Items(self.notes)])
+        return notebook_html(
+            [*alarm(self.notes), *blocks, *by_site, *costs, *note_blocks(self.notes)]
+        )
 
     def __repr__(self) -> str:
         settings, ranking = self.settings, self.ranking
@@ -427,7 +430,7 @@ class Viability(Printable):
             lines.append(
                 line + " information says which doubt matters." * bool(self._doubts.sources)
             )
-        notes = (f"{'!' if note.serious else '-'} {note}" for note in self.notes)
+        notes = note_lines(self.notes, "its notes")
         return "\n".join([*lines, *notes])
 
     def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:

@@ -121,8 +121,8 @@ def summary(fit: Posterior, matrices: Matrices, prob: float) -> pd.DataFrame:
     return table
 
 
-def describe(fit: Posterior) -> str:
-    """A fit as text. One that did not converge shows no number."""
+def describe(fit: Posterior, where: str = "fit.notes and the report") -> str:
+    """A fit as text, which says ``where`` its lesser notes are. One that did not converge shows no number."""
     matrices, candidates, notes, covariates = (
         fit.headline,
         fit.candidates,
@@ -131,7 +131,7 @@ def describe(fit: Posterior) -> str:
     )
     if failures(notes):
         return "\n".join(
-            ["The fit did not converge, so no estimate is shown.", *_note_lines(notes)]
+            ["The fit did not converge, so no estimate is shown.", *_note_lines(notes, where)]
         )
     growth, variation = long_run_growth(fit), fit.variation_of("time", "site", INTERACTION)
     name = ("Long-run local λ" if fit.local else "Long-run λ") if fit.allows_for_years else "λ"
@@ -163,7 +163,7 @@ def describe(fit: Posterior) -> str:
         for (rate, block), rows in covariates.groupby(["rate", "block"], sort=False):
             weights = ", ".join(f"{row.covariate} {row.weight:.2f}" for row in rows.itertuples())
             lines.append(f"  {rate} ({block}): {weights}")
-    lines += _note_lines(notes)
+    lines += _note_lines(notes, where)
     if not (groups or fit.season) and len(candidates):
         lines += ["", "Leading candidates"]
         for (rate, block), rows in candidates.groupby(["rate", "block"], sort=False):
@@ -215,8 +215,8 @@ def _chances(fit: Posterior) -> list[str]:
     return ["", "Rates", *lines] if 0 < len(lines) <= _MOST_CHANCES else []
 
 
-def _note_lines(notes: Sequence[Note]) -> list[str]:
-    return ["", "Notes", *note_lines(notes, "fit.notes and the report")] if notes else []
+def _note_lines(notes: Sequence[Note], where: str) -> list[str]:
+    return ["", "Notes", *note_lines(notes, where)] if notes else []
 
 
 def gap_words(fit: Posterior, labels: Mapping[str, Any]) -> str:
