@@ -86,14 +86,13 @@ def combine_survival(
         alone = np.hstack([fits[t.key].draws["rates"][:, 0, at] for t, at in parts]) @ n / n.sum()
         seen = Worth.of(alone.mean(), alone.var()) if len(alone) > 1 else Worth(alone[0], n.sum())
         seen = Worth(seen.mean, max(seen.n - _PRIOR_WORTH, 1e-6))
-        both = Worth.given(source) + seen
+        given = Worth.given(source)
+        both = given + seen
         survival = both.like(alone)
         if chances:
             places = np.searchsorted(np.sort(alone), survival) / len(alone)
-            places = (
-                places.clip(_NEIGHBOURS, 1 - _NEIGHBOURS)
-                + rng.uniform(-1, 1, len(alone)) * _NEIGHBOURS
-            )
+            places = places.clip(_NEIGHBOURS, 1 - _NEIGHBOURS)
+            places += rng.uniform(-1, 1, len(alone)) * _NEIGHBOURS
             picked = alone.argsort()[(places * (len(alone) - 1)).round().astype(np.intp)]
             for draws in (chances, *(fit.draws for fit in fits.values())):
                 draws.update({name: values[picked] for name, values in draws.items()})
@@ -101,9 +100,7 @@ def combine_survival(
             fit = fits[tally.key]
             fit.draws["rates"][..., at] = np.stack([survival, 1 - survival], axis=1)[..., None]
             fit.averaged[:, at] = [[both.mean], [1 - both.mean]]
-        notes.append(
-            _note(f'survival of "{layout.names[stages[0]]}"', source, Worth.given(source), seen)
-        )
+        notes.append(_note(_survival_of(layout.names[stages[0]]), source, given, seen))
     return notes
 
 
@@ -115,9 +112,8 @@ def combine_counted(
     The draws of those that have an error are joined to the counts, in place.
     """
     notes, each = [], records.weight
-    years = max(
-        records.census.transitions.get("time", records.census.detail.fates["seen"]).nunique(), 1
-    )
+    rows = records.census.transitions
+    years = max(rows["time"].nunique(), 1) if "time" in rows else 1
     for what, rate, outcome, tried, happened in _counted(records, design):
         if not (n := records.count(tried)):
             continue
@@ -127,11 +123,8 @@ def combine_counted(
         seen = Worth(mean, 1 / (1 / n + spread / max(given.mean * (1 - given.mean), 1e-9)))
         if isinstance(rate, Source) and not given.exact:
             draws = external.draws[rate][outcome]
-            draws[:] = (
-                (Worth.of(draws.mean(), draws.var()) + seen).like(draws)
-                if len(draws) > 1
-                else draws
-            )
+            if len(draws) > 1:
+                draws[:] = (Worth.of(draws.mean(), draws.var()) + seen).like(draws)
         notes.append(_note(what, rate, given, seen))
     return notes
 
@@ -153,19 +146,16 @@ def fixed_notes(
     for stage in stages:
         rate, draws = layout.known_survival[stage], survival[:, stage]
         seen = Worth.of(draws.mean(), draws.var() + getattr(rate, "process_sd", 0) ** 2)
-        notes.append(
-            _note(f'survival of "{layout.names[stage]}"', rate, Worth.given(rate), seen, kept=True)
-        )
+        what = _survival_of(layout.names[stage])
+        notes.append(_note(what, rate, Worth.given(rate), seen, kept=True))
     return notes
 
 
 def _unfitted(design: Design) -> list[int]:
     """The stages whose given survival takes nothing from the census."""
     slots = [slot for key, slot in design.blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
-    fitted, layout = (
-        {stage for slot in slots for stage in slot.stages},
-        design.blueprint.cycle.layout,
-    )
+    fitted = {stage for slot in slots for stage in slot.stages}
+    layout = design.blueprint.cycle.layout
     # With an unseen stage, some of the deaths that are counted belong to that.
     return [stage for stage in layout.known_survival if stage not in fitted and not layout.unseen]
 
@@ -177,13 +167,7 @@ def _counted(
     layout, survival, end = records.cycle.layout, records.survival, records.end.stage
     for stage in _unfitted(design):
         tried = (records.at_risk.stage == stage) & ~np.isnan(survival)
-        yield (
-            f'survival of "{layout.names[stage]}"',
-            layout.known_survival[stage],
-            0,
-            tried,
-            survival,
-        )
+        yield _survival_of(layout.names[stage]), layout.known_survival[stage], 0, tried, survival
     for stage, shares in layout.known_moves.items():
         tried = (records.start.stage == stage) & ((survival == 0) | (survival == 1) & (end >= 0))
         for at, target in enumerate(ExternalRates().shares(shares)):
@@ -192,6 +176,10 @@ def _counted(
                 source = (shares, at) if isinstance(shares, Trial) else (shares[target], 0)
                 what = f'move from "{layout.names[stage]}" to "{target}"'
                 yield what, *source, tried, np.isin(end, to).astype(float)
+
+
+def _survival_of(stage: str) -> str:
+    return f'survival of "{stage}"'
 
 
 def _note(what: str, rate: Rate, given: Worth, seen: Worth, *, kept: bool = False) -> Note:

@@ -397,9 +397,8 @@ class Viability(Printable):
         blocks = scenario_blocks(self.ranking, self.settings, self.risk_without_density)
         by_site = site_blocks(self.site_risk, self.ranking, self.settings)
         costs = spending_blocks(self.ranking, self.settings)
-        return notebook_html(
-            [*alarm(self.notes), *blocks, *by_site, *costs, *note_blocks(self.notes)]
-        )
+        findings = [*blocks, *by_site, *costs]
+        return notebook_html([*alarm(self.notes), *findings, *note_blocks(self.notes)])
 
     def __repr__(self) -> str:
         settings, ranking = self.settings, self.ranking

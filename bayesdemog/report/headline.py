@@ -122,13 +122,12 @@ def summary(fit: Posterior, matrices: Matrices, prob: float) -> pd.DataFrame:
 
 
 def describe(fit: Posterior, where: str = "fit.notes and the report") -> str:
-    """A fit as text, which says ``where`` its lesser notes are. One that did not converge shows no number."""
-    matrices, candidates, notes, covariates = (
-        fit.headline,
-        fit.candidates,
-        fit.notes,
-        fit.covariates,
-    )
+    """A fit as text, which says ``where`` its lesser notes are.
+
+    One that did not converge shows no number.
+    """
+    matrices, notes = fit.headline, fit.notes
+    candidates, covariates = fit.candidates, fit.covariates
     if failures(notes):
         return "\n".join(
             ["The fit did not converge, so no estimate is shown.", *_note_lines(notes, where)]

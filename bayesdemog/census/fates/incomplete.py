@@ -15,6 +15,7 @@ from bayesdemog.tables.values import Integers, label
 _CHANCE = 1e-3  # below which a count is not put down to luck
 _FEWEST = 5
 _MANY_BACK = 0.2
+_MANY_ABSENT = 0.2
 
 
 class Entry(IntEnum):
@@ -77,6 +78,11 @@ def judge_entries(
         if entry == Entry.SKEWED and np.ptp(census[odd < 0]) == 0:
             entry = Entry.PARTIAL if records.request.after else Entry.DOUBTFUL
         entries.flat[cells[odd == together]] = entry
+    total, unlisted, dead = ordinary
+    # A lone interval has no other to be set beside, so its absences are set beside its deaths.
+    lone = np.ptp(census) == 0 and not records.request.after
+    if lone and unlisted > max(dead, _FEWEST, _MANY_ABSENT * total):
+        entries.flat[cells[odd < 0]] = Entry.DOUBTFUL
     return entries
 
 
@@ -121,7 +127,7 @@ def report_entries(
             where += f", at site {listing(records.sites[np.unique(records.site[at])])}"
         detail = (
             f"The census of {where} has no record of {counted(records.count(at), 'individual')} "
-            f"alive at the one before, far more than other censuses lack. {_READINGS[kind]} Its "
+            f"alive at the one before, though deaths usually have a record. {_READINGS[kind]} Its "
             "total may be too low to start a forecast from. Enter the rest, record any that died "
             "as dead, or leave that interval out with where."
         )

@@ -23,7 +23,7 @@ from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.rates.effects.shifts import at_most, shifted
 
 _NUDGE = 0.01
-_USUAL_SD = 0.5  # of a rate among years or sites, on its link scale
+_USUAL_SD = 0.9  # of a rate on its link scale: the mean among years in 22 real censuses
 _FEWEST_RECRUITS = 10
 _LEAST_SHARE = 0.25  # of the other rates' share, so that one thin rate does not blur a whole year
 
@@ -113,10 +113,8 @@ def influence(seasons: Sequence[tuple[Design, DesignFit]], individuals: Array) -
                 sources, rate = fit.sources[tally.path], fit.rates[tally.key]
                 pulls.append(_of_recruits(sources, float(by_stage.sum()), rate))
             else:
-                ranks, rates = (
-                    design.blueprint.slots[tally.key].ranks,
-                    fit.rates[tally.key].averaged,
-                )
+                ranks = design.blueprint.slots[tally.key].ranks
+                rates = fit.rates[tally.key].averaged
                 pulls.append(_of_individuals(tally, ranks, rates, by_stage))
     return Influence(
         [rate for rate in pulls if rate.slope and rate.share.any()], growth, individuals

@@ -100,9 +100,8 @@ def _years(
     if not len(years.times):
         return None, []
     notes = years.notes(years if result.joint else Years.of(found, times, level, without=others))
-    if not (notes or result.joint) and _only_absent(
-        result, rows & (times[level] == years.times[-1])
-    ):
+    last = rows & (times[level] == years.times[-1])
+    if not (notes or result.joint) and _only_absent(result, last):
         notes = years.last_notes()
     return years, notes
 
@@ -136,23 +135,16 @@ def _departures(
                 table[:, found.levels, at] = found.values, found.variances
         if (np.isfinite(table[0]).sum(axis=0) > 1).any():
             usual = np.array([population.influence.usual_sd for population in populations])
-            arrays |= {
-                "site_departure": (("sites",), table[0]),
-                "site_variance": (("sites",), table[1]),
-            }
+            arrays["site_departure"] = ("sites",), table[0]
+            arrays["site_variance"] = ("sites",), table[1]
             arrays["usual_sd"] = (), usual
     groups = {} if labels is None else {d: result.headline.dataset[d].values for d in labels.names}
     shape = [len(values) for values in groups.values()]
-    return xr.Dataset(
-        {
-            name: (
-                (*dims, *groups),
-                values.reshape(*values.shape[:-1], *shape) if shape else values[..., 0],
-            )
-            for name, (dims, values) in arrays.items()
-        },
-        groups,
-    )
+    by_group = {
+        name: ((*dims, *groups), values.reshape((*values.shape[:-1], *shape)))
+        for name, (dims, values) in arrays.items()
+    }
+    return xr.Dataset(by_group, groups)
 
 
 def _replays(
@@ -185,9 +177,8 @@ def _replays(
         names, present = [""], present.any(axis=0, keepdims=True)
         errors, yearly = errors.mean(keepdims=True), yearly.mean(keepdims=True)
     expected = expected_totals(fit, totals, present.argmax(axis=0), stream(fit.seed, "replay"))
-    return {
-        name: CensusReplay(fit, totals, present[at], expected[:, :, at]).result(
-            errors[at], yearly[at]
-        )
-        for at, name in enumerate(names)
-    }
+    replays = {}
+    for at, name in enumerate(names):
+        replay = CensusReplay(fit, totals, present[at], expected[:, :, at])
+        replays[name] = replay.result(errors[at], yearly[at])
+    return replays

@@ -80,16 +80,13 @@ class CensusReplay:
     def __init__(self, fit: Posterior, totals: Totals, sites: Flags, expected: Array) -> None:
         self._fit, self._totals, self._sites = fit, totals, sites
         self._used = used = totals.followed[sites]
-        self._start, self._survivors, self._recruits, self._newcomers, self._unknown = (
-            (np.atleast_3d(counts[sites]).sum(axis=-1) * used).sum(axis=0)
-            for counts in (
-                totals.start,
-                totals.survivors,
-                totals.recruits,
-                totals.newcomers,
-                totals.unknown,
-            )
-        )
+
+        def by_interval(counts: Array) -> Array:
+            return np.asarray((np.atleast_3d(counts[sites]).sum(axis=-1) * used).sum(axis=0))
+
+        self._start, self._survivors = by_interval(totals.start), by_interval(totals.survivors)
+        self._recruits, self._unknown = by_interval(totals.recruits), by_interval(totals.unknown)
+        self._newcomers = by_interval(totals.newcomers)
         self._end = self._survivors + self._recruits + self._newcomers
         A, U = (m[:DRAWS].mean(fit.matrices.dims).values for m in (fit.matrices.A, fit.matrices.U))
         _, stable, value = (np.nan_to_num(part) for part in dominant_triple(A))
@@ -173,9 +170,8 @@ class CensusReplay:
         if abs(gap) > max(_BEYOND * np.sqrt(unfitted + whole.var()), _MATTERS[0] * start):
             return True
         mix = np.maximum(self._mix[:-1], 0) + 1e-6 * self._entering + 1e-12
-        worth = np.average(self._value, weights=mix) / max(
-            np.average(self._value, weights=self._visible + 1e-12), 1e-12
-        )
+        resident = np.average(self._value, weights=self._visible + 1e-12)
+        worth = np.average(self._value, weights=mix) / max(resident, 1e-12)
         return bool(min(gap, self._newcomers.sum()) * worth / start > max(0.7 * error, _MATTERS[1]))
 
     def _account(self) -> tuple[str, list[str]]:

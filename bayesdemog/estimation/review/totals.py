@@ -60,9 +60,8 @@ def census_totals(records: StagedTransitions) -> Totals:
     census, fates = records.census, records.census.detail.fates
     rows, detail, size = census.transitions, census.detail, len(records.cycle.layout.names) + 1
     sites = pd.Index(rows["site"].unique()) if "site" in rows else None
-    times, interval = np.unique(
-        np.asarray(rows.get("time", np.zeros(len(rows)))), return_inverse=True
-    )
+    begins = np.asarray(rows.get("time", np.zeros(len(rows))))
+    times, interval = np.unique(begins, return_inverse=True)
     searches = detail.account.searches
     step = usual_step(np.diff(times), searches.step if searches else None)
     after = np.searchsorted(times, times + step / 2).clip(max=len(times) - 1)
@@ -82,19 +81,12 @@ def census_totals(records: StagedTransitions) -> Totals:
     start = total(site, interval, records.start.stage, weight * seen)
     survivors = total(site, interval, records.end.stage, weight * met)
     born = np.searchsorted(times, detail.arrivals.get("time", np.zeros(len(census.recruits))))
-    recruits = total(
-        site_of(census.recruits),
-        born.clip(max=len(times) - 1),
-        records.recruits.stage,
-        records.recruits.weight,
-    )
+    born, young = born.clip(max=len(times) - 1), records.recruits
+    recruits = total(site_of(census.recruits), born, young.stage, young.weight)
+    vanished = ~known & seen & ~fates["recent"].to_numpy()
     followed, searched, unknown = (
         total(site, interval, 0, weight * flags).sum(axis=-1)
-        for flags in (
-            known & seen,
-            fates["searched"].to_numpy(),
-            ~known & seen & ~fates["recent"].to_numpy(),
-        )
+        for flags in (known & seen, fates["searched"].to_numpy(), vanished)
     )
     later = start[:, after] * (onward & start[:, after].any(axis=-1))[..., None]
     newcomers = np.where(later.any(axis=-1, keepdims=True), later - survivors - recruits, 0)
@@ -137,11 +129,8 @@ def expected_totals(
     hidden = ~met & (dormant | ~layout.followed)
     stable = np.nan_to_num(dominant_triple(A.mean(axis=(0, 1)))[1])
     luck = rng.lognormal(0, _HIDDEN_DOUBT, (draws, 1, 1)) / max(stable @ ~hidden, 1e-3)
-    first = (
-        np.array([0 * dormant, dormant, ~dormant])[:, None, :, None]
-        * (stable * hidden)[:, None]
-        * luck
-    )
+    origins = np.array([0 * dormant, dormant, ~dormant])
+    first = (origins * stable * hidden)[:, None, :, None] * luck
     banks = {layout.index(r.bank): r.bank_size for r in layout.recruits.values() if r.bank}
 
     carried = np.zeros((3, draws, size, len(population)))
@@ -161,9 +150,8 @@ def expected_totals(
             after = U[:, position] @ state
             after[2] += (A[:, position] - U[:, position]) @ state.sum(axis=0)
             carried[..., here] += after * hidden[:, None]
-            seen = (
-                after * ~hidden[:, None] * _detection(fit, position, totals.ends[at])[:draws]
-            ).sum(axis=2)
+            detection = _detection(fit, position, totals.ends[at])[:draws]
+            seen = (after * ~hidden[:, None] * detection).sum(axis=2)
             if totals.searched.any():
                 seen[2] *= totals.searched[here, at]
             expected[..., at] += seen @ np.eye(expected.shape[2])[population[here]]
@@ -193,13 +181,8 @@ def _detection(fit: Posterior, position: int, time: float) -> Array:
     """``(draw, stage, 1)``: the chance of being seen at one search, for one of the matrices."""
     if "detection_by_occasion" not in fit.rates:
         return np.ones((1, 1, 1))
-    place = dict(
-        zip(
-            fit.matrices.dims[1:],
-            np.unravel_index(position, fit.matrices.A.shape[1:-2]),
-            strict=True,
-        )
-    )
+    indices = np.unravel_index(position, fit.matrices.A.shape[1:-2])
+    place = dict(zip(fit.matrices.dims[1:], indices, strict=True))
     chances = fit.rates["detection_by_occasion"].isel(draw=slice(DRAWS))
     chances = chances.isel(place, missing_dims="ignore").sel(occasion=time, method="nearest")
     return np.where(chances > 0, chances, 1)[..., None]

@@ -59,11 +59,8 @@ class Years:
     def beside(self, other: "Years") -> "Years":
         """With the departures of other rates added, in the intervals that have them."""
         place = np.isclose(self.times[:, None], other.times, rtol=0, atol=1e-6) * 1.0
-        values, errors = (
-            self.values + place @ other.values,
-            self.errors + place @ other.errors @ place.T,
-        )
-        both = replace(self, values=values, errors=errors)
+        errors = self.errors + place @ other.errors @ place.T
+        both = replace(self, values=self.values + place @ other.values, errors=errors)
         # The fit with detection has already averaged survival over the intervals.
         pooled = replace(both, values=self.values).regressed().estimate
         return replace(both, pooled=pooled + other.pooled)
@@ -113,11 +110,8 @@ class Years:
         spread = np.sqrt(self.errors.diagonal() + mean.weight @ mean.sd**2)
         furthest = (np.abs(self.values - mean.estimate) / spread).argmax()
         looks = 2 if furthest == at[-1] else len(at)
-        return (
-            self.times[furthest]
-            if self.regressed((at == furthest) * 1.0).p * looks < _ODD
-            else None
-        )
+        alone = self.regressed((at == furthest) * 1.0)
+        return self.times[furthest] if alone.p * looks < _ODD else None
 
     def _verdict(self, among: Flags) -> tuple[float, float, int]:
         """Long-run log λ from some intervals, its error, and its sign if that is sure."""
@@ -125,10 +119,8 @@ class Years:
         found = meta_regression(
             self.values[among], errors, ones, np.ones(1), self.influence.usual_sd
         )
-        mean, error = (
-            found.mean + np.log(self.influence.growth) - self.pooled,
-            np.sqrt(found.variance),
-        )
+        mean = found.mean + np.log(self.influence.growth) - self.pooled
+        error = np.sqrt(found.variance)
         above = found.weight @ ndtr(mean / error)
         side = int(above > 0.975) - int(above < 0.025)
         return float(found.weight @ mean), float(found.weight @ error), side
