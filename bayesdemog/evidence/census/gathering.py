@@ -36,8 +36,8 @@ class Evidence:
         Sites are random, and each lies in one group.
     group
         By interval: its position in ``groups``, or −1.
-    year, lines, unit
-        By interval: its position among the times, and its line of the file; and the word for one.
+    lines, unit
+        By interval: its line of the file; and the word for one.
     """
 
     whole: Design
@@ -46,7 +46,6 @@ class Evidence:
     random: tuple[str, ...]
     nested: bool
     group: Index
-    year: Index
     lines: Index
     unit: str
     notes: list[Note]
@@ -95,12 +94,7 @@ def gather(
         *records.notes,
         *_pooling_notes(census, usable, (*by, *random)),
     ]
-    times = census.transitions.get("time", np.zeros(len(usable)))
-    year, lines = (
-        pd.factorize(times, use_na_sentinel=False)[0],
-        census.detail.fates["line"].to_numpy(),
-    )
-    by_row = group, year, lines, census.detail.account.unit
+    by_row = group, census.detail.fates["line"].to_numpy(), census.detail.account.unit
     return Evidence(whole, groups, labels, tuple(random), nested, *by_row, notes)
 
 
