@@ -71,6 +71,13 @@ def test_half_of_the_only_later_census_is_told_where_the_dead_just_vanish():
     assert serious_codes(quick_fit(adult_census(half), adult_cycle())) == {"last-census"}
 
 
+def test_half_of_the_only_later_census_is_told_where_deaths_are_recorded():
+    table = adults([0.8], 0.2, size=50)
+    half = table[(table["year"] == 2000) | (table["tag"] % 2 == 0)]
+    assert "incomplete-census" in serious_codes(quick_fit(adult_census(half), adult_cycle()))
+    assert not serious_codes(quick_fit(adult_census(table), adult_cycle()))
+
+
 def test_like_years_seldom_draw_a_note():
     censuses = (adult_census(adults([0.8] * 7, 0.2, size=150, seed=seed)) for seed in range(30))
     assert sum(bool(serious_codes(quick_fit(c, adult_cycle()))) for c in censuses) <= 2

@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.special import expit
 
 import bayesdemog as bd
+from tests.builders import adult_census, adult_cycle, adults, breeding, named_cycle, size_census
 
 INF = float("inf")
 YEARS = range(2001, 2007)
@@ -93,6 +94,38 @@ def given():
     )
 
 
+def slow_growers():
+    """One interval of plants whose yearly growth is far less than the width of three classes."""
+    rng = np.random.default_rng(3)
+    x = rng.uniform(1, 4.4, 1500)
+    alive, later = rng.random(1500) < expit(1 + 0.9 * x), rng.normal(0.15 + 0.97 * x, 0.08)
+    table = pd.DataFrame({"size": np.exp(x), "size_next": np.where(alive, np.exp(later), np.nan)})
+    return size_census(table.assign(alive=alive * 1, young=rng.poisson(6 * expit(3 * x - 9))))
+
+
+def other_designs():
+    """Seasons, plants that go unseen, capture histories, and classes that are too coarse."""
+    table = adults([0.9, 0.7] * 4, [0.6, 0] * 4, size=60)
+    half = table.pop("year") - 2000
+    table = table.assign(year=2000 + half // 2, season=np.where(half % 2, "autumn", "spring"))
+    seasonal = adult_census(table, seasons={"season": ["spring", "autumn"]})
+    spring = breeding({"adult": 1}, count={"adult": bd.Estimate(0.6, 0.05)}, season="spring")
+    table = adults([0.8] * 6, 0.25, size=80, deaths=False).sample(frac=0.7, random_state=1)
+    sightings = adult_census(table.assign(stage="adult"))
+    green = breeding({"adult": 1}, count={"adult": 0.25})
+    dormant = named_cycle(["adult", "dormant"], green, unseen_stage="dormant")
+    seen = pd.crosstab(table["tag"], table["year"]).astype(str).sum(axis=1)
+    expert = adult_cycle(0.25, known_survival={"adult": bd.Estimate(0.75, 0.1)})
+    wide = bd.SizeClasses("size", breaks=[0, 8, 26, INF], entry=(2.75, 3.62))
+    coarse = bd.LifeCycle([wide], reproduction=[breeding({"size": 0.1})])
+    return {
+        "coarse-classes": (coarse, {"census": slow_growers()}),
+        "seasons": (bd.LifeCycle(["adult"], reproduction=[spring]), {"census": seasonal}),
+        "dormancy": (dormant, {"census": sightings}),
+        "histories": (expert, {"census": bd.read_histories(pd.DataFrame({"ch": seen}))}),
+    }
+
+
 def kinds():
     """By name, a life cycle and the options of its fit, with any ``census`` but the usual one."""
     bank = bd.Recruits(bank="seed", bank_size=bd.Estimate(900, 90), bank_survival=0.4)
@@ -127,7 +160,8 @@ def kinds():
         "detection": (cycle(), missed),
         "integrated": (cycle(), missed | {"abundance": counts, "immigration": True}),
         "history": (replace(cycle(), history=True), {}),
-        "own-covariates": (cycle(), {"covariates": ["flowers"]}),
+        "individual-covariates": (cycle(), {"covariates": ["flowers"]}),
+        **other_designs(),
     }
 
 
@@ -158,6 +192,10 @@ def results(fit):
         "counts": fit.counts,
         "observed risk": bd.viability(one, environments="observed", **risk).extinction,
     }
+    if fit.replay is not None:
+        found["replay"] = fit.replay[["seen", "expected", "lower", "upper"]]
+    if fit.departures is not None and "year_shift" in fit.departures:
+        found["long run"] = one.summary().loc["stochastic_growth_rate", ["lower", "upper"]]
     if fit.census is not None:
         checked = bd.predictive_check(one).loc["3.SR" if fit.joint else "deaths"]
         found["deaths"] = checked[["observed", "predicted"]]

@@ -13,6 +13,7 @@ FILES = sorted(Path(__file__).parent.glob("format-*/*.nc"))
 REPORTED = {  # only some, for speed
     "format-1": ("half-years", "grouped", "covariates", "seed-bank", "continuous-effects"),
     "format-2": ("history", "integrated", "no-census"),
+    "format-3": ("dormancy", "seasons", "histories"),
 }
 
 

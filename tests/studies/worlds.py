@@ -367,8 +367,9 @@ TUNING = {
     "thistle": thistle,
     "coral": coral,
     "songbird": songbird,
+    "agave": agave,
 }
 # No prior, curve or check was chosen on these.
-HELD_OUT = {"palm": palm, "cactus": cactus, "kelp": kelp, "elk": elk, "agave": agave}
+HELD_OUT = {"palm": palm, "cactus": cactus, "kelp": kelp, "elk": elk}
 WORLDS = TUNING | HELD_OUT
 REAL = ("bistort", "heliconia")

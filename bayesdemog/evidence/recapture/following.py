@@ -302,7 +302,6 @@ def with_studies(evidence: Evidence, followed: Followed, by: tuple[str, ...]) ->
         evidence,
         whole=joined(evidence.whole, everyone) if by else evidence.whole,
         groups=groups,
-        year=np.zeros(len(everyone), np.intp),
         notes=[note for note in evidence.notes if note.code not in needless],
     )
 

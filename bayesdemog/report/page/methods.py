@@ -142,6 +142,8 @@ def _model(fit: Posterior) -> Iterator[str]:
             "Those given with a standard error or as counts were drawn with their uncertainty, "
             "and the rest held fixed."
         )
+    if "given-combined" in {note.code for note in fit.notes}:
+        yield "Where the census also informed such a rate, the two were combined."
     if cycle.layout.varying:
         yield (
             "Rates given with a standard deviation among years varied around each draw's mean, "
@@ -175,6 +177,8 @@ def _estimation(fit: Posterior) -> Iterator[str]:
         )
     else:
         yield "Each vital rate was fitted by stage-averaged likelihood (Gross et al. 2006)."
+    if fit.departures is not None and "measured_A" in fit.departures:
+        yield "Each class's rates were moved to those of its members in the stable population."
     yield from detection.sentences(fit)
     sets = [
         f"for {_RATES.get(rate, rate)}, {joined(unique(n.partition(':')[0] for n in own))}"
@@ -222,6 +226,12 @@ def _estimation(fit: Posterior) -> Iterator[str]:
 
 
 def _analysis(fit: Posterior) -> Iterator[str]:
+    if fit.allows_for_years and not fit.has_years:
+        yield (
+            "Long-run growth is the mean of the intervals' log growth rates. Each was found to "
+            "first order from that interval's departures from the pooled rates, and they were "
+            "taken as normal around the mean, with their sampling errors."
+        )
     draws, fewer = fit.matrices.sizes["draw"], subjects.thinned(fit.matrices).sizes["draw"]
     others = "" if fewer == draws else f" (other quantities from {fewer:,} of them)"
     what = "The growth rate λ was" if others else "The growth rate λ and other quantities were"
