@@ -25,6 +25,7 @@ from bayesdemog.matrices import CELL
 from bayesdemog.matrices.eigen import dominant_root
 
 _LEAST = 0.0025  # a bias in λ that is worth removing
+_SURE = 2.5  # its standard errors; with fewer, the biases that pass are mostly luck
 _DRAWS = 300  # that are enough for the width of an interval
 _DOUBT = 0.15, 0.4  # of the bias: from the mesh itself, and from entrants of unstated size
 
@@ -62,6 +63,8 @@ def class_correction(
     if any(sizes.within == "measured" for sizes in blocks):
         return None
     if (mesh := make_mesh(records, design)) is None or not (clear := mesh.clear_bias()) > _LEAST:
+        return None
+    if abs(mesh.bias(mesh.stage)) < _SURE * mesh.noise():
         return None
     draws = {key: rate.draws["rates"][:_DRAWS] for key, rate in fit.rates.items()}
     measured = _assembled(design, draws)
