@@ -13,6 +13,8 @@ from bayesdemog.tables.files import Source, Table, read_table
 from bayesdemog.tables.values import as_numbers, label, place, resolve
 
 _FEWEST = 4
+# A slip lies so many usual changes from its neighbours, by such a factor, and beyond such chance.
+_CHANGES, _FACTOR, _ERRORS = 8.0, 2.0, 5.0
 
 
 class Abundance:
@@ -79,6 +81,37 @@ class Abundance:
         span = f"{label(self.times[0])} to {label(self.times[-1])}"
         of = f" of {listing(self.stages)}" if self.stages else ""
         return f"Abundance from {self.source}: {counted(len(self.times), 'count')}{of}, {span}"
+
+
+def without_slips(abundance: Abundance) -> tuple[Array, list[Note]]:
+    """The counts, with NaN for any that lies far above or below those on both sides of it.
+
+    Only the last count can have fallen so far in earnest, so there a fall is kept, and told.
+    """
+    counts, notes = abundance.counts, []
+    logs, trusted = np.log(counts + 0.5), counts.copy()
+    errors = np.zeros(len(counts)) if abundance.errors is None else abundance.errors
+    for at, count in enumerate(counts):
+        sides = [side for side in (counts[:at][-3:], counts[at + 1 :][:3]) if len(side)]
+        if len(sides) == 1:  # at an end, the nearest count is the other witness
+            sides.append(counts[[1 if at == 0 else -2]])
+        near = np.array([np.median(side) for side in sides])
+        gaps = logs[at] - np.log(near + 0.5)
+        usual = np.median(np.abs(np.diff(np.delete(logs, at))))
+        far = np.abs(gaps) > max(_CHANGES * usual, np.log(_FACTOR))
+        far &= np.abs(count - near) > _ERRORS * np.sqrt((count + near) / 2 + errors[at] ** 2)
+        if not (far.all() and gaps.prod() > 0):
+            continue
+        kept = at == len(counts) - 1 and gaps[0] < 0
+        trusted[at] = count if kept else np.nan
+        text = (
+            f"{abundance.source} has a count of {label(count)} at {label(abundance.times[at])}, "
+            f"beside others near {near.mean():,.0f}. "
+            f"{'It is taken as a real fall' if kept else 'It was left out'}. If it is a slip, or "
+            "a code for a census that was not made, correct it or empty it."
+        )
+        notes.append(Note(text, serious=True, code="outlying-count"))
+    return trusted, notes
 
 
 def abundance_spec(abundance: Abundance) -> dict[str, Any]:

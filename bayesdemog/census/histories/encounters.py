@@ -1,15 +1,24 @@
 """What the codes of each kind of history mean."""
 
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdemog.census.histories.records import NO_SEARCH, NOT_SEEN, Records, pairs_hint
-from bayesdemog.core.arrays import Flags
+from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, listing
+from bayesdemog.tables.values import label
 
 _BUSY = 8  # sightings at the usual occasion, from which an occasion with none had no search
+_PLACE = re.compile(
+    r"site|plot|area|colon|loca|place|region|popul|island|station|stud|group|patch|pond|grid", re.I
+)
+_PLAIN, _ODD = 7.0, 3.5  # minus the log of the chance that a search would have found nobody
+_MOST_GROUPS = 12  # in a column that is not named as a place
 
 
 @dataclass
@@ -78,6 +87,7 @@ def _unpaired(records: Records, kind: str) -> tuple[NDArray[np.str_], Flags]:
         ((dead.cumsum(axis=1) > dead) & (alive | dead), "goes on after a death"),
     ]
     if kind == "known-fate":
+        live = np.where(found == NO_SEARCH, NO_SEARCH, live)  # its fate was not learnt
         faults.append((dead & ~alive, "dies in an interval in which it was not followed"))
     if kind == "recoveries":
         faults.append((alive.cumsum(axis=1) > 1, "has more than one live encounter"))
@@ -101,3 +111,64 @@ def settle_empty_occasions(records: Records, found: Encounters, names: list[str]
     else:
         text = f'Nobody was seen at time {which}. If nobody looked, write "." there and not 0.'
         records.ledger.note("empty-occasion", text)
+
+
+def settle_empty_groups(
+    records: Records, found: Encounters, names: list[str], groups: Collection[str]
+) -> None:
+    """Where nobody at a site was seen although many should have been, it had no search.
+
+    Any other column may record what became of individuals, so there the user is only warned.
+    """
+    for column, values in records.frame.items():
+        place = column in groups or bool(_PLACE.search(str(column)))
+        group, labels = pd.factorize(values)
+        if len(labels) < 2 or not (
+            place or (values.dtype == "str" and len(labels) <= _MOST_GROUPS)
+        ):
+            continue
+        surprise = _surprise(np.abs(records.frequency), found, group, marking=place)
+        ended = np.minimum.accumulate(np.isfinite(surprise[:, ::-1]), axis=1)[:, ::-1]
+        plain = (surprise > _PLAIN) & place
+        odd = ended & ~plain & (surprise > (_ODD + np.log(len(labels) / 2) if place else _PLAIN))
+        found.searched &= ~(plain[group] & (group >= 0)[:, None])
+        unsought, doubtful = (
+            listing(
+                f"{label(name)} (time {listing(np.array(names)[when])})"
+                for name, when in zip(labels, flags, strict=True)
+                if when.any()
+            )
+            for flags in (plain, odd)
+        )
+        if unsought:
+            text = f'Nobody was seen in "{column}" {unsought}. That counts as having had no search.'
+            records.ledger.note("no-search", text)
+        if doubtful:
+            text = (
+                f'Nobody more was seen in "{column}" {doubtful}, so those there count as dying. '
+                'If the work there had ended, write "." and not 0, or survival is too low.'
+            )
+            records.ledger.note("group-ends-early", text, serious=True)
+
+
+def _surprise(weight: Array, found: Encounters, group: Index, *, marking: bool) -> Array:
+    """By group and occasion: NaN if someone was seen, and else how unlikely that is.
+
+    It goes by those released at the group's last sightings, and with ``marking`` by the newly
+    marked then too.
+    """
+
+    def totals(flags: Flags) -> Array:
+        table = np.zeros((group.max() + 2, flags.shape[1]))
+        np.add.at(table, group, flags * weight[:, None])
+        return table[:-1]
+
+    seen, sought = totals(found.alive), totals(found.searched) > 0
+    tried = totals(found.released)[:, :-1] * (seen[:, 1:] > 0)
+    again = totals(found.released[:, :-1] & found.alive[:, 1:])
+    # A group with few releases to go by leans on the others.
+    rate = (again.sum(axis=1) + 5 * again.sum() / (tried.sum() + 1)) / (tried.sum(axis=1) + 6)
+    new = totals(found.alive & (found.alive.cumsum(axis=1) == 1))
+    expected = -totals(found.released) * np.log1p(-rate[:, None]) + marking * new / 2
+    last = np.maximum.accumulate(np.where(seen > 0, np.arange(seen.shape[1]), 0), axis=1)
+    return np.where(seen > 0, np.nan, np.take_along_axis(expected, last, axis=1) * sought)

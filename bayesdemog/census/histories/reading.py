@@ -11,7 +11,12 @@ from numpy.typing import ArrayLike
 from bayesdemog.census.core import Census
 from bayesdemog.census.histories import programs
 from bayesdemog.census.histories.assembly import assemble
-from bayesdemog.census.histories.encounters import Encounters, interpret, settle_empty_occasions
+from bayesdemog.census.histories.encounters import (
+    Encounters,
+    interpret,
+    settle_empty_groups,
+    settle_empty_occasions,
+)
 from bayesdemog.census.histories.programs import Groups, ProgramFile
 from bayesdemog.census.histories.records import Records
 from bayesdemog.census.histories.tabular import USUAL_NAMES, read_rows
@@ -126,7 +131,8 @@ def read_histories(
     found = interpret(records, kind)
     when, step = _times(records, times, found.code.shape[1], kind, step)
     if kind in ("live", "live-dead"):
-        settle_empty_occasions(records, found, [label(time) for time in when])
+        settle_empty_occasions(records, found, names := [label(time) for time in when])
+        settle_empty_groups(records, found, names, named.keys() - {first_stage})
     stages = _stages(records, found, _checked_states(states), first_stage)
     return assemble(records, found, stages, when, kind, step)
 

@@ -39,7 +39,10 @@ class Candidates:
         self._design, self._options, self._advance = design, options, advance
         menu = self._menu()
         self._factors = menu.factors(options.candidates, options.joint)
-        self._years, self._doubt = menu.years(), menu.last_search(options.joint, "doubt")
+        self._years, self._doubt = (
+            menu.years if menu.timed else None,
+            menu.last_search(options.joint, "doubt"),
+        )
         self.modifiers = {p.name for f in self._factors for o in f.options for p in o.pieces if p.k}
         left = ChiSquare()
         for name, test in design.study.tests.items():
@@ -139,17 +142,24 @@ class Candidates:
         return tuple(found)
 
     def _model(self, name: str, pieces: Sequence[Piece]) -> JointModel:
-        """Where survival varies freely, an odd last search would pass for an odd last interval."""
+        """With doubt about the last search, wherever an odd one would do most harm.
+
+        It would pass for an odd last interval if survival varies, and a census also counts its
+        last recruits and numbers by it.
+        """
         model = JointModel(name, pieces, self._design, self.c_hat)
-        free = model.has("time", "detection") or model.has("perfect", "detection")
-        if self._doubt is None or free or not model.has("time", "survival"):
+        free = any(model.has(piece, "detection") for piece in ("time", "last", "perfect"))
+        harms = model.has("time", "survival") or self._design.study.timeline.kind == "census"
+        if self._doubt is None or free or not harms:
             return model
         return JointModel(name, [*pieces, self._doubt], self._design, self.c_hat)
 
     def with_years(self) -> JointModel | None:
         """The best candidate, with survival free in each interval; None if it cannot be."""
         best = self._fitted[self._best()].model
-        if not self._years.k or all(factor.rate != "survival" for factor in self._factors):
+        if not (self._years and self._years.k) or all(
+            factor.rate != "survival" for factor in self._factors
+        ):
             return None
         if best.has("time", "survival"):
             return best

@@ -49,7 +49,9 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
         words = {
             "time": np.array([label(round(when, 3)) for when in times]),
             "transient": np.where(contexts.new, "first", "later"),
-            "trap": np.where(contexts.caught & ~contexts.young, "seen before", "missed before"),
+            "trap": np.select(
+                [contexts.away, contexts.caught], ["not back yet", "seen before"], "missed before"
+            ),
             "young": np.where(contexts.young, "first return", "later"),
             "last": np.where(times < times[among].max(initial=-np.inf), "earlier", "last"),
         }

@@ -18,7 +18,7 @@ from bayesdemog.census.searches import Searches
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import UNCONVERGED, InputError, Note, listing
 from bayesdemog.core.runtime import one_thread, stream
-from bayesdemog.evidence.abundance import Abundance
+from bayesdemog.evidence.abundance import Abundance, without_slips
 from bayesdemog.evidence.recapture.timeline import step_length
 from bayesdemog.inference.importance import importance_sample
 from bayesdemog.inference.metropolis import metropolis_sample
@@ -73,6 +73,19 @@ def integrated(
     return replace(pool, **members, notes=notes, options=settled).settled()
 
 
+def realised_growth(fit: Posterior) -> xr.DataArray:
+    """Draws of the growth a step in the true numbers: their log-linear trend over all the years.
+
+    Its doubt is that of those years' numbers, so it tells what happened, and is no forecast.
+    """
+    assert fit.abundance is not None
+    steps = np.arange(fit.abundance.sizes["time"])
+    weights = xr.DataArray((steps - steps.mean()) / (len(steps) * steps.var()), dims="time")
+    slope = xr.dot(xr.apply_ufunc(np.log, fit.abundance.clip(0.5)), weights, dim="time")
+    growth: xr.DataArray = xr.apply_ufunc(np.exp, slope)
+    return growth.rename("realised_growth_rate")
+
+
 def _refuse_misuse(cycle: LifeCycle, options: Options) -> None:
     if options.by or "site" in options.random:
         raise InputError(
@@ -104,7 +117,8 @@ class _Counts:
 
     def __init__(self, pool: Posterior, abundance: Abundance, immigration: bool | str) -> None:
         cycle, self._source, self._stages = pool.life_cycle, abundance.source, pool.matrices.stages
-        self._times, self._series = _series(abundance, cycle, pool)
+        trusted, self._slips = without_slips(abundance)
+        self._times, self._series = _series(abundance, trusted, cycle, pool)
         data = pool.matrices.dataset
         data = data.mean("time") if "time" in data.dims else data
         self._U, none = data["U"].values, np.zeros(data["U"].shape)
@@ -187,6 +201,7 @@ class _Counts:
         return xr.Dataset(arrays, {"time": times, "stage": self._stages}), surprises
 
     def notes(self, sample: Sample, surprises: Array, distinct: float) -> Iterator[Note]:
+        yield from self._slips
         if not sample.reliable:
             text = "The fit did not converge: the counts could not be joined to the rates."
             yield Note(f"{text} Check their stages and times.", serious=True, code=UNCONVERGED)
@@ -220,7 +235,9 @@ class _Counts:
             yield Note(text, code="immigrants-by-difference")
 
 
-def _series(abundance: Abundance, cycle: LifeCycle, pool: Posterior) -> tuple[Array, Series]:
+def _series(
+    abundance: Abundance, trusted: Array, cycle: LifeCycle, pool: Posterior
+) -> tuple[Array, Series]:
     """The time of every step from the first count to the last, and the counts on them."""
     step = step_length(Searches("census", abundance.times.tolist(), [], None), cycle.step)
     searches = pool.census and pool.census.detail.account.searches
@@ -241,7 +258,7 @@ def _series(abundance: Abundance, cycle: LifeCycle, pool: Posterior) -> tuple[Ar
         )
     at = np.append(0, steps.cumsum())
     counts, errors = np.full((2, at[-1] + 1), np.nan)
-    counts[at], errors[at] = abundance.counts, abundance.errors
+    counts[at], errors[at] = trusted, abundance.errors
     counted = stages_of(cycle, abundance.stages, ("abundance", "stages"))
     series = Series(counts, counted, None if abundance.errors is None else errors)
     return np.interp(np.arange(len(counts)), at, abundance.times), series

@@ -50,8 +50,9 @@ class Contexts:
         At the end of the step, as in `Timeline`.
     new
         The step follows marking, in a stage that could hold transients.
-    young
-        It was marked in a stage that nobody returns to, and has not been looked for since.
+    young, away
+        It was marked in a stage that nobody returns to, and has not been looked for since; and
+        has not been seen since.
     caught
         It was seen at the last search.
     known, watched, met
@@ -66,6 +67,7 @@ class Contexts:
     checked: Flags
     new: Flags
     young: Flags
+    away: Flags
     caught: Flags
     known: Array
     watched: Array
@@ -96,12 +98,13 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
         sighted = events >= UNSTAGED
         later = (sighted | (events == DEAD))[:, :0:-1].cumsum(axis=1)[:, ::-1] > 0
         marked, node = sighted.argmax(axis=1), np.full(len(events), -1)
-        caught, unsought = np.zeros((2, len(events)), bool)
+        caught, unsought, away = np.zeros((3, len(events)), bool)
         for step in range(len(timeline.length)):
             event, searched = events[:, step], timeline.searched[schedule, step]
             first = (marked == step) & (event >= 0)
             caught = np.where(searched, sighted[:, step], caught | first)
             unsought = np.where(first, young[np.maximum(event, 0)], unsought & ~searched)
+            away = np.where(first, unsought, away & ~sighted[:, step])
             new = first & mobile[np.maximum(event, 0)]
             active = np.flatnonzero(watched[:, step] & ((event >= 0) | (node >= 0)))
             if not len(active):
@@ -109,7 +112,7 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             origin = np.select([event >= 0, event == UNSTAGED], [2, 1])[active]
             source = np.where(event >= 0, event, node)[active]
             trait = histories.trait[own][active]
-            flags = [flag[active] for flag in (new, unsought, caught)]
+            flags = [flag[active] for flag in (new, unsought, away, caught)]
             heads, place = distinct_rows([origin, source, schedule[active], trait, *flags])
             size, after = weight[active], events[active, step + 1]
             releases += size[origin > 0].sum()
@@ -138,8 +141,8 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             )
             node[:] = -1
             node[active[~ends]] = place[~ends]
-    table = np.vstack([np.zeros((0, 11)), *contexts]).T
-    merged = Contexts(*table[:3].astype(np.intp), *(table[3:8] > 0), *table[8:])
+    table = np.vstack([np.zeros((0, 12)), *contexts]).T
+    merged = Contexts(*table[:3].astype(np.intp), *(table[3:9] > 0), *table[9:])
     width = max((len(layer.context) for layer in layers), default=0)
     return Spells(layers, merged, np.concatenate([np.zeros(0), *counts]), releases, width)
 

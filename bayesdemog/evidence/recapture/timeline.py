@@ -10,6 +10,7 @@ from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, listing
 from bayesdemog.tables.values import label
 
+MOST_OCCASIONS = 150  # at which individuals can be missed, since the work grows with their cube
 _MOST_STEPS = 2000
 _OFF_STEP = 0.25  # of a step: an interval further than this from whole steps cannot hold moves
 
@@ -76,6 +77,12 @@ def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Tim
             f"The study spans {steps.sum():,} steps of {step:g}, and the limit is "
             f"{_MOST_STEPS:,}. Give interval, the length of a step in the units of its times.",
             key=("life_cycle", "step"),
+        )
+    if len(times) > MOST_OCCASIONS and searches.kind != "known-fate":
+        raise InputError(
+            f"The study has {len(times):,} occasions, and with detection the limit is "
+            f"{MOST_OCCASIONS}. Merge the searches of each season or year into one occasion.",
+            key="census",
         )
     if moves and (off := np.abs(spans - steps) > _OFF_STEP).any():
         raise InputError(

@@ -5,6 +5,7 @@ A candidate is a pattern over the stages, such as "separate", with or without so
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesdemog.core.arguments import several
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, suggest
 from bayesdemog.evidence.recapture.following import FollowedDesign
+from bayesdemog.evidence.recapture.timeline import MOST_OCCASIONS
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates.candidate import Choice
@@ -113,6 +115,7 @@ class Menu:
         self._design, self._study, self._priors = design, design.study, priors
         self._contexts, self._kind = design.study.spells.contexts, design.study.timeline.kind
         self._found = level_start(found)
+        self.timed = len(self._study.timeline.point) <= MOST_OCCASIONS  # only known fates have more
         self._tallies = [
             replace(tally, outcome=np.full(len(tally.outcome), survival))
             if tally.rate is RateKind.SURVIVAL
@@ -169,8 +172,9 @@ class Menu:
         if not (usual and "time" in self._usual("detection")):
             return None
         column = (step == step[searched].max())[:, None] * 1.0
-        return Term(name, "detection", column, sd=_EFFORT_SD, maximised=name == "last")
+        return Term(name, "detection", column, sd=_EFFORT_SD, k=int(name == "last"))
 
+    @cached_property
     def years(self) -> Term:
         """The departure of each interval's survival."""
         interval = self._study.interval
@@ -200,7 +204,7 @@ class Menu:
         """The default names. Among plants, those newly marked are young and not transient."""
         live = self._kind in ("live", "live-dead")
         if rate == "survival":
-            return ["default", *MODIFIERS[rate][: 3 if live else 1]]
+            return ["default", *MODIFIERS[rate][: 3 if live else int(self.timed)]]
         if self._kind == "known-fate":
             return ["perfect"]
         if rate == "detection":
@@ -243,10 +247,21 @@ class Menu:
         # Only a curve can give rates to an empty class.
         if not (curves and tally.sized and (tally.individuals == 0).any()):
             plain = [model for model in models if isinstance(model, SeparateModel)]
+            if "pooled" not in choice.get(tally.rate, ()):
+                plain = [model for model in plain if not self._pools_young(model)]
             for model in plain or [catalogue.separate()] * (not curves):
                 piece = Free(model, model.name, self._priors.pool_worth)
                 pieces += [piece] * (not curves or piece.k <= _MOST_FREE or tally.rate in choice)
         return [Option((piece,)) for piece in sorted(pieces, key=lambda piece: piece.k)]
+
+    def _pools_young(self, model: SeparateModel) -> bool:
+        """Whether a stage that nobody returns to shares its survival with one that they do.
+
+        A low detection can always make up for that, so the data seldom speak against it.
+        """
+        returning = self._study.returning[model.tally.stages]
+        shared = np.isin(model.pool[~returning], model.pool[returning]).any()
+        return model.tally.rate is RateKind.SURVIVAL and bool(shared)
 
     def _options(self, rate: str, names: list[str], timed: bool) -> list[Option]:
         several_stages = rate == "detection" and self._study.resighted.sum() > 1
@@ -294,16 +309,19 @@ class Menu:
             varies = (flag & among).any() and (others & among & ~flag).any()
             return (flag * 1.0)[:, None][:, : int(varies)]
 
-        effort = Term("time", rate, by_level(contexts.step, among), sd=_EFFORT_SD)
+        searches = among & (rate != "survival") & (self._kind != "known-fate")
+        effort = Term("time", rate, by_level(contexts.step, searches), sd=_EFFORT_SD)
+        trap = response(contexts.caught & ~contexts.away, ~contexts.away)
+        if trap.size:
+            # The young that are not back yet are like neither the seen nor the missed, and their
+            # survival would follow the detection of either. Their own is expected to lie between.
+            trap = np.hstack(
+                [trap + contexts.away[:, None] / 2, response(contexts.away, among) / 2]
+            )
         terms = {
-            "time": self.years() if rate == "survival" else effort,
+            "time": self.years if rate == "survival" else effort,
             "transient": Term("transient", rate, response(contexts.new, among), sd=_RESPONSE_SD),
-            "trap": Term(
-                "trap",
-                rate,
-                response(contexts.caught & ~contexts.young, ~contexts.young),
-                sd=_RESPONSE_SD,
-            ),
+            "trap": Term("trap", rate, trap, sd=_RESPONSE_SD, k=1),
             "young": Term("young", rate, response(contexts.young, among), sd=_RESPONSE_SD),
             "late": Term("late", "late", np.ones((1, 1)), start=self._found),
         }

@@ -51,8 +51,8 @@ class Piece(ABC):
 class Term(Piece):
     """Logits that are linear in the parameters, which differ by stage or else by context.
 
-    With no ``sd``, each parameter is the logit of a uniform chance. Those that are not
-    ``maximised`` only add doubt to the posterior.
+    With no ``sd``, each parameter is the logit of a uniform chance. Any beyond the first ``k``
+    only add doubt to the posterior.
     """
 
     def __init__(
@@ -65,10 +65,14 @@ class Term(Piece):
         sd: Array | float | None = None,
         start: Array | float = 0.0,
         offset: float = 0.0,
-        maximised: bool = True,
+        k: int | None = None,
     ) -> None:
         self.name, self.target, self.columns, size = name, target, columns, columns.shape[1]
-        self.k, self.start, self.scale = size * maximised, np.zeros(size) + start, np.ones(size)
+        self.k, self.start, self.scale = (
+            size if k is None else min(k, size),
+            np.zeros(size) + start,
+            np.ones(size),
+        )
         self.sd, self._axis, self._offset = sd, int(by_stage), offset
 
     def add(self, theta: Array, to: Predictors) -> None:
