@@ -3,11 +3,13 @@
 import json
 import tomllib
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import bayesdemog as bd
 from tests.recapture.real import folder
+from tests.studies import recapture_worlds as worlds
 
 QUICK = 'candidates = { survival = ["separate"], detection = ["constant"] }\n'
 
@@ -88,3 +90,22 @@ def test_init_drafts_what_a_file_can_say(run, shared, tmp_path, file, given, nee
 def test_the_reader_of_censuses_knows_a_file_of_histories(examples):
     with pytest.raises(bd.InputError, match="read_histories"):
         bd.read_census(examples / "wrynecks_simulated.inp", id="ring", time="year")
+
+
+def test_check_settles_detection_as_fit_does(run, tmp_path):
+    table, _ = worlds.flock_table([0.7] * 4, np.random.default_rng(1))
+    table.to_csv(tmp_path / "flock.csv", index=False)
+    model = tmp_path / "flock.toml"
+    text = (
+        '[census]\nfile = "flock.csv"\nid = "tag"\ntime = "year"\n'
+        '[life_cycle]\nstages = ["young", "adult"]\n'
+    )
+    for more, status, words in (
+        ("", 0, "detection was estimated"),
+        ("history = true\n", 0, "! Some individuals were missed"),
+        ("history = true\n[fit]\ndetection = true\n", 2, "Detection cannot be modelled"),
+        ('[fit]\ndetection = "yes"\n', 2, "fit.detection"),
+    ):
+        model.write_text(text + more)
+        result = run("check", model)
+        assert result.status == status and words in " ".join((result.out + result.err).split())

@@ -36,7 +36,7 @@ from bayesdemog.rates.recapture.choice import names_chances, split_choice
 
 # Misses matter if they move λ by half its standard error, which is held within these limits.
 _SLIGHT, _MATTERS = 0.002, 0.005
-_FEW = 5  # known misses, below which they are too few to go by the upper limit
+_FEWEST = 3  # known misses that can tell of detection
 
 
 @dataclass(frozen=True)
@@ -175,7 +175,7 @@ def _misses_matter(census: Census, cycle: LifeCycle) -> bool:
     """Whether, to first order, the individuals that a census missed move the λ of plain counts."""
     fates = census.detail.fates
     missed = ~fates["seen"].to_numpy()
-    if not missed.any() or census.detail.account.searches is None or cycle.unseen_stage:
+    if missed.sum() < _FEWEST or census.detail.account.searches is None or cycle.unseen_stage:
         return False
     records = stage_transitions(census, cycle)
     design = make_design(records)
@@ -195,4 +195,4 @@ def _misses_matter(census: Census, cycle: LifeCycle) -> bool:
     followed = design.counts["individuals"].to_numpy()
     spread = (value**2 @ (U + born) - worth**2) * stable**2
     error = np.sqrt(spread[followed > 0] @ (1 / followed[followed > 0]))
-    return bool(shift > np.clip(error / 2, _SLIGHT, _MATTERS if missed.sum() >= _FEW else np.inf))
+    return bool(shift > np.clip(error / 2, _SLIGHT, _MATTERS))
