@@ -1,6 +1,6 @@
 """When individuals were looked for, and how each release ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 KINDS = ("live", "recoveries", "live-dead", "known-fate")  # of encounter histories
@@ -34,9 +34,13 @@ class Searches:
         the occasions with a search for the living.
     step
         The length of one step in the units of ``times``. None leaves it to the life cycle.
+    unchecked
+        For each schedule of histories, the positions of the occasions that end an interval in which
+        nobody looked for the dead.
     """
 
     kind: str
     times: list[float]
     schedules: list[list[int]]
     step: float | None
+    unchecked: list[list[int]] = field(default_factory=list)

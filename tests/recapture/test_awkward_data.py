@@ -77,6 +77,28 @@ def test_a_known_fate_that_was_not_learnt_is_no_survival():
     assert fit.averaged.U.item() == pytest.approx(1100 / 1200, abs=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["live-dead", "recoveries"])
+def test_a_dot_among_the_dead_is_no_search(kind, tmp_path):
+    rng = np.random.default_rng(5)
+    states = worlds.lives(np.array([[0.8]]), worlds.yearly(1000), 10, rng)
+    states = states[states[:, -2] != worlds.UNBORN]
+    died = (
+        (states[:, 1:] == worlds.DEAD)
+        & (states[:, :-1] >= 0)
+        & (rng.random((len(states), 1)) < 0.3)
+    )
+    live = worlds.sightings(states, [0.6 * (kind == "live-dead")], rng)[:, :-1]
+    pairs = np.stack([live, died], axis=-1).astype(int).astype(str)
+    pairs[:, [2, 7, 8], 1] = "."
+    table = pd.DataFrame({"ch": ["".join(row.flat) for row in pairs]})
+    fit = bd.fit(bd.read_histories(table, kind=kind), ADULTS, **QUICK)
+    assert fit.rates["recovery"].median() == pytest.approx(0.3, abs=0.04)
+    assert fit.rates["survival"].median() == pytest.approx(0.8, abs=0.03)
+    fit.save(tmp_path / "fit.nc")
+    searches = bd.load(tmp_path / "fit.nc").census.detail.account.searches
+    assert searches.unchecked == [[3, 8, 9]]
+
+
 def test_too_many_occasions_are_refused():
     census = bd.read_histories(pd.DataFrame({"ch": ["110" * 100, "011" * 100]}))
     with pytest.raises(bd.InputError, match="limit is 150"):

@@ -30,10 +30,11 @@ def assemble(
     ledger.used[records.row[count > 0]] = True
     ledger.set_aside("never seen", records.row[records.frequency != 0])
     ledger.set_aside("a frequency of 0", records.row)
-    packed = np.packbits(found.searched, axis=1)  # which sorts many times faster
+    looked = found.searched, found.unchecked
+    packed = np.packbits(np.hstack(looked), axis=1)  # which sorts many times faster
     _, first, schedule = np.unique(packed, axis=0, return_index=True, return_inverse=True)
-    distinct = found.searched[first]
-    searches = Searches(kind, times.tolist(), [np.flatnonzero(s).tolist() for s in distinct], step)
+    live, dead = ([np.flatnonzero(row).tolist() for row in flags[first]] for flags in looked)
+    searches = Searches(kind, times.tolist(), live, step, dead)
     rows = _intervals(found, kind, times, step)
     limits.refuse_beyond(2 * limits.ROWS, count[rows["record"]].sum(), "intervals", ledger.name)
     count = count.astype(np.int64)

@@ -33,8 +33,8 @@ class Encounters:
         It was alive, and followed from then on.
     dead
         It was found dead since the occasion before.
-    searched
-        The living were looked for.
+    searched, unchecked
+        The living were looked for; and the dead were not, since the occasion before.
     """
 
     code: NDArray[np.str_]
@@ -42,6 +42,7 @@ class Encounters:
     released: Flags
     dead: Flags
     searched: Flags
+    unchecked: Flags
 
 
 def interpret(records: Records, kind: str) -> Encounters:
@@ -52,8 +53,9 @@ def interpret(records: Records, kind: str) -> Encounters:
         (np.isin(code, signs) & (code != NO_SEARCH)).any(axis=1),
         'has a sign that is no code. Write 0 for not seen, "." for no search, and else a state.',
     )
-    dead = np.zeros(code.shape, bool)
+    dead = unchecked = np.zeros(code.shape, bool)
     if kind != "live":
+        unchecked = np.pad(code[:, 1::2] == NO_SEARCH, ((0, 0), (1, 0))) & (kind != "known-fate")
         code, dead = _unpaired(records, kind)
     elif hint := pairs_hint(code[records.frequency != 0]):
         records.ledger.note("looks-paired", hint, serious=True)
@@ -62,12 +64,12 @@ def interpret(records: Records, kind: str) -> Encounters:
     if kind == "known-fate":
         survived = np.roll(released, 1, axis=1) & ~dead
         code = np.where(survived & ~alive, np.roll(code, 1, axis=1), code)
-        return Encounters(code, alive | survived, released, dead, np.ones(code.shape, bool))
+        return Encounters(code, alive | survived, released, dead, np.ones_like(alive), unchecked)
     last = alive.shape[1] - 1 - alive[:, ::-1].argmax(axis=1)
     lost = records.frequency < 0
     records.refuse(lost & dead.any(axis=1), "has a negative frequency, yet was found dead later.")
     released[lost, last[lost]] = False
-    return Encounters(code, alive, released, dead, searched & (kind != "recoveries"))
+    return Encounters(code, alive, released, dead, searched & (kind != "recoveries"), unchecked)
 
 
 def _unpaired(records: Records, kind: str) -> tuple[NDArray[np.str_], Flags]:

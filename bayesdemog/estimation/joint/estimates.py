@@ -42,7 +42,7 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
         ),
     ]
     for rate, values in ("recovery", chances.recovery), ("fidelity", chances.fidelity):
-        kinds += [] if values is None else [(rate, values[None], contexts.checked, [0])]
+        kinds += [] if values is None else [(rate, values[None], contexts.reported, [0])]
     found = {}
     for rate, values, among, stages in kinds:
         times = starts if rate == "survival" else time[contexts.step + 1]

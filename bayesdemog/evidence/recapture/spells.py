@@ -46,7 +46,7 @@ class Contexts:
     ----------
     trait
         Which distinct values of their own covariates the individuals have.
-    searched, checked
+    searched, checked, reported
         At the end of the step, as in `Timeline`.
     new
         The step follows marking, in a stage that could hold transients.
@@ -65,6 +65,7 @@ class Contexts:
     trait: Index
     searched: Flags
     checked: Flags
+    reported: Flags
     new: Flags
     young: Flags
     away: Flags
@@ -119,7 +120,7 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             ends = (after >= 0) | (after == DEAD) | ~watched[active, step + 1]
             leaves, leaf = distinct_rows([after[ends], place[ends]])
             counts.append(np.bincount(leaf, size[ends]))
-            looked = (timeline.searched, timeline.checked)
+            looked = (timeline.searched, timeline.checked, timeline.reported)
             columns = [np.full(len(heads), step), np.full(len(heads), site), trait[heads]]
             columns += [done[schedule[active][heads], step + 1] for done in looked]
             columns += [flag[heads] for flag in flags]
@@ -141,8 +142,8 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             )
             node[:] = -1
             node[active[~ends]] = place[~ends]
-    table = np.vstack([np.zeros((0, 12)), *contexts]).T
-    merged = Contexts(*table[:3].astype(np.intp), *(table[3:9] > 0), *table[9:])
+    table = np.vstack([np.zeros((0, 13)), *contexts]).T
+    merged = Contexts(*table[:3].astype(np.intp), *(table[3:10] > 0), *table[10:])
     width = max((len(layer.context) for layer in layers), default=0)
     return Spells(layers, merged, np.concatenate([np.zeros(0), *counts]), releases, width)
 

@@ -27,8 +27,9 @@ class Timeline:
         Of each point.
     length
         Of each step, in steps of the life cycle. Survival is raised to this power.
-    searched, checked
-        ``(schedule, point)``: the living were looked for; the dead could be reported.
+    searched, checked, reported
+        ``(schedule, point)``: the living were looked for; it is an occasion for news of the dead;
+        and anybody did look for them.
     schedule
         The row of those that each of the census's own schedules has.
     """
@@ -39,6 +40,7 @@ class Timeline:
     length: Array
     searched: Flags
     checked: Flags
+    reported: Flags
     schedule: Index
 
 
@@ -91,10 +93,12 @@ def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Tim
             key=("life_cycle", "step"),
         )
     point = np.append(0, steps.cumsum())
-    searched = np.zeros((len(searches.schedules), point[-1] + 1), bool)
-    for own, occasions in zip(searched, searches.schedules, strict=True):
-        own[point[occasions]] = True
-    searched, schedule = np.unique(searched, axis=0, return_inverse=True)
+    marks = np.zeros((len(searches.schedules), 2, point[-1] + 1), bool)
+    for side, lists in enumerate([searches.schedules, searches.unchecked]):
+        for row, occasions in enumerate(lists):
+            marks[row, side, point[occasions]] = True
+    marks, schedule = np.unique(marks, axis=0, return_inverse=True)
+    searched = marks[:, 0]
     checked = searched | (np.isin(np.arange(point[-1] + 1), point) & (searches.kind != "census"))
     time = np.interp(np.arange(point[-1] + 1), point, times)
     length = np.repeat(spans / steps, steps)
@@ -107,4 +111,5 @@ def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Tim
         never = not is_step(spans, 1).any()
         text += " If the step is wrong, set step in the life cycle." * never
         notes.append(Note(text, serious=bool(spans.min() > 3), code="unequal-intervals"))
-    return Timeline(searches.kind, point, time, length, searched, checked, schedule), notes
+    looked = searched, checked, checked & ~marks[:, 1]
+    return Timeline(searches.kind, point, time, length, *looked, schedule), notes

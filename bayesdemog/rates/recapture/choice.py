@@ -302,7 +302,7 @@ class Menu:
 
     def _modifiers(self, rate: str, names: list[str], *, plain: bool) -> list[Factor]:
         contexts, interval = self._contexts, self._study.interval
-        among = {"detection": contexts.searched, "recovery": contexts.checked}.get(rate)
+        among = {"detection": contexts.searched, "recovery": contexts.reported}.get(rate)
         among = np.ones(len(interval), bool) if among is None else among
 
         def response(flag: np.ndarray, others: np.ndarray) -> Array:

@@ -81,7 +81,8 @@ class JointModel:
 
     def _free_at_last(self, *names: str) -> bool:
         recovered, sought = self.study.recovered, self.study.timeline.searched[:, -1].any()
-        ways = ["recovery"] * recovered + ["detection"] * bool(sought or not recovered)
+        recovered &= self.contexts.reported[self.contexts.step == self.contexts.step.max()].any()
+        ways = ["recovery"] * bool(recovered) + ["detection"] * bool(sought or not recovered)
         free = all(any(self.has(name, way) for name in names) for way in ways)
         return self.has("time", "survival") and free
 
@@ -119,9 +120,9 @@ class JointModel:
         detection = expit(logits.get("detection", np.zeros((1, 1, sets)))) * visible[..., None]
         chances = Chances(survival, detection, growth if size > 1 else None, cell)
         if "recovery" in logits:
-            chances.recovery = expit(logits["recovery"][0]) * contexts.checked[:, None]
+            chances.recovery = expit(logits["recovery"][0]) * contexts.reported[:, None]
             late = expit(logits["late"][0]) if "late" in logits else np.zeros(sets)
-            chances.late = late * contexts.checked[:, None]
+            chances.late = late * contexts.reported[:, None]
         if "fidelity" in logits:
             chances.fidelity = expit(logits["fidelity"][0]) ** length
         return chances
@@ -309,8 +310,9 @@ class JointModel:
             weight = (weight + 1e-9) * (among * told + 1e-9 * among + 1e-30)
             return np.asarray((expit(logits[name]) * weight[:, None]).sum(axis=1).T / weight.sum())
 
-        for name in logits.keys() & {"recovery", "fidelity"}:
-            found[name] = mean(name, contexts.checked, contexts.watched)[:, 0]
+        for name, among in ("recovery", contexts.reported), ("fidelity", contexts.checked):
+            if name in logits:
+                found[name] = mean(name, among, contexts.watched)[:, 0]
         if "detection" not in logits:
             return found | {"detection": found["recovery"][:, None] * study.findable}
         usual = mean("detection", contexts.searched & ~contexts.young, contexts.known)
