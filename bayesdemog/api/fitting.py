@@ -160,7 +160,7 @@ def fit(
     )
     check_executor(executor)
     result = Fit(**vars(run(census, life_cycle, options, executor, progress)))
-    result.notes = [n for n in result.notes if n.code != "overlooked"] + [*notes, *found.notes]
+    result.notes += [*notes, *found.notes]
     told = [] if census is None else census.notes
     warn_serious(note for note in result.settled().notes if note not in told)
     return result

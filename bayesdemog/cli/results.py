@@ -225,7 +225,7 @@ def write_tables(
     }
     tables = {}
     if isinstance(fit, Fit):
-        summaries["rates"] = analysis.summarize(fit.rates)
+        summaries["rates"] = analysis.summarize(fit.rates.drop_dims("occasion", errors="ignore"))
         tables = {"candidates": fit.candidates, "counts": fit.counts}
         if fit.variation is not None:
             summaries["variation"] = analysis.summarize(fit.variation)

@@ -270,6 +270,7 @@ def _finding(draws: np.ndarray, step: float, *, verdict: bool) -> str:
 
 
 def datatree(matrices: Matrices, rates: xr.Dataset, variation: xr.DataArray | None) -> xr.DataTree:
+    rates = rates.drop_dims("occasion", errors="ignore")
     rates = rates if variation is None else rates.assign(variation=variation)
     draws = rates.assign(growth_rate=analysis.growth_rate(matrices))
     if len(matrices.stages) > 1:

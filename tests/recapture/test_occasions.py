@@ -37,6 +37,13 @@ def test_uneven_effort_does_not_bias_growth(name, timing):
     assert told == (name == "poor last")
 
 
+def test_detection_by_occasion_is_saved_but_kept_from_arviz(tmp_path):
+    fit, _ = flock([0.7] * 4, n=200)
+    fit.save(tmp_path / "fit.nc")
+    assert bd.load(tmp_path / "fit.nc").rates.equals(fit.rates)
+    assert "occasion" not in fit.to_datatree()["posterior"].dims
+
+
 def test_first_sightings_are_not_inflated_as_if_they_were_newborns():
     table, _ = worlds.flock_table([1] + [0.6] * 7, np.random.default_rng(1), 3000)
     fit = bd.fit(worlds.read_flock(table, recruits="first_seen"), worlds.flock_cycle(), **QUICK)

@@ -72,6 +72,7 @@ def test_live_and_dead_encounters_give_true_survival():
 
 def test_size_curves_and_recruits_of_an_ordinary_census():
     study = worlds.plants(0.5, np.random.default_rng(3))
+    assert not any(note.serious for note in study.census.notes)
     fit = fitted(study, candidates=CURVES | {"detection": ["logit-linear"]})
     assert covers(fit.rates["survival"], study.survival)
     assert covers(bd.growth_rate(fit), study.growth_rate)

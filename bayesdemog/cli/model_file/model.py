@@ -127,7 +127,7 @@ class Model:
     def answered(self) -> set[str]:
         """The codes of the census's notes that do not apply to this model."""
         modelled = self.census is not None and self.detection.estimated
-        return superseded(self.census) if modelled and self.census else {"overlooked"}
+        return superseded(self.census) if modelled and self.census else set()
 
     def classify(self, *, tally: bool = True) -> StagedTransitions | None:
         """The census in the model's stages; None, with the faults recorded, if that fails."""

@@ -5,15 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_root, dominant_triple
+from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.analysis.inputs import MatrixLike
 from bayesdemog.census import Census
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.core.errors import InputError, Note, counted
-from bayesdemog.evidence.recapture.following import with_only_stage
+from bayesdemog.core.errors import InputError, Note
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.posterior.selection import last_count
 from bayesdemog.pva.inputs.doubts import of_draws
 
 ESTIMATED = "estimated"
@@ -99,29 +97,3 @@ def usable_density(
     if asked:
         raise InputError(f"{text} Name a covariate that holds the numbers.", key="density")
     return None, [Note(text, code="density-not-fitted")]
-
-
-def with_missed(fit: Posterior, census: Census) -> tuple[Array, list[Note]]:
-    """The last count by stage over its detection, and NaN for stages that it does not follow."""
-    found = last_count(fit, with_only_stage(census, fit.life_cycle))
-    counts, means = found.to_numpy(float, copy=True), fit.rates["detection"].values
-    detection = means.reshape(-1, len(counts)).mean(axis=0)
-    U, A = (
-        m.values.reshape(-1, *m.shape[-2:]).mean(axis=0) for m in (fit.headline.U, fit.headline.A)
-    )
-    # Those with no stage were seen before, so they are survivors.
-    survivors = U @ dominant_triple(A)[1] * detection + 1e-12 * detection
-    counts += found.attrs.get("unclassified", 0) * survivors / survivors.sum()
-    counts[detection == 0] = np.nan
-    if not (seen := np.nansum(counts)):
-        text = "The census has nobody in a stage at its last count. Give start as numbers."
-        raise InputError(text, key="start")
-    searches = fit.fitted_census.detail.account.searches
-    if searches and searches.kind != "recoveries":
-        counts = counts / np.where(detection > 0, detection, 1)
-    text = (
-        f"The start is the {counted(round(seen), 'individual')} seen at the last search"
-        f"{found.attrs['where']}, or {np.nansum(counts):,.0f} with those that were missed. If "
-        "only some of the population can be marked, give start as numbers."
-    )
-    return counts.round(), [Note(text, code="start-from-census")]
