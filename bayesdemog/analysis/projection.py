@@ -83,7 +83,7 @@ def project(
         raise InputError(
             "Give steps, or a sequence of labels to pass through; over needs the latter."
         )
-    count = whole_number(steps, "steps", least=0, most=100_000)
+    count = whole_number(steps, "steps", least=0)
     each = len(first) * math.prod(n for dim, n in matrices.sizes.items() if dim not in used)
     if count > (most := min(_MOST_STEPS, _MOST_NUMBERS // each)):
         text = f"can be at most {most:,} for these matrices, not {count:,}."

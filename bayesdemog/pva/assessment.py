@@ -216,6 +216,7 @@ def viability(
     controls = [a.contrast[1] for own in actions.values() for a in own.values() if a.contrast]
     if (over := states_dimension(x, environments, over)) and str(environments) == "auto":
         environments = "observed"
+    inherited = [note for note in x.notes if note.serious] if isinstance(x, Posterior) else []
     automatic, refitted = isinstance(environments, str) and environments == "auto", list[Note]()
     if automatic and isinstance(x, Posterior) and years_apart(x):
         x, refitted = with_fitted_years(x, progress=progress)  # sampling error is not a bad year
@@ -372,9 +373,8 @@ def viability(
     }
     outcomes = simulate(plan, executor, progress=progress)
     affordable = np.array([not purse or purse.affords(own.members) for own in plan.programmes])
-    result = Viability(
-        plan, outcomes, inputs, doubts, affordable, settings, [*matrices.notes, *notes]
-    )
+    notes = [*dict.fromkeys([*matrices.notes, *inherited]), *notes]
+    result = Viability(plan, outcomes, inputs, doubts, affordable, settings, notes)
     result.arguments = arguments | {"seed": seed}
     if plain:
         choices = list(compress(plan.programmes, affordable))
@@ -383,7 +383,7 @@ def viability(
         result.risk_without_density = float(without[0])
         result.notes += comparison_notes(risks[0], without[0], years)
         result.notes += choice_notes([own.name for own in choices], risks, without)
-    warn_serious(result.notes)
+    warn_serious([note for note in result.notes if note not in inherited or note in matrices.notes])
     return result
 
 

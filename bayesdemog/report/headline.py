@@ -17,6 +17,7 @@ from bayesdemog.core.errors import Note, counted, failures
 from bayesdemog.core.printing import chance_words, note_lines
 from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.joint.fitting import CHANCES
+from bayesdemog.estimation.joint.integration import realised_growth
 from bayesdemog.evidence.grid import INTERACTION
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
@@ -62,15 +63,6 @@ def _over_new_years(fit: Posterior) -> xr.DataArray:
             growth[:] = growth.mean()  # the draws differ only in the luck of their years
         _LONG_RUN[fit] = growth
     return _LONG_RUN[fit]
-
-
-def realised_growth(fit: Posterior) -> xr.DataArray:
-    """Draws of the mean growth a step in the estimated numbers, for a fit with counts."""
-    assert fit.abundance is not None
-    first, last = (fit.abundance.isel(time=at, drop=True).clip(0.5) for at in (0, -1))
-    return ((last / first) ** (1 / (fit.abundance.sizes["time"] - 1))).rename(
-        "realised_growth_rate"
-    )
 
 
 def trend(fit: Posterior) -> xr.DataArray:

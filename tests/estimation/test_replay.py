@@ -46,6 +46,12 @@ def test_unmarked_newcomers_are_counted_and_withhold_the_verdict(tmp_path):
     assert "We cannot tell" in text and "very likely" not in text and "as the fitted rates" in text
 
 
+def test_a_risk_keeps_the_serious_notes_of_its_fit():
+    fit = quick_fit(adult_census(adults([0.8] * 6, 0.25, unmarked=0.5)), adult_cycle())
+    risk = bd.viability(fit, start=[300], years=5, threshold=50, runs=200, seed=1)
+    assert "The totals disagree" in str(risk)
+
+
 def test_following_the_advice_on_newcomers_gives_the_true_growth():
     table = adults([0.75] * 10, 0.3, unmarked=0.5)
     keys = {"id": "tag", "time": "year", "dead": {"status": "dead"}}

@@ -41,6 +41,23 @@ def test_nestlings_are_not_pooled_with_trap_happy_adults(seed):
     assert fit.rates["survival"].sel(from_stage="young").median() == pytest.approx(0.05, abs=0.03)
 
 
+def test_few_returns_leave_the_survival_of_nestlings_in_doubt():
+    held = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        states = worlds.lives(np.array([[0, 0], [0.05, 0.45]]), worlds.yearly(60, 6), 15, rng)
+        seen = (states >= 0) & ((states >= 0).cumsum(axis=1) == 1)
+        ringed, luck = states[seen], rng.random(states.shape)
+        for t in range(1, 15):
+            happy = seen[:, t - 1] & (states[:, t - 1] == 1)
+            seen[:, t] |= (states[:, t] == 1) & (luck[:, t] < np.where(happy, 0.45, 0.1))
+        table = pd.DataFrame({"ch": worlds.strings(seen), "age": np.take(["young", "old"], ringed)})
+        census = bd.read_histories(table, first_stage="age")
+        fit = bd.fit(census, bd.LifeCycle(["young", "old"]), **QUICK)
+        held.append(fit.rates["survival"].sel(from_stage="young").quantile(0.975) > 0.05)
+    assert sum(held) >= 7
+
+
 def two_sites(column, unsought, sign="0"):
     """Nobody looks at site B on the occasions ``unsought``, which are written as ``sign``."""
     first, second = (sightings(9, seed).astype(int).astype(str) for seed in (1, 2))

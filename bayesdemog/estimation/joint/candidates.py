@@ -39,10 +39,9 @@ class Candidates:
         self._design, self._options, self._advance = design, options, advance
         menu = self._menu()
         self._factors = menu.factors(options.candidates, options.joint)
-        self._years, self._doubt = (
-            menu.years if menu.timed else None,
-            menu.last_search(options.joint, "doubt"),
-        )
+        self._years = menu.years if menu.timed else None
+        self._doubt = menu.last_search(options.joint, "doubt")
+        self._first_return = menu.first_return(options.joint)
         self.modifiers = {p.name for f in self._factors for o in f.options for p in o.pieces if p.k}
         left = ChiSquare()
         for name, test in design.study.tests.items():
@@ -142,17 +141,20 @@ class Candidates:
         return tuple(found)
 
     def _model(self, name: str, pieces: Sequence[Piece]) -> JointModel:
-        """With doubt about the last search, wherever an odd one would do most harm.
+        """With doubt about the first return of the young, and about the last search.
 
-        It would pass for an odd last interval if survival varies, and a census also counts its
-        last recruits and numbers by it.
+        An odd last search would pass for an odd last interval if survival varies, and a census
+        also counts its last recruits and numbers by it.
         """
         model = JointModel(name, pieces, self._design, self.c_hat)
         free = any(model.has(piece, "detection") for piece in ("time", "last", "perfect"))
         harms = model.has("time", "survival") or self._design.study.timeline.kind == "census"
-        if self._doubt is None or free or not harms:
-            return model
-        return JointModel(name, [*pieces, self._doubt], self._design, self.c_hat)
+        doubts = [self._doubt] if self._doubt and harms and not free else []
+        allowed = any(
+            model.has(piece, "detection") for piece in ("trap", "perfect", "first return")
+        )
+        doubts += [self._first_return] if self._first_return and not allowed else []
+        return JointModel(name, [*pieces, *doubts], self._design, self.c_hat) if doubts else model
 
     def with_years(self) -> JointModel | None:
         """The best candidate, with survival free in each interval; None if it cannot be."""

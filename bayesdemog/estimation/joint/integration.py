@@ -66,6 +66,8 @@ def integrated(
         if (own := getattr(pool, name)) is not None:
             data = getattr(own, "dataset", own).isel(draw=picked)
             members[name] = data if own.__class__ is xr.Dataset else wrap(data, own.step, own.notes)
+    if pool.departures is not None:
+        members["departures"] = pool.departures.isel(draw=picked, missing_dims="ignore")
     if options.immigration:
         members["rates"]["immigration"] = "draw", counts.immigrants(sample.theta)
     notes = [*pool.notes, *abundance.notes, *counts.notes(sample, surprises, distinct)]

@@ -174,6 +174,20 @@ class Menu:
         column = (step == step[searched].max())[:, None] * 1.0
         return Term(name, "detection", column, sd=_EFFORT_SD, k=int(name == "last"))
 
+    def first_return(self, joint: JointChoice) -> Term | None:
+        """Doubt about the detection of the young that are not back yet, for the default candidates.
+
+        Few of them return, so the data can seldom show that they are harder to find than adults,
+        or that adults seen last time are easier. Their survival hangs on both.
+        """
+        contexts = self._contexts
+        away, caught = contexts.away & contexts.searched, contexts.caught & ~contexts.away
+        usual = "default" in joint.get("detection", ["default"])
+        if not (usual and "trap" in self._usual("detection") and away.any()):
+            return None
+        columns = np.column_stack([away, caught]) * 1.0
+        return Term("first return", "detection", columns, sd=_RESPONSE_SD, k=0)
+
     @cached_property
     def years(self) -> Term:
         """The departure of each interval's survival."""

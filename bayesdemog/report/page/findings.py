@@ -12,13 +12,14 @@ from bayesdemog.census.core import stands_for
 from bayesdemog.core.blocks import Block, Cell, Table, Text
 from bayesdemog.core.errors import InputError, counted, failures
 from bayesdemog.core.printing import chance, chance_words, joined
+from bayesdemog.estimation.joint.integration import realised_growth
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import uncertainty_shares
 from bayesdemog.pva.cautions import ENOUGH_DRAWS
 from bayesdemog.report import subjects
-from bayesdemog.report.headline import gap_words, long_run_growth, realised_growth
+from bayesdemog.report.headline import gap_words, long_run_growth
 
 _VERDICTS = {
     "growing": "The population is very likely growing.",
