@@ -254,7 +254,7 @@ class Matrices(Printable):
             table = A.mean(self.dims).to_pandas().rename_axis(index="to", columns="from")
             text = table.to_string(float_format="{:.3g}".format, max_rows=30, max_cols=15)
             lines += ["Mean of A:" if self.dims else "A:", text]
-        lines += note_lines(self.notes, "its notes")
+        lines += note_lines(self.notes, "the result's .notes")
         return "\n".join(lines)
 
 

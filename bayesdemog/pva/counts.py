@@ -45,7 +45,7 @@ class CountViability(Printable):
             f"{last['upper']:.3g}); {last['plug_in']:.3g} if the estimates were exact",
             self.parameters.to_string(float_format="{:.3g}".format),
         ]
-        return "\n".join([*lines, *note_lines(self.notes, "its notes")])
+        return "\n".join([*lines, *note_lines(self.notes, "the result's .notes")])
 
 
 def count_viability(

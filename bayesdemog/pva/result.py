@@ -429,7 +429,7 @@ class Viability(Printable):
             lines.append(
                 line + " information says which doubt matters." * bool(self._doubts.sources)
             )
-        notes = note_lines(self.notes, "its notes")
+        notes = note_lines(self.notes, "the result's .notes")
         return "\n".join([*lines, *notes])
 
     def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:

@@ -32,7 +32,7 @@ def test_gaps_are_spanned_and_the_risk_is_that_of_brownian_motion():
     walks = rng.normal(-0.03 / 200, 0.2 / 200**0.5, (4000, 2000)).cumsum(axis=1)
     fallen = (walks.min(axis=1) < np.log(0.5)).mean()
     assert result.curve.loc[10, "risk"] == pytest.approx(fallen, abs=0.03)
-    assert "Blank counts" in repr(result)
+    assert any("Blank counts" in note for note in result.notes)
 
 
 def test_the_row_numbers_of_a_sorted_or_filtered_table_are_not_years():

@@ -327,7 +327,7 @@ def test_serious_notes_are_marked_when_printed():
     risk = bd.viability(
         bd.Matrices([[0.9]], [[0.1]]), start=[50], years=2, threshold=5, scenarios=scenarios, seed=1
     )
-    assert '\n! Scenario "fence" would push' in repr(risk)
+    assert '\n  ! Scenario "fence" would push' in repr(risk)
 
 
 TWO = bd.Matrices([[0.1, 0], [0.4, 0.8]], [[0, 1], [0, 0]], stages=["young", "adult"])

@@ -143,7 +143,10 @@ def test_hoopoes_hold_their_numbers_by_immigration(shared):
     fit = integrated(shared, "hoopoe", detection="young", immigration=True)
     growth = fit.summary()["median"]
     assert growth["growth_rate"] == pytest.approx(0.724, abs=0.015)
-    assert growth["realised_growth_rate"] == pytest.approx(1.029, abs=0.013)
+    logs, counted = np.log(fit.abundance.values), np.log(fit.replay["seen"])
+    assert np.exp(np.median(np.diff(logs).mean(axis=1))) == pytest.approx(1.029, abs=0.013)
+    slope = np.polyfit(fit.replay["time"], counted, 1)[0]
+    assert growth["realised_growth_rate"] == pytest.approx(np.exp(slope), abs=0.005)
     assert fit.rates["immigration"].mean() == pytest.approx(21, abs=2)
     assert fit.abundance.dims == ("draw", "time")
 

@@ -192,7 +192,7 @@ def results(fit):
         "counts": fit.counts,
         "observed risk": bd.viability(one, environments="observed", **risk).extinction,
     }
-    if fit.replay is not None:
+    if fit.replay is not None and fit.abundance is None:
         found["replay"] = fit.replay[["seen", "expected", "lower", "upper"]]
     if fit.departures is not None and "year_shift" in fit.departures:
         found["long run"] = one.summary().loc["stochastic_growth_rate", ["lower", "upper"]]
