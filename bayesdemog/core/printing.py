@@ -82,5 +82,5 @@ def note_lines(notes: Sequence[Note], where: str) -> list[str]:
         if note.serious
     ]
     if rest := len(notes) - len(lines):
-        lines.append(f"  {counted(rest, 'more note is', 'more notes are')} in {where}.")
+        lines.append(f"  {counted(rest, 'minor note is', 'minor notes are')} in {where}.")
     return lines

@@ -301,6 +301,6 @@ def test_thousands_of_sites_are_read_and_pooled():
 def test_a_sound_design_is_no_fault_and_prints_as_a_count_of_notes():
     census = read_long(LONG.query("year > 2018"))  # Its first census has recruits.
     assert census.audit().faults.empty and "early-recruits" in [n.code for n in census.notes]
-    assert repr(census).endswith("\n  2 more notes are in census.notes.")
+    assert repr(census).endswith("\n  2 minor notes are in census.notes.")
     doubtful = repr(read_long(LONG.query("year > 2018").assign(species=LONG["plot"])))
     assert '  ! Column "species"' in doubtful and "end no interval" not in doubtful

@@ -81,7 +81,7 @@ def test_a_report_replaces_only_an_unedited_report(run, examples, tmp_path, brie
     command = "fit", examples / "orchid.toml", "--out", (out := tmp_path / "results"), *QUICK
     again = "report", examples / "orchid.toml", "--out", out, *QUICK, "--seed", 2
     assert run(*command).status == run(*again).status == run(*command).status == 0
-    assert re.search(r"\d more notes? (is|are) in the report\.$", run(*again).words)
+    assert re.search(r"\d minor notes? (is|are) in the report\.$", run(*again).words)
     (out / "report.html").write_text(mine := (out / "report.html").read_text() + "<p>Mine")
     assert "report.html, which has been changed" in run(*again).err
     assert (out / "report.html").read_text() == mine
@@ -201,7 +201,7 @@ def test_commands_speak_in_keys_and_the_user_s_columns(run, tmp_path, brief):
         '[life_cycle]\nstages = [{ column = "h", breaks = [0, 3, 9] }]\n'
     )
     said = run("fit", model, "--out", tmp_path / "out", *QUICK).words
-    assert "more notes" in said and not re.search(r"\w=", said)
+    assert "minor notes" in said and not re.search(r"\w=", said)
     assert "random = " in (tmp_path / "out" / "notes.csv").read_text(encoding="utf-8")
     for cell in "50", "5cm":
         census.write_text(f"y,h,later\n1,2,3\n1,3,{cell}\n")

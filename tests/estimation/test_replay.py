@@ -115,5 +115,5 @@ def test_the_real_cholla_grew_by_plants_that_are_no_recruits(shared):
 def test_a_printed_fit_counts_its_lesser_notes():
     fit = quick_fit(adult_census(adults([0.75] * 4, 0.3, unmarked=0.5)), adult_cycle())
     lesser = [note for note in fit.notes if not note.serious]
-    assert f"{len(lesser)} more note" in str(fit) and "! The totals disagree" in str(fit)
+    assert f"{len(lesser)} minor note" in str(fit) and "! The totals disagree" in str(fit)
     assert not any(note[:30] in str(fit) for note in lesser)
