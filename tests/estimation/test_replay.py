@@ -9,7 +9,15 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.cli.results import as_json
 from tests import real
-from tests.builders import adult_census, adult_cycle, adults, quick_fit, serious_codes
+from tests.builders import (
+    adult_census,
+    adult_cycle,
+    adults,
+    breeding,
+    named_cycle,
+    quick_fit,
+    serious_codes,
+)
 from tests.report.reading import Page
 
 
@@ -44,6 +52,18 @@ def test_unmarked_newcomers_are_counted_and_withhold_the_verdict(tmp_path):
     fit.report(tmp_path / "report.html")
     text = Page((tmp_path / "report.html").read_text("utf-8")).text
     assert "We cannot tell" in text and "very likely" not in text and "as the fitted rates" in text
+
+
+def test_totals_that_rise_against_a_sure_decline_are_told():
+    stages = ["adult"] * 300 + ["young"] * 100
+    fates = ["adult"] * 240 + [None] * 60 + ["adult"] * 5 + [None] * 95
+    table = pd.DataFrame({"stage": stages + [None] * 450, "next": fates + ["young"] * 450})
+    census = bd.read_transitions(
+        table, after={"stage": "next"}, dead="blank(next)", recruits="blank(stage)"
+    )
+    path = breeding("recruits", count=None, parents=["adult"])
+    fit = quick_fit(census, named_cycle(["young", "adult"], path))
+    assert serious_codes(fit) == {"totals-transient"} and "rose by 74%" in fit.notes[0]
 
 
 def test_a_risk_keeps_the_serious_notes_of_its_fit():

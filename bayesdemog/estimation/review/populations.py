@@ -170,15 +170,15 @@ def _replays(
         logs = logs + departures["year_shift"].values[:DRAWS].reshape(logs.shape)
         yearly = np.median(departures["year_sd"].values, axis=0).reshape(-1)
         yearly = yearly / np.sqrt(len(populations[0].fits))
-    errors = np.ptp(np.quantile(logs, [0.16, 0.84], axis=0), axis=0) / 2
+    verdicts = logs.T[..., None]
     names = [population.name for population in populations]
     taken = {"time", "seen", "expected", "lower", "upper", "gap"} & set(fit.options.by)
     if present.sum(axis=0).max() > 1 or taken:
         names, present = [""], present.any(axis=0, keepdims=True)
-        errors, yearly = errors.mean(keepdims=True), yearly.mean(keepdims=True)
+        verdicts, yearly = logs[None], yearly.mean(keepdims=True)
     expected = expected_totals(fit, totals, present.argmax(axis=0), stream(fit.seed, "replay"))
     replays = {}
     for at, name in enumerate(names):
         replay = CensusReplay(fit, totals, present[at], expected[:, :, at])
-        replays[name] = replay.result(errors[at], yearly[at])
+        replays[name] = replay.result(verdicts[at], yearly[at])
     return replays

@@ -17,6 +17,7 @@ from bayesdemog.tables.values import label
 DISAGREE = "totals-disagree"
 _BEYOND = 2.8  # standard errors
 _MATTERS = 0.01, 0.004  # changes in λ: of any gap, and of one that newcomers account for
+_MUCH = np.log(1.25)  # a change in the totals over the whole study
 _FEWEST = 5  # individuals in a gap
 _YEARLY_BIRTHS = 0.5  # the coefficient of variation allowed for around births from another study
 _ADVICE = {
@@ -114,8 +115,9 @@ class CensusReplay:
         grew = (self._end - self._start).sum() > 0.2 * self._start[self._start > 0][0]
         return bool((newborn and arrivals > 0.1 * born) or (grew and arrivals > born))
 
-    def result(self, error: float, yearly: float) -> Replay:
-        """``error`` is that of the verdict's log λ, and ``yearly`` the spread of unfitted years."""
+    def result(self, logs: Array, yearly: float) -> Replay:
+        """Given the verdict's log λ by (draw, group), and the spread of unfitted years."""
+        error = np.ptp(np.quantile(logs, [0.16, 0.84], axis=0), axis=0).mean() / 2
         gap, causes = self._account() if self._disagrees(error) else ("", [])
         totals, sites, active = self._totals, self._sites, self._start > 0
         ends = totals.ends[active]
@@ -135,9 +137,25 @@ class CensusReplay:
         # The rates were fitted to this luck, so over the whole study it adds up to nothing.
         luck = variance.cumsum() * (1 - variance.cumsum() / max(variance.sum(), 1e-100))
         spread = np.sqrt(drift.var(axis=0) + luck.clip(min=0))
-        return Replay(
-            replay_table(times, seen, expected, spread, gap), [_note(gap, causes)] if gap else []
+        notes = [_note(gap, causes)] if gap else self._transient_notes(logs)
+        return Replay(replay_table(times, seen, expected, spread, gap), notes)
+
+    def _transient_notes(self, logs: Array) -> list[Note]:
+        """Say if the model gives the totals, and yet they went against a confident verdict."""
+        active = self._start > 0
+        change = np.log((self._end[active] + 0.5) / (self._start[active] + 0.5)).sum()
+        luck = np.sqrt((self._chance()[active] / self._start[active] ** 2).sum())
+        clear = self._whole and abs(change) > max(_MUCH, _BEYOND * luck)
+        if not clear or (logs * change > 0).mean() > 0.025:
+            return []
+        went, verdict = ("rose", "decline") if change > 0 else ("fell", "growth")
+        text = (
+            f"The totals {went} by {abs(np.expm1(change)):.0%}, though λ says {verdict}. The rates "
+            "give those totals too, since the stages seen were far from their stable shares, and λ "
+            "is what follows once they settle. It rests on moves that the census may have seen "
+            "little of, so check that newcomers can reach the breeding stages as they should."
         )
+        return [Note(text, serious=True, code="totals-transient")]
 
     def _chance(self) -> Array:
         """The variance of each interval's total from the luck of individuals."""

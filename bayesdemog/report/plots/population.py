@@ -15,7 +15,7 @@ from bayesdemog.core.printing import chance_words
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_rows
 from bayesdemog.report import subjects
-from bayesdemog.report.headline import long_run_growth
+from bayesdemog.report.headline import gap_words, long_run_growth
 from bayesdemog.report.plots import canvas
 from bayesdemog.report.plots.canvas import BLUE, INK, RED
 
@@ -52,7 +52,9 @@ def plot_growth_rate(x: MatrixLike, *, prob: float = 0.95, ax: Axes | None = Non
     table = analysis.summarize(growth, prob=prob)
     if growth.dims == ("draw",) and table["upper"].item() - table["lower"].item() > 1e-9:
         ax = canvas.axes(ax, 2.8)
-        _posterior(ax, growth.values[np.isfinite(growth.values)], table.iloc[0], prob, local=local)
+        withheld = isinstance(x, Posterior) and (gap_words(x, {}) or not x.life_cycle.reproduction)
+        sides = ("below 1", "above 1") if local or withheld else ("declining", "growing")
+        _posterior(ax, growth.values[np.isfinite(growth.values)], table.iloc[0], prob, sides)
     else:
         ax, dims = canvas.axes(ax, canvas.rows_height(len(table))), table.index.names
         names = [subjects.group_name(dims, at) if dims[0] else "" for at in table.index]
@@ -61,9 +63,9 @@ def plot_growth_rate(x: MatrixLike, *, prob: float = 0.95, ax: Axes | None = Non
 
 
 def _posterior(
-    ax: Axes, draws: np.ndarray, summary: pd.Series, prob: float, *, local: bool
+    ax: Axes, draws: np.ndarray, summary: pd.Series, prob: float, sides: tuple[str, str]
 ) -> None:
-    below, above = ("below 1", "above 1") if local else ("declining", "growing")
+    below, above = sides
     low, high = np.quantile(draws, [0.001, 0.999])
     width = (high - low) / np.clip(np.sqrt(len(draws)), 5, 45)
     # One edge falls on 1, so that no bar is both decline and growth.
