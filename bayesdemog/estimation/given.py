@@ -78,6 +78,7 @@ def duration_notes(records: StagedTransitions, result: Posterior) -> list[Note]:
             cases.append(f'{left:,} of {n:,} survivors left "{name}", for {expected:,.0f} expected')
     text = (
         f"The census disagrees with durations, which the fit follows: {listing(cases)}. Check "
-        "durations, or let the census estimate those moves."
+        "durations, or let the census estimate those moves. It does no harm if the cause is that "
+        "a few cohorts filled the stage."
     )
     return [Note(text, serious=True, code="moves-contradicted")] if cases else []

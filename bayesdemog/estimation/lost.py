@@ -15,6 +15,7 @@ from bayesdemog.evidence.tally import Counts
 from bayesdemog.lifecycle.blueprint import RateKind
 
 _MOSTLY_DEAD = 0.3, 1.2  # beta: of the doubtful, probably few are alive, but possibly nearly all
+_FEWEST_FOR_DORMANCY = 3  # intervals
 _MATTERS = 0.02  # a change in λ
 
 
@@ -110,6 +111,13 @@ def lost_notes(
         text += "The interval allows for that doubt, but takes most lasting absences for deaths."
     reach = low + open_ * (high - low)
     serious = reach - low > _MATTERS / 2 and low < 1 < reach
+    times = lost.records.census.transitions.get("time", ())
+    if lost.records.cycle.unseen_stage and len(set(times)) < _FEWEST_FOR_DORMANCY:
+        serious = high - low > _MATTERS
+        text += (
+            " So few censuses cannot show an absence of over one step, so λ is too low if "
+            "dormancy can last longer. It takes four censuses to tell."
+        )
     return [Note(text, serious=bool(serious), code="lost")]
 
 

@@ -17,6 +17,7 @@ from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.lifecycle.external import Estimate, ExternalRates, Rate, Source, Trial
 from bayesdemog.posterior.core import Posterior
 
+GIVEN = "given-combined", "given-contradicted"  # the codes of notes
 _PRIOR_WORTH = 2.0  # individuals, in a posterior from the census alone
 _NEIGHBOURS = 0.03  # the share of draws, on each side, that stand for one value
 # A conflict has a two-sided chance below the first; or below the second, if the rates differ so.

@@ -19,7 +19,7 @@ from bayesdemog.estimation.joint.integration import integrated
 from bayesdemog.estimation.joint.scope import detection_notes, is_joint, with_chances
 from bayesdemog.estimation.literature import without_census
 from bayesdemog.estimation.lost import find_lost, lost_notes, widen
-from bayesdemog.estimation.outside import combine_counted, fixed_notes
+from bayesdemog.estimation.outside import GIVEN, combine_counted, fixed_notes
 from bayesdemog.estimation.review.checks import (
     damping_notes,
     deathless_notes,
@@ -28,7 +28,12 @@ from bayesdemog.estimation.review.checks import (
 )
 from bayesdemog.estimation.review.kernel_checks import kernel_notes
 from bayesdemog.estimation.review.populations import reviewed
-from bayesdemog.estimation.seasons import by_season, in_breeding_seasons, with_whole_year
+from bayesdemog.estimation.seasons import (
+    by_season,
+    for_mean_season,
+    in_breeding_seasons,
+    with_whole_year,
+)
 from bayesdemog.estimation.within import factor_notes
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.entries import with_entries
@@ -125,6 +130,9 @@ def _without_counts(
         list(results.values()), evidence.labels, nested=evidence.nested
     )
     of_groups = gathered({name: group.notes for name, group in results.items()})
+    if result.season:  # a yearly rate is no claim about any one season
+        of_groups = [note for note in of_groups if note.code not in GIVEN]
+        notes += [for_mean_season(note) for note in fits[""].notes if note.code in GIVEN]
     notes = [*notes, *of_groups] if options.by else [*of_groups, *notes]
     plain = uncrossed(result)
     notes += [] if joint else deathless_notes(whole, staged)

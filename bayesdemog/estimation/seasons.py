@@ -105,13 +105,18 @@ def with_whole_year(result: Posterior) -> Posterior:
         f"λ is that of a whole year: the intervals that start in {order}, in that "
         "order. The fit's matrices and rates are by season, and periodic gives the year's."
     )
-    # Most species breed in only some seasons.
+    # Most species breed in only some seasons, and have young in only some.
     seen = {
         "no-offspring": result.counts["offspring"].any(),
         "no-recruits": len(result.fitted_census.recruits),
+        "borrowed": len(result.options.by) == 1,
     }
     notes = [Note(note, code=note.code) if seen.get(note.code) else note for note in result.notes]
     return replace(result, typical=year, notes=[*notes, Note(text, code="whole-year")])
+
+
+def for_mean_season(note: Note) -> Note:
+    return Note(f"{note} These are for the mean season.", serious=note.serious, code=note.code)
 
 
 def in_whole_years(fit: Posterior) -> Posterior:

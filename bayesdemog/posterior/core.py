@@ -230,22 +230,9 @@ class Posterior:
 
     def settled(self) -> Self:
         """Put the notes in order, and let the matrices carry any failure to converge."""
-        if self.population is not None and self.replay is None:
-            self.replay = _counts_replayed(self.population, self.notes)
         self.notes = sorted(dict.fromkeys(self.notes), key=lambda note: not note.serious)
         self.matrices.notes = failures(self.notes)
         if self.typical is not None:
             self.typical.notes = list(self.matrices.notes)
         self.rates.attrs["notes"] = list(self.matrices.notes)
         return self
-
-
-def _counts_replayed(population: xr.Dataset, notes: list[Note]) -> pd.DataFrame:
-    """The `Posterior.replay` of a fit with counts, which sets them beside the true numbers."""
-    ends = np.quantile(population["abundance"], [0.5, 0.025, 0.975], axis=0)
-    apart = any(note.code == "counts-disagree" for note in notes)
-    columns = {"time": population["time"].values, "seen": population["count"].values}
-    columns |= dict(zip(("expected", "lower", "upper"), ends, strict=True))
-    return pd.DataFrame(columns).assign(
-        gap="the rates cannot give the change in the counts" * apart
-    )

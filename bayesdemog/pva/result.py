@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.core.blocks import alarm, note_blocks, notebook_html, quietly, unique
+from bayesdemog.core.blocks import Block, alarm, note_blocks, notebook_html, quietly, unique
 from bayesdemog.core.errors import InputError, Note, counted, warn_serious
 from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
@@ -397,7 +397,7 @@ class Viability(Printable):
         blocks = scenario_blocks(self.ranking, self.settings, self.risk_without_density)
         by_site = site_blocks(self.site_risk, self.ranking, self.settings)
         costs = spending_blocks(self.ranking, self.settings)
-        findings = [*blocks, *by_site, *costs]
+        findings: list[Block] = [*blocks, *by_site, *costs]
         return notebook_html([*alarm(self.notes), *findings, *note_blocks(self.notes)])
 
     def __repr__(self) -> str:

@@ -70,6 +70,13 @@ def test_deaths_in_dormancy_count_once(sightings, known):
         np.testing.assert_allclose(fit.matrices.U.mean("draw"), DORMANT, atol=0.015)
 
 
+def test_three_censuses_are_too_few_to_show_long_dormancy(sightings):
+    path = breeding({"green": 1}, count={"green": BIRTHS})
+    cycle = named_cycle(["green", "dormant"], path, unseen_stage="dormant")
+    census = bd.read_census(sightings.query("year > 2008"), id="tag", time="year")
+    assert "lost" in serious_codes(quick_fit(census, cycle))
+
+
 def test_a_plant_with_no_size_may_then_go_unseen():
     rng = np.random.default_rng(1)
     rows = [

@@ -114,6 +114,14 @@ def test_a_given_yearly_survival_is_spread_over_the_seasons(seasonal):
         assert not serious_codes(fit)
 
 
+@pytest.mark.parametrize(("yearly", "told"), [(0.63, False), (0.4, True)])
+def test_a_yearly_survival_is_set_against_the_seasons_together(seasonal, yearly, told):
+    given = {"adult": bd.Estimate(yearly, 0.02)}
+    cycle = bd.LifeCycle(["adult"], known_survival=given, reproduction=births(season="spring"))
+    codes = serious_codes(quick_fit(seasonal, cycle))
+    assert bool(codes) == ("given-contradicted" in codes) == told
+
+
 def test_given_moves_must_be_confirmed_as_those_of_a_season(seasonal):
     with pytest.raises(bd.InputError, match=r"step=0\.5"):
         quick_fit(seasonal, bd.LifeCycle(["seed", "adult"], known={"seed": {"adult": 0.1}}))

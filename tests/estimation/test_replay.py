@@ -120,6 +120,17 @@ def test_sites_that_start_or_stop_are_no_gap():
     np.testing.assert_allclose(fit.replay["expected"], fit.replay["seen"], rtol=0.12)
 
 
+def test_a_site_where_nobody_looked_for_recruits_is_named():
+    table = sites(adults([0.8] * 5, 0.25), adults([0.8] * 5, 0, seed=2))
+    fit = quick_fit(adult_census(table, site="plot"), adult_cycle())
+    assert serious_codes(fit) == {"barren-sites"}
+
+
+def test_many_years_show_given_births_that_are_a_third_too_high():
+    fit = quick_fit(adult_census(adults([0.8] * 9, 0.2, size=1000)), adult_cycle(0.27))
+    assert "no verdict" in first_line(fit)
+
+
 def test_only_the_group_with_a_gap_loses_its_verdict():
     table = sites(adults([0.75] * 6, 0.3), adults([0.75] * 6, 0.3, seed=2, unmarked=0.6))
     fit = quick_fit(adult_census(table, site="plot"), adult_cycle(), by="site")

@@ -153,3 +153,50 @@ def test_realised_growth_is_the_trend_of_all_the_years():
     growth = realised_growth(with_counts(counts))
     assert counts[-1] > counts[0] and (growth < 1).mean() > 0.99
     assert growth.median() == pytest.approx(trend, abs=0.003)
+
+
+def ringed(seed, young=150):
+    """Birds that survive at 0.3 and then 0.7, so that one daughter each keeps their numbers."""
+    rng = np.random.default_rng(seed)
+    states = worlds.lives(np.array([[0, 0], [0.3, 0.7]]), worlds.yearly(young, 60), 10, rng)
+    seen = worlds.sightings(states, [0.6, 0.6], rng)
+    ages = np.take(["young", "adult"], states[np.arange(len(states)), (states >= 0).argmax(axis=1)])
+    table = pd.DataFrame({"ch": worlds.strings(seen > 0), "age": ages})
+    return bd.read_histories(table, first_stage="age")
+
+
+def birds(daughters):
+    path = worlds.births({"adult": daughters}, "post-breeding", "young")
+    return bd.LifeCycle(["young", "adult"], reproduction=path)
+
+
+@pytest.mark.parametrize(("daughters", "told"), [(0.5, True), (1.0, False), (1.6, True)])
+def test_steady_counts_contradict_rates_that_give_a_trend(daughters, told):
+    table = pd.DataFrame({"year": range(1, 11)})
+    table["n"] = np.random.default_rng(1).normal(300, 20, 10).round()
+    counts = bd.Abundance(table, time="year", count="n", stages=["adult"])
+    fit = bd.fit(ringed(1), birds(daughters), abundance=counts, closed=True, **QUICK)
+    assert ("counts-disagree" in codes(fit)) == told == ("no verdict" in str(fit))
+    last, growth = fit.replay.iloc[-1], bd.growth_rate(fit).median().item()
+    assert last["expected"] == pytest.approx(table["n"][0] * growth**9, rel=0.15)
+
+
+def test_the_young_at_the_start_follow_from_the_adults_and_not_from_the_rings():
+    for young in 20, 400:
+        census = ringed(2, young)
+        fit = bd.fit(census, birds(1.0), closed=True, **QUICK)
+        risk = bd.viability(fit, start=census, years=2, threshold=5, runs=200, seed=1)
+        assert "(young " in codes(risk)["unseen-stages-filled"]
+
+
+def test_seedlings_are_as_hard_to_find_as_the_next_stage_and_not_as_flowering_plants():
+    rng, names = np.random.default_rng(0), np.array(["seedling", "small", "flowering"])
+    U = np.array([[0, 0, 0], [0.6, 0.5, 0.2], [0, 0.3, 0.7]])
+    states = worlds.lives(U, worlds.yearly(200, 30, 30), 7, rng)
+    tag, year = np.nonzero(
+        (states >= 0) & (rng.random(states.shape) < np.take([0.6, 0.6, 1], states))
+    )
+    table = pd.DataFrame({"tag": tag, "year": year, "stage": names[states[tag, year]]})
+    census = bd.read_census(table, id="tag", time="year")
+    fit = bd.fit(census, bd.LifeCycle(list(names), stage_column="stage"), detection=True, **QUICK)
+    assert fit.rates["detection"][:, 0].median() == pytest.approx(0.6, abs=0.06)

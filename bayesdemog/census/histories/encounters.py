@@ -129,10 +129,10 @@ def settle_empty_groups(
             place or (values.dtype == "str" and len(labels) <= _MOST_GROUPS)
         ):
             continue
-        surprise = _surprise(np.abs(records.frequency), found, group, marking=place)
-        ended = np.minimum.accumulate(np.isfinite(surprise[:, ::-1]), axis=1)[:, ::-1]
-        plain = (surprise > _PLAIN) & place
-        odd = ended & ~plain & (surprise > (_ODD + np.log(len(labels) / 2) if place else _PLAIN))
+        rarity = _rarity(np.abs(records.frequency), found, group, marking=place)
+        ended = np.minimum.accumulate(np.isfinite(rarity[:, ::-1]), axis=1)[:, ::-1]
+        plain = (rarity > _PLAIN) & place
+        odd = ended & ~plain & (rarity > (_ODD + np.log(len(labels) / 2) if place else _PLAIN))
         found.searched &= ~(plain[group] & (group >= 0)[:, None])
         unsought, doubtful = (
             listing(
@@ -153,7 +153,7 @@ def settle_empty_groups(
             records.ledger.note("group-ends-early", text, serious=True)
 
 
-def _surprise(weight: Array, found: Encounters, group: Index, *, marking: bool) -> Array:
+def _rarity(weight: Array, found: Encounters, group: Index, *, marking: bool) -> Array:
     """By group and occasion: NaN if someone was seen, and else how unlikely that is.
 
     It goes by those released at the group's last sightings, and with ``marking`` by the newly

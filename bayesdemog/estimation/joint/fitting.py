@@ -93,7 +93,7 @@ def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
     chances = {name: draws[name] for name in CHANCES if name in draws}
     detection, timed = None, candidates.with_years()
     if BY_POINT in draws:
-        detection = at_every_point(design.study, draws[BY_POINT], run.rng)
+        detection = at_every_point(design, draws[BY_POINT], run.rng)
         chances[BY_OCCASION] = detection[:, design.study.timeline.searched.any(axis=0)]
     met, years = encounters(fitted), yearly_departures(timed) if timed else None
     return JointFit(design, options, run, rates, chances, notes, met, years, tables, detection)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
@@ -22,13 +23,19 @@ from bayesdemog.evidence.abundance import Abundance, without_slips
 from bayesdemog.evidence.recapture.timeline import step_length
 from bayesdemog.inference.importance import importance_sample
 from bayesdemog.inference.metropolis import metropolis_sample
-from bayesdemog.inference.newton import find_mode
+from bayesdemog.inference.newton import Function, find_mode
 from bayesdemog.inference.sample import Sample, chunks
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.matrices import wrap
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.recapture.population import Dynamics, Series, drawn_numbers, log_likelihood
+from bayesdemog.rates.recapture.population import (
+    Dynamics,
+    Series,
+    drawn_numbers,
+    log_likelihood,
+    replayed_counts,
+)
 
 # The scales of half-normal priors: of a count's and a year's coefficient of variation, and of the
 # immigrants of one step as a share of the mean count.
@@ -36,7 +43,9 @@ _SCALES = np.array([0.3, 0.2, 0.5])
 _MOST_STAGES, _MOST_STEPS = 60, 500
 _POOL, _LEAST_POOL = 3, 6000  # draws from the other evidence: for each one wanted, and in all
 _FEW_DISTINCT = 300  # effective draws of the rates, below which a larger pool is tried
-_SURPRISING = 2.6  # standard errors
+_BIAS_SD = 0.3  # of the prior of a steady gap between the rates and the counts, in log λ
+_GAP_DRAWS = 500
+_UNLIKELY = 0.05  # the two-sided chance at which such a gap is told
 
 
 def integrated(
@@ -60,8 +69,9 @@ def integrated(
         if distinct > _FEW_DISTINCT or pool.matrices.A.size > 2e7:
             break
     with one_thread():
-        population, surprises = counts.population(sample.theta, rng)
-    members: dict[str, Any] = {"population": population}
+        population, gap = counts.population(sample.theta, rng), counts.gap(sample.theta, rng)
+        replay = counts.replay(sample.theta, gap, rng)
+    members: dict[str, Any] = {"population": population, "replay": replay}
     for name in "matrices", "typical", "rates", "process":
         if (own := getattr(pool, name)) is not None:
             data = getattr(own, "dataset", own).isel(draw=picked)
@@ -70,7 +80,7 @@ def integrated(
         members["departures"] = pool.departures.isel(draw=picked, missing_dims="ignore")
     if options.immigration:
         members["rates"]["immigration"] = "draw", counts.immigrants(sample.theta)
-    notes = [*pool.notes, *abundance.notes, *counts.notes(sample, surprises, distinct)]
+    notes = [*pool.notes, *abundance.notes, *counts.notes(sample, gap, distinct)]
     settled = replace(pool.options, draws=options.draws)
     return replace(pool, **members, notes=notes, options=settled).settled()
 
@@ -156,16 +166,18 @@ class _Counts:
     def immigrants(self, theta: Array) -> Array:
         return np.asarray(self._values(theta)[2] * np.nanmean(self._series.counts))
 
-    def _dynamics(self, theta: Array) -> Iterator[Dynamics]:
+    def _dynamics(self, theta: Array, bias: Array | float = 0.0) -> Iterator[Dynamics]:
+        factor = np.exp(bias + np.zeros(theta.shape[1]))
         for part in chunks(theta.shape[1], self._U[0].size * 4):
             own, at = theta[:, part], self.picked(theta[:, part])
             rates = (array[at] for array in (self._U, self._born, self._with_parents, self._stable))
             arrivals = self.immigrants(own)[:, None] * self._into
-            yield Dynamics(*rates, arrivals, *self._values(own)[:2])  # type: ignore[call-arg]
+            yield Dynamics(*rates, arrivals, *self._values(own)[:2], factor[part])  # type: ignore[call-arg]
 
-    def log_density(self, theta: Array) -> Array:
+    def log_density(self, theta: Array, bias: Array | float = 0.0) -> Array:
         with np.errstate(all="ignore"):
-            fit = np.concatenate([log_likelihood(self._series, d) for d in self._dynamics(theta)])
+            parts = self._dynamics(theta, bias)
+            fit = np.concatenate([log_likelihood(self._series, part) for part in parts])
             return fit - theta[0] ** 2 / 2 + (theta[1:] - np.exp(2 * theta[1:]) / 2).sum(axis=0)
 
     def sample(self, draws: int, rng: np.random.Generator) -> Sample:
@@ -178,16 +190,38 @@ class _Counts:
         )
         centre = np.append(0, mode.theta)
         root = np.diag(np.append(1, np.sqrt(np.diag(mode.covariance)).clip(0.3, 1.2)))
-        sample = importance_sample(self.log_density, centre, root, draws, rng)
-        if sample.reliable:
-            return sample
-        return metropolis_sample(self.log_density, centre, root, draws, rng)
+        return _sampled(self.log_density, centre, root, draws, rng)
 
-    def population(self, theta: Array, rng: np.random.Generator) -> tuple[xr.Dataset, Array]:
-        """What `Posterior.population` holds, and the counts' standardised errors."""
+    def gap(self, theta: Array, rng: np.random.Generator) -> int:
+        """1 if the counts clearly grew faster than the rates allow, −1 if slower, and else 0.
+
+        A yearly factor with a wide spread can hide a steady gap, so the gap gets a parameter.
+        """
+
+        def log_density(both: Array) -> Array:
+            return self.log_density(both[1:], both[0]) - (both[0] / _BIAS_SD) ** 2 / 2
+
+        logs = np.log(self._series.sizes[[0, -1]])
+        trend = np.diff(logs).item() / (len(self._series.counts) - 1)
+        guess = np.clip(trend - np.log(np.median(self._growth) + 1e-9), -1, 1)
+        centre = np.array([guess * (not self._into.any()), 0, *np.median(theta[1:], axis=1)])
+        root = np.diag([0.08, *np.ones(len(theta))])
+        above = (_sampled(log_density, centre, root, _GAP_DRAWS, rng).theta[0] > 0).mean()
+        return int(above > 1 - _UNLIKELY / 2) - int(above < _UNLIKELY / 2)
+
+    def replay(self, theta: Array, gap: int, rng: np.random.Generator) -> pd.DataFrame:
+        """What `Posterior.replay` holds."""
+        drawn = [replayed_counts(self._series, part, rng) for part in self._dynamics(theta)]
+        ends = np.quantile(np.concatenate(drawn), [0.5, 0.025, 0.975], axis=0)
+        columns = {"time": integer_times(self._times, self._times), "seen": self._series.counts}
+        columns |= dict(zip(("expected", "lower", "upper"), ends, strict=True))
+        words = f"the rates give {'fewer' if gap > 0 else 'more'} than were counted"
+        return pd.DataFrame(columns).assign(gap=words * bool(gap))
+
+    def population(self, theta: Array, rng: np.random.Generator) -> xr.Dataset:
+        """What `Posterior.population` holds."""
         dynamics, series = list(self._dynamics(theta)), self._series
-        parts = [drawn_numbers(series, own, rng) for own in dynamics]
-        numbers, surprises = (np.concatenate(own) for own in zip(*parts, strict=True))
+        numbers = np.concatenate([drawn_numbers(series, part, rng) for part in dynamics])
         arrivals = np.concatenate([(d.family @ d.immigrants[..., None])[..., 0] for d in dynamics])
         count_error, year_error, _ = self._values(theta)
         arrays: dict[str, Any] = {
@@ -200,21 +234,18 @@ class _Counts:
         if series.errors is None:
             arrays["count_error"] = "draw", count_error
         times = integer_times(self._times, self._times)
-        return xr.Dataset(arrays, {"time": times, "stage": self._stages}), surprises
+        return xr.Dataset(arrays, {"time": times, "stage": self._stages})
 
-    def notes(self, sample: Sample, surprises: Array, distinct: float) -> Iterator[Note]:
+    def notes(self, sample: Sample, gap: int, distinct: float) -> Iterator[Note]:
         yield from self._slips
         if not sample.reliable:
             text = "The fit did not converge: the counts could not be joined to the rates."
             yield Note(f"{text} Check their stages and times.", serious=True, code=UNCONVERGED)
-        made = np.flatnonzero(~np.isnan(self._series.counts))
-        drift = surprises[:, made[1:]].mean() * np.sqrt(len(made) - 1)
-        pull = sample.theta[0].mean()
-        if np.hypot(drift, pull) > _SURPRISING:
-            higher, counts = drift + pull > 0, self._series.sizes
+        if gap:
+            counts = self._series.sizes
             trend = (counts[-1] / counts[0]) ** (1 / (len(counts) - 1))
             why = "Check the reproduction, and which stages were counted."
-            if higher and not self._into.any():
+            if gap > 0 and not self._into.any():
                 why = "If individuals come from elsewhere, give immigration=True."
             text = (
                 f"The counts and the rates disagree: numbers changed by about {trend:.2f} a step, "
@@ -235,6 +266,13 @@ class _Counts:
                 "for any birth or survival that the life cycle leaves out."
             )
             yield Note(text, code="immigrants-by-difference")
+
+
+def _sampled(
+    log_density: Function, centre: Array, root: Array, draws: int, rng: np.random.Generator
+) -> Sample:
+    sample = importance_sample(log_density, centre, root, draws, rng)
+    return sample if sample.reliable else metropolis_sample(log_density, centre, root, draws, rng)
 
 
 def _series(

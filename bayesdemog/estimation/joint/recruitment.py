@@ -8,7 +8,7 @@ from bayesdemog.core.arrays import Array, Index
 from bayesdemog.estimation.averaging import RateFit, fit_rate
 from bayesdemog.estimation.recruits import fit_recruitment
 from bayesdemog.evidence.census.recruitment import Sources
-from bayesdemog.evidence.recapture.following import FollowedDesign, Study
+from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.recapture.marking import Marking
 from bayesdemog.evidence.recapture.tracks import distinct_rows
 from bayesdemog.inference.sample import Run
@@ -18,12 +18,14 @@ from bayesdemog.posterior.options import Options
 _LEAST = 0.01  # of the chances that numbers are divided by
 
 
-def at_every_point(study: Study, drawn: Array, rng: np.random.Generator) -> Array:
+def at_every_point(design: FollowedDesign, drawn: Array, rng: np.random.Generator) -> Array:
     """Complete the draws of detection ``(draw, point, stage)``, which are NaN where it is untold.
 
     Such a search is like any of the others, but a census may show whom its first search missed.
     """
-    if study.resighted.any():  # young that are only ever marked are found with their parents
+    study, paths = design.study, design.blueprint.cycle.reproduction
+    if study.resighted.any() and any(path._post_breeding for path in paths):
+        # Newborns are found with their parents.
         drawn = np.where(study.resighted, drawn, drawn[..., study.resighted].mean(-1)[..., None])
     told, draws = ~np.isnan(drawn[0, :, 0]), np.arange(len(drawn))[:, None]
     like = np.where(told, np.arange(len(told)), rng.choice(np.flatnonzero(told), drawn.shape[:2]))

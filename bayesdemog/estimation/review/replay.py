@@ -19,7 +19,7 @@ _BEYOND = 2.8  # standard errors
 _MATTERS = 0.01, 0.004  # changes in λ: of any gap, and of one that newcomers account for
 _MUCH = np.log(1.25)  # a change in the totals over the whole study
 _FEWEST = 5  # individuals in a gap
-_YEARLY_BIRTHS = 0.5  # the coefficient of variation allowed for around births from another study
+_YEARLY_BIRTHS = 0.35  # their coefficient of variation, as one year's worth of prior belief
 _ADVICE = {
     "newcomers": (
         "If the newcomers were born there, mark them as recruits, or give "
@@ -172,7 +172,7 @@ class CensusReplay:
         if self._whole and not all(isinstance(into, Recruits) for into in paths):
             found = self._end - self._survivors
             scatter = ((found - born * found.sum() / max(born.sum(), 1e-9)) ** 2).sum()
-            years = max(scatter, _YEARLY_BIRTHS**2 * (born**2).sum() / np.sqrt(len(born)))
+            years = scatter + _YEARLY_BIRTHS**2 * (born**2).sum() / max((born > 0).sum(), 1)
             variance += self._born.sum(axis=1).var() + born.sum() + years
         layout = fit.life_cycle.layout
         if fit.joint or layout.known_survival or self._visible[~layout.followed].any():

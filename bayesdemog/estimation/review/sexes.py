@@ -37,7 +37,7 @@ def sex_notes(census: Census, cycle: LifeCycle, rows: Flags, influence: Influenc
     text = f'The model is of one sex, but the fit pools {quoted(sexes)} of column "{column}"'
     if differ := bool(2 * ndtr(-z) < _HINT and np.ptp(growth) > _MATTERS):
         text += f", whose own rates would give a λ of about {growth[0]:.2f} and {growth[1]:.2f}"
-    text += f'. Keep the females alone, or fit the sexes apart with by="{column}".'
+    text += ". Keep the females alone, with where, when you read the census."
     return [Note(text, serious=differ, code="sexes-pooled")]
 
 

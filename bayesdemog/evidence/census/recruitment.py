@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.core.errors import InputError, Note, counted
+from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import Counts, Moves
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.external import ExternalRates, destinations
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
+
+_MANY_RECRUITS, _BARREN_SHARE = 20, 0.2  # expected at a site, and as a share of all those found
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,7 @@ def recruitment_tallies(
                 code="no-recruits",
             )
         )
+    notes += _barren_notes(census, sources)
     rate = sources.tally(outcome, exposure)
     _, arrival_cell, time = census_cells(records)
     row_of_cell = np.full(len(time), rate.row[0])
@@ -144,6 +148,22 @@ def recruitment_tallies(
     entry, found = _entry(records, sources, arrivals, row_of_cell[arrival_cell])
     used, banked = sources if sources.exposure.any() else None, float(sources.bank.sum() / whole)
     return RecruitTallies(rate, entry, used, banked, notes + found, sharing)
+
+
+def _barren_notes(census: Census, sources: Sources) -> list[Note]:
+    """Name the sites that never had a recruit, though the others' rate would give them many."""
+    found, exposure = (np.bincount(sources.site, x) for x in (sources.recruits, sources.exposure))
+    expected = exposure * found.sum() / max(exposure[found > 0].sum(), 1e-100)
+    barren = (found == 0) & (expected > _MANY_RECRUITS) & (np.bincount(sources.site) > 1)
+    if not expected[barren].sum() > _BARREN_SHARE * found.sum():
+        return []
+    names = census.transitions["site"].iloc[sources.row[barren[sources.site]]].unique()
+    text = (
+        f"No recruit was ever recorded at site {listing(names)}, where the other sites' rate would "
+        f"give about {expected[barren].sum():,.0f}. That was taken as true. If nobody looked for "
+        "recruits there, λ is too low, so leave those sites out with where."
+    )
+    return [Note(text, serious=True, code="barren-sites")]
 
 
 def census_cells(records: StagedTransitions) -> tuple[Index, Index, Index]:

@@ -279,6 +279,8 @@ def environment_of(
         )
         if isinstance(x, Posterior) and x.census is None and word != "mean":
             text += " To allow for that, give an Estimate its process_sd."
+        elif isinstance(x, Posterior) and x.census and x.census.detail.account.seasons:
+            text += " To allow for that, keep only one census of each year."
         elif isinstance(x, Posterior) and x.census and years == 1:
             text += (
                 ' environments="auto" allows for that, given a census of three or more intervals.'

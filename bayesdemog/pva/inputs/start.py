@@ -276,6 +276,9 @@ def _with_missed(fit: Posterior, counts: Array, stageless: int, times: pd.Series
     survivors = (U @ dominant_triple(A)[1] + 1e-12) * chance.mean(axis=0)
     counts = np.where(chance.any(axis=0), counts + stageless * survivors / survivors.sum(), np.nan)
     searches = fit.fitted_census.detail.account.searches
+    if searches and searches.kind != "census" and U.any():
+        # How many young were marked tells of the effort, so their number follows from the others'.
+        counts = np.where(U.any(axis=1) | ~(A - U).any(axis=1), counts, np.nan)
     if searches and searches.kind == "recoveries":
         return counts[None]
     if BY_OCCASION not in fit.rates:

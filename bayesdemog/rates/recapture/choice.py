@@ -185,7 +185,7 @@ class Menu:
         usual = "default" in joint.get("detection", ["default"])
         if not (usual and "trap" in self._usual("detection") and away.any()):
             return None
-        columns = np.column_stack([away, caught]) * 1.0
+        columns = np.column_stack([away, caught]).astype(float)
         return Term("first return", "detection", columns, sd=_RESPONSE_SD, k=0)
 
     @cached_property
@@ -308,7 +308,9 @@ class Menu:
             else:
                 columns += list(member[own])
         levels = np.array(columns).T
-        levels[~levels.any(axis=1)] = 1 / len(columns)  # a stage never seen again has their mean
+        # A stage that is never seen again is like the nearest that is.
+        stages, told = np.arange(len(levels)), np.flatnonzero(levels.any(axis=1))
+        levels = levels[told[np.abs(stages[:, None] - told).argmin(axis=1)]]
         term = Term(name, rate, levels, by_stage=True, start=self._found)
         if not slopes:
             return (term,)

@@ -5,7 +5,7 @@ that the rates do not explain, and immigrants. Arrays have the parameter sets fi
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Dynamics:
         Their mean by stage.
     count_error, year_error
         Coefficients of variation: of a count, and of each year's own factor.
+    bias
+        A factor on every year's numbers, which is 1 if the rates are right.
     """
 
     U: Array
@@ -54,6 +56,7 @@ class Dynamics:
     immigrants: Array
     count_error: Array
     year_error: Array
+    bias: Array
 
     @property
     def family(self) -> Array:
@@ -63,14 +66,13 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class _Step:
-    """Numbers before and after a count is seen. ``surprise`` is its standardised error."""
+    """Numbers before and after a count is seen."""
 
     expected: Array
     doubt: Array
     mean: Array
     covariance: Array
     log_likelihood: Array
-    surprise: Array
 
 
 def _times(matrix: Array, vector: Array) -> Array:
@@ -100,15 +102,16 @@ def _filtered(series: Series, own: Dynamics) -> Iterator[_Step]:
             covariance += (family * lived[:, None]) @ family.mT
             covariance -= (survivors * present[:, None]) @ survivors.mT
             covariance += own.year_error[:, None, None] ** 2 * _outer(mean)
-        expected, doubt, log_likelihood, surprise = mean, covariance, *np.zeros((2, len(mean)))
+            mean, covariance = mean * own.bias[:, None], covariance * own.bias[:, None, None] ** 2
+        expected, doubt, log_likelihood = mean, covariance, np.zeros(len(mean))
         if not np.isnan(count):
             error = own.count_error * sizes[at] if series.errors is None else series.errors[at]
             shared = covariance @ counted
             sd = np.sqrt(shared @ counted + error**2 + _ROUNDING)
-            surprise, gain = (count - mean @ counted) / sd, shared / sd[:, None]
-            mean, covariance = mean + gain * surprise[:, None], covariance - _outer(gain)
-            log_likelihood = -np.log(sd) - surprise**2 / 2
-        yield _Step(expected, doubt, mean, covariance, log_likelihood, surprise)
+            innovation, gain = (count - mean @ counted) / sd, shared / sd[:, None]
+            mean, covariance = mean + gain * innovation[:, None], covariance - _outer(gain)
+            log_likelihood = -np.log(sd) - innovation**2 / 2
+        yield _Step(expected, doubt, mean, covariance, log_likelihood)
 
 
 def log_likelihood(series: Series, dynamics: Dynamics) -> Array:
@@ -116,8 +119,8 @@ def log_likelihood(series: Series, dynamics: Dynamics) -> Array:
     return np.sum([step.log_likelihood for step in _filtered(series, dynamics)], axis=0)
 
 
-def drawn_numbers(series: Series, own: Dynamics, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Numbers ``(set, step, stage)`` given all the counts, and the counts' standardised errors."""
+def drawn_numbers(series: Series, own: Dynamics, rng: np.random.Generator) -> Array:
+    """Numbers ``(set, step, stage)`` given all the counts."""
     steps, A = list(_filtered(series, own)), own.family @ own.U + own.born
     numbers: list[Array] = []
     for step, after in zip(steps[::-1], [None, *steps[:0:-1]], strict=True):
@@ -130,5 +133,15 @@ def drawn_numbers(series: Series, own: Dynamics, rng: np.random.Generator) -> tu
         variances, axes = np.linalg.eigh(covariance)
         noise = np.sqrt(variances.clip(0)) * rng.standard_normal(mean.shape)
         numbers.append(mean + _times(axes, noise))
-    surprises = np.column_stack([step.surprise for step in steps])
-    return np.stack(numbers[::-1], axis=1).clip(0), surprises
+    return np.stack(numbers[::-1], axis=1).clip(0)
+
+
+def replayed_counts(series: Series, dynamics: Dynamics, rng: np.random.Generator) -> Array:
+    """Counts ``(set, step)`` that the rates would give, knowing only the first."""
+    first = np.where(np.arange(len(series.counts)) == 0, series.sizes[0], np.nan)
+    first[0] = np.nan_to_num(series.counts[0], nan=first[0])
+    steps = list(_filtered(replace(series, counts=first), dynamics))
+    means = np.column_stack([step.mean @ series.counted for step in steps]).clip(0.5)
+    variances = np.column_stack([s.covariance @ series.counted @ series.counted for s in steps])
+    sd = np.sqrt(np.log1p(variances.clip(0) / means**2) + dynamics.count_error[:, None] ** 2)
+    return np.asarray(means * np.exp(sd * rng.standard_normal((len(means), 1))))

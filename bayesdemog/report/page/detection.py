@@ -13,7 +13,7 @@ from bayesdemog.posterior.core import Posterior
 from bayesdemog.report.headline import mean_rate
 from bayesdemog.report.page import tables
 from bayesdemog.report.page.pictures import picture
-from bayesdemog.report.plots.numbers import draw_numbers
+from bayesdemog.report.plots.numbers import draw_abundance
 from bayesdemog.report.plots.population import plot_growth_rate
 from bayesdemog.simulation.encounters import C_HAT
 
@@ -29,7 +29,7 @@ def opening_picture(fit: Posterior) -> Picture | None:
     """The picture of the trend, if it is not the usual one."""
     if fit.abundance is not None:
         caption = "The counts, and the true numbers that they and the rates point to."
-        return picture(caption, draw_numbers, fit)
+        return picture(caption, draw_abundance, fit)
     caption = (
         "The local growth rate, from births and from those that survive and stay. Immigrants "
         "would add to it."

@@ -74,10 +74,13 @@ def warnings(notes: list[Note]) -> Iterator[Block]:
 
 
 def replay(fit: Posterior) -> Iterator[Block]:
-    if fit.replay is None or fit.abundance is not None:  # counts open the report
+    if fit.replay is None:
         return
-    gaps = [note for note in fit.notes if note.code == DISAGREE]
-    yield Items(gaps) if gaps else Text("The model reproduces what was seen, to within chance.")
+    gaps = [note for note in fit.notes if note.code in (DISAGREE, "counts-disagree")]
+    words = "The model reproduces what was seen, to within chance."
+    if fit.replay.eval("seen < lower or seen > upper").mean() > 0.2:
+        words = "Some totals lie outside the band, but not so far as to overturn the finding."
+    yield Items(gaps) if gaps else Text(words)
     caption = f"{replay_words(fit)}, as seen and as the fitted rates give them"
     yield Gallery([picture(f"{caption}.", draw_numbers, fit)])
 
