@@ -1,7 +1,7 @@
 """Survival, growth and detection of one design, fitted together and averaged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,7 @@ def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
     candidates = Candidates(design, options, run.advance)
     fitted = candidates.fitted()
     notes = weigh(fitted, min(fitted, key=lambda candidate: candidate.model.k).model, _WHAT)
-    draws, found = draw(fitted, run, _WHAT)
+    draws, found = draw(fitted, replace(run, patient=False), _WHAT)
     best: Draws = {}
     for candidate in (candidate for candidate in fitted if candidate.weight > 1e-9):
         for name, values in candidate.model.point(candidate.maximum.theta).items():
