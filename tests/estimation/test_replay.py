@@ -126,6 +126,17 @@ def test_a_site_where_nobody_looked_for_recruits_is_named():
     assert serious_codes(fit) == {"barren-sites"}
 
 
+@pytest.mark.parametrize(
+    ("marked", "unmarked", "codes"),
+    [(2, 0, {"few-recruits"}), (3, 4, {"totals-disagree"}), (7, 0, set())],
+)
+def test_a_handful_of_newcomers_matters_in_a_small_census(marked, unmarked, codes):
+    status = ["new"] * marked + ["old"] * unmarked
+    new = pd.DataFrame({"tag": 100 + np.arange(len(status)), "year": 2001, "status": status})
+    census = adult_census(pd.concat([adults([0.8], 0, size=30), new]))
+    assert serious_codes(quick_fit(census, adult_cycle())) == codes
+
+
 def test_many_years_show_given_births_that_are_a_third_too_high():
     fit = quick_fit(adult_census(adults([0.8] * 9, 0.2, size=1000)), adult_cycle(0.27))
     assert "no verdict" in first_line(fit)

@@ -78,11 +78,13 @@ def judge_entries(
         if entry == Entry.SKEWED and np.ptp(census[odd < 0]) == 0:
             entry = Entry.PARTIAL if records.request.after else Entry.DOUBTFUL
         entries.flat[cells[odd == together]] = entry
-    total, unlisted, dead = ordinary
-    # A lone interval has no other to be set beside, so its absences are set beside its deaths.
-    lone = np.ptp(census) == 0 and not records.request.after
+    # With too few other deaths to be set beside, the last absences are set beside their own deaths.
+    last = (odd < 0) & (census == census.max())
+    total, unlisted, dead = counts[:, last].sum(axis=1)
+    lone = ordinary[2] - dead < _FEWEST and not records.request.after
     if lone and unlisted > max(dead, _FEWEST, _MANY_ABSENT * total):
-        entries.flat[cells[odd < 0]] = Entry.DOUBTFUL
+        usual = (ordinary[1] - unlisted) / max(ordinary[0] - total, 1)
+        entries.flat[cells[last]] = Entry.DOUBTFUL * (unlisted > 3 * usual * total)
     return entries
 
 

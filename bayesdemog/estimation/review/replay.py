@@ -10,7 +10,7 @@ from bayesdemog.core.errors import Note, counted
 from bayesdemog.core.printing import joined
 from bayesdemog.estimation.review.totals import DRAWS, Totals
 from bayesdemog.lifecycle import Recruits
-from bayesdemog.matrices.eigen import dominant_triple
+from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.tables.values import label
 
@@ -18,7 +18,7 @@ DISAGREE = "totals-disagree"
 _BEYOND = 2.8  # standard errors
 _MATTERS = 0.01, 0.004  # changes in λ: of any gap, and of one that newcomers account for
 _MUCH = np.log(1.25)  # a change in the totals over the whole study
-_FEWEST = 5  # individuals in a gap
+_FEWEST, _FEWEST_NEWCOMERS = 5, 2  # individuals in a gap
 _YEARLY_BIRTHS = 0.35  # their coefficient of variation, as one year's worth of prior belief
 _ADVICE = {
     "newcomers": (
@@ -94,6 +94,9 @@ class CensusReplay:
         self._value, self._mix = value, (totals.newcomers[sites] * used[..., None]).sum(axis=(0, 1))
         self._visible = totals.start[sites].sum(axis=(0, 1))[:-1]
         unseen = U * (self._visible == 0) * ~fit.life_cycle.layout.followed
+        year = fit.headline
+        self._U, whole = (m[:DRAWS].mean(year.dims).values for m in (year.U, year.A))
+        self._births = whole - self._U
         self._entering = (A - U + unseen) @ stable * (self._visible > 0)
         self._lived, self._woken, self._born = expected
         self._whole = self._shows_births()
@@ -183,14 +186,26 @@ class CensusReplay:
         """Whether the gap is beyond chance, or newcomers would move λ by most of its error."""
         whole, unfitted, start = self._expected.sum(axis=1), self._unfitted(), self._start.sum()
         gap = self._end.sum() - np.median(whole)
-        if abs(gap) < max(_BEYOND * np.sqrt(unfitted), _FEWEST):
+        if abs(gap) < _BEYOND * np.sqrt(unfitted):
             return False
-        if abs(gap) > max(_BEYOND * np.sqrt(unfitted + whole.var()), _MATTERS[0] * start):
+        if abs(gap) > max(_BEYOND * np.sqrt(unfitted + whole.var()), _MATTERS[0] * start, _FEWEST):
             return True
+        newcomers = min(gap, self._newcomers.sum())
+        effect = self._effect(newcomers) if newcomers >= _FEWEST_NEWCOMERS else 0.0
+        return bool(effect > max(0.7 * error, _MATTERS[1]))
+
+    def _effect(self, newcomers: float) -> float:
+        """How far they would raise log λ: by their reproductive value, or as further recruits."""
         mix = np.maximum(self._mix[:-1], 0) + 1e-6 * self._entering + 1e-12
         resident = np.average(self._value, weights=self._visible + 1e-12)
         worth = np.average(self._value, weights=mix) / max(resident, 1e-12)
-        return bool(min(gap, self._newcomers.sum()) * worth / start > max(0.7 * error, _MATTERS[1]))
+        as_found = newcomers * worth / self._start.sum() * (newcomers >= _FEWEST)
+        if not self._totals.searched.any() or self._fit.joint:
+            return float(as_found)
+        # Where breeders are few, a handful of newcomers can double the births.
+        more = 1 + newcomers / (self._recruits.sum() + 1)
+        before, after = dominant_root(np.array([self._U + x * self._births for x in (1, more)]))
+        return float(max(as_found, np.log((after + 1e-12) / (before + 1e-12))))
 
     def _account(self) -> tuple[str, list[str]]:
         """The gap in words, and its causes."""

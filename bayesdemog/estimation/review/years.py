@@ -93,7 +93,9 @@ class Years:
         logs = self.values + np.log(self.influence.growth)
         fall = logs[-1] - min(logs[:-1].mean() if len(logs) > 1 else 0, 0)
         usual = logs[:-1].std(ddof=1) if len(logs) > FEWEST_INTERVALS else 0.0
-        if fall > min(np.log(_CRASH), -3 * np.sqrt(self.errors[-1, -1]), -2 * usual):
+        # The error is as a share of a λ that had not fallen.
+        error = np.sqrt(self.errors[-1, -1]) * min(self.influence.growth, 1)
+        if fall > min(np.log(_CRASH), -2.5 * error, -2 * usual):
             return []
         text = (
             f"The last interval has a λ of only about {np.exp(logs[-1]):.2f}, and its deaths are "

@@ -17,6 +17,7 @@ from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.external import ExternalRates, destinations
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 
+_FEWEST_RECRUITS = 3
 _MANY_RECRUITS, _BARREN_SHARE = 20, 0.2  # expected at a site, and as a share of all those found
 
 
@@ -133,13 +134,14 @@ def recruitment_tallies(
         )
         sharing.append(Note(text, serious=bool(orphans > 0.25 * total), code="recruits-shared"))
     if total == 0:
-        notes.append(
-            Note(
-                f"No {sources.block} were found, so recruitment rests on its prior.",
-                serious=True,
-                code="no-recruits",
-            )
+        text = f"No {sources.block} were found, so recruitment rests on its prior."
+        notes.append(Note(text, serious=True, code="no-recruits"))
+    elif census.individuals(rows=census.recruits).sum() < _FEWEST_RECRUITS:
+        text = (
+            f"Recruitment rests on {counted(total, 'recruit')} and its prior, so λ may be well "
+            "above its interval. More years, or a rate from another study, would settle it."
         )
+        notes.append(Note(text, serious=True, code="few-recruits"))
     notes += _barren_notes(census, sources)
     rate = sources.tally(outcome, exposure)
     _, arrival_cell, time = census_cells(records)
