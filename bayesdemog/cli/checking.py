@@ -86,9 +86,8 @@ def _show_audit(
         audit.stages = _stage_counts(records)
     print(audit)
     listed = {fault.code for fault in census.detail.faults}
-    own = census.notes
-    own = [note for note in own if note.code not in listed]
-    every = [*own, *(records.notes if records else ()), *notes]
+    unlisted = [note for note in census.notes if note.code not in listed]
+    every = [*unlisted, *(records.notes if records else ()), *notes]
     show_notes(reworded_notes((note for note in every if note.code not in answered), census))
 
 

@@ -54,10 +54,10 @@ def fitting(Y):
         fit = bd.fit(
             simulated.census, simulated.life_cycle, seed=1, sampler=sampler, progress=False
         )
-        return bd.summarize(bd.growth_rate(fit))
+        return str(fit)
 
     fast = best(partial(job, "auto"))
-    yield "Default fit of 500 plants, with λ's interval", f"{fast / Y:.2f} Y", "≤ 1.5 Y"
+    yield "Default fit of 500 plants, with its printed verdict", f"{fast / Y:.2f} Y", "≤ 3 Y"
     slow = best(partial(job, "nuts"), 2)  # the first compiles
     yield "The same, against NUTS", f"{slow / fast:.0f} × faster", "≥ 10 ×"
 
@@ -65,6 +65,9 @@ def fitting(Y):
 def effects(Y):
     if not worlds.SHARED.is_dir():
         return
+    orchis = long_census(worlds.SHARED / "data" / "long" / "orchis.csv")
+    seconds = best(lambda: str(bd.fit(*orchis, seed=1, progress=False)))
+    yield "orchis, by default, with its printed verdict", f"{seconds / Y:.1f} Y", "≤ 10 Y"
     for name, random, target in (("orchis", ["time"], 25), ("heliconia", ["time", "site"], 80)):
         model = long_census(worlds.SHARED / "data" / "long" / f"{name}.csv")
         seconds = best(partial(bd.fit, *model, random=random, seed=1, progress=False), 2)
