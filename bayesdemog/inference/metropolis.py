@@ -19,6 +19,7 @@ _ACCEPTANCE = 0.3
 _KEPT = 32  # states of each chain in each stage
 _WARM_UP = (8, 16, 32, 64, 128, 256, 512)  # steps of the stages that may be needed
 _MOST_STEPS = 6000
+_LEAST_EFFECTIVE = 200  # draws of the slowest parameter, which will do once the steps are spent
 
 
 class _Chains:
@@ -104,8 +105,8 @@ def metropolis_sample(
     while True:
         states = np.concatenate(stages, axis=1)
         sizes = effective_sizes(states)
-        reliable = sizes.min() >= 0.4 * wanted and _steady(states)
-        enough = reliable and np.quantile(sizes, 0.2) >= wanted
+        reliable = sizes.min() >= min(0.4 * wanted, _LEAST_EFFECTIVE) and _steady(states)
+        enough = reliable and sizes.min() >= 0.4 * wanted and np.quantile(sizes, 0.2) >= wanted
         if (enough or steps * len(stages) >= _MOST_STEPS) and states[0].size >= count:
             break
         stages += [chains.run(steps, tune=False) for _ in range(1 + len(stages) // 4)]

@@ -15,7 +15,7 @@ from tests.field.workers import score_all
 from tests.field.worlds import CELL, DEAD, draw_world, live
 
 SEEDS = [4, 9, 10, 14, 22, 27, 29, 40, 47, 58, 69, 79]
-SEEDS += [105, 106, 109, 123, 148, 152, 164, 214, 270, 288, 310, 379]
+SEEDS += [105, 106, 109, 123, 148, 152, 164, 214, 270, 288, 310, 379, 100486]
 WORLDS = [
     "plant stages, pre-breeding, dormancy, seed bank",
     "plant stages, pre-breeding, fatal flowering, overdispersed broods",

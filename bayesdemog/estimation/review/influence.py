@@ -25,6 +25,7 @@ from bayesdemog.rates.effects.shifts import at_most, shifted
 _NUDGE = 0.01
 _USUAL_SD = 0.9  # of a rate on its link scale: the mean among years in 22 real censuses
 _FEWEST_RECRUITS = 10
+_NEGLIGIBLE = 1e-9  # of the most information in a level, such as of moves that are all but certain
 _LEAST_SHARE = 0.25  # of the other rates' share, so that one thin rate does not blur a whole year
 
 
@@ -88,7 +89,7 @@ class Influence:
         # By individual, since one that flowers may also be likelier to die.
         covariance = by_row / self.individuals @ by_row.T + np.diag([r.poisson for r in rates])
         usual = np.abs([rate.slope for rate in rates]) @ shares
-        levels = np.flatnonzero(usual[1:] > 0)
+        levels = np.flatnonzero(usual[1:] > _NEGLIGIBLE * usual.max())
         pulls, shares, usual = pulls[:, levels + 1], shares[:, levels + 1], usual[levels + 1]
         floored = np.maximum(shares, _LEAST_SHARE * usual / max(usual.sum(), 1e-300))
         scale = floored**-0.5
