@@ -4,7 +4,6 @@ from .analysis import (
     collapse as collapse,
     contrast as contrast,
     damping_ratio as damping_ratio,
-    draw_matrices as draw_matrices,
     elasticity as elasticity,
     elasticity_distance as elasticity_distance,
     fundamental_matrix as fundamental_matrix,
@@ -23,8 +22,6 @@ from .analysis import (
     process_elasticity as process_elasticity,
     project as project,
     ranking as ranking,
-    read_compadre as read_compadre,
-    read_matrices as read_matrices,
     reproductive_value as reproductive_value,
     sensitivity as sensitivity,
     stable_stage as stable_stage,
@@ -72,6 +69,15 @@ from .lifecycle import (
 )
 from .matrices import (
     Matrices as Matrices,
+)
+from .published.compadre import (
+    read_compadre as read_compadre,
+)
+from .published.reading import (
+    read_matrices as read_matrices,
+)
+from .published.standard_errors import (
+    draw_matrices as draw_matrices,
 )
 from .pva import (
     Catastrophe as Catastrophe,

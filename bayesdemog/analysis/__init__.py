@@ -32,9 +32,6 @@ from bayesdemog.analysis.perturbation.sensitivities import (
     vital_rate_sensitivity,
 )
 from bayesdemog.analysis.projection import project, transients
-from bayesdemog.analysis.published.compadre import read_compadre
-from bayesdemog.analysis.published.reading import read_matrices
-from bayesdemog.analysis.published.standard_errors import draw_matrices
 from bayesdemog.analysis.seasons import periodic
 from bayesdemog.analysis.stochastic.growth import (
     stochastic_elasticity,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_root, reachable
 from bayesdemog.core.arrays import Array
+from bayesdemog.matrices.eigen import dominant_root, reachable
 
 _ROUNDING = 1e-14  # a smaller chance of death is the rounding error of a column's sum
 

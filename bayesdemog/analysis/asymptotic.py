@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate_one
-from bayesdemog.analysis.eigen import cycle_length
 from bayesdemog.analysis.inputs import MatrixLike
 from bayesdemog.core.arrays import Array
+from bayesdemog.matrices.eigen import cycle_length
 
 
 def growth_rate(x: MatrixLike) -> xr.DataArray:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdemog.analysis.eigen import batches, cycle_length, dominant_triple
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, carried_notes
 from bayesdemog.analysis.reasons import REASONS
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import Note, warn_serious
 from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices.eigen import batches, cycle_length, dominant_triple
 
 type Reasons = Counter[tuple[str, str]]  # matrices counted by the code and words of a note
 

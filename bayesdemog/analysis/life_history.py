@@ -7,7 +7,6 @@ import xarray as xr
 
 from bayesdemog.analysis.absorbing import lifetime_root, product, visits
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate, evaluate_one
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.analysis.inputs import (
     MatrixLike,
     StageValues,
@@ -18,6 +17,7 @@ from bayesdemog.analysis.inputs import (
 from bayesdemog.core.arguments import between, one_of, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices.eigen import dominant_triple
 
 _DOUBLINGS = 40  # survivorship still above the limit after 2⁴⁰ steps never falls below it
 

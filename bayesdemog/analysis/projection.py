@@ -9,7 +9,6 @@ import xarray as xr
 
 from bayesdemog.analysis.asymptotic import damping
 from bayesdemog.analysis.batch import Batch, evaluate, evaluate_one
-from bayesdemog.analysis.eigen import cycle_length
 from bayesdemog.analysis.inputs import (
     Label,
     MatrixLike,
@@ -24,6 +23,7 @@ from bayesdemog.core.arguments import between, refusal, several, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
 from bayesdemog.matrices.durations import Ages
+from bayesdemog.matrices.eigen import cycle_length
 
 _MOST_STEPS, _MOST_NUMBERS = 1_000_000, 250_000_000  # of a projection
 _HORIZON = 2**16  # steps searched for the extremes

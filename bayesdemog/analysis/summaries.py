@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdemog.analysis.eigen import batches
 from bayesdemog.core.arguments import between
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, warn_serious
+from bayesdemog.matrices.eigen import batches
 
 _COLUMNS = ["median", "mean", "sd", "lower", "upper", "undefined", "infinite"]
 _NOT_FINITE = {

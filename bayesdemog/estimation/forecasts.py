@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, ndtri
 
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.analysis.stochastic.environments import years_apart
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, failures, suggest
@@ -20,6 +19,7 @@ from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.pipeline import run
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.process import count_bounds, fixed_shift
 from bayesdemog.posterior.selection import chosen_labels, chosen_rows, select

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pandas as pd
 
-from bayesdemog.analysis.published.reading import unreachable_notes
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.design_fit import DesignFit
@@ -19,6 +18,7 @@ from bayesdemog.lifecycle.given import given_blueprint
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.posterior.stated import stated_notes
+from bayesdemog.published.reading import unreachable_notes
 
 
 def refuse_census_options(**given: object) -> None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import Note, counted
 from bayesdemog.estimation.design_fit import DesignFit
@@ -13,6 +12,7 @@ from bayesdemog.evidence.census.design import Design, make_design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import Counts
 from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.matrices.eigen import dominant_root
 
 _MOSTLY_DEAD = 0.3, 1.2  # beta: of the doubtful, probably few are alive, but possibly nearly all
 _FEWEST_FOR_DORMANCY = 3  # intervals

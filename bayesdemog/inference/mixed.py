@@ -14,7 +14,7 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.inference.laplace import SLOPE_SD, Formula, JointMode, MixedModel, Predictor
 from bayesdemog.inference.ops import NUMPY, Data
 from bayesdemog.inference.sample import Run, Sample, Target
-from bayesdemog.inference.samplers import sample_by_chains
+from bayesdemog.inference.samplers import sample_from
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def mixed_sample(model: MixedModel, predictor: Predictor, mode: JointMode, run: 
         data |= {f"_{name}": affine[:, :-1].copy(), f"_{name}_0": affine[:, -1:].copy()}
     density, size = _Density(model.log_posterior, len(mode.sd), len(model.start)), axes.shape[1]
     target = Target(density, {**model.data, **data}, model.width)
-    sample = sample_by_chains(target, np.zeros(size), np.eye(size), run)
+    sample = sample_from(target, np.zeros(size), np.eye(size), run, rounds=0)
     sd, w, _ = density.latent(sample.theta, data, NUMPY)
     return replace(sample, theta=np.vstack([origin + axes @ w, sd]))
 

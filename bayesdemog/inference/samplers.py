@@ -17,17 +17,23 @@ def sample_near(target: Target, mode: Mode, prior_sd: Array, run: Run) -> Sample
     units = np.outer(prior_sd, prior_sd)
     spread, axes = np.linalg.eigh(mode.covariance / units)
     root = cholesky((axes * np.clip(spread, 1e-12, 1)) @ axes.T * units)
-    if run.sampler == "auto":
-        sample = importance_sample(target, mode.theta, root, run.draws, run.rng)
-        if sample.reliable:
-            return sample
-    return sample_by_chains(target, mode.theta, root, run)
+    return sample_from(target, mode.theta, root, run)
 
 
-def sample_by_chains(target: Target, centre: Array, root: Array, run: Run) -> Sample:
-    """Draws by Metropolis or else NUTS, given a normal approximation as for `metropolis_sample`."""
+def sample_from(
+    target: Target, centre: Array, root: Array, run: Run, *, rounds: int | None = None
+) -> Sample:
+    """Draws by importance sampling, or else Metropolis, or else NUTS.
+
+    Each starts from a normal whose covariance has the Cholesky factor ``root``. ``rounds`` limits
+    importance sampling, and 0 skips it, as suits a posterior of many parameters.
+    """
     quick = None
     if run.sampler == "auto":
+        if rounds != 0:
+            quick = importance_sample(target, centre, root, run.draws, run.rng, rounds)
+            if quick.reliable:
+                return quick
         quick = metropolis_sample(target, centre, root, run.draws, run.rng)
         if quick.reliable or not run.patient:
             return quick

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import batches, dominant_root
 from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.matrices.eigen import batches, dominant_root
 
 if TYPE_CHECKING:
     from bayesdemog.pva.engine.simulation import Plan

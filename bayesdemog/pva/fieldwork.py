@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.analysis.inputs import as_matrices, carried_notes
 from bayesdemog.analysis.vital_rates import rates_of, share
 from bayesdemog.core.arguments import between
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import Matrices, wrap
+from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.stages import uncrossed
 from bayesdemog.pva.inputs.doubts import Doubts, check_by_stage

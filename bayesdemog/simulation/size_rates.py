@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.core.arguments import number
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError
@@ -19,6 +18,7 @@ from bayesdemog.lifecycle import LifeCycle, Reproduction, SizeClasses
 from bayesdemog.lifecycle.assemble import share_column
 from bayesdemog.lifecycle.external import ExternalRates, Trial
 from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import dominant_triple
 
 _MESH = 1000
 _MOST_OFFSPRING = 1e13

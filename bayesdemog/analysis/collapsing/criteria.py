@@ -6,9 +6,9 @@ stages that may merge, which in the paper are all but the first.
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import dominant_triple
 
 CRITERIA = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X")
 

@@ -8,13 +8,13 @@ import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, as_warnings, evaluate, noted
 from bayesdemog.analysis.collapsing.criteria import CRITERIA, group_sizes
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, stage_mask
 from bayesdemog.analysis.perturbation.sensitivities import process_elasticity, vital_rate_elasticity
 from bayesdemog.core.arguments import one_of, refusal, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices, wrap
+from bayesdemog.matrices.eigen import dominant_root
 
 
 def collapse(

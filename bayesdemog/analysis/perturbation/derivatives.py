@@ -7,10 +7,10 @@ import numpy as np
 from bayesdemog.analysis.absorbing import product, visits
 from bayesdemog.analysis.asymptotic import damping, relative_values
 from bayesdemog.analysis.batch import Batch
-from bayesdemog.analysis.eigen import dominant_triple, inverse
 from bayesdemog.analysis.vital_rates import BIRTHS, rate, share
 from bayesdemog.core.arrays import Array
 from bayesdemog.matrices.durations import Durations
+from bayesdemog.matrices.eigen import dominant_triple, inverse
 
 # The output, then its derivatives to U and to F + C, with (to, from) after the output's axes.
 type Derivatives = tuple[Array, Array, Array]

@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.analysis.inputs import (
     Label,
     MatrixLike,
@@ -23,6 +22,7 @@ from bayesdemog.core.arguments import one_of, refusal
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing
 from bayesdemog.matrices import CELL, Matrices, wrap
+from bayesdemog.matrices.eigen import dominant_root
 
 _PREFIX = "reference "
 _METHODS = {

@@ -3,12 +3,12 @@
 import numpy as np
 
 from bayesdemog.analysis.batch import Batch
-from bayesdemog.analysis.eigen import batches
 from bayesdemog.analysis.stochastic.lyapunov import initial_vectors
 from bayesdemog.analysis.vital_rates import BIRTHS, births
 from bayesdemog.core.arrays import Array
 from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.durations import Ages, Durations, Flows
+from bayesdemog.matrices.eigen import batches
 
 
 def ages_of(*matrices: Matrices) -> Ages:

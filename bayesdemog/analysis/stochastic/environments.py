@@ -13,13 +13,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from bayesdemog.analysis.eigen import dominant_triple, reachable
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, by_label
 from bayesdemog.census.core import stands_for
 from bayesdemog.core.arguments import one_of, refusal
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, listing
 from bayesdemog.matrices import CELL, Matrices, wrap
+from bayesdemog.matrices.eigen import dominant_triple, reachable
 from bayesdemog.posterior.core import Posterior
 
 type NewYears = Callable[[int, np.random.Generator, Index | None], Matrices]

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted, reason_notes
-from bayesdemog.analysis.eigen import batches
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices, carried_notes
 from bayesdemog.analysis.perturbation.response import paired, unpaired
 from bayesdemog.analysis.stochastic.ages import ages_of, by_age
@@ -34,6 +33,7 @@ from bayesdemog.core.errors import InputError, Note, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.durations import Ages, Durations
+from bayesdemog.matrices.eigen import batches
 from bayesdemog.posterior.core import Posterior
 
 # Estimates from each block of a path, as arrays of shape (population, block, ...).

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.analysis.batch import Batch
-from bayesdemog.analysis.eigen import dominant_triple, inverse
 from bayesdemog.analysis.stochastic.environments import YearChain
 from bayesdemog.core.arrays import Array
+from bayesdemog.matrices.eigen import dominant_triple, inverse
 
 BLOCKS = 20  # stretches of the sequence, whose spread gives the Monte Carlo error
 

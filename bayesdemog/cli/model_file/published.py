@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis import draw_matrices, read_compadre, read_matrices
 from bayesdemog.cli.model_file.schema import DEFAULT_SEED, FAULTY, Reader, signature
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.flat import UNKNOWN_STEP
+from bayesdemog.published.compadre import read_compadre
+from bayesdemog.published.reading import read_matrices
+from bayesdemog.published.standard_errors import draw_matrices
 from bayesdemog.tables.expressions import select
 from bayesdemog.tables.syntax import Condition
 

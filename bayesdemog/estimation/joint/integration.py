@@ -13,7 +13,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.census.rows.times import integer_times, is_step
 from bayesdemog.census.searches import Searches
 from bayesdemog.core.arrays import Array, Index
@@ -27,6 +26,7 @@ from bayesdemog.inference.newton import Function, find_mode
 from bayesdemog.inference.sample import Sample, chunks
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.matrices import wrap
+from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.recapture.population import (

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.census import Census
 from bayesdemog.census.rows.times import integer_times
 from bayesdemog.census.searches import Outcome
@@ -14,6 +13,7 @@ from bayesdemog.evidence.recapture.following import always_found, first_sighting
 from bayesdemog.evidence.recapture.timeline import in_single_steps
 from bayesdemog.inference.averaging import Draws
 from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import APPARENT, Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.recapture.choice import JointChoice, names_chances

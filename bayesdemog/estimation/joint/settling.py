@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.census import Census
 from bayesdemog.census.core import stands_for
 from bayesdemog.census.searches import Outcome
@@ -30,6 +29,7 @@ from bayesdemog.evidence.recapture.timeline import in_single_steps
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.external import ExternalRates
+from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.options import checked_effects
 from bayesdemog.rates.candidate import Choice
 from bayesdemog.rates.recapture.choice import names_chances, split_choice

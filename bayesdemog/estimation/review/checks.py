@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import UNCONVERGED, Note, counted
 from bayesdemog.estimation.design_fit import DesignFit
@@ -17,6 +16,7 @@ from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.tables.values import place

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_root, dominant_triple
 from bayesdemog.core.errors import Note
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.evidence.census.design import Design
@@ -12,6 +11,7 @@ from bayesdemog.evidence.tally import Counts
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 
 _MATTERS = 0.01  # a change in λ
 _MISFIT = 2.0  # standard errors

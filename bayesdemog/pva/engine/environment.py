@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from bayesdemog.analysis.eigen import batches, dominant_root, dominant_triple
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices
 from bayesdemog.analysis.stochastic.environments import (
     Environments,
@@ -26,6 +25,7 @@ from bayesdemog.core.errors import InputError, Note, counted
 from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.forecasts import Forecast
 from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import batches, dominant_root, dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva.inputs.sites import Place
 from bayesdemog.pva.rates import Rates, within

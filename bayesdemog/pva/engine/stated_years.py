@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.core.runtime import stream
+from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva.engine.environment import Environment
 

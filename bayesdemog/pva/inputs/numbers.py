@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesdemog.analysis.eigen import dominant_root
 from bayesdemog.analysis.inputs import MatrixLike
 from bayesdemog.census import Census
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note
+from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva.inputs.doubts import of_draws
 

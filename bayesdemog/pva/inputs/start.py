@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.eigen import dominant_triple
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices, stage_position, stage_vector
 from bayesdemog.census import Census
 from bayesdemog.census.core import with_latest
@@ -18,6 +17,7 @@ from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.joint.fitting import BY_OCCASION
 from bayesdemog.evidence.recapture.following import with_only_stage
 from bayesdemog.lifecycle import Estimate
+from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_part, last_count
 from bayesdemog.pva.inputs.doubts import Doubts, Uncertain, check_by_stage, mean_of

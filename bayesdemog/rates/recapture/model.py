@@ -11,12 +11,12 @@ from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
-from bayesdemog.inference.importance import cholesky, importance_sample
+from bayesdemog.inference.importance import cholesky
 from bayesdemog.inference.newton import Mode, find_mode
 from bayesdemog.inference.opaque import evaluated
 from bayesdemog.inference.ops import Data
 from bayesdemog.inference.sample import Run, Sample, Target, chunks
-from bayesdemog.inference.samplers import sample_by_chains
+from bayesdemog.inference.samplers import sample_from
 from bayesdemog.inference.scoring import Outcomes, climb
 from bayesdemog.lifecycle.assemble import fates
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
@@ -208,12 +208,8 @@ class JointModel:
         top = find_mode(self.posterior, top.theta, self.scale) if few else top
         precision = np.linalg.inv(top.covariance) + np.diag((_WIDEST * self.scale) ** -2)
         root = cholesky(np.linalg.inv(precision) + apart.T @ apart / len(apart))
-        sample, centre = None, centres.mean(axis=0)
-        if few and run.sampler == "auto":
-            rounds = None if len(apart) > 1 else 3  # beyond which chains are quicker
-            sample = importance_sample(target, centre, root, run.draws, run.rng, rounds)
-        if sample is None or not sample.reliable:
-            sample = sample_by_chains(target, centre, root, run)
+        rounds = None if len(apart) > 1 else 3  # beyond which chains are quicker
+        sample = sample_from(target, centres.mean(axis=0), root, run, rounds=rounds if few else 0)
         return self.draws(sample.theta, run.rng) | self.by_point(sample.theta, {}), sample
 
     def point(self, theta: Array) -> Draws:

@@ -16,7 +16,7 @@ from bayesdemog.evidence.tally import Binary, Counts, Moves, Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.ops import NUMPY, Data, Density
 from bayesdemog.inference.sample import EXACT, Run, Sample, Target
-from bayesdemog.inference.samplers import sample_by_chains
+from bayesdemog.inference.samplers import sample_from
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.likelihoods import dirichlet
@@ -128,7 +128,8 @@ class SeparateModel(RateModel):
             rates, sample = self.exact_draws(run.draws, run.rng), EXACT
         else:
             data, start = self.density_data()
-            sample = sample_by_chains(Target(self.density, data, 1), start, np.eye(len(start)), run)
+            target = Target(self.density, data, 1)
+            sample = sample_from(target, start, np.eye(len(start)), run, rounds=0)
             rates = self.draws(sample.theta)
         return {"rates": self.loosened(rates, run.rng)}, sample
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.analysis.published.r_files import SUFFIXES, read_r_database
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices, wrap
@@ -24,6 +23,7 @@ from bayesdemog.matrices.flat import (
     parse_step,
     spelt,
 )
+from bayesdemog.published.r_files import SUFFIXES, read_r_database
 from bayesdemog.tables.files import Source, read_table
 
 _PARTS = ("matA", "matU", "matF", "matC")

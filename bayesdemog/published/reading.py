@@ -12,18 +12,18 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdemog.analysis.eigen import reachable
 from bayesdemog.analysis.inputs import move_position
-from bayesdemog.analysis.published.layouts import PARTS
-from bayesdemog.analysis.published.r_files import SUFFIXES
-from bayesdemog.analysis.published.stacking import read_parts
 from bayesdemog.core.arguments import several
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.checks import carried_step
+from bayesdemog.matrices.eigen import reachable
 from bayesdemog.matrices.flat import UNKNOWN_STEP
 from bayesdemog.matrices.labels import labelled
+from bayesdemog.published.layouts import PARTS
+from bayesdemog.published.r_files import SUFFIXES
+from bayesdemog.published.stacking import read_parts
 from bayesdemog.tables.files import Source, read_table
 from bayesdemog.tables.values import fold_name
 

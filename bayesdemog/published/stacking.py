@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.analysis.published.entries import Entries, note_unread, place, unguarded
-from bayesdemog.analysis.published.layouts import HEADINGS, read_entries
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.matrices import CELL
+from bayesdemog.published.entries import Entries, note_unread, place, unguarded
+from bayesdemog.published.layouts import HEADINGS, read_entries
 from bayesdemog.tables import limits
 from bayesdemog.tables.files import Table, read_table
 from bayesdemog.tables.values import as_text, fold, is_text, resolve

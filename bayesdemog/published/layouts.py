@@ -7,17 +7,6 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from bayesdemog.analysis.published.entries import (
-    Entries,
-    column_numbers,
-    dense_entries,
-    find_column,
-    note_unread,
-    other_columns,
-    place,
-    stage_labels,
-)
-from bayesdemog.analysis.published.life_tables import life_table_entries
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing, suggest
@@ -30,6 +19,17 @@ from bayesdemog.matrices.flat import (
     parse_step,
     spelt,
 )
+from bayesdemog.published.entries import (
+    Entries,
+    column_numbers,
+    dense_entries,
+    find_column,
+    note_unread,
+    other_columns,
+    place,
+    stage_labels,
+)
+from bayesdemog.published.life_tables import life_table_entries
 from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import as_numbers, as_text, fold, fold_name, is_text, resolve
 

@@ -8,7 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdemog.analysis.published.entries import (
+from bayesdemog.core.arguments import one_of, several
+from bayesdemog.core.arrays import Array, Flags, Index
+from bayesdemog.core.errors import InputError, Note, counted
+from bayesdemog.lifecycle.layout import MOST_STAGES
+from bayesdemog.published.entries import (
     Entries,
     dense_entries,
     find_column,
@@ -16,10 +20,6 @@ from bayesdemog.analysis.published.entries import (
     other_columns,
     place,
 )
-from bayesdemog.core.arguments import one_of, several
-from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.core.errors import InputError, Note, counted
-from bayesdemog.lifecycle.layout import MOST_STAGES
 from bayesdemog.tables import limits
 from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import as_numbers, as_text, fold, is_text, label
