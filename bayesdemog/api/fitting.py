@@ -9,22 +9,14 @@ from typing import Any
 from bayesdemog.api.result import Fit
 from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, suggest, warn_serious
-from bayesdemog.core.runtime import check_executor, resolve_seed
-from bayesdemog.estimation.joint.settling import settle_detection
-from bayesdemog.estimation.literature import refuse_census_options
-from bayesdemog.estimation.pipeline import require, require_inputs, run
+from bayesdemog.core.runtime import check_executor
+from bayesdemog.estimation.pipeline import carry_out
+from bayesdemog.estimation.plan import Plan, plan
 from bayesdemog.evidence.abundance import Abundance
-from bayesdemog.evidence.census.entries import (
-    require_sizes,
-)
-from bayesdemog.evidence.covariates import CovariateSpec, read_covariates
+from bayesdemog.evidence.covariates import CovariateSpec
 from bayesdemog.lifecycle import LifeCycle
-from bayesdemog.posterior.options import Options
 from bayesdemog.rates import Priors
 from bayesdemog.rates.candidate import Choice
-from bayesdemog.rates.catalogue import checked_choice
-from bayesdemog.rates.recapture.choice import split_choice
-from bayesdemog.rates.regressions.choice import split_candidates
 
 
 def fit(
@@ -117,53 +109,38 @@ def fit(
     -------
     A `Fit`, which every analysis takes.
     """
-    if census is None:
-        require(life_cycle, LifeCycle, "life_cycle", "LifeCycle(stages, …)")
-        refuse_census_options(
-            by=bool(by),
-            random=bool(random),
-            covariates=covariates,
-            method=method == "continuous",
-            detection=settle_detection(None, life_cycle, detection).estimated,
-            immigration=immigration,
-            abundance=abundance,
-        )
-    else:
-        require_inputs(census, life_cycle)
-    priors = Priors() if priors is None else priors
-    require(priors, Priors, "priors", "Priors(…)")
-    settled, notes = ((), []) if census is None else read_covariates(covariates, census)
-    others: dict[str, Any] = {"method": method, "by": by, "random": random, "covariates": settled}
-    found = settle_detection(census, life_cycle, detection, candidates=candidates, **others)
-    candidates, joint = split_choice(candidates, detection=found.estimated)
-    regressions: dict[str, list[str]] = {}
-    if method == "continuous":
-        require_sizes(life_cycle, 'method="continuous"')
-        candidates, regressions = split_candidates(candidates, life_cycle)
-    elif method == "stages" and evaluate != "observed":
-        text = 'evaluate is for method="continuous". Add that, or leave evaluate out.'
-        raise InputError(text, key="evaluate")
-    options = Options(
+    settled = plan(
+        census,
+        life_cycle,
         draws=draws,
-        seed=resolve_seed(seed),
+        seed=seed,
         sampler=sampler,
+        method=method,
         evaluate=evaluate,
-        regressions=regressions,
-        candidates=checked_choice(candidates, priors),
-        priors=priors,
-        detection=found.estimated,
-        joint=joint,
-        closed=closed or (found.closed and abundance is None),
+        by=by,
+        random=random,
+        covariates=covariates,
+        detection=detection,
+        closed=closed,
         abundance=abundance,
         immigration=immigration,
-        **others,
+        candidates=candidates,
+        priors=priors,
     )
     check_executor(executor)
-    result = Fit(**vars(run(census, life_cycle, options, executor, progress)))
-    result.notes += [*notes, *found.notes]
+    result = Fit(**vars(carry_out(settled, executor, progress)))
     told = [] if census is None else census.notes
-    warn_serious(note for note in result.settled().notes if note not in told)
+    warn_serious(note for note in result.notes if note not in told)
     return result
+
+
+def plan_fit(census: Census | None, life_cycle: LifeCycle, **options: Any) -> Plan:
+    """What `fit` would do with these arguments, or its refusal, with no fit made."""
+    check_option_names(options)
+    call = signature(fit).bind(census, life_cycle, **options)
+    call.apply_defaults()
+    del call.arguments["executor"], call.arguments["progress"]
+    return plan(**call.arguments)
 
 
 def check_option_names(options: Mapping[str, Any]) -> None:

@@ -79,8 +79,7 @@ def hindcast(
         )
     years, seed = whole_number(years, "years"), resolve_seed(seed)
     options, notes = _pooled({"draws": _DRAWS} | fit_options | {"detection": False})
-    asked = {key: fit_options[key] for key in fit_options.keys() & {"detection", "candidates"}}
-    notes += settle_detection(census, cycle, hindcast=True, **asked).notes
+    notes += settle_detection(census, cycle, False, (), None).notes
     cases, tables = _cases(census, origins, int(years / cycle.step + 1e-9)), []
     with progress_bar("Hindcasting", len(cases), show=options.pop("progress", True)) as advance:
         for case in cases:

@@ -34,10 +34,10 @@ def check_file(file: Path, census: Path | None, sheet: list[str] | None) -> None
 
 
 def _check_model(model: Model) -> None:
-    records = model.classify()
+    plan, records = model.plan, model.classify()
     if model.census is not None:
         _show_audit(model.census, records, model.document.notes, model.answered)
-        show_notes(reworded_notes(model.detection.notes, model.census), "Detection")
+        show_notes(reworded_notes(plan.notes if plan else [], model.census), "The fit")
     model.document.refuse_if_faulty()
     if model.matrices is not None:
         print(model.matrices)

@@ -7,19 +7,19 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog.census import Census
-from bayesdemog.core.errors import InputError, Note
-from bayesdemog.core.runtime import progress_bar, run_jobs, stream
-from bayesdemog.estimation.coarseness.classes import classified
+from bayesdemog.core.errors import Note
+from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.coarseness.correction import class_correction
-from bayesdemog.estimation.design_fit import DesignFit, fit_design
+from bayesdemog.estimation.design_fit import DesignFit
+from bayesdemog.estimation.designs import Designs, fit_designs
 from bayesdemog.estimation.effects import fitted_process, with_cells
-from bayesdemog.estimation.given import duration_notes, form_notes, with_step
+from bayesdemog.estimation.given import duration_notes, form_notes
 from bayesdemog.estimation.groups import borrow, gathered, stack
 from bayesdemog.estimation.joint.integration import integrated
-from bayesdemog.estimation.joint.scope import detection_notes, is_joint, with_chances
-from bayesdemog.estimation.literature import without_census
+from bayesdemog.estimation.joint.scope import detection_notes, with_chances
 from bayesdemog.estimation.lost import find_lost, lost_notes, widen
 from bayesdemog.estimation.outside import GIVEN, combine_counted, fixed_notes
+from bayesdemog.estimation.plan import Plan, prepare, require_inputs as require_inputs
 from bayesdemog.estimation.review.checks import (
     damping_notes,
     deathless_notes,
@@ -29,31 +29,62 @@ from bayesdemog.estimation.review.checks import (
 from bayesdemog.estimation.review.kernel_checks import kernel_notes
 from bayesdemog.estimation.review.populations import reviewed
 from bayesdemog.estimation.seasons import (
-    by_season,
     for_mean_season,
-    in_breeding_seasons,
     with_whole_year,
 )
 from bayesdemog.estimation.within import factor_notes
-from bayesdemog.evidence.census.design import Design
-from bayesdemog.evidence.census.entries import with_entries
-from bayesdemog.evidence.census.gathering import Evidence, gather
-from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
+from bayesdemog.evidence.census.design import SAMPLE_SIZES, Design
+from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.recapture.following import (
     always_found,
-    follow,
-    with_only_stage,
-    with_studies,
 )
-from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle import Estimate, LifeCycle
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.external import ExternalRates
+from bayesdemog.lifecycle.given import given_blueprint
 from bayesdemog.posterior.core import ROWS, Posterior
-from bayesdemog.posterior.options import Options, require_room
+from bayesdemog.posterior.options import Options
 from bayesdemog.posterior.stages import uncrossed
 from bayesdemog.posterior.stated import stated_notes
+from bayesdemog.published.reading import unreachable_notes
 
-_MANY_GROUPS = 40  # from which fits use this machine's cores
+
+def without_census(cycle: LifeCycle, options: Options) -> Posterior:
+    """Draw the given rates, and build their matrices."""
+    blueprint, layout = given_blueprint(cycle), cycle.layout
+    best = assemble(blueprint, {}, ExternalRates(), {})[1]
+    # Two life cycles that are drawn with one seed must not share their errors.
+    rng = stream(options.seed, best.A.values.round(9).tobytes().hex(), "outside")
+    external, notes = layout.draw_external(options.draws, rng)
+    rates, matrices = assemble(blueprint, {}, external, {"draw": options.draws})
+    text = "There is no census, so the interval holds only the errors given with the rates."
+    if not any(not isinstance(rate, Estimate) or rate.se for rate in layout.ranges):
+        text = (
+            "There is no census and no rate has a standard error, so λ is taken as exact. To see "
+            "how sure it is, give each rate as an Estimate or as a Trial."
+        )
+    notes += [Note(text, code="no-census"), *matrices.notes, *scope_notes(cycle, options)]
+    notes += [*unreachable_notes(best), *form_notes(blueprint, {})]
+    counts = pd.DataFrame(0.0, pd.Index(layout.names, name="stage"), SAMPLE_SIZES)
+    result = Posterior(
+        matrices=matrices,
+        averaged=best,
+        separate=best,
+        rates=rates,
+        candidates=pd.DataFrame(columns=["rate", "block", "candidate", "weight"]),
+        parameters=pd.DataFrame(columns=["rate", "block", "candidate", "parameter", "estimate"]),
+        curves=pd.DataFrame(columns=["rate", "block", "candidate", "stage", "estimate"]),
+        counts=counts,
+        notes=[*notes, *stated_notes(cycle, external, rng)],
+        census=None,
+        life_cycle=cycle,
+        options=options,
+    )
+    if layout.varying:
+        design = Design(blueprint, [], counts, [], [], {})
+        process = fitted_process(design, DesignFit({}, {}, []), external)
+        result = replace(result, process=process, blueprint=blueprint)
+    return result.settled()
 
 
 def run(
@@ -64,41 +95,26 @@ def run(
     progress: bool = True,
 ) -> Posterior:
     """`fit` with its options settled, and no warnings."""
-    require_room(options.draws, len(cycle.stage_names))
-    if census is None:
-        return without_census(cycle, options)
-    census = with_only_stage(census, cycle)
-    cycle, notes = with_step(census, cycle)
-    rest = partial(_without_counts, census, cycle, executor=executor, progress=progress)
-    result = integrated(rest, cycle, options) if options.abundance else rest(options)
-    return replace(result, notes=[*notes, *result.notes]).settled()
+    return carry_out(prepare(census, cycle, options), executor, progress)
+
+
+def carry_out(plan: Plan, executor: Any = None, progress: bool = True) -> Posterior:
+    """Make the fit that a plan describes."""
+    if plan.designs is None:
+        return without_census(plan.cycle, plan.options)
+    rest = partial(_without_counts, plan.designs, executor=executor, progress=progress)
+    options = plan.options
+    result = integrated(rest, plan.cycle, options) if options.abundance else rest(options)
+    return replace(result, notes=[*result.notes, *plan.notes]).settled()
 
 
 def _without_counts(
-    census: Census, cycle: LifeCycle, options: Options, executor: Any, progress: bool
+    designs: Designs, options: Options, executor: Any = None, progress: bool = False
 ) -> Posterior:
-    joint = is_joint(census, cycle, options)
-    cycle, options = by_season(census, cycle, options)
-    # Otherwise a class does not have the rates of those that were measured in it.
-    by_class = not joint and (options.method != "continuous" or options.evaluate == "observed")
-    staged = (classified if by_class else stage_transitions)(census, cycle)
-    continuous = options.method == "continuous"
-    staged = with_entries(staged) if continuous else staged
-    followed = follow(staged) if joint else None
-    staged = followed.records if followed else staged
-    evidence = gather(
-        staged,
-        by=options.by,
-        random=options.random,
-        covariates=options.covariates,
-        continuous=continuous,
-    )
-    evidence = with_studies(evidence, followed, options.by) if followed else evidence
-    evidence = in_breeding_seasons(evidence, census)
-    options, whole = replace(options, random=evidence.random), evidence.whole
-    cells = sum(len(design.grid.seen) if design.grid else 1 for design in evidence.groups.values())
-    require_room(options.draws, len(staged.cycle.stage_names), cells)
-    fits = _fit_designs(evidence, options, executor, progress)
+    staged, evidence, joint = designs.staged, designs.evidence, designs.joint
+    census, cycle, whole = staged.census, staged.cycle, evidence.whole
+    continuous, by_class = options.method == "continuous", designs.by_class
+    fits = fit_designs(evidence, options, executor, progress)
     rng = stream(options.seed, whole.fingerprint(), "outside")
     external, notes = staged.cycle.layout.draw_external(options.draws, rng)
     notes += _given_notes(staged, whole, external, options)
@@ -152,27 +168,9 @@ def _given_notes(
     if not options.detection or always_found(staged.census):
         return combine_counted(staged, whole, external)
     plain = replace(options, draws=200, sampler="auto", by=(), random=(), covariates=())
-    refit = partial(_without_counts, staged.census, options=plain, executor=None, progress=False)
+    plain = replace(plain, abundance=None, immigration=False)
+    refit = partial(run, staged.census, options=plain, progress=False)
     return fixed_notes(staged, whole, refit)
-
-
-def _fit_designs(
-    evidence: Evidence, options: Options, executor: Any, progress: bool
-) -> dict[str, DesignFit]:
-    """The fit of each group, and under ``""`` that of the whole census."""
-    designs = evidence.groups | ({"": evidence.whole} if options.by else {})
-    # Named stages are drawn exactly, in less time than it takes to start a process.
-    slow = bool(options.random) or any(tally.sized for tally in evidence.whole.tallies)
-    long, steps = slow and len(evidence.groups) >= _MANY_GROUPS, len(evidence.whole.tallies)
-    here = not options.by or executor == "serial" or (executor is None and not long)
-    with progress_bar("Fitting", steps * len(designs), show=progress) as advance:
-        jobs = [(design, options, name, *[advance] * here) for name, design in designs.items()]
-        fits = {}
-        finished = run_jobs(fit_design, jobs, "serial" if here else executor, long=long)
-        for name, fit in zip(designs, finished, strict=True):
-            fits[name] = fit
-            advance(0 if here else steps)
-    return fits
 
 
 def _joined(
@@ -210,15 +208,3 @@ def _joined(
         **points,
         **tables,
     )
-
-
-def require_inputs(census: object, life_cycle: object) -> None:
-    require(census, Census, "census", "read_census or read_transitions")
-    require(life_cycle, LifeCycle, "life_cycle", "LifeCycle(stages, …)")
-
-
-def require(value: object, kind: type, name: str, maker: str) -> None:
-    if not isinstance(value, kind):
-        raise InputError(
-            f"{name} must come from {maker}, and not be a {type(value).__name__}.", key=name
-        )

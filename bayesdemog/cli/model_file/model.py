@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from bayesdemog.api import Fit, Viability, fit, hindcast, viability
+from bayesdemog.api.fitting import plan_fit
 from bayesdemog.census import Census, read_census, read_histories, read_transitions
 from bayesdemog.census.histories.reading import program_file
 from bayesdemog.cli.model_file.document import Document, read_document
@@ -30,15 +31,12 @@ from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.core.arguments import whole_number
 from bayesdemog.core.errors import InputError, KeyPath, Note, suggest
 from bayesdemog.core.runtime import resolve_seed
-from bayesdemog.estimation.joint.scope import needs_joint
-from bayesdemog.estimation.joint.settling import Detection, settle_detection
+from bayesdemog.estimation.plan import Plan
 from bayesdemog.evidence.abundance import Abundance
-from bayesdemog.evidence.census.design import make_design
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.evidence.covariates import read_covariates
-from bayesdemog.evidence.recapture.following import follow, superseded, with_only_stage
+from bayesdemog.evidence.recapture.following import superseded, with_only_stage
 from bayesdemog.lifecycle import Estimate, LifeCycle, Trial
-from bayesdemog.lifecycle.given import given_blueprint
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.options import Options
 from bayesdemog.pva.inputs.start import BySite, Numbers
@@ -48,7 +46,6 @@ from bayesdemog.rates.recapture.choice import split_choice
 
 TABLES = ("census", "rates", "life_cycle", "fit", "viability", "hindcast", "matrices")
 _FOR_FITS = ("census", "life_cycle", "fit", "hindcast")
-_SETTLING = {"detection", "method", "by", "random", "covariates", "candidates"}
 # For a fit of several populations, the advice of `viability` is for Python alone.
 _CHOOSE: dict[KeyPath, str] = {
     ("site",): "The fit has several sites. Choose one with site, or list them, under [viability].",
@@ -110,41 +107,38 @@ class Model:
         return table
 
     @cached_property
-    def detection(self) -> Detection:
-        """As `fit` will settle it. Any refusal is recorded as a fault."""
-        given = {key: self.fit_options[key] for key in self.fit_options.keys() & _SETTLING}
-        if self.census is not None and self.life_cycle is not None and not self.document.faults:
-            try:
-                given["covariates"] = read_covariates(given.get("covariates"), self.census)[0]
-                return settle_detection(self.census, self.life_cycle, **given)
-            except InputError as error:
-                self.blame(
-                    error, "fit" if error.key and error.key[0] in _SETTLING else "life_cycle"
-                )
-        return Detection(given.get("detection") is True)
+    def plan(self) -> Plan | None:
+        """What `fit` will do. If it would refuse, this is None, and the fault is recorded."""
+        if self.life_cycle is None or (self.census is None and "census" in self.document.tables):
+            return None
+        # Faulty options are left out, so that they hide no fault in the stages.
+        options = {} if self.document.faults else self.fit_options
+        try:
+            return plan_fit(self.census, self.life_cycle, **options)
+        except InputError as error:
+            self.blame(
+                error, "fit" if error.key and error.key[0] in signature(fit) else "life_cycle"
+            )
+        return None
 
     @property
     def answered(self) -> set[str]:
         """The codes of the census's notes that do not apply to this model."""
-        modelled = self.census is not None and self.detection.estimated
+        modelled = self.census is not None and self.plan and self.plan.options.detection
         return superseded(self.census) if modelled and self.census else set()
 
     def classify(self, *, tally: bool = True) -> StagedTransitions | None:
-        """The census in the model's stages; None, with the faults recorded, if that fails."""
-        staged = None
+        """The census in the model's stages, even if no fit can be planned or ``tally`` is off."""
+        if tally and self.plan and self.plan.designs:
+            return self.plan.designs.staged
         try:
             if self.census is not None and self.life_cycle is not None:
                 census = with_only_stage(self.census, self.life_cycle)
-                staged = stage_transitions(census, self.life_cycle)
-                if self.detection.estimated and needs_joint(census, self.life_cycle, {}):
-                    staged = follow(staged).records
-                if tally:
-                    make_design(staged)
-            elif self.life_cycle is not None and "census" not in self.document.tables:
-                given_blueprint(self.life_cycle)
+                return stage_transitions(census, self.life_cycle)
         except InputError as error:
-            self.blame(error, "life_cycle")
-        return staged
+            if not tally:  # otherwise the plan has told it
+                self.blame(error, "life_cycle")
+        return None
 
     def blame(self, error: InputError, table: str) -> None:
         """Record an error of `fit` or `viability`, whose key may lead to another table."""

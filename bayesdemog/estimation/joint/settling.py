@@ -1,4 +1,4 @@
-"""Whether a fit estimates detection. `fit`, `check` and `hindcast` all ask here."""
+"""Whether a fit estimates detection."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,31 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog.census import Census
-from bayesdemog.census.core import stands_for
 from bayesdemog.census.searches import Outcome
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.errors import InputError, Note
-from bayesdemog.estimation.joint.candidates import refuse_many_levels
-from bayesdemog.estimation.joint.scope import needs_joint
 from bayesdemog.evidence.census.design import make_design
-from bayesdemog.evidence.census.gathering import gather
 from bayesdemog.evidence.census.transitions import stage_transitions
 from bayesdemog.evidence.covariates import Covariate
 from bayesdemog.evidence.recapture.following import (
-    FollowedDesign,
     always_found,
     first_sightings,
-    follow,
     has_histories,
-    with_only_stage,
-    with_studies,
 )
 from bayesdemog.evidence.recapture.timeline import in_single_steps
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices.eigen import dominant_triple
-from bayesdemog.posterior.options import checked_effects
 from bayesdemog.rates.candidate import Choice
 from bayesdemog.rates.recapture.choice import names_chances, split_choice
 
@@ -41,26 +32,25 @@ _FEWEST = 3  # known misses that can tell of detection
 
 @dataclass(frozen=True)
 class Detection:
-    """Whether it is ``estimated``, and whether those who vanish from a census have died."""
+    """Whether it is ``estimated``, and whether those who vanish from a census have died.
+
+    If it is ``optional``, nobody asked for it, and the plain fit stands in where it cannot be made.
+    """
 
     estimated: bool
     closed: bool = False
     notes: Sequence[Note] = ()
+    optional: bool = False
 
 
 def settle_detection(
     census: Census | None,
     cycle: LifeCycle,
-    detection: bool | str = "auto",
-    *,
-    method: str = "stages",
-    by: str | Sequence[str] | None = None,
-    random: str | Sequence[str] = (),
-    covariates: Sequence[Covariate] = (),
-    candidates: str | Choice | None = None,
-    hindcast: bool = False,
+    detection: bool | str,
+    covariates: Sequence[Covariate],
+    candidates: str | Choice | None,
 ) -> Detection:
-    """What was asked for is refused if it cannot be done; ``"auto"`` falls back, under a note."""
+    """What the ``detection`` of `fit` means for these data."""
     automatic = isinstance(detection, str) and detection == "auto"
     if not (automatic or isinstance(detection, bool | np.bool_)):
         raise refusal("detection", f'must be "auto", True or False, not {detection!r}.')
@@ -72,34 +62,22 @@ def settle_detection(
             return Detection(not in_single_steps(searches, cycle.step))
         if why := _why_not_plain(census, cycle):
             raise InputError(f"{why} Leave out detection=False.", key="detection")
-        return _plain(census, cycle, "Leave out detection=False to estimate detection.")
+        return without_detection(census, cycle, "Leave out detection=False to estimate detection.")
     joint = split_choice(candidates, detection=True)[1]
     asked = not automatic or names_chances(joint) or any("detection" in c.rates for c in covariates)
     if not (asked or histories or _misses_matter(census, cycle)):
         return Detection(False)
-    by, random = checked_effects(by, random)
-    try:
-        if hindcast:
-            text = "Detection cannot be modelled in a hindcast, which is judged by the totals seen."
-            raise InputError(text, key="detection")
-        if needs_joint(census, cycle, joint):
-            _refuse_unsuited(census, cycle, method, by, covariates)
-            if not asked:
-                _rehearse(census, cycle, by, random, covariates)
-    except InputError as error:
-        if asked or _why_not_plain(census, cycle):
-            raise
-        return _plain(census, cycle, str(error))
     if asked or histories:
-        return Detection(True)
+        return Detection(True, optional=not (asked or _why_not_plain(census, cycle)))
     text = (
         "Enough individuals were missed to move λ, so detection was estimated. Those that left for "
         "good count as dead. If the missed were dormant, give the life cycle an unseen_stage."
     )
-    return Detection(True, True, [Note(text, code="detection-estimated")])
+    return Detection(True, True, [Note(text, code="detection-estimated")], optional=True)
 
 
-def _plain(census: Census, cycle: LifeCycle, why: str) -> Detection:
+def without_detection(census: Census, cycle: LifeCycle, why: str) -> Detection:
+    """The plain fit, with a note that ends in ``why`` if it takes the missed for dead."""
     searches = census.detail.account.searches
     if searches and searches.kind == "live":
         missed = not always_found(census) and cycle.unseen_stage is None
@@ -122,53 +100,6 @@ def _why_not_plain(census: Census, cycle: LifeCycle) -> str:
     if not in_single_steps(searches, cycle.step):
         return f"The occasions of {census.source} are not one step of the life cycle apart."
     return ""
-
-
-def _refuse_unsuited(
-    census: Census,
-    cycle: LifeCycle,
-    method: str,
-    by: Sequence[str],
-    covariates: Sequence[Covariate],
-) -> None:
-    account = census.detail.account
-    refusals = {
-        "census": (
-            account.searches is None,
-            "a table of transitions, which cannot show who was missed",
-        ),
-        "method": (method == "continuous", 'method="continuous". Use size classes as they are'),
-        "seasons": (account.seasons, "seasons. Keep one census of each year"),
-        "life_cycle": (cycle.crossing is not None, "age= or history=. Make those stages instead"),
-        "covariates": (
-            any(c.name == "density" for c in covariates) and not census.find_column("density"),
-            'the covariate "density", as those seen are not all. Give a table of the numbers',
-        ),
-        "by": (
-            any(census.find_column(name) and stands_for(census, name, "time") for name in by),
-            'by="time", since a miss spans two intervals. Use random=["time"]',
-        ),
-    }
-    for key, (refused, what) in refusals.items():
-        if refused:
-            raise InputError(f"Detection cannot be modelled with {what}.", key=key)
-
-
-def _rehearse(
-    census: Census,
-    cycle: LifeCycle,
-    by: tuple[str, ...],
-    random: Sequence[str],
-    covariates: Sequence[Covariate],
-) -> None:
-    """Prepare the evidence of a joint fit, to meet the refusals that depend on the data."""
-    followed = follow(stage_transitions(with_only_stage(census, cycle), cycle))
-    evidence = gather(
-        followed.records, by=by, random=random, covariates=covariates, continuous=False
-    )
-    for design in with_studies(evidence, followed, by).groups.values():
-        assert isinstance(design, FollowedDesign)
-        refuse_many_levels(design, detection=design.study.timeline.kind != "known-fate")
 
 
 def _misses_matter(census: Census, cycle: LifeCycle) -> bool:

@@ -1,0 +1,116 @@
+"""The designs of a census, one for each group: gathering their evidence, and fitting each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bayesdemog.census import Census
+from bayesdemog.census.core import stands_for
+from bayesdemog.core.errors import InputError
+from bayesdemog.core.runtime import progress_bar, run_jobs
+from bayesdemog.estimation.coarseness.classes import classified
+from bayesdemog.estimation.design_fit import DesignFit, fit_design
+from bayesdemog.estimation.joint.candidates import refuse_many_levels
+from bayesdemog.estimation.joint.scope import is_joint
+from bayesdemog.estimation.seasons import in_breeding_seasons
+from bayesdemog.evidence.census.entries import with_entries
+from bayesdemog.evidence.census.gathering import Evidence, gather
+from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
+from bayesdemog.evidence.covariates import Covariate
+from bayesdemog.evidence.recapture.following import FollowedDesign, follow, with_studies
+from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.posterior.options import Options
+
+_MANY_GROUPS = 40  # from which fits use this machine's cores
+
+
+@dataclass(frozen=True)
+class Designs:
+    """A census in its stages, and the evidence that it gives.
+
+    Attributes
+    ----------
+    joint
+        Survival and growth are fitted together with detection.
+    by_class
+        Each size class has the rates of those that were measured in it.
+    """
+
+    staged: StagedTransitions
+    evidence: Evidence
+    joint: bool
+    by_class: bool
+
+
+def gather_designs(census: Census, cycle: LifeCycle, options: Options) -> Designs:
+    """Tally a census, and refuse what its data cannot support."""
+    joint, continuous = is_joint(census, cycle, options), options.method == "continuous"
+    if joint:
+        _refuse_unsuited(census, cycle, options.method, options.by, options.covariates)
+    by_class = not joint and (not continuous or options.evaluate == "observed")
+    staged = (classified if by_class else stage_transitions)(census, cycle)
+    staged = with_entries(staged) if continuous else staged
+    followed = follow(staged) if joint else None
+    staged = followed.records if followed else staged
+    evidence = gather(
+        staged,
+        by=options.by,
+        random=options.random,
+        covariates=options.covariates,
+        continuous=continuous,
+    )
+    if followed:
+        evidence = with_studies(evidence, followed, options.by)
+        for design in evidence.groups.values():
+            assert isinstance(design, FollowedDesign)
+            refuse_many_levels(design, detection=design.study.timeline.kind != "known-fate")
+    return Designs(staged, in_breeding_seasons(evidence, census), joint, by_class)
+
+
+def _refuse_unsuited(
+    census: Census,
+    cycle: LifeCycle,
+    method: str,
+    by: Sequence[str],
+    covariates: Sequence[Covariate],
+) -> None:
+    account = census.detail.account
+    refusals = {
+        "census": (
+            account.searches is None,
+            "a table of transitions, which cannot show who was missed",
+        ),
+        "method": (method == "continuous", 'method="continuous". Use size classes as they are'),
+        "seasons": (account.seasons, "seasons. Keep one census of each year"),
+        "life_cycle": (cycle.crossing is not None, "age= or history=. Make those stages instead"),
+        "covariates": (
+            any(c.name == "density" for c in covariates) and not census.find_column("density"),
+            'the covariate "density", as those seen are not all. Give a table of the numbers',
+        ),
+        "by": (
+            any(census.find_column(name) and stands_for(census, name, "time") for name in by),
+            'by="time", since a miss spans two intervals. Use random=["time"]',
+        ),
+    }
+    for key, (refused, what) in refusals.items():
+        if refused:
+            raise InputError(f"Detection cannot be modelled with {what}.", key=key)
+
+
+def fit_designs(
+    evidence: Evidence, options: Options, executor: Any, progress: bool
+) -> dict[str, DesignFit]:
+    """The fit of each group, and under ``""`` that of the whole census."""
+    designs = evidence.groups | ({"": evidence.whole} if options.by else {})
+    # Named stages are drawn exactly, in less time than it takes to start a process.
+    slow = bool(options.random) or any(tally.sized for tally in evidence.whole.tallies)
+    long, steps = slow and len(evidence.groups) >= _MANY_GROUPS, len(evidence.whole.tallies)
+    here = not options.by or executor == "serial" or (executor is None and not long)
+    with progress_bar("Fitting", steps * len(designs), show=progress) as advance:
+        jobs = [(design, options, name, *[advance] * here) for name, design in designs.items()]
+        fits = {}
+        finished = run_jobs(fit_design, jobs, "serial" if here else executor, long=long)
+        for name, fit in zip(designs, finished, strict=True):
+            fits[name] = fit
+            advance(0 if here else steps)
+    return fits
