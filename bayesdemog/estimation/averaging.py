@@ -24,11 +24,10 @@ from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.catalogue import Catalogue
 from bayesdemog.rates.effects.candidates import MixedCandidate
-from bayesdemog.rates.effects.cells import CellTally, in_cells
-from bayesdemog.rates.model import RateModel
+from bayesdemog.rates.effects.cells import CellModel, CellTally
+from bayesdemog.rates.model import Parametric, RateModel
 from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
-from bayesdemog.rates.stages.separate import SeparateModel
 from bayesdemog.rates.stages.smooth import SmoothModel
 
 type Fitted = list[FittedCandidate[RateModel]]
@@ -80,10 +79,11 @@ def fit_rate(
     if cells is None:
         fitted = maximised(models)
     else:
-        fitted = _with_effects(models, cells, options)
+        fitted = _with_effects(models, cells)
+        assert isinstance(fallback, Parametric)
         fallback = next(
             (c.model for c in fitted if c.model.name == fallback.name), None
-        ) or MixedCandidate(in_cells(fallback, cells, options.priors), cells)
+        ) or MixedCandidate(CellModel(fallback, cells), cells)
     notes = weigh(fitted, fallback, tally.label)
     draws, found = draw(fitted, replace(run, patient=cells is not None), tally.label)
     used = [candidate for candidate in fitted if candidate.weight > 0]
@@ -115,7 +115,7 @@ def _candidates(
     catalogue = Catalogue(tally, options.priors)
     models = catalogue.models(options.candidates)
     if cells:
-        models = [model for model in models if isinstance(model, SeparateModel | SmoothModel)]
+        models = [model for model in models if isinstance(model, Parametric)]
     if cells and tally.rate is RateKind.RECRUITMENT and _one_count_a_cell(cells):
         models = [catalogue.separate()]
     return models, catalogue.separate(), catalogue
@@ -129,14 +129,13 @@ def _one_count_a_cell(cells: CellTally) -> bool:
     return "time" in cells.grid.labels or len(set(cells.cell)) == len(cells.cell)
 
 
-def _with_effects(models: Sequence[RateModel], cells: CellTally, options: Options) -> Fitted:
+def _with_effects(models: Sequence[RateModel], cells: CellTally) -> Fitted:
     """Each candidate with the effects, and each that has a chance with every set of covariates."""
     fitted: list[FittedCandidate[MixedCandidate]] = []
     for model in models:
+        assert isinstance(model, Parametric)
         best = min(fitted, key=lambda candidate: candidate.aicc).model if fitted else None
-        fitted += maximised(
-            [MixedCandidate(in_cells(model, cells, options.priors), cells, (), best)]
-        )
+        fitted += maximised([MixedCandidate(CellModel(model, cells), cells, (), best)])
         if cells.unit_shifts.any():
             last = fitted[-1].model
             fitted += maximised([MixedCandidate(last.inner, cells, (), last, per_parent=True)])

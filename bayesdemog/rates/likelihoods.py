@@ -4,9 +4,8 @@ All candidates for a rate share these, so that their AICc can be compared. Rates
 ``(outcome, stage, parameter set)``.
 """
 
-from __future__ import annotations
-
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -16,8 +15,52 @@ from bayesdemog.evidence.tally import Counts, Tally
 from bayesdemog.inference.ops import TINY, Data
 from bayesdemog.rates.condensing import distinct, gauss_rule
 
+COUNTED = "poisson", "negbin"  # the families of counts
 SHAPE_PRIOR = (0.5, 1.5)  # of the log of a negative binomial's shape
 _LARGEST_SHAPE = 1e5  # beyond this it is Poisson, and differences of gammaln lose their digits
+
+
+class Formula(Protocol):
+    """The mathematics of a form, apart from any data. Equal ones compile once.
+
+    Its ``family`` is ``"multinomial"`` or ``"poisson"``, or one whose last parameter gives a
+    `dispersion`: ``"negbin"``; ``"stray"``, where each stage's moves stray from a curve; or
+    ``"scatter"``, where those of each year and site stray from the shared ones.
+    """
+
+    @property
+    def family(self) -> str: ...
+
+    def rates(self, theta: Any, data: Data, xp: Any) -> Any: ...
+
+    def log_prior(self, theta: Any, data: Data, xp: Any, level: Any = 1.0) -> Any:
+        """A prior on mean counts is on the rates times ``level``, the mean effect of any shifts."""
+
+
+@dataclass(frozen=True)
+class TallyLikelihood:
+    """The likelihood of a form, given the `likelihood_data` of a tally."""
+
+    formula: Formula
+
+    def log_likelihood(self, theta: Any, data: Data, xp: Any) -> Any:
+        """Of the form itself, from which no stage strays."""
+        rates, family = self.formula.rates(theta, data, xp), self.formula.family
+        if family == "negbin":
+            return negbin(rates, dispersion(family, theta, xp), data, xp)
+        return (poisson if family == "poisson" else multinomial)(rates, data, xp)
+
+    def log_posterior(self, theta: Any, data: Data, xp: Any) -> Any:
+        prior = self.formula.log_prior(theta, data, xp)
+        if self.formula.family != "stray":
+            return prior + self.log_likelihood(theta, data, xp)
+        rates = self.formula.rates(theta, data, xp)
+        return prior + dirichlet_multinomial(rates, dispersion("stray", theta, xp), data, xp)
+
+
+def dispersion(family: str, theta: Any, xp: Any) -> Any:
+    """A negative binomial's shape or a Dirichlet's concentration, from the last parameter."""
+    return xp.exp(xp.minimum(theta[-1], 18.0)) if family == "stray" else negbin_shape(theta[-1], xp)
 
 
 def likelihood_data(tally: Tally) -> dict[str, Any]:
@@ -59,10 +102,15 @@ def multinomial(rates: Any, data: Data, xp: Any) -> Any:
 
 def dirichlet_multinomial(rates: Any, concentration: Any, data: Data, xp: Any) -> Any:
     """Counts whose true rates stray from ``rates``, as a Dirichlet of that ``concentration``."""
-    seen = concentration * rates[data["outcome"], data["stage"]] + 1e-100
-    cells = xp.gammaln(seen + data["counts"]) - xp.gammaln(seen)
-    stages = xp.gammaln(concentration + data["individuals"]) - xp.gammaln(concentration)
-    return cells.sum(axis=0) - stages.sum(axis=0) + data["constant"]
+    seen = concentration * rates[data["outcome"], data["stage"]]
+    stages = rising(concentration, data["individuals"], xp).sum(axis=0)
+    return rising(seen, data["counts"], xp).sum(axis=0) - stages + data["constant"]
+
+
+def rising(mass: Any, count: Any, xp: Any) -> Any:
+    """The log of the rising factorial, which is a term of the Dirichlet-multinomial."""
+    mass = mass + 1e-100
+    return xp.gammaln(mass + count) - xp.gammaln(mass)
 
 
 def poisson(rates: Any, data: Data, xp: Any) -> Any:
@@ -89,8 +137,7 @@ def negbin(rates: Any, shape: Any, data: Data, xp: Any) -> Any:
 
 def negbin_records(shape: Any, data: Data, xp: Any) -> Any:
     """The part of the negative binomial's log-likelihood that does not depend on the means."""
-    own = shape * data["exposure"]
-    terms = xp.gammaln(data["y"] + own) - xp.gammaln(own) - data["y"] * xp.log(data["exposure"])
+    terms = rising(shape * data["exposure"], data["y"], xp) - data["y"] * xp.log(data["exposure"])
     return (data["weight"] * terms).sum(axis=0) + data["constant"]
 
 

@@ -1,6 +1,9 @@
-"""What every candidate for one vital rate can do."""
+"""What every candidate for one vital rate can do, and the form that all evidence shares."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 
@@ -8,8 +11,41 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, suggest
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
+from bayesdemog.inference.ops import NUMPY, Data
 from bayesdemog.inference.sample import Run, Sample
 from bayesdemog.rates.candidate import Parameters
+
+# What a form is fitted to: a tally, the same by year and site, or spells between encounters.
+type Observed = Literal["tally", "cells", "spells"]
+
+
+@dataclass(frozen=True)
+class Form:
+    """A rate over the stages as a function of some parameters, with their prior.
+
+    Attributes
+    ----------
+    formula, data, width
+        The mathematics, for NumPy and PyMC alike, with its data and its width as in `Target`.
+    k, start, scale
+        How many parameters are maximised, where all of them start, and a large step in each. Those
+        after the first ``k`` belong to the posterior alone.
+    rates
+        From columns of parameters to rates ``(column, outcome, stage)``. Given a random generator
+        too, it allows for the sizes in each class that were not seen.
+    """
+
+    formula: Any
+    data: Data
+    width: int
+    k: int
+    start: Array
+    scale: Array
+    rates: Callable[..., Array]
+
+    def log_prior(self, theta: Array) -> Array:
+        """Of each column of parameters."""
+        return np.asarray(self.formula.log_prior(theta, self.data, NUMPY))
 
 
 class RateModel(ABC):
@@ -44,9 +80,23 @@ class RateModel(ABC):
     def point(self, theta: Array) -> Array:
         """Stage rates ``(outcome, stage)`` at the parameters of a maximum."""
 
-    def set_priors(self, own: Parameters, given: Parameters) -> None:
-        """Adopt normal priors, with the user's in place of the candidate's ``own``."""
-        named = dict(own)
+
+class Parametric(RateModel):
+    """A candidate with one `Form`, and so one that other evidence than its tally can inform."""
+
+    loose = False  # some stages' rates are drawn around the form's, as `loosened` does
+
+    @abstractmethod
+    def form(self, observed: Observed) -> Form:
+        """Its form, which starts from what the tally shows."""
+
+    def loosened(self, rates: Array, theta: Array, rng: np.random.Generator) -> Array:
+        """Draw each stage's rates around the form's draws, given that stage's counts."""
+        return rates
+
+    def set_priors(self, usual: Parameters, given: Parameters) -> dict[str, Array]:
+        """Adopt normal priors, with the user's in place of the usual, and return them as data."""
+        named = dict(usual)
         for name, (mean, sd) in given.items():
             if name not in named:
                 choices = suggest(name, named, what="parameters")
@@ -60,3 +110,4 @@ class RateModel(ABC):
         )
         self.prior_mean = np.hstack([mean for mean, _ in named.values()]).astype(float)
         self.prior_sd = np.hstack([np.full(np.size(m), sd, float) for m, sd in named.values()])
+        return {"prior_mean": self.prior_mean[:, None], "prior_sd": self.prior_sd[:, None]}

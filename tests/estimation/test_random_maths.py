@@ -14,10 +14,9 @@ from bayesdemog.inference.nuts import tensor_ops
 from bayesdemog.inference.ops import NUMPY
 from bayesdemog.inference.sample import Run
 from bayesdemog.rates.catalogue import Catalogue
-from bayesdemog.rates.effects.cells import CellTally, in_cells
+from bayesdemog.rates.effects.cells import CellModel, CellTally
 from bayesdemog.rates.effects.shifts import shifted
-from bayesdemog.rates.stages.separate import SeparateModel
-from bayesdemog.rates.stages.smooth import SmoothModel
+from bayesdemog.rates.model import Parametric
 from tests.studies.years_worlds import Herb, Shrub, raised
 
 YEARS = 6
@@ -34,9 +33,7 @@ def cells_of(world):
 def models_of(cells):
     priors = bd.Priors(fecundity_rate=0.5)
     models = Catalogue(cells.tally, priors).models({})
-    return [
-        in_cells(m, cells, priors) for m in models if isinstance(m, SeparateModel | SmoothModel)
-    ]
+    return [CellModel(m, cells) for m in models if isinstance(m, Parametric)]
 
 
 def test_a_shift_moves_every_cumulative_log_odds():

@@ -14,7 +14,7 @@ from bayesdemog.evidence.tally import Counts, Moves, Tally
 from bayesdemog.inference.ops import TINY, Data
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.effects.shifts import at_most, shifted_fates
-from bayesdemog.rates.stages.smooth import Curve
+from bayesdemog.rates.likelihoods import COUNTED, Formula, dispersion, rising
 
 
 def cell_totals(tally: Tally, cell: Index, cells: int) -> tuple[Array, Array]:
@@ -65,72 +65,37 @@ def cell_data(tally: Tally, ranks: Index, counts: Array, sizes: Array) -> dict[s
     }
 
 
-def concentration(theta: Any, xp: Any) -> Any:
-    """The Dirichlet concentration of a growth column, whose log is the last parameter."""
-    return likelihoods.negbin_shape(theta[-1], xp)
-
-
 @dataclass(frozen=True)
 class CellLikelihood:
-    """The formulas of one candidate. Equal ones compile once.
+    """The likelihood of a form in each cell, given the `cell_data` of a tally."""
 
-    Attributes
-    ----------
-    curve
-        None for separate rates, whose parameters are logs picked out by ``data["place"]``.
-    family
-        ``"multinomial"``, ``"poisson"`` or ``"negbin"``; or one that has a `concentration`:
-        ``"scatter"``, where each cell's column strays, or ``"stray"``, where all do together.
-    """
-
-    curve: Curve | None
-    family: str
-
-    @property
-    def counted(self) -> bool:
-        return self.family in ("poisson", "negbin")
-
-    def rates(self, theta: Any, data: Data, xp: Any) -> Any:
-        """``(outcome, stage, parameter set)`` with no shift."""
-        if self.curve is not None:
-            return self.curve.rates(theta, data, xp)
-        rates = data["seen"] * xp.exp(data["free"] * theta[data["place"]]) + data["filler"]
-        return rates if self.counted else rates / rates.sum(axis=0)
+    formula: Formula
 
     def log_likelihood(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
-        rates = self.rates(theta, data, xp)
-        if self.counted:
+        rates = self.formula.rates(theta, data, xp)
+        if self.formula.family in COUNTED:
             return self._of_counts(theta, rates[0], shift, data, xp)
         entries, cells = self._of_fates(theta, rates, shift, data, xp)
         return likelihoods.run_totals(entries, data["entry_edges"], xp) + cells
 
     def log_posterior(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
-        rates = self.rates(theta, data, xp)
-        total = -(((theta - data["normal_mean"]) * data["normal_weight"]) ** 2).sum(axis=0) / 2
-        if self.counted:
-            total += self._of_counts(theta, rates[0], shift, data, xp).sum(axis=0)
-        else:
-            total += sum(part.sum(axis=0) for part in self._of_fates(theta, rates, shift, data, xp))
-        if self.family == "stray":
-            return total + self._of_straying(theta, rates, shift, data, xp)
-        if self.curve is not None:
-            return total
-        if not self.counted:
-            return total + (data["mass"] * xp.log(rates + 1 - data["seen"] + TINY)).sum(axis=(0, 1))
-        # The prior is on the mean of the cells seen, as it is in a fit without effects.
-        means = rates * (data["cell_share"].T @ xp.exp(shift)) + 1 - data["seen"]
-        prior = data["mass"] * (xp.log(means) - data["decay"] * means)
-        if self.family == "negbin":
-            odds = means / likelihoods.negbin_shape(theta[-1], xp)
-            prior -= data["tail"] * xp.log1p(odds) + (means / data["ceiling"]) ** 2 / 2
-        return total + prior.sum(axis=(0, 1))
+        formula, rates = self.formula, self.formula.rates(theta, data, xp)
+        if formula.family in COUNTED:
+            # The prior is on the mean of the cells seen, as it is in a fit without effects.
+            prior = formula.log_prior(theta, data, xp, data["cell_share"].T @ xp.exp(shift))
+            return prior + self._of_counts(theta, rates[0], shift, data, xp).sum(axis=0)
+        total = formula.log_prior(theta, data, xp)
+        total += sum(part.sum(axis=0) for part in self._of_fates(theta, rates, shift, data, xp))
+        if formula.family == "stray":
+            total += self._of_straying(theta, rates, shift, data, xp)
+        return total
 
     def _of_counts(self, theta: Any, means: Any, shift: Any, data: Data, xp: Any) -> Any:
         counts, sizes, factor = data["cell_counts"], data["cell_sizes"], xp.exp(shift)
         terms = counts @ xp.log(means + TINY) + counts.sum(axis=1)[:, None] * shift
-        if self.family == "poisson":
+        if self.formula.family == "poisson":
             return terms - factor * (sizes @ means) + data["constant"] / data["cells"]
-        shape = likelihoods.negbin_shape(theta[-1], xp)
+        shape = dispersion("negbin", theta, xp)
         spread = xp.log1p(factor[:, None] * (means / shape))
         terms -= ((counts[..., None] + sizes[..., None] * shape) * spread).sum(axis=1)
         terms -= counts.sum(axis=1)[:, None] * xp.log(shape)
@@ -138,31 +103,25 @@ class CellLikelihood:
 
     def _of_fates(self, theta: Any, rates: Any, shift: Any, data: Data, xp: Any) -> tuple[Any, Any]:
         """The log-likelihood's terms by entry, and those by cell."""
-        own, below = (
+        plain, below = (
             values.reshape((-1, rates.shape[-1]))[data["entry_rate"]]
             for values in (rates, _cumulative(rates, data))
         )
-        chance = shifted_fates(own, below, xp.exp(shift)[data["entry_cell"]])
-        if self.family != "scatter":
+        chance = shifted_fates(plain, below, xp.exp(shift)[data["entry_cell"]])
+        if self.formula.family != "scatter":
             return data["entry_count"] * xp.log(chance + TINY), data["cell_constant"]
-        total = concentration(theta, xp)
-        columns = _rising(total, data["cell_sizes"], xp).sum(axis=1)
-        return _rising(total * chance, data["entry_count"], xp), data["cell_constant"] - columns
+        total = dispersion("scatter", theta, xp)
+        columns = rising(total, data["cell_sizes"], xp).sum(axis=1)
+        return rising(total * chance, data["entry_count"], xp), data["cell_constant"] - columns
 
     def _of_straying(self, theta: Any, rates: Any, shift: Any, data: Data, xp: Any) -> Any:
         """The totals stray from the curve; how they divide among cells hardly depends on that."""
         cells = shifted_fates(rates, _cumulative(rates, data), xp.exp(shift)[:, None, None])
         overall, counts = (cells * data["cell_share"]).sum(axis=0), data["all_counts"]
-        total, overall = concentration(theta, xp), overall + data["all_unseen"]
-        terms = _rising(total * overall, counts, xp) - counts * xp.log(overall + TINY)
-        return (terms.sum(axis=0) - _rising(total, counts.sum(axis=0), xp)).sum(axis=0)
+        total, overall = dispersion("stray", theta, xp), overall + data["all_unseen"]
+        terms = rising(total * overall, counts, xp) - counts * xp.log(overall + TINY)
+        return (terms.sum(axis=0) - rising(total, counts.sum(axis=0), xp)).sum(axis=0)
 
 
 def _cumulative(rates: Any, data: Data) -> Any:
     return (data["at_most"] @ rates.reshape((rates.shape[0], -1))).reshape(rates.shape)
-
-
-def _rising(mass: Any, count: Any, xp: Any) -> Any:
-    """The log of the rising factorial, which is a term of the Dirichlet-multinomial."""
-    mass = mass + 1e-100
-    return xp.gammaln(mass + count) - xp.gammaln(mass)

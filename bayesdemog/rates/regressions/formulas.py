@@ -5,8 +5,6 @@ parameter sets. ``at`` holds the terms in size: ``x``, standardised size; ``inne
 the sizes that were seen; ``log``, the standardised log of that; and ``centred``, x less its mean.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -132,9 +130,11 @@ class Regression:
     def log_likelihood(self, theta: Any, data: Data, xp: Any) -> Any:
         return (data["weight"] * self.log_density(self.unpack(theta), None, data, xp)).sum(axis=0)
 
+    def log_prior(self, theta: Any, data: Data, xp: Any) -> Any:
+        return likelihoods.normal(theta, data["prior_mean"], data["prior_sd"])
+
     def log_posterior(self, theta: Any, data: Data, xp: Any) -> Any:
-        prior = likelihoods.normal(theta, data["prior_mean"], data["prior_sd"])
-        return prior + self.log_likelihood(theta, data, xp)
+        return self.log_prior(theta, data, xp) + self.log_likelihood(theta, data, xp)
 
     def straightened(self, theta: Any, middle: float) -> Any:
         """For a count that levels off: its log and slope at ``middle``, and the log odds of a.
@@ -149,16 +149,15 @@ class Regression:
         """The inverse of `straightened`."""
         level, odds = straight[:1], straight[2:3]
         line, slope = level - xp.softplus(odds), straight[1:2] * (1 + xp.exp(odds))
-        own = [line - slope * data["middle"], slope, line + odds, straight[3:]]
-        return xp.concatenate(own, axis=0)
+        parts = [line - slope * data["middle"], slope, line + odds, straight[3:]]
+        return xp.concatenate(parts, axis=0)
 
     def straightened_posterior(self, straight: Any, data: Data, xp: Any) -> Any:
         jacobian = xp.softplus(straight[2])
         return self.log_posterior(self.bent(straight, data, xp), data, xp) + jacobian
 
     def shifted_posterior(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
-        prior = likelihoods.normal(theta, data["prior_mean"], data["prior_sd"])
-        return prior + self.by_cell(theta, shift, data, xp).sum(axis=0)
+        return self.log_prior(theta, data, xp) + self.by_cell(theta, shift, data, xp).sum(axis=0)
 
     def by_cell(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
         """The log-likelihood of each site and year, whose records lie together."""

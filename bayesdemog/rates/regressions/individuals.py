@@ -1,7 +1,5 @@
 """A tally as data for regressions on individuals, and their curves as the rates of classes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +16,7 @@ from bayesdemog.inference.sample import Run, Sample, Target
 from bayesdemog.inference.samplers import sample_near
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates.condensing import condense, distinct, gauss_rule
-from bayesdemog.rates.model import RateModel
+from bayesdemog.rates.model import Form, Observed, Parametric
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.formulas import Regression
 from bayesdemog.rates.regressions.straying import stray
@@ -88,9 +86,9 @@ class Individuals:
             count = np.clip(200 // len(self.tally.stages), 2, 24) if evaluate == "observed" else 1
             x, weight = np.zeros((2, len(self.tally.stages), count if self.tally.sized else 1))
             for j in range(len(x)):
-                own, shares = self._class_nodes(j, evaluate, x.shape[1])
-                x[j] = own[0]
-                x[j, : len(own)], weight[j, : len(own)] = own, shares / shares.sum()
+                nodes, shares = self._class_nodes(j, evaluate, x.shape[1])
+                x[j] = nodes[0]
+                x[j, : len(nodes)], weight[j, : len(nodes)] = nodes, shares / shares.sum()
             self._nodes[evaluate] = x, weight
         return self._nodes[evaluate]
 
@@ -179,7 +177,7 @@ def _rounded_from(tally: NextSizes, origin: Array, y: Array, real: Flags) -> tup
     return np.where(bottom, -_FAR, np.maximum(low, -_FAR)), high
 
 
-class RegressionModel(RateModel):
+class RegressionModel(Parametric):
     """A regression on individuals, evaluated in each class as ``evaluate`` says."""
 
     def __init__(
@@ -190,9 +188,15 @@ class RegressionModel(RateModel):
         self.k, self._stray = len(regression.parameters), priors.stray
         normals = {name: individuals.normals[name] for name in regression.parameters}
         normals = {name: (mean, sd * priors.curve_width) for name, (mean, sd) in normals.items()}
-        self.set_priors(normals, priors.curves.get(self.name, {}))
-        prior = {"prior_mean": self.prior_mean[:, None], "prior_sd": self.prior_sd[:, None]}
+        prior = self.set_priors(normals, priors.curves.get(self.name, {}))
         self.data = individuals.data | prior | {"middle": np.array([individuals.middle])}
+
+    def form(self, observed: Observed) -> Form:
+        def rates(theta: Array, rng: np.random.Generator | None = None) -> Array:
+            return self.rates(theta, self.evaluate, rng)
+
+        start, width = self.find_mode(posterior=True).theta, len(self.data["y"])
+        return Form(self.regression, self.data, width, self.k, start, self.prior_sd, rates)
 
     def target(self, formula: Density) -> Target:
         return Target(formula, self.data, len(self.data["y"]))

@@ -4,8 +4,6 @@ The curve gives a rate for each size. A stage's rate is its mean over the sizes 
 and the likelihood is that of the stage's counts at that mean.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,8 +20,8 @@ from bayesdemog.inference.samplers import sample_near
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.candidate import Candidate
-from bayesdemog.rates.likelihoods import dirichlet
-from bayesdemog.rates.model import RateModel
+from bayesdemog.rates.likelihoods import TallyLikelihood, dirichlet, dispersion
+from bayesdemog.rates.model import Form, Observed, Parametric
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.stages.growth import LOGISTIC_SD
 from bayesdemog.rates.stages.nodes import Nodes
@@ -34,11 +32,11 @@ _MOST_RISE = 10.0  # of the mean count, in empty classes above all that were see
 
 @dataclass(frozen=True)
 class Curve:
-    """The mathematics of a candidate, apart from any data. Equal curves compile once."""
+    """The `Formula` of a curve."""
 
     candidate: Candidate
     layout: tuple[tuple[str, int | None], ...]  # each parameter's name, and its length if a vector
-    strays: bool  # the posterior has a last parameter: the log of the columns' concentration
+    family: str
 
     def unpack(self, theta: Any) -> dict[str, Any]:
         named, at = {}, 0
@@ -67,29 +65,11 @@ class Curve:
         moves = data["open"] * (xp.maximum(tail[1:] - tail[:-1] + data["home"], 0.0) + TINY**0.5)
         return moves / moves.sum(axis=0)
 
-    def log_likelihood(self, theta: Any, data: Data, xp: Any) -> Any:
-        rates = self.rates(theta, data, xp)
-        if self.candidate.family == "negbin":
-            shape = likelihoods.negbin_shape(self.unpack(theta)["log_shape"], xp)
-            return likelihoods.negbin(rates, shape, data, xp)
-        if self.candidate.family == "poisson":
-            return likelihoods.poisson(rates, data, xp)
-        return likelihoods.multinomial(rates, data, xp)
-
-    def log_posterior(self, theta: Any, data: Data, xp: Any) -> Any:
-        prior = likelihoods.normal(theta, data["prior_mean"], data["prior_sd"])
-        if not self.strays:
-            return prior + self.log_likelihood(theta, data, xp)
-        rates = self.rates(theta, data, xp)
-        return prior + likelihoods.dirichlet_multinomial(rates, _concentration(theta, xp), data, xp)
+    def log_prior(self, theta: Any, data: Data, xp: Any, level: Any = 1.0) -> Any:
+        return likelihoods.normal(theta, data["prior_mean"], data["prior_sd"])
 
 
-def _concentration(theta: Any, xp: Any) -> Any:
-    """Of the Dirichlet distribution of a class's moves around the curve."""
-    return xp.exp(xp.minimum(theta[-1], 18.0))
-
-
-class SmoothModel(RateModel):
+class SmoothModel(Parametric):
     """A stage-averaged curve."""
 
     def __init__(
@@ -99,26 +79,37 @@ class SmoothModel(RateModel):
         given = candidate.parameters
         given = given(tally) if callable(given) else given
         named = {name: (mean, sd * priors.curve_width) for name, (mean, sd) in given.items()}
-        if candidate.family == "negbin":
+        family = str(candidate.family) if candidate.rate == "fecundity" else "multinomial"
+        if family == "negbin":
+            named.pop("log_shape", None)  # it must come last
             named["log_shape"] = likelihoods.SHAPE_PRIOR
         layout = tuple((name, np.size(m) if np.ndim(m) else None) for name, (m, _) in named.items())
         self.k, self.nodes = sum(length or 1 for _, length in layout), nodes
         if priors.stray is not None and candidate.rate == "growth":
-            named["log_worth"] = priors.stray
-        self.curve = Curve(candidate, layout, len(named) > len(layout))
-        self.set_priors(named, priors.curves.get(self.name, {}))
-        self._unseen = (
-            priors.unseen_parents if candidate.rate == "fecundity" else priors.unseen_sizes
-        )
-        self._data = {
-            **statistics,
-            **(_growth_data(tally) if isinstance(tally, Moves) else {}),
-            "prior_mean": self.prior_mean[:, None],
-            "prior_sd": self.prior_sd[:, None],
-        }
+            named["log_worth"], family = priors.stray, "stray"
+        self.curve = Curve(candidate, layout, family)
+        self._likelihood, self.loose = TallyLikelihood(self.curve), family == "stray"
+        self._unseen = priors.unseen_parents if isinstance(tally, Counts) else priors.unseen_sizes
+        self._data = {**statistics, **self.set_priors(named, priors.curves.get(self.name, {}))}
+        self._data |= _growth_data(tally) if isinstance(tally, Moves) else {}
+
+    def form(self, observed: Observed) -> Form:
+        """Spells show too few moves to say how far those stray, so they fit the curve alone."""
+        mode, level, _ = self.find_mode(posterior=True)
+        target = self.target(self.curve.rates, level)
+        kept = slice(self.k if observed == "spells" else None)
+        data = {**target.data, **{n: self._data[n][kept] for n in ("prior_mean", "prior_sd")}}
+
+        def rates(theta: Array, rng: np.random.Generator | None = None) -> Array:
+            if rng is not None:
+                return self.draws(theta, level, rng)
+            return self._bounded(np.moveaxis(target(theta), -1, 0))
+
+        steps = mode.theta[kept], self.prior_sd[kept]
+        return Form(self.curve, data, target.width, self.k, *steps, rates)
 
     def target(self, formula: Density, level: int) -> Target:
-        """A method of the curve with its data, at ``level`` nodes a stage."""
+        """A formula with the curve's data, at ``level`` nodes a stage."""
         x, weight = self.nodes.seen(level)
         data = {**self._data, "x": self._covariate(x), "node_weight": weight[..., None]}
         return Target(formula, data, x.size * len(self.tally.counts))
@@ -135,7 +126,7 @@ class SmoothModel(RateModel):
 
     def find_mode(self, *, posterior: bool) -> tuple[Mode, int, float]:
         """Return the mode, the quadrature nodes that a stage needs, and the exact log density."""
-        formula = self.curve.log_posterior if posterior else self.curve.log_likelihood
+        formula = self._likelihood.log_posterior if posterior else self._likelihood.log_likelihood
         size = None if posterior else self.k
         theta, scale = self.prior_mean[:size], self.prior_sd[:size]
         *levels, finest = self.nodes.levels
@@ -152,13 +143,16 @@ class SmoothModel(RateModel):
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
         mode, level, _ = self.find_mode(posterior=True)
-        sample = sample_near(self.target(self.curve.log_posterior, level), mode, self.prior_sd, run)
+        target = self.target(self._likelihood.log_posterior, level)
+        sample = sample_near(target, mode, self.prior_sd, run)
         rates = self.draws(sample.theta, level, run.rng)
-        if self.curve.strays:
-            concentration = _concentration(sample.theta, NUMPY)[:, None, None]
-            mass = np.moveaxis(concentration * rates + self.tally.counts, 0, -1)
-            rates = np.moveaxis(dirichlet(mass, run.rng, axis=0), -1, 0)
-        return {"rates": rates}, sample
+        return {"rates": self.loosened(rates, sample.theta, run.rng)}, sample
+
+    def loosened(self, rates: Array, theta: Array, rng: np.random.Generator) -> Array:
+        if not self.loose:
+            return rates
+        mass = dispersion("stray", theta, NUMPY)[:, None, None] * rates + self.tally.counts
+        return np.moveaxis(dirichlet(np.moveaxis(mass, 0, -1), rng, axis=0), -1, 0)
 
     def point(self, theta: Array) -> Array:
         rates = self.target(self.curve.rates, self.nodes.levels[-1])
