@@ -70,20 +70,47 @@ def fit_rate(
     run: Run,
     given: Sequence[RateModel] = (),
 ) -> RateFit:
-    """Weigh the candidates of a tally, or those ``given``, by AICc, and sample them."""
+    """Weigh the candidates of a tally, or with no ``cells`` those ``given``, and sample them."""
     run.advance(0, f"Fitting {tally.label}")
     models, fallback, catalogue = _candidates(tally, cells, options)
-    if given:
-        models, fallback = given, given[0]
-    fitted: Fitted
     if cells is None:
-        fitted = maximised(models)
-    else:
-        fitted = _with_effects(models, cells)
-        assert isinstance(fallback, Parametric)
-        fallback = next(
-            (c.model for c in fitted if c.model.name == fallback.name), None
-        ) or MixedCandidate(CellModel(fallback, cells), cells)
+        fitted, simplest = maximised(given or models), given[0] if given else fallback
+        return _averaged(fitted, simplest, catalogue, None, run)
+    if len(forms := [model for model in models if isinstance(model, Parametric)]) == len(models):
+        return _with_effects(forms, fallback, catalogue, cells, run)
+    return with_variation(fit_rate(tally, None, options, run), cells, options, run)
+
+
+def with_variation(pooled: RateFit, cells: CellTally, options: Options, run: Run) -> RateFit:
+    """Give effects to a fit whose model has no one form, such as that of bounded litters.
+
+    A stage's totals say little about the effects, and how those divide among the cells says little
+    about its overall rate. So the effects come from the usual candidates, and the rates that they
+    shift are those that make the cells together agree with ``pooled``.
+    """
+    cells = cells.in_units_of_dispersion()
+    models, fallback, catalogue = _candidates(cells.tally, cells, options)
+    usual = [model for model in models if isinstance(model, Parametric)] or [fallback]
+    result = _with_effects(usual, fallback, catalogue, cells, run)
+    result.draws["rates"] = cells.matched(pooled.draws["rates"], cells.grid.shifts(result.draws))
+    overall = (cells.shares * result.cell_averaged).sum(axis=0)
+    result.averaged = cells.rescaled(result.averaged, pooled.averaged, overall)
+    result.cell_averaged = cells.rescaled(result.cell_averaged, pooled.averaged, overall)
+    rows = [row | {"block": f"{row['block']}, effects"} for row in result.tables["candidates"]]
+    result.tables |= {name: pooled.tables[name] for name in ("parameters", "curves")}
+    result.tables["candidates"] = pooled.tables["candidates"] + rows
+    result.notes = list(dict.fromkeys(pooled.notes + result.notes))
+    return result
+
+
+def _averaged(
+    fitted: Fitted,
+    fallback: RateModel,
+    catalogue: Catalogue | None,
+    cells: CellTally | None,
+    run: Run,
+) -> RateFit:
+    tally = fallback.tally
     notes = weigh(fitted, fallback, tally.label)
     draws, found = draw(fitted, replace(run, patient=cells is not None), tally.label)
     used = [candidate for candidate in fitted if candidate.weight > 0]
@@ -92,20 +119,12 @@ def fit_rate(
     if catalogue and (tally.individuals == 0).any():
         _fill_empty_classes(result, fitted, catalogue, cells, run)
     result.separate = np.where(tally.exposures > 0, tally.plain_rates, averaged)
-    if cells is not None:
-        _add_cells(result, fitted, cells)
-        if catalogue and catalogue.called_for:
-            text = (
-                f"The counts of {tally.label} look {' and '.join(catalogue.called_for)}. A fit "
-                "with effects has no such candidate, so its intervals may be too wide."
-            )
-            result.notes.append(Note(text, code="broods-with-effects"))
     return result
 
 
 def _candidates(
     tally: Tally, cells: CellTally | None, options: Options
-) -> tuple[Sequence[RateModel], RateModel, Catalogue | None]:
+) -> tuple[Sequence[RateModel], Parametric, Catalogue | None]:
     """The chosen candidates, the one to fall back on, and the catalogue of any that use stages."""
     if options.method == "continuous" and is_regressed(tally):
         records = Individuals(tally, *((cells.cell, len(cells.counts)) if cells else ()))
@@ -113,12 +132,9 @@ def _candidates(
         regressions = regression_models(records, names, options.priors, options.evaluate)
         return regressions, regressions[0], None
     catalogue = Catalogue(tally, options.priors)
-    models = catalogue.models(options.candidates)
-    if cells:
-        models = [model for model in models if isinstance(model, Parametric)]
     if cells and tally.rate is RateKind.RECRUITMENT and _one_count_a_cell(cells):
-        models = [catalogue.separate()]
-    return models, catalogue.separate(), catalogue
+        return [catalogue.separate()], catalogue.separate(), catalogue
+    return catalogue.models(options.candidates), catalogue.separate(), catalogue
 
 
 def _one_count_a_cell(cells: CellTally) -> bool:
@@ -129,28 +145,34 @@ def _one_count_a_cell(cells: CellTally) -> bool:
     return "time" in cells.grid.labels or len(set(cells.cell)) == len(cells.cell)
 
 
-def _with_effects(models: Sequence[RateModel], cells: CellTally) -> Fitted:
-    """Each candidate with the effects, and each that has a chance with every set of covariates."""
-    fitted: list[FittedCandidate[MixedCandidate]] = []
+def _with_effects(
+    models: Sequence[Parametric],
+    fallback: Parametric,
+    catalogue: Catalogue | None,
+    cells: CellTally,
+    run: Run,
+) -> RateFit:
+    """Each form with the effects, and each that has a chance with every set of covariates."""
+    fitted: list[FittedCandidate[Any]] = []
     for model in models:
-        assert isinstance(model, Parametric)
         best = min(fitted, key=lambda candidate: candidate.aicc).model if fitted else None
-        fitted += maximised([MixedCandidate(CellModel(model, cells), cells, (), best)])
+        plain = MixedCandidate(CellModel(model, cells), (), best)
+        fitted += maximised([plain])
         if cells.unit_shifts.any():
-            last = fitted[-1].model
-            fitted += maximised([MixedCandidate(last.inner, cells, (), last, per_parent=True)])
-    own, least = cells.covariates, min((candidate.aicc for candidate in fitted), default=0)
-    subsets = [subset for size in range(len(own)) for subset in combinations(own, size + 1)]
-    hopeful = [candidate.model for candidate in fitted if candidate.aicc < least + _HOPELESS]
-    for plain in hopeful:
+            fitted += maximised([MixedCandidate(plain.inner, (), plain, per_parent=True)])
+    every, least = cells.covariates, min((candidate.aicc for candidate in fitted), default=0)
+    subsets = [subset for size in range(len(every)) for subset in combinations(every, size + 1)]
+    for plain in [candidate.model for candidate in fitted if candidate.aicc < least + _HOPELESS]:
         found: dict[tuple[str, ...], MixedCandidate] = {(): plain}
         for subset in subsets:
             names = tuple(covariate.name for covariate in subset)
-            found[names] = MixedCandidate(
-                plain.inner, cells, subset, found[names[:-1]], per_parent=plain.per_parent
-            )
+            before = found[names[:-1]]
+            found[names] = MixedCandidate(plain.inner, subset, before, per_parent=plain.per_parent)
             fitted += maximised([found[names]])
-    return list(fitted)  # type: ignore[arg-type]
+    simplest = MixedCandidate(CellModel(fallback, cells))
+    result = _averaged(fitted, simplest, catalogue, cells, run)
+    _add_cells(result, fitted, cells)
+    return result
 
 
 def _base(model: RateModel) -> RateModel:

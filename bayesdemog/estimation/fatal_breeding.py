@@ -11,13 +11,14 @@ from scipy.special import betaln
 
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import Note
-from bayesdemog.estimation.averaging import RateFit, fit_rate
+from bayesdemog.estimation.averaging import RateFit, fit_rate, with_variation
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.tally import Counts, Tally
 from bayesdemog.inference.sample import Run
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.catalogue import Catalogue
+from bayesdemog.rates.effects.cells import CellTally
 from bayesdemog.rates.stages.broods import trials
 
 _MOST_SURVIVING = 0.2  # of those that bred
@@ -28,7 +29,7 @@ _SURVIVORS = 0.1, 1.0  # the beta prior of their survival
 def fit_fatal_breeding(design: Design, options: Options, run: Run) -> dict[RateKey, RateFit]:
     """The survival and fecundity of each block in which nearly all breeders die."""
     chosen = {*options.candidates, *options.regressions} - {RateKind.GROWTH, RateKind.LEAVING}
-    if design.grid or design.differences or chosen:
+    if design.differences or chosen:
         return {}
     fits: dict[RateKey, RateFit] = {}
     for survival in (tally for tally in design.tallies if tally.rate is RateKind.SURVIVAL):
@@ -36,6 +37,10 @@ def fit_fatal_breeding(design: Design, options: Options, run: Run) -> dict[RateK
             bred = _bred(design, survival, breeding)
             if bred is not None and survival.key not in fits and _kills(survival, bred):
                 fits |= _fit_together(survival, breeding, bred, options, run)
+    for tally in design.tallies:
+        if design.grid and tally.key in fits:
+            cells = CellTally(tally, design.blueprint.slots[tally.key].ranks, design.grid)
+            fits[tally.key] = with_variation(fits[tally.key], cells, options, run)
     return fits
 
 
@@ -94,9 +99,9 @@ def _fit_together(
         counts = fit_rate(breeders, None, options, run, models)
         young = chance.draws["rates"][:, :1] * (counts.draws["rates"] + least)
         best = chance.averaged[:1] * (counts.averaged + least)
-        own = _joined(breeding, young, best, chance, counts)
+        fecundity = _joined(breeding, young, best, chance, counts)
     else:
-        own = chance = fit_rate(breeding, None, options, run)
+        fecundity = chance = fit_rate(breeding, None, options, run)
 
     n, lived = _survivors(survival, bred)
     spared = run.rng.beta(lived + _SURVIVORS[0], n - lived + _SURVIVORS[1], (run.draws, 1))
@@ -114,13 +119,18 @@ def _fit_together(
         "So survival and fecundity share one chance of breeding, and the candidates for each are "
         "those of the individuals that did not breed, and of those that did."
     )
+    if options.random:
+        text += (
+            " Their effects are fitted apart, so λ may seem to vary more among years or sites "
+            "than it does."
+        )
     whole.notes.append(Note(text, code="fatal-breeding"))
-    return {survival.key: whole, breeding.key: own}
+    return {survival.key: whole, breeding.key: fecundity}
 
 
 def _joined(tally: Tally, draws: Array, averaged: Array, *parts: RateFit) -> RateFit:
     """A tally's fit, with the tables and notes of its parts. No one curve stands for it."""
-    tables = {name: [row for own in parts for row in own.tables[name]] for name in parts[0].tables}
+    tables = {name: [row for fit in parts for row in fit.tables[name]] for name in parts[0].tables}
     separate = np.where(tally.exposures > 0, tally.plain_rates, averaged)
-    notes = [note for own in parts for note in own.notes]
+    notes = [note for fit in parts for note in fit.notes]
     return RateFit({"rates": draws}, averaged, separate, tables | {"curves": []}, notes, {})

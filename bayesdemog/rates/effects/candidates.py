@@ -12,7 +12,7 @@ from bayesdemog.inference.laplace import JointMode, Predictor, find_joint_mode
 from bayesdemog.inference.mixed import mixed_sample
 from bayesdemog.inference.sample import Run, Sample
 from bayesdemog.lifecycle.blueprint import RateKind
-from bayesdemog.rates.effects.cells import CellModel, CellTally
+from bayesdemog.rates.effects.cells import CellModel
 from bayesdemog.rates.effects.shifts import shifted
 from bayesdemog.rates.model import RateModel
 
@@ -58,12 +58,12 @@ class MixedCandidate(RateModel):
     def __init__(
         self,
         inner: CellModel,
-        cells: CellTally,
         covariates: Sequence[Covariate] = (),
         warm_start: "MixedCandidate | None" = None,
         *,
         per_parent: bool = False,
     ) -> None:
+        cells = inner.cells
         super().__init__(inner.base.name + "-per-parent" * per_parent, cells.tally)
         self.per_parent, offset = per_parent, -cells.unit_shifts * per_parent
         self.inner, self.cells, self.covariates, self._warm = inner, cells, covariates, warm_start
