@@ -8,8 +8,7 @@ from bayesdemog.analysis.asymptotic import (
     reproductive_value,
     stable_stage,
 )
-from bayesdemog.analysis.collapsing.factors import sum_over
-from bayesdemog.analysis.collapsing.merging import collapse, elasticity_distance
+from bayesdemog.analysis.collapsing import collapse, elasticity_distance, sum_over
 from bayesdemog.analysis.comparisons import contrast, ranking
 from bayesdemog.analysis.life_history import (
     fundamental_matrix,
@@ -38,5 +37,4 @@ from bayesdemog.analysis.stochastic.growth import (
     stochastic_growth_rate,
     stochastic_ltre,
 )
-from bayesdemog.analysis.summaries import summarize
-from bayesdemog.analysis.tidy import tidy_table
+from bayesdemog.analysis.summaries import summarize, tidy_table

@@ -10,15 +10,57 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, carried_notes
-from bayesdemog.analysis.reasons import REASONS
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import Note, warn_serious
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.eigen import batches, cycle_length, dominant_triple
 
+# Why a result is undefined, infinite or doubtful for some matrices, by the code of its note.
+_REASONS = {
+    "infinite-damping": "there is no second eigenvalue but 0, so damping is infinite",
+    "first-stage-no-value": "the first stage adds nothing to long-run growth, so values relative "
+    "to it are NaN",
+    "no-cycle": "no stage leads back to itself, so λ is 0 and what divides by it is NaN",
+    "repeated-root": "separate parts of the life cycle share the same λ, so what depends on a "
+    "single pair of eigenvectors is NaN",
+    "periodic": "the life cycle is periodic, so the stage structure never settles; λ and the "
+    "stable structure describe the average over a cycle",
+    "no-stable-shares": "some merged stages have no stable shares, and are weighted equally",
+    "growth-rate-changed": "collapsing changes λ",
+    "immortal": "some individuals reach stages in which nobody dies, so their lives are infinite",
+    "immortal-parents": "some parents never die, so their offspring are infinitely many",
+    "survival-only": "λ is set by stages that only survive, so a generation time based on it means "
+    "nothing",
+    "no-replacement": "newborns never replace themselves, so there is no generation time",
+    "no-single-cohort": "no single mix of newborns makes up a cohort, so it is NaN",
+    "never-matures": "the cohort never matures, so its age at maturity is NaN",
+    "age-not-reached": "fertility is NaN at ages that nobody reaches",
+    "several-newborn-stages": "offspring also enter other stages than the first, where this cohort "
+    "starts; choose another with start=",
+    "stays-below": "no possible {rate} raises λ to {target:g}, so the factor is infinite",
+    "stays-above": "no possible {rate} lowers λ to {target:g}, so the factor is NaN",
+    "zero-rate": "the {rate} to be multiplied is 0, so nothing changes",
+    "survival-capped-first": "some survival reaches 1 first, and stops there",
+    "survival-capped": "a survival would have passed 1, and stops there",
+    "growth-capped": "a move changes less than was asked, since its stage's moves must add up to 1",
+    "no-damping-derivative": "no single eigenvalue comes second, so the damping ratio has no "
+    "derivative",
+    "no-net-rate-derivative": "R₀ is 0, repeated or near infinity, so it has no derivative",
+    "no-survivors": "a stage has no survivors to show where they would go, so the sensitivity to "
+    "its survival is NaN",
+    "zero-share": "a stage has a stable share of 0, whose elasticities are NaN",
+    "zero-value": "a stage has a reproductive value of 0, whose elasticities are NaN",
+    "unbounded": "the population outgrows λ without bound, so amplification is infinite",
+    "unsettled": "the structure has not settled after {steps:,} steps; the extremes are those of "
+    "these steps and of the limit",
+    "overflow": "the numbers overflow; project fewer steps",
+    "no-inertia": "the relative size cycles for ever, so inertia is NaN",
+    "no-oscillation": "the slowest transient does not oscillate: an infinite period",
+    "no-convergence": "departures never die out, so the time to convergence is infinite",
+    "wiped-out": "some run of years leaves nobody, so λs is 0 and its derivatives are NaN",
+}
 type Reasons = Counter[tuple[str, str]]  # matrices counted by the code and words of a note
-
 STAGE = ("stage",)
 _LAZY = Note(
     "The draws are lazy, so periodic life cycles and undefined values are not noted. "
@@ -35,10 +77,10 @@ class Batch:
         self.reasons: Reasons = Counter() if reasons is None else reasons
 
     def flag(self, which: Flags, code: str, **values: object) -> None:
-        """Count the matrices that have any True in ``which`` towards a note of `REASONS`."""
+        """Count the matrices that have any True in ``which`` towards a note of `_REASONS`."""
         if which.any():
             count = int(which.reshape(len(which), -1).any(axis=1).sum())
-            self.reasons[code, REASONS[code].format(**values)] += count
+            self.reasons[code, _REASONS[code].format(**values)] += count
 
     @property
     def U(self) -> Array:
@@ -72,40 +114,14 @@ def evaluate(
     x: MatrixLike,
     compute: Callable[[Batch], Sequence[Any]],
     outputs: Mapping[str, Sequence[str]],
-    **options: Any,
-) -> xr.Dataset:
-    """Apply ``compute`` batch by batch, or lazily to Dask arrays.
-
-    The arguments are those of `_computed`.
-    """
-    arrays, labels, found = _computed(x, compute, outputs, **options)
-    return noted(xr.Dataset(arrays, labels), found)
-
-
-def evaluate_one(
-    x: MatrixLike,
-    name: str,
-    compute: Callable[[Batch], Any],
-    dims: Sequence[str] = (),
-    **options: Any,
-) -> xr.DataArray:
-    """`evaluate` for a calculation with one result."""
-    arrays, labels, notes = _computed(x, lambda batch: [compute(batch)], {name: dims}, **options)
-    return noted(xr.DataArray(arrays[name], labels, name=name), notes)
-
-
-def _computed(
-    x: MatrixLike,
-    compute: Callable[[Batch], Sequence[Any]],
-    outputs: Mapping[str, Sequence[str]],
     *,
     coords: Mapping[str, Any] | None = None,
     notes: Iterable[Note] = (),
     split: bool = False,
     over: Sequence[str] = (),
     width: int = 0,
-) -> tuple[dict[str, xr.Variable], dict[Any, Any], list[Note]]:
-    """The results of ``compute``, their coordinates and their notes.
+) -> xr.Dataset:
+    """Apply ``compute`` batch by batch, or lazily to Dask arrays.
 
     ``outputs`` maps the name of each array that it returns to its own dimensions, and ``coords``
     labels those that are not stages. ``split`` refuses matrices without U. The dimensions in
@@ -113,16 +129,16 @@ def _computed(
     temporary numbers per matrix, if it is far above the size of a matrix.
     """
     matrices = as_matrices(x)
-    if split:
-        _ = matrices.U  # refuses matrices that are not split
-    data = matrices.dataset
+    if split and not matrices.is_split:
+        _ = matrices.U  # raises the error that says how to split them
+    data, stages = matrices.dataset, matrices.stages
     sizes = {dim: size for dim, size in matrices.sizes.items() if dim not in over}
-    labels = dict.fromkeys((*CELL, *STAGE), matrices.stages) | dict(coords or {})
-    labels = {dim: labels[dim] for own in outputs.values() for dim in own}
-    shapes = [tuple(len(labels[dim]) for dim in own) for own in outputs.values()]
+    labels = dict.fromkeys((*CELL, *STAGE), stages) | dict(coords or {})
+    labels = {dim: labels[dim] for dims in outputs.values() for dim in dims}
+    shapes = [tuple(len(labels[dim]) for dim in dims) for dims in outputs.values()]
     variables = {str(name): data.variables[name] for name in data.data_vars}
-    cores = [[*over, *(dim for dim in CELL if dim in own.dims)] for own in variables.values()]
-    width = max(width, data.sizes["from_stage"] ** 2 * math.prod(data.sizes[dim] for dim in over))
+    cores = [[*over, *(dim for dim in CELL if dim in part.dims)] for part in variables.values()]
+    width = max(width, len(stages) ** 2 * math.prod(data.sizes[dim] for dim in over))
     lazy = any(variable.chunks is not None for variable in variables.values())
     reasons: Reasons = Counter()
 
@@ -159,15 +175,25 @@ def _computed(
     found = [_LAZY] if lazy else reason_notes(reasons, math.prod(sizes.values()))
     kept = {n: data.variables[n] for n in data.coords if set(data.variables[n].dims) <= set(sizes)}
     arrays = dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True))
-    return arrays, kept | labels, [*carried_notes(matrices), *notes, *found]
+    return noted(xr.Dataset(arrays, kept | labels), [*carried_notes(matrices), *notes, *found])
+
+
+def evaluate_one(
+    x: MatrixLike, name: str, compute: Callable[[Batch], Any], dims: Sequence[str] = (), **how: Any
+) -> xr.DataArray:
+    """`evaluate` for a calculation with one result."""
+    key = f"result {name}"  # a coordinate of the matrices may have the name itself
+    result = evaluate(x, lambda batch: [compute(batch)], {key: dims}, **how)[key]
+    result.name = name
+    return result
 
 
 def noted[T: (xr.DataArray, xr.Dataset)](result: T, notes: Iterable[Note]) -> T:
     """Attach notes, each once, to a result and to every variable in it."""
     result.attrs["notes"] = unique(notes)
     if isinstance(result, xr.Dataset):
-        for variable in result.data_vars.values():
-            variable.attrs["notes"] = list(result.attrs["notes"])
+        for name in result.data_vars:
+            result.variables[name].attrs["notes"] = list(result.attrs["notes"])
     return result
 
 

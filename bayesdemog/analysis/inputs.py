@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from bayesdemog.core.errors import InputError, Note, failures, listing, suggest
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.labels import oriented
-from bayesdemog.matrices.states import having
+from bayesdemog.matrices.states import stage_position, stage_positions
 from bayesdemog.posterior.core import Posterior
 
 # A fit stands for its `matrices`. A DataArray, DataFrame or array is A, not split into U and F.
@@ -25,11 +25,6 @@ from bayesdemog.posterior.core import Posterior
 type MatrixLike = Posterior | Matrices | xr.DataArray | pd.DataFrame | ArrayLike
 type Label = str | int | float  # of a site, year or other group
 type StageValues = str | Mapping[str, float] | Sequence[float] | Array | pd.Series | xr.DataArray
-
-
-class Noted(Protocol):
-    @property
-    def notes(self) -> list[Note]: ...
 
 
 def as_matrices(x: MatrixLike) -> Matrices:
@@ -59,27 +54,10 @@ def as_matrices(x: MatrixLike) -> Matrices:
     return Matrices.from_projection(x, dims=[f"dim_{axis}" for axis in range(leading)])
 
 
-def carried_notes(x: Noted | xr.DataArray | xr.Dataset | pd.DataFrame) -> list[Note]:
+def carried_notes(x: Any) -> list[Note]:
     """The notes that a fit did not converge, which must follow everything derived from it."""
-    if isinstance(x, xr.DataArray | xr.Dataset | pd.DataFrame):
-        return failures(x.attrs.get("notes", ()))
-    return failures(x.notes)
-
-
-def stage_position(stage: object, stages: Sequence[str], name: str) -> int:
-    """Where a named stage stands, or an error that names the argument."""
-    if str(stage) not in stages:
-        choices = suggest(stage, stages, what="stages")
-        if states := [stages[at] for at in having(str(stage), stages)]:
-            choices = f"It is split into states, so name those: {listing(states)}."
-        raise InputError(f'{name}: "{stage}" is not a stage. {choices}', key=(name, str(stage)))
-    return stages.index(str(stage))
-
-
-def stage_positions(stage: object, stages: Sequence[str], name: str) -> list[int]:
-    """The same, but the stage or the level of crossed states stands for all that have it."""
-    crossed = [] if str(stage) in stages else having(str(stage), stages)
-    return crossed or [stage_position(stage, stages, name)]
+    labelled = isinstance(x, xr.DataArray | xr.Dataset | pd.DataFrame)
+    return failures(x.attrs.get("notes", ()) if labelled else x.notes)
 
 
 def stage_mask(chosen: object, stages: Sequence[str], name: str) -> Flags:
@@ -89,13 +67,6 @@ def stage_mask(chosen: object, stages: Sequence[str], name: str) -> Flags:
     return np.isin(
         np.arange(len(stages)), [at for n in names for at in stage_positions(n, stages, name)]
     )
-
-
-def move_position(move: object, stages: Sequence[str], name: str) -> tuple[int, int]:
-    """The row and column of a ``(from, to)`` pair of stages."""
-    if not isinstance(move, tuple | list) or len(move) != 2:
-        raise InputError(f"{name} takes pairs of stages, (from, to), not {move!r}.")
-    return stage_position(move[1], stages, name), stage_position(move[0], stages, name)
 
 
 def check_dimension(dim: object, dims: Sequence[Any]) -> None:
@@ -118,8 +89,8 @@ def by_label(values: Any, labels: Iterable[object], name: str, noun: str) -> Arr
     """Numbers in the order of ``labels`` along each axis that has labels; empty if not numbers."""
     wanted = [str(label) for label in labels]
 
-    def places(own: Iterable[object]) -> list[int]:
-        names = [str(label) for label in own]
+    def places(given: Iterable[object]) -> list[int]:
+        names = [str(label) for label in given]
         for unknown in (label for label in names if label not in wanted):
             choices = suggest(unknown, wanted, what=f"{noun}s")
             raise InputError(f'{name}: there is no {noun} "{unknown}". {choices}', key=name)
@@ -133,9 +104,13 @@ def by_label(values: Any, labels: Iterable[object], name: str, noun: str) -> Arr
     if isinstance(values, Mapping):
         values = pd.Series(list(values.values()), [str(label) for label in values])
     if isinstance(values, pd.Series | pd.DataFrame):
-        for axis, own in enumerate(values.axes):
-            if not isinstance(own, pd.RangeIndex) or own.start != 0:
-                values = values.take(places(own), axis=axis)
+        for axis, index in enumerate(values.axes):
+            if not isinstance(index, pd.RangeIndex) or index.start != 0:
+                values = values.take(places(index), axis=axis)
+    return _numbers(values)
+
+
+def _numbers(values: Any) -> Array:
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -158,11 +133,7 @@ def stage_vector(values: Any, stages: Sequence[str], name: str) -> Array:
             else:
                 given[stage_position(stage, stages, name)] = value
         values = [given.get(position, 0.0) for position in range(len(stages))]
-    try:
-        vector = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        vector = np.empty(0)
-    if vector.shape != (len(stages),):
+    if (vector := _numbers(values)).shape != (len(stages),):
         raise InputError(
             f"{name} must be a stage's name, a mapping from stages to numbers, or one number for "
             f"each of the {len(stages)} stages ({listing(stages)}), not {values!r}.",

@@ -1,5 +1,6 @@
-"""Draws reduced to tables of medians and intervals."""
+"""Results as tables: draws reduced to medians and intervals, or laid out in full."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,12 +9,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesdemog.analysis.inputs import MatrixLike, as_matrices
+from bayesdemog.analysis.vital_rates import BY_COLUMN
 from bayesdemog.core.arguments import between
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, warn_serious
 from bayesdemog.matrices.eigen import batches
+from bayesdemog.tables.files import write_table
 
+NOT_ESTIMATED = "not-estimated"  # the code of the note on values that are NaN in every draw
 _COLUMNS = ["median", "mean", "sd", "lower", "upper", "undefined", "infinite"]
 _NOT_FINITE = {
     "undefined": "undefined (NaN); the summaries describe only the others",
@@ -58,8 +63,10 @@ def summarize(draws: xr.DataArray | xr.Dataset | ArrayLike, *, prob: float = 0.9
     table = table.drop(columns=counts.columns)
     if counts.to_numpy().any():
         table = table.assign(**{name: counts[name].to_numpy() for name in counts})
-        found = list(_count_notes(counts, max(a.sizes.get("draw", 1) for a in arrays.values())))
-        warn_serious(found)
+        total = max(array.sizes.get("draw", 1) for array in arrays.values())
+        if any(getattr(note, "code", "") == NOT_ESTIMATED for note in notes):
+            counts = counts[counts["undefined"] < total]  # that note explains the others
+        warn_serious(found := list(_count_notes(counts, total)))
         notes += found
     table.attrs["notes"] = notes
     return table
@@ -146,6 +153,49 @@ def _stacked(tables: dict[str, pd.DataFrame], arrays: dict[str, xr.DataArray]) -
 
 def _count_notes(counts: pd.DataFrame, total: int) -> Iterator[Note]:
     for kind, ending in _NOT_FINITE.items():
-        if most := counts[kind].max():
+        if most := max(counts[kind], default=0):
             text = f"{'Up to ' * (len(counts) > 1)}{most:,} of {total:,} draws are {ending}."
             yield Note(text, serious=total > 1, code=f"{kind}-draws")
+
+
+def tidy_table(
+    x: MatrixLike | xr.Dataset, *, path: str | os.PathLike[str] | None = None
+) -> pd.DataFrame:
+    """A table with one row for each entry, value or summary, and a column for each label.
+
+    Parameters
+    ----------
+    x
+        `Matrices` or a fit, in a form that `read_matrices` reads back; the result of an analysis;
+        or a table from `summarize`. In a Dataset, a variable is repeated along the dimensions
+        that it lacks.
+    path
+        Where to write a CSV file as well, in which no label can run as a spreadsheet formula.
+
+    Returns
+    -------
+    The table, with the notes of ``x`` in ``attrs["notes"]``.
+    """
+    if isinstance(x, pd.DataFrame):
+        unnamed = x.index.names == [None] and not isinstance(x.index, pd.RangeIndex)
+        table = x.rename_axis("quantity") if unnamed else x
+        table, notes = table.reset_index(drop=table.index.names == [None]), x.attrs.get("notes", [])
+    elif isinstance(x, xr.DataArray | xr.Dataset):
+        table = _long(x.to_dataset(name=x.name or "value") if isinstance(x, xr.DataArray) else x)
+        notes = x.attrs.get("notes", [])
+    else:
+        matrices = as_matrices(x)
+        data = matrices.dataset.drop_vars(BY_COLUMN, errors="ignore")
+        table = _long(data, [*matrices.dims, "from_stage", "to_stage"])
+        table = table if matrices.step == 1 else table.assign(step=matrices.step)
+        notes = matrices.notes
+    table.attrs = {"notes": list(notes)}
+    if path is not None:
+        write_table(table, path)
+    return table
+
+
+def _long(data: xr.Dataset, order: list[str] | None = None) -> pd.DataFrame:
+    if not data.dims:
+        return data.expand_dims("row").to_dataframe().reset_index(drop=True)
+    return data.to_dataframe(dim_order=order).reset_index()

@@ -18,6 +18,7 @@ from bayesdemog.matrices.durations import Durations
 
 type Parts = Mapping[str, Array]
 
+RATES = ("survival", "growth", "fecundity", "clonal")
 BIRTHS = {"fecundity": "F", "clonal": "C"}
 COLUMN = ("from_stage",)
 BY_COLUMN = ("fecundity", *Durations._fields)  # what `Matrices.dataset` may hold beside matrices
@@ -47,20 +48,18 @@ def rebuild(matrices: Matrices, **rates: Any) -> Matrices:
     survival at most 1 and the columns of growth summing to 1. Moves that depend on survival,
     and reproduction that depends on U, follow them.
     """
-    data, dims = matrices.dataset, rate_dims(matrices)
-    lead = matrices.U.dims[:-2]
+    data, lead = matrices.dataset, matrices.dims
 
-    def spread(variable: xr.Variable, own: tuple[str, ...]) -> Any:
-        return variable.set_dims({dim: data.sizes[dim] for dim in (*lead, *own)}).data
+    def spread(name: str, value: Any) -> xr.Variable:
+        dims = (*lead, *(COLUMN if name in (*BY_COLUMN, "survival", "clonal") else CELL))
+        if not isinstance(value, xr.DataArray):
+            return xr.Variable(dims, np.broadcast_to(value, [data.sizes[dim] for dim in dims]))
+        return value.variable.set_dims({dim: data.sizes[dim] for dim in dims})
 
-    for name, value in rates.items():
-        if isinstance(value, xr.DataArray):
-            rates[name] = spread(value.variable, dims[name])
-        else:
-            rates[name] = np.broadcast_to(value, [data.sizes[dim] for dim in (*lead, *dims[name])])
-    own = {str(name): COLUMN if name in BY_COLUMN else CELL for name in data.data_vars}
-    parts = with_rates({name: spread(data[name].variable, own[name]) for name in own}, rates)
-    changed = data.assign({name: ((*lead, *own[name]), parts[name]) for name in own})
+    old = {str(name): spread(str(name), part) for name, part in data.items()}
+    parts = {name: part.data for name, part in old.items()}
+    new = with_rates(parts, {name: spread(name, value).data for name, value in rates.items()})
+    changed = data.assign({name: (part.dims, new[name]) for name, part in old.items()})
     return wrap(changed, matrices.step, matrices.notes)
 
 

@@ -1,17 +1,9 @@
 """Stages, reproduction and known rates; from a census to tallies, and from rates to matrices."""
 
+# ruff: noqa: F401
+
 from bayesdemog.lifecycle.ages import AgeClasses
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import Estimate, Trial
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 from bayesdemog.lifecycle.sizes import SizeClasses
-
-__all__ = [
-    "AgeClasses",
-    "Estimate",
-    "LifeCycle",
-    "Recruits",
-    "Reproduction",
-    "SizeClasses",
-    "Trial",
-]

@@ -46,10 +46,9 @@ def assemble(
     rates: dict[str, Any] = {}
     notes = []
     if blueprint.returns:
-        alike = [0] * bool(crossing) + [
-            at - len(dims) - 1 for at, d in enumerate(dims) if d == "time"
-        ]
-        notes += add_hidden_deaths(blueprint, survival, growth, tuple(alike))
+        # Individuals pass from one level, and from one year, to the next.
+        years = [at - len(dims) - 1 for at, dim in enumerate(dims) if dim == "time"]
+        notes += add_hidden_deaths(blueprint, survival, growth, (*[0] * bool(crossing), *years))
     notes += _set_known_moves(blueprint, external, survival, growth)
 
     births = []
@@ -57,10 +56,8 @@ def assemble(
         if isinstance(path.into, Recruits):
             recruitment, into = _recruitment(blueprint, index, estimates, external, shape)
             second = path.clonal and len(cycle.layout.recruits) > 1
-            rates["clonal_recruitment" if second else "recruitment"] = (
-                dims,
-                recruitment[0] if crossing else recruitment,
-            )
+            name = "clonal_recruitment" if second else "recruitment"
+            rates[name] = dims, recruitment[0] if crossing else recruitment
             if path.into.bank is not None:
                 bank = cycle.layout.index(path.into.bank)
                 notes += _open_bank(cycle, bank, survival, growth, into)
@@ -78,8 +75,8 @@ def assemble(
     for path, into, fecundity in births:
         name, offspring = "C" if path.clonal else "F", into[..., :, None] * fecundity[..., None, :]
         if path._post_breeding:
-            own = f"{name}_per_survivor"
-            parts[own] = np.add(offspring, parts.get(own, 0), out=offspring)
+            linked = f"{name}_per_survivor"
+            parts[linked] = np.add(offspring, parts.get(linked, 0), out=offspring)
             offspring = into[..., :, None] * (fecundity[..., None, :] @ U)
         parts[name] = np.add(offspring, parts.get(name, 0), out=offspring)
 
@@ -97,7 +94,7 @@ def assemble(
     data = xr.Dataset({name: ((*dims, *CELL), part) for name, part in parts.items()}, coords)
     data["fecundity"] = (by_stage, sexual)
     if durations is not None:
-        data = data.assign({name: (by_stage, own) for name, own in durations._asdict().items()})
+        data = data.assign({name: (by_stage, row) for name, row in durations._asdict().items()})
     return xr.Dataset(rates, coords), wrap(data, cycle.step, notes)
 
 
@@ -202,8 +199,8 @@ def _set_durations(
         return None
     young = {False: np.zeros(()), True: np.zeros(())}  # by whether parents survive first
     for path, into, fecundity in births if layout.stable_ages else ():
-        own = into[..., :, None] * fecundity[..., None, :]
-        young[path._post_breeding] = young[path._post_breeding] + own
+        offspring = into[..., :, None] * fecundity[..., None, :]
+        young[path._post_breeding] = young[path._post_breeding] + offspring
     durations = Durations(steps, finished, np.full(steps.shape, float(layout.stable_ages)))
     # Any survival will do for a stage that has none, and its moves stay defined.
     some = np.where(survival > 0, survival, 1e-12)[..., None, :]
@@ -242,10 +239,10 @@ def _fecundity(
     mean = np.zeros(shape)
     for stage, rate in blueprint.given_counts[index].items():
         mean[..., stage] = external.rate(rate)
-    own = [k for k in estimates if k.kind.vital_rate is RateKind.FECUNDITY and k.path == index]
-    for key in own:
+    keys = [k for k in estimates if k.kind.vital_rate is RateKind.FECUNDITY and k.path == index]
+    for key in keys:
         mean[..., blueprint.slots[key].stages] = 1
-    for key in own:
+    for key in keys:
         mean[..., blueprint.slots[key].stages] *= estimates[key][..., 0, :]
     return mean * np.asarray(external.rate(blueprint.cycle.reproduction[index].scale))[..., None]
 

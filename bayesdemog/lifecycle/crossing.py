@@ -48,7 +48,7 @@ class Crossing:
         """The stages crossed with ``age``, or else with the previous stage."""
         factor, size = "age" if age else "history", len(layout.names)
         unborn = np.cumsum(layout.followed) == 0
-        unborn[[layout.index(own.bank) for own in layout.recruits.values() if own.bank]] = True
+        unborn[[layout.index(path.bank) for path in layout.recruits.values() if path.bank]] = True
         born = np.flatnonzero(~unborn)
         if layout.durations or any(block.aged for block in layout.blocks):
             text = "cannot be crossed with stages that have durations or are ages. Use one of them."
@@ -86,7 +86,7 @@ class Crossing:
         return np.moveaxis(values, 0, -2)[..., self.level, self.stage]
 
     def newborn(self, into: Array) -> Array:
-        """The same for the stages that offspring enter."""
+        """As `by_state`, for the stages that offspring enter, which they do at the first level."""
         return np.asarray(into[0][..., self.stage] * (self.level == 0))
 
     def moves(self, growth: Array) -> Array:

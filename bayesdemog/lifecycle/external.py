@@ -218,7 +218,7 @@ def draw_external(
 ) -> tuple[ExternalRates, list[Note]]:
     """Draw every uncertain rate once, conditional on no column's rates exceeding its limit."""
     drawn = ExternalRates(
-        {source: _draw(source, own, count, rng) for source, own in ranges.items()}
+        {source: _draw(source, within, count, rng) for source, within in ranges.items()}
     )
     notes: list[Note] = []
     for attempt in range(1000):

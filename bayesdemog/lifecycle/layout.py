@@ -124,14 +124,14 @@ class StageLayout:
                 "which would count each recruit twice. Give one of them its rates in into, or "
                 "mark the one that makes clones with clonal=True.",
             )
-        if sum(own.where is None for own in recruits.values()) > 1:
+        if sum(into.where is None for into in recruits.values()) > 1:
             raise refusal(
                 "reproduction",
                 "takes both seedlings and clones from the census's recruits, which would count "
                 'each recruit twice. Say which are clones, as in Recruits(where={"origin": '
                 '"clone"}).',
             )
-        if sum(own.bank is not None for own in recruits.values()) > 1:
+        if sum(into.bank is not None for into in recruits.values()) > 1:
             raise refusal("reproduction", "can have a seed bank in only one path.")
 
     def settle_moves(
@@ -283,9 +283,9 @@ class StageLayout:
             amounts = path.scale, *_rates(path.count), *_rates(path.into)
             uses += [(rate, Range.AMOUNT) for rate in amounts]
         ranges: dict[Source, Range] = {}
-        for rate, own in uses:
+        for rate, allowed in uses:
             if isinstance(rate, Source):
-                ranges.setdefault(rate, own)
+                ranges.setdefault(rate, allowed)
         return ranges
 
     @property

@@ -29,7 +29,9 @@ def checked_variation(
     if isinstance(correlations, Real):
         correlations = _correlation(correlations, "correlations")
     else:
-        correlations = tuple(_pair(layout, *entry) for entry in enumerate(several(correlations)))
+        correlations = tuple(
+            _correlated_pair(layout, *entry) for entry in enumerate(several(correlations))
+        )
     autocorrelation = _correlation(autocorrelation, "autocorrelation")
     if abs(autocorrelation) == 1:
         raise refusal("autocorrelation", "must lie between -1 and 1, or no year would be new.")
@@ -59,13 +61,15 @@ def correlation_matrix(layout: StageLayout, correlations: Correlations) -> Array
     return matrix
 
 
-def _pair(layout: StageLayout, at: int, entry: object) -> tuple[Source, Source, float]:
+def _correlated_pair(layout: StageLayout, at: int, entry: object) -> tuple[Source, Source, float]:
     key = "correlations", at
     if len(parts := several(entry)) != 3:
         raise refusal(
             key, "must be two Estimates and their correlation, as in (adult, young, 0.6)."
         )
-    if parts[0] is parts[1] or not all(any(r is own for own in layout.varying) for r in parts[:2]):
+    if parts[0] is parts[1] or not all(
+        any(r is used for used in layout.varying) for r in parts[:2]
+    ):
         raise refusal(
             key,
             "must name two different Estimates that have a process_sd, and be the very ones that "

@@ -11,18 +11,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdemog.core.blocks import alarm, note_blocks, notebook_html
-from bayesdemog.core.errors import InputError, Note, failures, suggest, warn_serious
+from bayesdemog.core.errors import InputError, Note, failures, suggest
 from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
-from bayesdemog.matrices.checks import (
-    among_the_living,
-    check_proportions,
-    check_survival,
-    checked_step,
-)
 from bayesdemog.matrices.display import matrix_blocks
 from bayesdemog.matrices.flat import UNKNOWN_STEP, flat_table
-from bayesdemog.matrices.labels import labelled
+from bayesdemog.matrices.labels import (
+    checked,
+)
 from bayesdemog.tables.files import write_table
 
 
@@ -81,10 +77,7 @@ class Matrices(Printable):
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         parts = {"U": U, "F": F} if C is None else {"U": U, "F": F, "C": C}
-        self.dataset, self.notes = among_the_living(labelled(parts, stages, dims, coords))
-        self.step = checked_step(step, parts.values())
-        self.notes += check_survival(self.dataset["U"].data, self.stages)
-        warn_serious(self.notes)
+        self.dataset, self.step, self.notes = checked(parts, stages, dims, step, coords)
 
     @classmethod
     def from_projection(
@@ -100,10 +93,7 @@ class Matrices(Printable):
 
         ``A`` is the whole projection matrix. The other arguments are those of `Matrices`.
         """
-        data, notes = among_the_living(labelled({"A": A}, stages, dims, coords))
-        notes += check_proportions(data["A"].data)
-        warn_serious(notes)
-        return wrap(data, checked_step(step, [A]), notes)
+        return wrap(*checked({"A": A}, stages, dims, step, coords))
 
     @classmethod
     def post_breeding(
@@ -122,13 +112,10 @@ class Matrices(Printable):
         that ends the step in stage k. Every perturbation of survival or growth rebuilds F.
         The other arguments are those of `Matrices`.
         """
-        parts = {"U": U, "offspring": offspring}
-        given, notes = among_the_living(labelled(parts, stages, dims, coords))
+        given, step, notes = checked({"U": U, "offspring": offspring}, stages, dims, step, coords)
         data = given.rename(offspring="F_per_survivor")
         data["F"] = data["U"].copy(data=data["F_per_survivor"].data @ data["U"].data)
-        notes += check_survival(data["U"].data, data["from_stage"].values.tolist())
-        warn_serious(notes)
-        return wrap(data, checked_step(step, [U, offspring]), notes)
+        return wrap(data, step, notes)
 
     @property
     def U(self) -> xr.DataArray:
@@ -223,7 +210,7 @@ class Matrices(Printable):
         chosen = wrap(select(self.dataset), self.step, self.notes)
         if self.seasons:
             seasons = self.seasons.items()
-            chosen.seasons = {name: wrap(select(own.dataset), own.step) for name, own in seasons}
+            chosen.seasons = {name: wrap(select(one.dataset), one.step) for name, one in seasons}
         return chosen
 
     def _check_dims(self, names: Iterable[str]) -> None:

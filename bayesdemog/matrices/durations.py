@@ -4,11 +4,11 @@ In a stage that lasts T steps, each age is r times as common as the one before, 
 survivors that move on is ``r^(T−1) / (1 + r + … + r^(T−1))``. With stationary ages r is survival
 (Crouse et al. 1987), and with stable ages it is survival over λ (Caswell 2001, ch. 6).
 
-Every change multiplies the odds of staying. So it also serves a mean of such matrices, or one
-whose moves were changed by hand.
+A change in survival is applied as a factor on the odds of staying. That also works for a mean of
+such matrices, or for one whose moves were changed by hand.
 
-That holds only while the rates stay the same. Where they change from step to step, `Ages` keeps
-every age of such a stage apart.
+The formula holds only while the rates stay the same. Where they change from step to step, `Ages`
+keeps every age of such a stage apart.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ class Durations(NamedTuple):
 
     @classmethod
     def of(cls, parts: Mapping[str, Array]) -> Durations | None:
-        """Those of plain arrays by name, if they have any."""
+        """The durations among arrays named as in ``Matrices.dataset``, if there are any."""
         return cls(*(parts[name] for name in cls._fields)) if "duration" in parts else None
 
     def log_odds(self, U: Array, A: Array) -> Array:
@@ -76,12 +76,16 @@ class Durations(NamedTuple):
             return np.broadcast_to(array, lead + (size,) * axes).reshape(-1, *(size,) * axes)
 
         U, direct, per_survivor = flat(U, 2), flat(direct, 2), flat(per_survivor, 2)
-        since, spared, columns = flat(since, 1), flat(spared, 1), [flat(own, 1) for own in self]
+        since, spared, columns = (
+            flat(since, 1),
+            flat(spared, 1),
+            [flat(column, 1) for column in self],
+        )
 
         def moved(log_root: Array, rows: Index | slice) -> tuple[Array, Array]:
-            own = Durations(*(column[rows] for column in columns))
-            ratio = own._log_ratio(own._survival(U[rows]) * spared[rows], log_root)
-            return _with_odds(U[rows], own.finished, own._log_odds(ratio) - since[rows])
+            durations = Durations(*(column[rows] for column in columns))
+            ratio = durations._log_ratio(durations._survival(U[rows]) * spared[rows], log_root)
+            return _with_odds(U[rows], durations.finished, durations._log_odds(ratio) - since[rows])
 
         def excess(log_root: Array, rows: Index) -> Array:
             new = moved(log_root, rows)[0]
@@ -242,12 +246,12 @@ def _stay_and_leave(U: Array, finished: Array) -> tuple[Array, Array]:
 
 def _with_odds(U: Array, finished: Array, change: Array) -> tuple[Array, Array]:
     """U and ``finished`` after a change in each stage's log odds of staying."""
-    own, change = np.eye(U.shape[-1], dtype=bool), change.clip(-600, 600)
+    diagonal, change = np.eye(U.shape[-1], dtype=bool), change.clip(-600, 600)
     stay, leave = _stay_and_leave(U, finished)
     to_stay, to_leave = np.exp(np.minimum(change, 0)), np.exp(-np.maximum(change, 0))
     total = stay * to_stay + leave * to_leave
     scale = (stay + leave) / np.where(total > 0, total, 1)
-    factors = np.where(own, (to_stay * scale)[..., None, :], (to_leave * scale)[..., None, :])
+    factors = np.where(diagonal, (to_stay * scale)[..., None, :], (to_leave * scale)[..., None, :])
     return U * factors, finished * to_leave * scale
 
 

@@ -50,7 +50,9 @@ def bracketed(names: Iterable[object]) -> str:
 
 def spelt(name: str, columns: Iterable[str]) -> str | None:
     """The column that has one of the database's names, whatever its case and punctuation."""
-    return next((own for own in columns if re.sub(r"[\W_]", "", own).lower() == name.lower()), None)
+    return next(
+        (found for found in columns if re.sub(r"[\W_]", "", found).lower() == name.lower()), None
+    )
 
 
 def _inside(cell: object) -> str:

@@ -1,7 +1,8 @@
-"""A table's matrices as a list of entries, and the means that every layout uses to make one."""
+"""A table's matrices as a list of entries, and the helpers with which every layout makes one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,11 @@ class Entries:
     frame: pd.DataFrame
     others: list[str]
     sparse: bool = False
+
+    @property
+    def lists_zeros(self) -> bool:
+        """Whether some row holds only zeros, so that the table is meant to list every entry."""
+        return bool((self.frame.groupby("row")["value"].sum() == 0).any())
 
 
 def place(table: Table, row: int) -> str:
@@ -62,17 +68,25 @@ def stage_labels(table: Table, name: str) -> np.ndarray:
     return labels.to_numpy()
 
 
-def column_numbers(table: Table, name: str) -> pd.DataFrame:
-    values = as_numbers(table.frame[name])[0]
-    wrong = ~np.isfinite(values) | (values < 0)
-    if wrong.any():
-        row = int(wrong.argmax())
-        cell = table.frame[name][row]
-        raise InputError(
-            f'{place(table, row)}, column "{name}": {"a blank" if pd.isna(cell) else cell} is not '
-            "a number of 0 or more. Write 0 where there is no transition."
-        )
-    return pd.DataFrame({"row": np.arange(len(values)), "value": values})
+def column_entries(
+    table: Table, cells: Mapping[str, tuple[str, Any, Any]], used: Sequence[str | None] = ()
+) -> Entries:
+    """The entries in some columns. ``cells`` gives each column's part and its stages, to and from.
+
+    A stage is one name, or a name for each row. ``used`` lists the other columns that were read.
+    """
+    frames = []
+    for name, (part, to, source) in cells.items():
+        values = as_numbers(table.frame[name])[0]
+        if (wrong := ~np.isfinite(values) | (values < 0)).any():
+            cell = table.frame[name][row := int(wrong.argmax())]
+            raise InputError(
+                f'{place(table, row)}, column "{name}": {"a blank" if pd.isna(cell) else cell} is '
+                "not a number of 0 or more. Write 0 where there is no transition."
+            )
+        where = {"row": np.arange(len(values)), "part": part, "to": to, "from": source}
+        frames.append(pd.DataFrame(where | {"value": values}))
+    return Entries(pd.concat(frames), other_columns(table, [*cells, *used]))
 
 
 def dense_entries(row: int, part: str, values: Array, stages: Sequence[str]) -> pd.DataFrame:

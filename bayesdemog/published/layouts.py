@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -19,9 +20,10 @@ from bayesdemog.matrices.flat import (
     parse_step,
     spelt,
 )
+from bayesdemog.matrices.states import numbered_stages
 from bayesdemog.published.entries import (
     Entries,
-    column_numbers,
+    column_entries,
     dense_entries,
     find_column,
     note_unread,
@@ -41,7 +43,7 @@ HEADINGS = (*_TO, *_FROM, "value", "a11", "u11", "a1_1", "lx", "mx", STAGES, INT
 
 def read_entries(table: Table, timing: str | None, by: Sequence[str] | None) -> Entries:
     """The entries of a table in whichever layout it has."""
-    entries = _long(table) or _bracketed(table) or _numbered(table)
+    entries = _long(table) or _bracketed(table) or _by_matrix(table) or _by_stage(table)
     if entries is None and (entries := life_table_entries(table, timing, by)):
         return entries
     if entries := entries or _square(table) or _bare(table):
@@ -63,11 +65,9 @@ def _long(table: Table) -> Entries | None:
     values = values or dict.fromkeys(filter(None, [find_column(table, ["value"])]), "A")
     if not (to and source and values):
         return None
-    stages = {"to": stage_labels(table, to), "from": stage_labels(table, source)}
-    frames = [
-        column_numbers(table, name).assign(part=part, **stages) for name, part in values.items()
-    ]
-    return Entries(pd.concat(frames), other_columns(table, [to, source, *values]), sparse=True)
+    ends = stage_labels(table, to), stage_labels(table, source)
+    cells = {name: (part, *ends) for name, part in values.items()}
+    return replace(column_entries(table, cells, [to, source]), sparse=True)
 
 
 def _bracketed(table: Table) -> Entries | None:
@@ -95,19 +95,15 @@ def _bracketed(table: Table) -> Entries | None:
     frames = []
     for row in range(len(table.frame)):
         stages = parse_stages(table.frame[classes][row] if classes else None)
-        stages = stages or [str(number + 1) for number in range(size)]
+        stages = stages or numbered_stages(size)
         if len(stages) != size:
             raise InputError(f"{place(table, row)} names {len(stages)} stages of {size}.")
         for name, cells in parts.items():
             if (values := cells[row]) is None and name != "C":
-                raise InputError(
-                    f"{place(table, row)} has no {name}. Use read_compadre, or add it."
-                )
-            frames.append(
-                dense_entries(
-                    row, name, np.zeros((size, size)) if values is None else values, stages
-                )
-            )
+                text = f"{place(table, row)} has no {name}. Use read_compadre, or add it."
+                raise InputError(text)
+            values = np.zeros((size, size)) if values is None else values
+            frames.append(dense_entries(row, name, values, stages))
     if len({frozenset(frame["to"]) for frame in frames}) > 1:
         raise InputError(f"The rows of {table.name} differ in their stages. Use read_compadre.")
     return Entries(pd.concat(frames), other_columns(table, [*columns, classes]))
@@ -138,35 +134,30 @@ def _with_interval(table: Table, entries: Entries) -> Entries:
     return entries
 
 
-def _numbered(table: Table) -> Entries | None:
-    """A row for each matrix, with columns a11, a12, …; or for each stage, with U1, U2, …."""
+def _by_matrix(table: Table) -> Entries | None:
+    """A row for each matrix, with columns a11, a12, …."""
     for pattern in (r"([aufc])_?(\d+)[_.](\d+)", r"([aufc])_?(\d)(\d)"):
         found = {name: m for name in table.frame if (m := re.fullmatch(pattern, fold_name(name)))}
-        if any(int(m[2]) == int(m[3]) == 1 for m in found.values()) and not find_column(
-            table, ["U1", "A1"]
-        ):
-            frames = [
-                column_numbers(table, name).assign(
-                    part=m[1].upper(), to=str(int(m[2])), **{"from": str(int(m[3]))}
-                )
-                for name, m in found.items()
-            ]
-            return Entries(pd.concat(frames), other_columns(table, list(found)))
+        cells = {name: (m[1].upper(), str(int(m[2])), str(int(m[3]))) for name, m in found.items()}
+        has_first = any(cell[1:] == ("1", "1") for cell in cells.values())
+        if has_first and not find_column(table, ["U1", "A1"]):
+            return column_entries(table, cells)
+    return None
+
+
+def _by_stage(table: Table) -> Entries | None:
+    """A row for each stage, with columns U1, U2, …."""
     found = {name: m for name in table.frame if (m := re.fullmatch(r"([aufc])(\d+)", fold(name)))}
     size = len(table.frame)
     if not all(find_column(table, [name]) for name in ("U1", "F1", f"U{size}", f"F{size}")):
         return None
-    classes = find_column(table, ["MatrixClassAuthor", "stage"])
-    stages = list(stage_labels(table, classes)) if classes else [str(n + 1) for n in range(size)]
+    classes = find_column(table, [STAGES, "stage"])
+    stages = list(stage_labels(table, classes)) if classes else numbered_stages(size)
     names = dict(enumerate(stages, start=1))
-    frames = [
-        column_numbers(table, name).assign(
-            part=m[1].upper(), to=stages, **{"from": names.get(int(m[2]), name)}
-        )
-        for name, m in found.items()
-    ]
-    note_unread(table, other_columns(table, [*found, classes, INTERVAL, PERIODICITY]))
-    return Entries(pd.concat(frames), [])
+    cells = {name: (m[1].upper(), stages, names.get(int(m[2]), name)) for name, m in found.items()}
+    entries = column_entries(table, cells, [classes, INTERVAL, PERIODICITY])
+    note_unread(table, entries.others)
+    return replace(entries, others=[])
 
 
 def _square(table: Table) -> Entries | None:
@@ -181,26 +172,21 @@ def _square(table: Table) -> Entries | None:
                 f'{place(table, row)}: the stage "{strays[0]}" has no column. '
                 + suggest(strays[0], other_columns(table, [side]), what="columns")
             )
-        if len(names) and not strays:
-            after = list(table.frame)[list(table.frame).index(side) + 1 :]
-            for name in after:
-                if name not in columns.values() and not is_text(table.frame[name]):
-                    raise InputError(
-                        f'{table.name} has numbers in a column "{name}", but no row of that name. '
-                        f'Add the row, or move the column to the left of "{side}".'
-                    )
-            ends = ["to", "from"]
-            if re.match(r"from($|[\W_])", fold(side)):
-                ends.reverse()
-                text = f'The side of {table.name} is headed "{side}", so rows are starting stages.'
-                table.notes.append(Note(text, code="rows-are-sources"))
-            frames = [
-                column_numbers(table, str(column)).assign(
-                    part="A", **{ends[0]: stage_labels(table, side), ends[1]: name}
+        if strays or not len(names):
+            continue
+        for name in list(table.frame)[list(table.frame).index(side) + 1 :]:
+            if name not in columns.values() and not is_text(table.frame[name]):
+                raise InputError(
+                    f'{table.name} has numbers in a column "{name}", but no row of that name. '
+                    f'Add the row, or move the column to the left of "{side}".'
                 )
-                for name, column in columns.items()
-            ]
-            return Entries(pd.concat(frames), other_columns(table, [side, *columns.values()]))
+        rows = stage_labels(table, side)
+        cells = {str(column): ("A", rows, name) for name, column in columns.items()}
+        if re.match(r"from($|[\W_])", fold(side)):
+            cells = {column: ("A", name, rows) for column, (*_, name) in cells.items()}
+            text = f'The side of {table.name} is headed "{side}", so rows are starting stages.'
+            table.notes.append(Note(text, code="rows-are-sources"))
+        return column_entries(table, cells, [side])
     return None
 
 
@@ -208,7 +194,7 @@ def _bare(table: Table) -> Entries | None:
     """A square of numbers, with or without a line of stage names above it."""
     names, frame = list(table.frame), table.frame
     first = pd.Series(names).str.replace(r" \(\d+\)$", "", regex=True).str.replace(",", ".")
-    top, numbers = as_numbers(first)[0], [str(number + 1) for number in range(len(names))]
+    top, numbers = as_numbers(first)[0], numbered_stages(len(names))
     counting = names in (numbers, [str(number) for number in range(len(names))])
     headless = len(frame) == len(names) - 1 and np.isfinite(top).all() and not counting
     if not headless and len(frame) != len(names):
@@ -216,14 +202,14 @@ def _bare(table: Table) -> Entries | None:
     if not headless and np.isfinite(top).all() and (top % 1 != 0).any():
         return None  # a row too many, not a row of names
     stages = numbers if headless else names
-    frames = [
-        column_numbers(table, name).assign(to=stages[int(headless) :], **{"from": stage})
-        for name, stage in zip(names, stages, strict=True)
-    ]
+    rows = stages[int(headless) :]
+    cells = {name: ("A", rows, stage) for name, stage in zip(names, stages, strict=True)}
+    entries = column_entries(table, cells)
     if headless:
         table.notes[:] = [note for note in table.notes if note.code != "repeated-column"]
-        frames.insert(0, pd.DataFrame({"row": 0, "to": stages[0], "from": stages, "value": top}))
-    return Entries(pd.concat(frames).assign(part="A"), [])
+        first_row = {"row": 0, "part": "A", "to": stages[0], "from": stages, "value": top}
+        entries.frame = pd.concat([pd.DataFrame(first_row), entries.frame])
+    return entries
 
 
 def _with_part_column(table: Table, entries: Entries) -> Entries:

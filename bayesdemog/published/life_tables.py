@@ -123,13 +123,13 @@ def life_table_entries(
     labels = (
         table.frame.groupby(groups, dropna=False).ngroup() if groups else [0] * len(table.frame)
     )
-    tables = [np.flatnonzero(np.equal(labels, own)) for own in pd.unique(np.array(labels))]
+    tables = [np.flatnonzero(np.equal(labels, group)) for group in pd.unique(np.array(labels))]
     schedules = [_schedule(_Rows(table, columns, groups, rows)) for rows in tables]
 
-    size, spacing = max(len(own.births) for own in schedules), schedules[0].spacing
+    size, spacing = max(len(one.births) for one in schedules), schedules[0].spacing
     limits.refuse_beyond(limits.ROWS, len(tables) * size**2, "matrix entries", table.name)
-    is_open = any(own.survival[-1] for own in schedules)
-    if any(own.spacing != spacing or (is_open and len(own.births) < size) for own in schedules):
+    is_open = any(one.survival[-1] for one in schedules)
+    if any(one.spacing != spacing or (is_open and len(one.births) < size) for one in schedules):
         raise InputError(f"The life tables of {table.name} have different ages. Read each alone.")
     stages = [f"age {spacing * age:g}" for age in range(size)]
     stages[-1] += "+" * is_open
@@ -160,8 +160,8 @@ def _group_columns(
     table: Table, age: str, others: list[str], by: Sequence[str] | None
 ) -> list[str]:
     """The columns that tell several life tables apart."""
-    if by is not None:  # `read_parts` refuses those that are not found
-        return [name for name in (find_column(table, [own]) for own in several(by)) if name]
+    if by is not None:  # `read_matrices` refuses those that are not found
+        return [name for name in (find_column(table, [wanted]) for wanted in several(by)) if name]
     frame = table.frame
     if frame[age].is_unique:
         return []

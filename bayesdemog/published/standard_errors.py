@@ -11,14 +11,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
-from bayesdemog.analysis.inputs import MatrixLike, as_matrices, move_position, stage_position
-from bayesdemog.analysis.vital_rates import rates_of, rebuild
+from bayesdemog.analysis.inputs import MatrixLike, as_matrices
+from bayesdemog.analysis.vital_rates import RATES, rates_of, rebuild
 from bayesdemog.core.arguments import MOST_DRAWS, one_of, several, whole_number
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.labels import oriented
+from bayesdemog.matrices.states import move_position, stage_position
 from bayesdemog.posterior.options import require_room
 
 type Errors = Mapping[str, float] | Mapping[tuple[str, str], float] | ArrayLike
@@ -71,12 +72,7 @@ def draw_matrices(
     if "draw" in matrices.dims:
         raise InputError("These matrices already have draws. Give the published point values.")
     require_room(draws, len(matrices.stages), math.prod(matrices.sizes.values()))
-    given = {
-        "survival": survival_se,
-        "growth": growth_se,
-        "fecundity": fecundity_se,
-        "clonal": clonal_se,
-    }
+    given = dict(zip(RATES, (survival_se, growth_se, fecundity_se, clonal_se), strict=True))
     means, seed, drawn = rates_of(matrices), resolve_seed(seed), {}
     text = "Rates are drawn independently; those without a standard error are fixed."
     notes = [Note(text, code="independent-errors")]
@@ -197,8 +193,8 @@ def _by_label(given: Any, rate: xr.DataArray) -> Any:
     if not set(given.dims) <= set(rate.dims):
         return given
     for dim in given.indexes.keys() & rate.indexes.keys():
-        own = [str(label) for label in given.indexes[dim]]
-        given = given.isel({dim: [own.index(str(label)) for label in rate.indexes[dim]]})
+        labels = [str(label) for label in given.indexes[dim]]
+        given = given.isel({dim: [labels.index(str(label)) for label in rate.indexes[dim]]})
     return given.variable.set_dims(rate.dims)
 
 

@@ -1,19 +1,9 @@
 """Censuses from a known truth, the classic bootstrap, and checks of a fit."""
 
-from bayesdemog.simulation.censuses import Simulated, simulate_census
+# ruff: noqa: F401
+
+from bayesdemog.simulation.censuses import Simulated, SizeRates, simulate_census
 from bayesdemog.simulation.checks import predictive_check, prior_check
 from bayesdemog.simulation.classic import bootstrap
 from bayesdemog.simulation.comparison import compare_classes
 from bayesdemog.simulation.curves import parameter_sensitivity
-from bayesdemog.simulation.size_rates import SizeRates
-
-__all__ = [
-    "Simulated",
-    "SizeRates",
-    "bootstrap",
-    "compare_classes",
-    "parameter_sensitivity",
-    "predictive_check",
-    "prior_check",
-    "simulate_census",
-]

@@ -100,13 +100,14 @@ def _rate(fit: Posterior, name: str, *index: int) -> Array:
     return np.asarray(values.reshape(len(values), -1))
 
 
-def _by_group(group: Index, rows: Flags, weight: Array, size: int) -> Array:
+def _by_group(group: Index, rows: Flags, weight: Array, rate: Array) -> Array:
+    """The total weight of some rows in each of the groups that a rate has."""
     rows = rows & (group >= 0)
-    return np.bincount(group[rows], weight[rows], size).astype(float)
+    return np.bincount(group[rows], weight[rows], rate.shape[1]).astype(float)
 
 
 def _successes(trials: Array, chance: Array, rng: np.random.Generator) -> Array:
-    whole = np.floor(trials + rng.random(chance.shape)).astype(int)  # shares of recent absences
+    whole = np.floor(trials + rng.random(chance.shape)).astype(int)  # weights may be fractions
     return np.asarray(rng.binomial(whole, np.clip(chance, 0, 1)).sum(axis=1), float)
 
 
@@ -118,13 +119,9 @@ def _deaths(
         rows = (records.at_risk.stage == j) & ~np.isnan(records.survival) & (group >= 0)
         if rows.any() and cycle.layout.names[j] != cycle.unseen_stage:
             chance = 1 - _rate(fit, "survival", j)
-            trials = _by_group(group, rows, records.weight, chance.shape[1])
-            yield (
-                "deaths",
-                j,
-                records.weight[rows] @ (1 - records.survival[rows]),
-                _successes(trials, chance, rng),
-            )
+            trials = _by_group(group, rows, records.weight, chance)
+            observed = records.weight[rows] @ (1 - records.survival[rows])
+            yield "deaths", j, observed, _successes(trials, chance, rng)
 
 
 def _moves(
@@ -138,7 +135,7 @@ def _moves(
             chance = sum(_rate(fit, "growth", i, j) for i in stages[np.sign(stages - j) == way])
             hidden = records.cycle.layout.names[j] == records.cycle.unseen_stage
             if rows.any() and not hidden and isinstance(chance, np.ndarray) and chance.any():
-                trials = _by_group(group, rows, lived, chance.shape[1])
+                trials = _by_group(group, rows, lived, chance)
                 observed = lived[rows & (np.sign(end - j) == way)].sum()
                 yield what, j, observed, _successes(trials, chance, rng)
 
@@ -160,7 +157,7 @@ def _offspring(
             if not rows.any():
                 continue
             mean = _rate(fit, rate, j) / ExternalRates().rate(path.scale)
-            expected = mean @ _by_group(group, rows, weight, mean.shape[1])
+            expected = mean @ _by_group(group, rows, weight, mean)
             observed = count[rows] @ weight[rows]
             excess = np.divide(*moments(count[rows], weight[rows])[::-1]) - 1 if observed else 0.0
             if excess > 0:
@@ -191,17 +188,17 @@ def prior_check(fit: Posterior) -> pd.DataFrame:
         whole = run(fit.census, fit.life_cycle, replace(fit.options, priors=priors))
         fits[name] = select(whole, chosen_labels(fit))
     tables = {name: summarize(growth_rate(other.headline)) for name, other in fits.items()}
-    own = tables["fitted"]
+    fitted = tables["fitted"]
     for table in tables.values():
         table.attrs = {}
-        shift = (table["median"] - own["median"]) / (own["upper"] - own["lower"])
+        shift = (table["median"] - fitted["median"]) / (fitted["upper"] - fitted["lower"])
         table["shift"] = shift.fillna(0)
     result = pd.concat(tables, names=["priors"])
-    if len(own) == 1:
+    if len(fitted) == 1:
         result = result.droplevel(list(range(1, result.index.nlevels)))
     verdicts = [(t["lower"] > 1).astype(int) - (t["upper"] < 1) for t in tables.values()]
     crosses = any((verdict != verdicts[0]).any() for verdict in verdicts)
-    largest = max((t["median"] - own["median"]).abs().max() for t in tables.values())
+    largest = max((t["median"] - fitted["median"]).abs().max() for t in tables.values())
     matters = bool(crosses or result["shift"].abs().max() > 0.2)
     text = f"Priors a third or three times as strong move λ by up to {largest:.3f}"
     if crosses:
@@ -216,9 +213,9 @@ def _scaled(priors: Priors, factor: float) -> Priors:
     masses = "survival_mass growth_mass fecundity_shape fecundity_rate unseen_sizes unseen_parents"
     changes = {name: getattr(priors, name) * factor for name in masses.split()}
     root = np.sqrt(factor)
-    curves = {  # curve_width does not reach the user's own
-        candidate: {name: (mean, sd / root) for name, (mean, sd) in own.items()}
-        for candidate, own in priors.curves.items()
+    curves = {  # curve_width does not scale the priors that the user gave to curves
+        candidate: {name: (mean, sd / root) for name, (mean, sd) in normals.items()}
+        for candidate, normals in priors.curves.items()
     }
     return replace(priors, curve_width=priors.curve_width / root, curves=curves, **changes)
 

@@ -12,13 +12,13 @@ import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.census import Census
-from bayesdemog.core.arguments import MOST_DRAWS, one_of, several, whole_number
+from bayesdemog.core.arguments import MOST_DRAWS, between, one_of, several, whole_number
 from bayesdemog.core.errors import InputError, Note, NoteWarning, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed
 from bayesdemog.estimation.pipeline import require_inputs, run
 from bayesdemog.evidence.census.entries import require_sizes, with_entries
 from bayesdemog.evidence.census.recutting import recut
-from bayesdemog.evidence.census.transitions import stage_transitions
+from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.layout import MOST_STAGES
 from bayesdemog.lifecycle.sizes import SPACINGS
@@ -88,7 +88,7 @@ def compare_classes(
         raise InputError("compare_classes needs at least one entry in classes and one in methods.")
     one_of(spacing, SPACINGS, "spacing")
     minimum = whole_number(minimum, "minimum", least=0)
-    analysis.summarize(np.zeros(1), prob=prob)  # refuses a bad prob before the long work
+    prob = between(prob, 0, 1, "prob")
     first = Options(
         draws=draws,
         seed=resolve_seed(seed),
@@ -103,21 +103,12 @@ def compare_classes(
     settings = {method: replace(first, method=method) for method in methods}
 
     records = with_entries(stage_transitions(census, life_cycle))
-    cycles, notes, refusals = [records.cycle], [*census.notes, *records.notes], []
-    for count in counts:
-        try:
-            whole_number(count, "classes", most=MOST_STAGES)
-            cycles.append(recut(records, count, spacing, minimum))
-        except InputError as error:
-            refusals.append(error)
-            notes.append(Note(f"{count} classes are left out. {error}", code="classes-left-out"))
-    if len(cycles) == 1:
-        raise refusals[0]
-    others = {_classes(cycle): cycle for cycle in cycles[1:]}  # merging can make two alike
+    others, left_out = _recut(records, counts, spacing, minimum)
+    notes = [*census.notes, *records.notes, *left_out]
     jobs = [
         (method, cycle)
         for method in methods
-        for cycle in (records.cycle, *others.values())
+        for cycle in sorted([records.cycle, *others], key=_classes)
         if method != "stages" or _classes(cycle) <= _MOST_FOR_STAGES
     ]
     if not jobs:
@@ -131,22 +122,31 @@ def compare_classes(
             tables.append(_findings(fit, prob).assign(**labels))
             notes += fit.matrices.notes
             advance()
-    table = pd.concat(tables).rename_axis("quantity").reset_index()
-    table = table.iloc[
-        np.lexsort(
-            (
-                table["classes"],
-                table["method"].map(methods.index),
-                table["quantity"].map(list(_WORDS).index),
-            )
-        )
-    ]
+    table = pd.concat(tables).loc[list(_WORDS)].rename_axis("quantity").reset_index()
     table = table[["quantity", "method", "classes", "own", "median", "lower", "upper"]]
-    table = table.reset_index(drop=True)
     verdicts = [note for method in methods for note in _verdicts(table, method)]
     table.attrs["notes"] = [*verdicts, *dict.fromkeys(notes)]
     warn_serious(note for note in table.attrs["notes"] if note not in census.notes)
     return table
+
+
+def _recut(
+    records: StagedTransitions, counts: list[int], spacing: str, minimum: int
+) -> tuple[list[LifeCycle], list[Note]]:
+    """The life cycle in each number of classes that the data allow, and notes on the others."""
+    cycles, refusals = {}, {}
+    for count in counts:
+        try:
+            cycle = recut(
+                records, whole_number(count, "classes", most=MOST_STAGES), spacing, minimum
+            )
+            cycles[_classes(cycle)] = cycle  # merging thin classes can make two counts alike
+        except InputError as error:
+            refusals[count] = error
+    if not cycles:
+        raise refusals[counts[0]]
+    texts = [f"{count} classes are left out. {error}" for count, error in refusals.items()]
+    return list(cycles.values()), [Note(text, code="classes-left-out") for text in texts]
 
 
 def _classes(cycle: LifeCycle) -> int:
@@ -222,11 +222,11 @@ def _verdicts(table: pd.DataFrame, method: str) -> list[Note]:
     )
     notes = [Note(f'With method="{method}", {text}.', code="classes-settle")]
 
-    own = rows[rows["own"]].set_index("quantity")
-    if own.empty or own["classes"].iloc[0] == most:
+    stated = rows[rows["own"]].set_index("quantity")
+    if stated.empty or stated["classes"].iloc[0] == most:
         return notes
-    outside = (own["median"] < finest["lower"]) | (own["median"] > finest["upper"])
-    mine = own.loc["growth_rate"]
+    outside = (stated["median"] < finest["lower"]) | (stated["median"] > finest["upper"])
+    mine = stated.loc["growth_rate"]
     turned = _trend(mine) != _trend(best) and abs(mine["median"] - best["median"]) > _NOISE * width
     start = f'With method="{method}", the life cycle\'s {mine["classes"]} classes are too coarse'
     if turned or outside["growth_rate"]:

@@ -60,8 +60,8 @@ def parameter_sensitivity(fit: Posterior) -> pd.DataFrame:
             tally.key: _averaged(tally, pooled, curves[tally.key])
             for tally, pooled in zip(design.tallies, whole.tallies, strict=True)
         }
-        for key, own in curves.items():
-            for model, theta, weight in own:
+        for key, weighed in curves.items():
+            for model, theta, weight in weighed:
                 steps = _STEP * np.vstack([0 * theta, np.eye(len(theta)), -np.eye(len(theta))])
                 rates = best | {key: np.array([model.point(theta + step) for step in steps])}
                 nudged = assemble(design.blueprint, rates, ExternalRates(), {"step": len(steps)})[1]
@@ -101,11 +101,11 @@ def _designs(fit: Posterior) -> tuple[Design, Design]:
 def _curves(fit: Posterior, tally: Tally, notes: list[Note]) -> Iterator[Curve]:
     """The tally's curves that have weight, built again from the fit's tables."""
 
-    def own(table: pd.DataFrame) -> pd.DataFrame:
+    def of_tally(table: pd.DataFrame) -> pd.DataFrame:
         return table[(table["rate"] == tally.rate) & (table["block"] == tally.block)]
 
-    options, weights = fit.options, own(fit.candidates).groupby("candidate")["weight"].sum()
-    estimates = dict(iter(own(fit.parameters).groupby("candidate", sort=False)))
+    options, weights = fit.options, of_tally(fit.candidates).groupby("candidate")["weight"].sum()
+    estimates = dict(iter(of_tally(fit.parameters).groupby("candidate", sort=False)))
     wanted = [name for name in estimates if weights[name] >= _LEAST_WEIGHT]
     models: dict[str, RateModel] = {}
     if wanted and options.method == "continuous" and is_regressed(tally):

@@ -29,7 +29,7 @@ def history_checks(
         return [], [Note(text, code="no-tests-of-fit")]
     rows, notes, left = [], [], ChiSquare()
     for name, test in tests.items():
-        rest = test.undirected() if name in ABSORBED and modelled(fit, ABSORBED[name]) else test
+        rest = test.undirected() if name in ABSORBED and _modelled(fit, ABSORBED[name]) else test
         left += rest
         rows.append(_row(name, test, prob) | {"misfit": rest.p < SIGNIFICANT})
         if rest.p < SIGNIFICANT:
@@ -45,7 +45,7 @@ def history_checks(
     return [*rows, rows[-1] | ratios | {"quantity": C_HAT}], notes
 
 
-def modelled(fit: Posterior, modifier: str) -> bool:
+def _modelled(fit: Posterior, modifier: str) -> bool:
     """Whether candidates with a modifier, such as "trap", have most of the weight."""
     joint = fit.candidates[fit.candidates["rate"] == "joint"]
     having = joint["candidate"].str.contains(rf"[( ]{modifier}[ )]")
@@ -58,8 +58,8 @@ def _tests(fit: Posterior, group: Index) -> dict[str, ChiSquare]:
     apart = find_groups(records, fit.options.by)[1] if fit.options.by else none
     # A test spans several years, so a chosen year has those of its whole group.
     kept = (group >= 0) if "time" not in fit.options.random else np.isin(apart, apart[group >= 0])
-    for own in np.unique(apart[kept]):
-        histories = tracks.of_rows(kept & (apart == own), none, none)
+    for label in np.unique(apart[kept]):
+        histories = tracks.of_rows(kept & (apart == label), none, none)
         for name, test in fit_tests(histories, tracks.timeline, records.cycle.layout).items():
             tests[name] += test
     return {name: test for name, test in tests.items() if test.df}

@@ -14,6 +14,7 @@ class FakeFit(Posterior):
     )
     census = SimpleNamespace()
     season = None
+    local = False
 
     def __init__(self, matrices, **members):
         vars(self).update(matrices=matrices, **members)

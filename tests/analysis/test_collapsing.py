@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesdemog as bd
-from bayesdemog.analysis.collapsing.criteria import CRITERIA
+from bayesdemog.analysis.collapsing import CRITERIA
 from bayesdemog.core.errors import NoteWarning
 
 

@@ -1,4 +1,7 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -123,3 +126,91 @@ def test_a_regression_on_a_small_gradient_gives_the_derivative(random_matrices):
 def test_options_that_do_not_fit_the_design_are_refused(options):
     with pytest.raises(bd.InputError, match=r"terms|covariate"):
         bd.ltre(PAIR, along="plot", **options)
+
+
+def told(result):
+    return {note.code: note for note in result.attrs["notes"]}
+
+
+def drawn_years():
+    """Only adult survival differs among years. The other rates are uncertain, but shared."""
+    rng = np.random.default_rng(1)
+    U, F = np.zeros((2, 200, 4, 2, 2))
+    U[..., 1, 0], U[..., 1, 1] = rng.uniform(0.2, 0.4, (200, 1)), rng.uniform(0.5, 0.9, (200, 4))
+    F[..., 0, 1] = rng.uniform(1, 2, (200, 1))
+    labels = {"dims": ["draw", "time"], "coords": {"time": [1, 2, 3, 4]}}
+    return bd.Matrices(U, F, stages=["young", "adult"], **labels)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"reference": 2, "method": "exact"},
+        {"design": "random", "terms": "apart"},
+        {"design": "regression"},
+    ],
+)
+def test_a_shared_rate_is_not_measured_as_zero_but_a_structural_one_is(options):
+    rates = bd.ltre(drawn_years(), along="time", by="vital_rate", **options)
+    missing = rates[["survival", "growth", "fecundity"]].to_dataarray().isnull()
+    by_rate = missing.mean(set(missing.dims) - {"variable", "from_stage"})
+    assert by_rate.values.tolist() == [[1, 0], [0, 0], [0, 1]]
+    assert "survival of young, fecundity of adult." in told(rates)["not-estimated"]
+    assert rates["residual"].notnull().all()
+    entries = bd.ltre(drawn_years(), along="time", **options)["contribution"].isnull()
+    assert entries.mean(entries.dims[:-2]).values.tolist() == [[0, 1], [1, 0]]
+    with warnings.catch_warnings(action="error"):
+        assert "not-estimated" in told(bd.summarize(rates))
+
+
+def test_a_shared_rate_still_differs_from_an_outside_reference():
+    years = drawn_years()
+    reference = bd.perturb(years, fecundity=0.5)
+    result = bd.ltre(years, along="time", by="vital_rate", reference=reference)
+    assert (result["fecundity"].sel(from_stage="adult") > 0).all()
+    assert "fecundity" not in told(result)["not-estimated"]
+
+
+def test_points_keep_their_zero_with_a_note_and_rates_that_differ_need_none():
+    result = bd.ltre(PAIR, along="plot", by="vital_rate")
+    assert "survival of 2." in told(result)["not-estimated"]
+    assert result["survival"].notnull().all()
+    assert "not-estimated" not in told(bd.ltre(YEARS, along="time", by="vital_rate"))
+
+
+def ringed_birds():
+    """Young survive at about 0.3 and adults at about 0.6, in good and bad years."""
+    rng, rows = np.random.default_rng(1), []
+    for year, shift in enumerate([-0.15, 0.1, 0, 0.15, -0.1, 0.05]):
+        for stage, survival in ("young", 0.3), ("adult", 0.6):
+            for site, alive in zip("ns" * 60, rng.random(120) < survival + shift, strict=True):
+                rows.append((year, site, stage, "adult" if alive else "dead"))
+    table = pd.DataFrame(rows, columns=["year", "site", "stage", "next"])
+    columns = {"time": "year", "after": {"stage": "next"}, "dead": {"next": "dead"}}
+    births = bd.Reproduction(
+        count={"adult": bd.Estimate(0.8, 0.05)}, timing="post-breeding", into={"young": 1}
+    )
+    cycle = bd.LifeCycle(
+        ["young", "adult"], stage_column="stage", durations={}, reproduction=[births]
+    )
+    return bd.read_transitions(table, **columns), cycle
+
+
+def test_an_integrated_fit_says_what_its_ltre_leaves_out():
+    table = pd.DataFrame({"year": range(7), "pairs": [200, 180, 215, 210, 240, 215, 225]})
+    pairs = bd.Abundance(table, time="year", count="pairs", stages=["adult"])
+    options = {"abundance": pairs, "immigration": True, "random": ["time"]}
+    fit = bd.fit(*ringed_birds(), **options, draws=100, seed=1, progress=False)
+    with pytest.warns(bd.NoteWarning, match="Immigration is not in λ"):
+        result = bd.ltre(fit, along="time", by="vital_rate", design="random")
+    assert result["fecundity"].sel(from_stage="adult").isnull().all()
+    assert result["survival"].sum("from_stage", skipna=False).median() > 0
+    assert "fecundity of adult" in told(bd.ltre(fit, along="time"))["not-estimated"]
+
+
+def test_a_given_rate_is_not_measured_between_groups():
+    fit = bd.fit(*ringed_birds(), by=["site"], draws=100, seed=1, progress=False)
+    result = bd.ltre(fit, along="site", by="vital_rate")
+    assert result["fecundity"].sel(from_stage="adult").isnull().all()
+    assert result["survival"].notnull().all() and "ltre-without-immigration" not in told(result)

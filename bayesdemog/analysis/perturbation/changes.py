@@ -9,13 +9,14 @@ import xarray as xr
 
 from bayesdemog.analysis import vital_rates
 from bayesdemog.analysis.batch import Batch, as_warnings, evaluate, evaluate_one
-from bayesdemog.analysis.inputs import MatrixLike, as_matrices, move_position, stage_mask
+from bayesdemog.analysis.inputs import MatrixLike, as_matrices, stage_mask
 from bayesdemog.analysis.seasons import WHOLE_CYCLE
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.eigen import dominant_root
+from bayesdemog.matrices.states import move_position
 
 _LARGEST = 1e12  # the largest factor searched where a rate has no bound of its own
 
@@ -56,10 +57,8 @@ def perturb(
     1.5
     """
     matrices = as_matrices(x)
-    given = {"survival": survival, "growth": growth, "fecundity": fecundity, "clonal": clonal}
-    factors = {
-        name: _factors(value, name, matrices) for name, value in given.items() if value is not None
-    }
+    given = zip(vital_rates.RATES, (survival, growth, fecundity, clonal), strict=True)
+    factors = {name: _factors(value, name, matrices) for name, value in given if value is not None}
     if factors:
         dims = vital_rates.rate_dims(matrices)
         rates = evaluate(

@@ -1,6 +1,8 @@
 """Life table response experiments: which rates account for differences in λ."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,24 @@ from bayesdemog.analysis.inputs import (
     check_dimension,
     label_position,
 )
-from bayesdemog.analysis.vital_rates import BIRTHS, BY_COLUMN, COLUMN, births, rate, rate_dims
+from bayesdemog.analysis.summaries import NOT_ESTIMATED
+from bayesdemog.analysis.vital_rates import (
+    BIRTHS,
+    BY_COLUMN,
+    COLUMN,
+    RATES,
+    births,
+    rate,
+    rate_dims,
+    rates_of,
+)
 from bayesdemog.core.arguments import one_of, refusal
 from bayesdemog.core.arrays import Array
-from bayesdemog.core.errors import InputError, Note, listing
+from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.eigen import dominant_root
+from bayesdemog.matrices.states import numbered_stages
+from bayesdemog.posterior.core import Posterior
 
 _PREFIX = "reference "
 _METHODS = {
@@ -75,8 +89,9 @@ def ltre(
     Returns
     -------
     The contributions; the ``difference`` in λ, its ``variance`` or its ``slope``; and the
-    ``residual``, which is that minus all the contributions. Source: Caswell (2001, ch. 10);
-    Hernández et al. (2023).
+    ``residual``, which is that minus all the contributions. A rate that was given or fitted as one
+    value for all the groups is named in a note, and among draws its contribution is NaN, not 0.
+    Immigrants are no part of λ. Source: Caswell (2001, ch. 10); Hernández et al. (2023).
     """
     one_of(design, ("fixed", "random", "regression"), "design")
     one_of(by, ("element", "vital_rate"), "by")
@@ -90,37 +105,104 @@ def ltre(
         raise refusal("terms", 'divides a variance, so it needs design="random".')
     if covariate is not None and design != "regression":
         raise refusal("covariate", 'needs design="regression".')
-    names = ["contribution"] if by == "element" else list(rate_dims(matrices))
+    causes = (
+        {"contribution": CELL} if by == "element" else dict.fromkeys(rate_dims(matrices), COLUMN)
+    )
 
     def compute(batch: Batch) -> list[Array]:
         group, base = unpaired(batch)
         root = dominant_root(base.A)
         if method == "exact":
-            effects = _one_at_a_time(group, base, root, names)
+            effects = _one_at_a_time(group, base, root, by)
         else:
             centre = base.A if design != "fixed" else (group.A + base.A) / 2
-            to_A = Batch({"A": centre}, batch.reasons).sensitivity
-            changes = [to_A * (group.A - base.A)]
-            effects = changes if by == "element" else _linear(group, base, to_A, names)
+            effects = _linear(group, base, Batch({"A": centre}, batch.reasons).sensitivity, by)
         return [*effects, dominant_root(group.A) - root]
 
-    own = CELL if by == "element" else COLUMN
-    result = evaluate(pair, compute, dict.fromkeys(names, own) | {"difference": ()})
+    result = evaluate(pair, compute, {**causes, "difference": ()})
     notes = result.attrs["notes"]
-    total: Any = sum(result[name].sum(own, skipna=False) for name in names)
-    if design == "fixed":
-        result["residual"] = result["difference"] - total
-        sentence = f"Differences are each {along} minus {baseline}. {_METHODS[method]}."
-    elif design == "random":
+    total: Any = sum(result[name].sum(dims, skipna=False) for name, dims in causes.items())
+    if design == "random":
         result = _of_variance(result, total, along, terms)
         sentence = f"Contributions are to the variance of λ, with sensitivities at {baseline}."
     else:
+        result["residual"] = result["difference"] - total
+        sentence = f"Differences are each {along} minus {baseline}. {_METHODS[method]}."
+    if design == "regression":
         values = _covariate(matrices.dataset, along, covariate)
         weights = xr.DataArray(values - values.mean(), dims=along) / values.var() / len(values)
-        result["residual"] = result["difference"] - total
         result = (result * weights).sum(along, skipna=False).rename(difference="slope")
         sentence = f"Contributions are to the slope of λ, with sensitivities at {baseline}."
+    notes += limits_of_ltre(result, x, along)
     return noted(result, [*notes, Note(sentence, code="ltre-reference")])
+
+
+def limits_of_ltre(result: xr.Dataset, x: MatrixLike, along: str) -> list[Note]:
+    """Notes on what an LTRE of ``x`` cannot see. What it could not estimate is set to NaN.
+
+    Matrices without draws keep their 0, which claims no precision.
+    """
+    matrices, unseen, notes = as_matrices(x), {}, []
+    shared, drawn = _shared(matrices, along), "draw" in matrices.dims
+    if matrices.sizes[along] > 1:  # an entry can vary although one of its rates does not
+        unseen = {name: flags for name, flags in shared.items() if name != "entry"}
+    for name, array in list(result.items()):
+        if (cause := "entry" if "to_stage" in array.dims else str(name)) in shared:
+            # A shared rate does contribute if it differs from that of an outside reference.
+            zero = (abs(array.variable) < 1e-10).all(set(array.dims) & {"draw", along})
+            flags = shared[cause].all(set(shared[cause].dims) - set(array.dims))
+            unseen[cause] = flags = flags & zero
+            if drawn and (flags.chunks or flags.any()):
+                result[name] = array.variable.where(~flags)
+    labels = [
+        label
+        for cause, flags in unseen.items()
+        if flags.chunks is None  # lazy draws have a note that says why theirs are missing
+        for label in compress(
+            _labels(cause, matrices.stages),
+            flags.any([dim for dim in flags.dims if dim not in CELL]).values.flat,
+        )
+    ]
+    if labels:
+        text = (
+            f"These were given or fitted as one value for every {along}, so their part in the "
+            f"differences could not be estimated: {listing(labels)}. "
+        )
+        text += "It is NaN, not 0." if drawn else "A contribution of 0 there is assumed."
+        notes.append(Note(text, code=NOT_ESTIMATED))
+    if isinstance(x, Posterior) and x.local:
+        text = (
+            "Immigration is not in λ, which is that of local survival and births alone. These "
+            "contributions therefore do not explain the changes in the population's numbers."
+        )
+        notes.append(
+            Note(text, serious=bool(x.options.immigration), code="ltre-without-immigration")
+        )
+        warn_serious(notes)
+    return notes
+
+
+def _shared(matrices: Matrices, along: str) -> dict[str, xr.Variable]:
+    """Which rates and entries are the same in all groups, though they could have differed."""
+    if count := matrices.sizes.get("draw"):  # a few suffice, as the contributions are checked too
+        matrices = matrices.isel(draw=slice(None, None, count // 50 + 1))
+    values = dict(rates_of(matrices).items()) if matrices.is_split else {}
+    shared = {}
+    for name, array in (values | {"entry": matrices.A}).items():
+        low, high = array.variable.min(along, skipna=False), array.variable.max(along, skipna=False)
+        same, free = high - low <= 1e-12 * high, high > 0
+        if name == "growth":  # survivors that have only one move open must make it
+            same, free = same.all("to_stage"), (free & (high < 1 - 1e-12)).any("to_stage")
+        draws = [dim for dim in same.dims if dim == "draw"]
+        shared[str(name)] = same.all(draws) & free.any(draws)
+    return shared
+
+
+def _labels(cause: object, stages: Sequence[str]) -> list[str]:
+    """Words for a vital rate in each stage, or for each entry, row by row."""
+    if cause in RATES:
+        return [f"{cause} of {stage}" for stage in stages]
+    return [f"{source} to {to}" for to in stages for source in stages]
 
 
 def _of_variance(fixed: xr.Dataset, total: xr.DataArray, along: str, terms: str) -> xr.Dataset:
@@ -133,8 +215,10 @@ def _of_variance(fixed: xr.Dataset, total: xr.DataArray, along: str, terms: str)
     causes = fixed.drop_vars("difference")
     result = covariance(causes, total)
     if terms == "apart":
-        own = covariance(causes, causes)
-        result = xr.concat([own, result - own], pd.Index(["variance", "covariance"], name="term"))
+        variances = covariance(causes, causes)
+        result = xr.concat(
+            [variances, result - variances], pd.Index(["variance", "covariance"], name="term")
+        )
         result = result.transpose(..., "term", *(dim for dim in CELL if dim in result.dims))
     elif terms == "pairs":
         rates = _varying(causes, along)
@@ -148,15 +232,11 @@ def _of_variance(fixed: xr.Dataset, total: xr.DataArray, along: str, terms: str)
 
 def _varying(causes: xr.Dataset, along: str) -> xr.DataArray:
     """The contributions that differ between groups, along one dimension ``rate``."""
-    stages, rates = causes["from_stage"].values, []
+    rates = []
     for name, array in causes.items():
-        own = [dim for dim in CELL if dim in array.dims]
-        labels = [f"{name} of {stage}" for stage in stages]
-        if len(own) == 2:
-            labels = [f"{source} to {to}" for to in stages for source in stages]
-        rates.append(
-            array.drop_vars(own).stack(rate=own, create_index=False).assign_coords(rate=labels)
-        )
+        dims = [dim for dim in CELL if dim in array.dims]
+        flat = array.drop_vars(dims).stack(rate=dims, create_index=False)
+        rates.append(flat.assign_coords(rate=_labels(name, causes["from_stage"].values.tolist())))
     stacked = xr.concat(rates, "rate")
     spread = stacked.max(along) - stacked.min(along)
     varies = ~(spread <= 1e-14).all([dim for dim in spread.dims if dim != "rate"])
@@ -214,7 +294,7 @@ def _matched(other: Matrices, matrices: Matrices, split: bool) -> xr.Dataset:
     base, stages = _comparable(other, split), matrices.stages
     if set(other.stages) == set(stages):
         base = base.sel(dict.fromkeys(CELL, stages))
-    elif other.stages != [str(number + 1) for number in range(len(stages))]:
+    elif other.stages != numbered_stages(len(stages)):
         raise InputError(
             f"reference has the stages {listing(other.stages)}, but the groups have "
             f"{listing(stages)}."
@@ -239,45 +319,50 @@ def _matched(other: Matrices, matrices: Matrices, split: bool) -> xr.Dataset:
     return base
 
 
-def _moves(group: Batch, base: Batch) -> tuple[Array, Array, Array, Array]:
-    """Survival and growth of both. A stage without survivors takes its growth from the other."""
+def _rate_changes(group: Batch, base: Batch, way: float) -> Iterator[tuple[Array, Array]]:
+    """For each vital rate, the changes in A and in the young per survivor that it alone makes.
+
+    Column j belongs to the rate of stage j. The other rates stand a share ``way`` of the way from
+    the reference to the group. Halfway, the changes add up to the whole difference, since
+    ``Δ(ab) = mean(a) Δb + Δa mean(b)``.
+    """
     s1, s0 = (rate(side.parts, "survival")[:, None, :] for side in (group, base))
     g1, g0 = (rate(side.parts, "growth") for side in (group, base))
-    return s1, s0, np.where(s1 > 0, g1, g0), np.where(s0 > 0, g0, g1)
+    # A stage without survivors takes its growth from the other side.
+    g1, g0 = np.where(s1 > 0, g1, g0), np.where(s0 > 0, g0, g1)
+    none = np.zeros(base.U.shape[1:])
+    young = [
+        [{"per_survivor": none} | births(side.parts, kind) for side in (group, base)]
+        for kind in BIRTHS.values()
+        if kind in base.parts
+    ]
+    with_young = np.eye(len(none)) + sum(
+        way * new["per_survivor"] + (1 - way) * old["per_survivor"] for new, old in young
+    )
+    yield with_young @ ((s1 - s0) * (g0 + way * (g1 - g0))), none
+    yield with_young @ ((g1 - g0) * (s0 + way * (s1 - s0))), none
+    for new, old in young:
+        yield new["direct"] - old["direct"], new["per_survivor"] - old["per_survivor"]
 
 
-def _linear(group: Batch, base: Batch, to_A: Array, names: list[str]) -> list[Array]:
-    """Products split as ``Δ(ab) = mean(a) Δb + Δa mean(b)``, which keeps the entries' total."""
-    s1, s0, g1, g0 = _moves(group, base)
-    to_U, offspring = to_A, []
-    for name in names[2:]:
-        new, old = births(group.parts, BIRTHS[name]), births(base.parts, BIRTHS[name])
-        term = to_A * (new["direct"] - old["direct"])
-        if "per_survivor" in new:
-            to_U = to_U + (new["per_survivor"] + old["per_survivor"]).mT @ to_A / 2
-            term += to_A @ (group.U + base.U).mT / 2 * (new["per_survivor"] - old["per_survivor"])
-        offspring.append(term)
-    terms = [to_U * (s1 - s0) * (g1 + g0) / 2, to_U * (g1 - g0) * (s1 + s0) / 2, *offspring]
-    return [term.sum(axis=1) for term in terms]
+def _linear(group: Batch, base: Batch, to_A: Array, by: str) -> list[Array]:
+    if by == "element":
+        return [to_A * (group.A - base.A)]
+    to_young, changes = to_A @ (group.U + base.U).mT / 2, _rate_changes(group, base, 0.5)
+    by_column = partial(np.einsum, "...ij,...ij->...j")
+    return [by_column(to_A, direct) + by_column(to_young, young) for direct, young in changes]
 
 
-def _one_at_a_time(group: Batch, base: Batch, root: Array, names: list[str]) -> list[Array]:
+def _one_at_a_time(group: Batch, base: Batch, root: Array, by: str) -> list[Array]:
     def effect(change: Array) -> Array:
         return dominant_root((base.A + change).clip(min=0)) - root if change.any() else 0 * root
 
     stages = np.eye(base.A.shape[-1])
-    if names == ["contribution"]:
+    if by == "element":
         change = group.A - base.A
         effects = [[effect(change * np.outer(to, source)) for source in stages] for to in stages]
         return [np.moveaxis(np.array(effects), -1, 0)]
-    s1, s0, g1, g0 = _moves(group, base)
-    with_young = stages + sum(base.parts.get(f"{kind}_per_survivor", 0) for kind in "FC")
-    terms = [
-        [effect(with_young @ change * stage) for stage in stages]
-        for change in (g0 * (s1 - s0), (g1 - g0) * s0)
+    return [
+        np.stack([effect(direct * stage + (young * stage) @ base.U) for stage in stages], axis=1)
+        for direct, young in _rate_changes(group, base, 0)
     ]
-    for name in names[2:]:
-        new, old = births(group.parts, BIRTHS[name]), births(base.parts, BIRTHS[name])
-        direct, later = (new.get(p, 0 * stages) - old.get(p, 0) for p in ("direct", "per_survivor"))
-        terms.append([effect(direct * stage + (later * stage) @ base.U) for stage in stages])
-    return [np.stack(term, axis=1) for term in terms]

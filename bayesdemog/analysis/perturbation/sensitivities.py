@@ -1,25 +1,27 @@
 """Sensitivities and elasticities: to entries, to vital rates and to processes."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog.analysis.asymptotic import damping, relative_values
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate, evaluate_one
 from bayesdemog.analysis.inputs import MatrixLike
-from bayesdemog.analysis.perturbation.derivatives import (
-    BY_STAGE,
-    OUTPUTS,
-    derivatives,
-    total_derivatives,
-)
+from bayesdemog.analysis.life_history import product, visits
 from bayesdemog.analysis.seasons import WHOLE_CYCLE, by_season
-from bayesdemog.analysis.vital_rates import BIRTHS, births_per_unit, rate, rate_dims
+from bayesdemog.analysis.vital_rates import BIRTHS, births_per_unit, rate, rate_dims, share
 from bayesdemog.core.arguments import one_of
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import Note
 from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices.durations import Durations
+from bayesdemog.matrices.eigen import dominant_triple, inverse
 from bayesdemog.matrices.states import part_names
 
+# The output, then its derivatives to U and to F + C, with (to, from) after the output's axes.
+type Derivatives = tuple[Array, Array, Array]
 _PROCESSES = ("stasis", "progression", "retrogression", "fecundity", "clonal")
 _COMPENSATIONS = {
     "proportional": "A rise in one move is taken from the stage's other moves, in proportion; "
@@ -27,6 +29,129 @@ _COMPENSATIONS = {
     "stasis": "A rise in one move is taken from staying in the stage, which itself has 0.",
     "none": "A rise in one move is taken from no other, so it adds survivors.",
 }
+
+
+def _growth_rate(batch: Batch) -> Derivatives:
+    gradient = batch.sensitivity
+    return batch.triple[0], gradient, gradient
+
+
+def _stable_stage(batch: Batch) -> Derivatives:
+    """``dw = inverse(λI − A + w1ᵀA) (I − w1ᵀ) dA w`` (Caswell 2008)."""
+    root, w, v = batch.triple
+    response = _vector_response(batch.A, root, w, np.ones(w.shape[1]))
+    response[np.isnan(v[:, 0])] = np.nan
+    gradient = response[..., None] * w[:, None, None, :]
+    return w, gradient, gradient
+
+
+def _reproductive_value(batch: Batch) -> Derivatives:
+    """As for w, with A transposed and the first entry in place of the sum held at 1."""
+    v = relative_values(batch)
+    response = _vector_response(batch.A.mT, batch.triple[0], v, np.eye(v.shape[1])[0])
+    response[:, 0] *= 0  # exactly, where rounding would leave a trace
+    gradient = response[:, :, None, :] * v[:, None, :, None]
+    return v, gradient, gradient
+
+
+def _vector_response(A: Array, root: Array, vector: Array, held: Array) -> Array:
+    """What turns ``dA @ vector`` into the change of an eigenvector with ``held @ vector = 1``."""
+    identity, scaling = np.eye(len(held)), vector[:, :, None] * held
+    return inverse(root[:, None, None] * identity - A + scaling @ A) @ (identity - scaling)
+
+
+def _damping_ratio(batch: Batch) -> Derivatives:
+    """``dρ = (dλ − ρ d|λ₂|) / |λ₂|`` (Caswell 2001, ch. 9)."""
+    first = batch.sensitivity
+    ratio, second = damping(batch)
+    each, vectors = np.arange(len(ratio)), []
+    for matrix in (batch.A, batch.A.mT):
+        values, columns = np.linalg.eig(matrix)
+        vectors.append(columns[each, :, np.abs(values - second[:, None]).argmin(axis=1)])
+    right, left = vectors
+    modulus = np.abs(second)
+    scale = second.conj() / modulus / (left * right).sum(axis=1)
+    to_modulus = (scale[:, None, None] * left[:, :, None] * right[:, None, :]).real
+    gradient = (first - ratio[:, None, None] * to_modulus) / modulus[:, None, None]
+    equals = (np.abs(np.abs(values) / modulus[:, None] - 1) < 1e-7).sum(axis=1)
+    undefined = (equals > 1 + (second.imag > 1e-7 * modulus)) | ~np.isfinite(ratio)
+    batch.flag(undefined, "no-damping-derivative")
+    gradient[undefined] = np.nan
+    return ratio, gradient, gradient
+
+
+def _net_reproductive_rate(batch: Batch) -> Derivatives:
+    """``dR₀ = y (dR + R₀ dU) N c``, with c and y the dominant vectors of ``R N``."""
+    N = visits(batch.U)
+    net, newborns, values = dominant_triple(product(batch.R, N))
+    gradient = values[:, :, None] * product(N, newborns[:, :, None]).mT
+    batch.flag(~np.isfinite(gradient), "no-net-rate-derivative")
+    return net, net[:, None, None] * gradient, gradient
+
+
+_OUTPUTS: dict[str, Callable[[Batch], Derivatives]] = {
+    "growth_rate": _growth_rate,
+    "damping_ratio": _damping_ratio,
+    "stable_stage": _stable_stage,
+    "reproductive_value": _reproductive_value,
+    "net_reproductive_rate": _net_reproductive_rate,
+}
+_BY_STAGE = ("stable_stage", "reproductive_value")
+
+
+def _total_derivatives(batch: Batch, to_U: Array, to_R: Array) -> tuple[Array, Array, Array]:
+    """Derivatives to U and F + C that include all that follows from a change.
+
+    Young may follow U, and the moves of stages with durations may follow λ. The third result is
+    the further derivative to each stage's survival, through those moves.
+    """
+
+    def spread(array: Array) -> Array:
+        return array[:, None] if to_U.ndim == 4 else array
+
+    names = (f"{kind}_per_survivor" for kind in BIRTHS.values())
+    linked = [batch.parts[name].mT for name in names if name in batch.parts]
+    to_U = sum((spread(young) @ to_R for young in linked), to_U)
+    if (durations := Durations.of(batch.parts)) is None:
+        return to_U, to_R, np.zeros(())
+    response = durations.response(batch.U, batch.A)
+    if durations.stable_ages.any():
+        # The derivatives of λ itself, and of U to λ, close a loop that damps every change.
+        root_to_R = batch.sensitivity
+        root_to_U = sum((young @ root_to_R for young in linked), root_to_R)
+        to_root = response * durations.stable_ages[:, None] / batch.triple[0][:, None, None]
+        loop = (root_to_U * to_root).sum(axis=(1, 2), keepdims=True)
+        gain = (to_U * spread(to_root)).sum(axis=(-2, -1), keepdims=True) / spread(1 - loop)
+        to_U, to_R = to_U + gain * spread(root_to_U), to_R + gain * spread(root_to_R)
+    survival = spread(rate(batch.parts, "survival"))
+    return to_U, to_R, -share((to_U * spread(response)).sum(axis=-2), survival)
+
+
+def _derivatives(batch: Batch, of: str) -> Derivatives:
+    """An output of `_OUTPUTS` and its derivatives. For a season, the output is the whole cycle's.
+
+    A season's matrix B enters the cycle as ``after @ B @ before``, so a derivative S to the
+    cycle's entries becomes ``afterᵀ S beforeᵀ`` (Caswell 2001, ch. 13).
+    """
+    if "after A" not in batch.parts:
+        return _OUTPUTS[of](batch)
+
+    def whole(kind: str, season: Array) -> Array:
+        return batch.parts[f"after {kind}"] @ season @ batch.parts[f"before {kind}"]
+
+    def to_season(kind: str, gradient: Array) -> Array:
+        after, before = (batch.parts[f"{side} {kind}"].mT for side in ("after", "before"))
+        if of in _BY_STAGE:
+            after, before = after[:, None], before[:, None]
+        return after @ gradient @ before
+
+    cycle = {"A": whole("A", batch.A)}
+    if "U" in batch.parts:
+        cycle["U"] = whole("U", batch.U)
+        cycle["F"] = (cycle["A"] - cycle["U"]).clip(min=0)
+    value, to_U, to_R = _OUTPUTS[of](Batch(cycle, batch.reasons))
+    to_births = to_season("A", to_R)
+    return value, to_births if to_U is to_R else to_births + to_season("U", to_U - to_R), to_births
 
 
 def sensitivity(x: MatrixLike, *, of: str = "growth_rate", by: str | None = None) -> xr.DataArray:
@@ -137,7 +262,7 @@ def process_elasticity(x: MatrixLike, *, by: str | None = None) -> xr.DataArray:
     """
 
     def compute(batch: Batch) -> Array:
-        root, gradient, _ = derivatives(batch, "growth_rate")
+        root, gradient, _ = _derivatives(batch, "growth_rate")
         gradient = gradient / root[:, None, None]
         moves = gradient * batch.U
         flows = [moves * (np.sign(rank[:, None] - rank) == way) for way in (0, 1, -1)]
@@ -151,13 +276,13 @@ def process_elasticity(x: MatrixLike, *, by: str | None = None) -> xr.DataArray:
 
 
 def _to_entries(matrices: Matrices, of: str, name: str) -> xr.DataArray:
-    one_of(of, list(OUTPUTS), "of")
+    one_of(of, list(_OUTPUTS), "of")
     apart = of == "net_reproductive_rate"
-    own = ("part",) if apart else STAGE if of in BY_STAGE else ()
+    extra = ("part",) if apart else STAGE if of in _BY_STAGE else ()
 
     def compute(batch: Batch) -> Array:
-        value, gradient, to_R = derivatives(batch, of)
-        entries = batch.A[:, None] if own else batch.A
+        value, gradient, to_R = _derivatives(batch, of)
+        entries = batch.A[:, None] if extra else batch.A
         if apart:
             gradient, entries = np.stack([gradient, to_R], 1), np.stack([batch.U, batch.R], 1)
             value = value[:, None]
@@ -166,25 +291,25 @@ def _to_entries(matrices: Matrices, of: str, name: str) -> xr.DataArray:
             gradient /= _divisor(batch, value, of)
         return gradient
 
-    coords, width = {"part": ["U", "F"]}, len(matrices.stages) ** (2 + (own == STAGE))
+    coords, width = {"part": ["U", "F"]}, len(matrices.stages) ** (2 + (extra == STAGE))
     return evaluate_one(
-        matrices, name, compute, (*own, *CELL), coords=coords, split=apart, width=width
+        matrices, name, compute, (*extra, *CELL), coords=coords, split=apart, width=width
     )
 
 
 def _to_rates(
     x: MatrixLike, by: str | None, of: str, compensation: str, *, proportional: bool
 ) -> xr.Dataset:
-    one_of(of, list(OUTPUTS), "of")
+    one_of(of, list(_OUTPUTS), "of")
     one_of(compensation, list(_COMPENSATIONS), "compensation")
-    matrices, own = by_season(x, by), STAGE if of in BY_STAGE else ()
-    outputs = {name: (*own, *dims) for name, dims in rate_dims(matrices).items()}
+    matrices, extra = by_season(x, by), STAGE if of in _BY_STAGE else ()
+    outputs = {name: (*extra, *dims) for name, dims in rate_dims(matrices).items()}
 
     def compute(batch: Batch) -> list[Array]:
-        value, to_U, to_R = derivatives(batch, of)
-        parts = {name: part[:, None] if own else part for name, part in batch.parts.items()}
+        value, to_U, to_R = _derivatives(batch, of)
+        parts = {name: part[:, None] if extra else part for name, part in batch.parts.items()}
         rates = {name: rate(parts, name) for name in outputs}
-        to_U, to_R, through_moves = total_derivatives(batch, to_U, to_R)
+        to_U, to_R, through_moves = _total_derivatives(batch, to_U, to_R)
         gradients = {
             "survival": (to_U * rates["growth"]).sum(axis=-2) + through_moves,
             "growth": rates["survival"][..., None, :]
@@ -206,7 +331,7 @@ def _to_rates(
         gradients["survival"] = np.where(rates["survival"] == 0, np.nan, gradients["survival"])
         return [gradients[name] for name in outputs]
 
-    width = len(matrices.stages) ** (2 + len(own))
+    width = len(matrices.stages) ** (2 + len(extra))
     notes = [Note(_COMPENSATIONS[compensation], code="compensation")]
     notes += [WHOLE_CYCLE] if matrices.seasons else []
     return evaluate(matrices, compute, outputs, notes=notes, split=True, width=width)
@@ -225,6 +350,6 @@ def _compensated(gradient: Array, growth: Array, compensation: str) -> Array:
 
 def _divisor(batch: Batch, value: Array, of: str) -> Array:
     """The output that elasticities are relative to, with two more axes for the entries."""
-    if of in BY_STAGE:
+    if of in _BY_STAGE:
         batch.flag(value == 0, "zero-share" if of == "stable_stage" else "zero-value")
     return np.where(value > 0, value, np.nan)[..., None, None]

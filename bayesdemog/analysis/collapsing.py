@@ -1,20 +1,75 @@
-"""Merging stages without changing λ, and what that does to elasticities."""
+"""Matrices and results with fewer stages, and the criteria for which to merge.
+
+The ten criteria are those of Salguero-Gómez and Plotkin (2010). Their figure 2B takes 13 stages to
+5, and the patterns here extend it to any numbers.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import compress
+from typing import Any, overload
 
 import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, as_warnings, evaluate, noted
-from bayesdemog.analysis.collapsing.criteria import CRITERIA, group_sizes
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, stage_mask
 from bayesdemog.analysis.perturbation.sensitivities import process_elasticity, vital_rate_elasticity
 from bayesdemog.core.arguments import one_of, refusal, whole_number
-from bayesdemog.core.arrays import Array
+from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
+from bayesdemog.lifecycle.breaks import cheapest_cuts
 from bayesdemog.matrices import CELL, Matrices, wrap
-from bayesdemog.matrices.eigen import dominant_root
+from bayesdemog.matrices.eigen import dominant_root, dominant_triple
+from bayesdemog.matrices.states import are_crossed, part_names
+
+CRITERIA = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X")
+
+
+def _group_sizes(matrices: Matrices, merging: Index, groups: int, criterion: str) -> list[int]:
+    """How many of the stages at the positions ``merging`` go into each group, in order."""
+    sizes, spare = np.ones(groups, dtype=int), len(merging) - groups
+    if criterion in ("VIII", "IX", "X"):
+        return _most_alike(_merged_values(matrices, merging, criterion), groups)
+    if criterion == "V":
+        sizes[:spare] += 1
+        sizes[-1] += len(merging) - sizes.sum()
+        return sizes.tolist()
+    large = {
+        "I": range(groups),
+        "II": [groups - 1],
+        "III": sorted({0, groups - 1}),
+        "IV": [0],
+        "VI": range(0, max(groups - 1, 1), 2),
+        "VII": [(groups - 1) // 2],
+    }[criterion]
+    for group, extra in zip(reversed(large), np.array_split(range(spare), len(large)), strict=True):
+        sizes[group] += len(extra)
+    return sizes.tolist()
+
+
+def _merged_values(matrices: Matrices, merging: Index, criterion: str) -> Array:
+    """At ``[a, b]``, the mean matrix's stasis, residence time or mortality of ``merging[a:b]``."""
+    U, A = (part.mean(matrices.dims).values for part in (matrices.U, matrices.A))
+    w = np.nan_to_num(dominant_triple(A)[1]) + 1e-300
+    values = np.full((len(merging) + 1,) * 2, np.nan)
+    for first, end in zip(*np.triu_indices(len(values), k=1), strict=True):
+        group = merging[first:end]
+        rows = slice(None) if criterion == "X" else group
+        kept = np.average(U[rows][:, group].sum(axis=0), weights=w[group])
+        values[first, end] = 1 / max(1 - kept, 1e-9) if criterion == "IX" else 1 - kept
+    return values
+
+
+def _most_alike(values: Array, groups: int) -> list[int]:
+    """The split into runs whose values vary least.
+
+    For a given centre the best split is a shortest path, so search over a fine set of centres.
+    """
+    splits = []
+    for centre in np.nanquantile(values, np.linspace(0, 1, 256)):
+        cost = np.nan_to_num((values - centre) ** 2, nan=np.inf, posinf=np.inf)
+        splits.append(np.r_[0, cheapest_cuts(cost, groups)[-1][1], len(values) - 1])
+    return np.diff(min(splits, key=lambda edges: values[edges[:-1], edges[1:]].var())).tolist()
 
 
 def collapse(
@@ -156,7 +211,7 @@ def _by_criterion(
             "n", f"must be at least {least} to keep apart {kept}. Raise it, or give groups."
         )
     if merging.size:
-        ends = np.cumsum(group_sizes(matrices, merging, n - len(groups), criterion))
+        ends = np.cumsum(_group_sizes(matrices, merging, n - len(groups), criterion))
         groups += [list(group) for group in np.split(merging, ends[:-1])]
     return [[stages[stage] for stage in group] for group in sorted(groups)]
 
@@ -180,3 +235,53 @@ def _weights(members: Array, w: Array) -> Array:
     weights = members.T * w[:, :, None]
     weights = np.where(weights.any(axis=1, keepdims=True), weights, members.T)
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+@overload
+def sum_over(x: xr.DataArray, factor: str) -> xr.DataArray: ...  # type: ignore[overload-overlap]
+@overload
+def sum_over(x: MatrixLike, factor: str) -> Matrices: ...
+def sum_over(x: xr.DataArray | MatrixLike, factor: str) -> xr.DataArray | Matrices:
+    """A result for states such as ``"small | age 2"``, with one factor summed away.
+
+    Parameters
+    ----------
+    x
+        A result that adds up, such as elasticities, the stable distribution or projected numbers.
+        Or a fit or `Matrices`, which `collapse` merges so that λ stays the same.
+    factor
+        ``"age"`` or ``"history"`` to leave the stages, or ``"stage"`` to leave the other factor.
+
+    Returns
+    -------
+    The same kind of result, or `Matrices`, over the labels that are left.
+
+    Examples
+    --------
+    >>> states = ["small | age 0", "small | age 1+", "large | age 1+"]
+    >>> numbers = xr.DataArray([5, 3, 2], {"stage": states})
+    >>> sum_over(numbers, "age").to_series().to_dict()
+    {'small': 8, 'large': 2}
+    """
+    one_of(factor, ("age", "history", "stage"), "factor")
+    if not isinstance(x, xr.DataArray):
+        states = as_matrices(x).stages
+        left = _left(states, factor)
+        names = list(dict.fromkeys(left))
+        merged = collapse(x, groups=[list(compress(states, np.equal(left, n))) for n in names])
+        labels = dict.fromkeys(CELL, names)
+        return wrap(merged.dataset.assign_coords(labels), merged.step, merged.notes)
+    dims = [dim for dim in ("stage", *CELL) if dim in x.dims]
+    if not dims:
+        raise refusal("x", "has no dimension of stages to sum over.")
+    for dim in dims:
+        left = _left(x[dim].values.tolist(), factor)
+        summed = x.assign_coords({dim: left}).groupby(dim).sum(skipna=False, keep_attrs=True)
+        x = summed.sel({dim: list(dict.fromkeys(left))})
+    return x
+
+
+def _left(states: list[str], factor: str) -> list[str]:
+    if not are_crossed(states):
+        raise refusal("x", "has no crossed states. They come from age= or history= of a LifeCycle.")
+    return part_names(states, level=factor == "stage")

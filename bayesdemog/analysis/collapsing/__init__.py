@@ -1,1 +1,0 @@
-"""Matrices with fewer stages, and the criteria for which to merge."""
