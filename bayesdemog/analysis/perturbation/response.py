@@ -168,7 +168,7 @@ def limits_of_ltre(result: xr.Dataset, x: MatrixLike, along: str) -> list[Note]:
             f"These were given or fitted as one value for every {along}, so their part in the "
             f"differences could not be estimated: {listing(labels)}. "
         )
-        text += "It is NaN, not 0." if drawn else "A contribution of 0 there is assumed."
+        text += "NaN stands in place of 0." if drawn else "A contribution of 0 there is assumed."
         notes.append(Note(text, code=NOT_ESTIMATED))
     if isinstance(x, Posterior) and x.local:
         text = (
