@@ -33,25 +33,23 @@ def with_cells(
     """Add the matrices of every site and year to the result for the typical ones."""
     grid, blueprint = design.grid, design.blueprint
     assert grid is not None
-    process, sizes = (
-        fitted_process(design, fit, external),
-        dict(zip(grid.labels, grid.shape, strict=True)),
-    )
-    averaged = {key: own.averaged for key, own in fit.rates.items()}
-    separate = {key: own.separate for key, own in fit.rates.items()}
+    process = fitted_process(design, fit, external)
+    sizes = dict(zip(grid.labels, grid.shape, strict=True))
+    averaged = {key: rate.averaged for key, rate in fit.rates.items()}
+    separate = {key: rate.separate for key, rate in fit.rates.items()}
     shifts, counts = [], {}
 
     def on_grid(values: Array) -> Array:
         return values.reshape(*grid.shape, *values.shape[1:])
 
-    for key, own in fit.varying.items():
-        shifts.append(grid.shifts(own.draws))
+    for key, rate in fit.varying.items():
+        shifts.append(grid.shifts(rate.draws))
         # Stages with nobody at all may have been filled since the cells' maxima were found.
-        filled = shifted(blueprint.slots[key].ranks, own.averaged, shifts[-1].mean(axis=0))
-        averaged[key] = on_grid(np.where(own.sizes.any(axis=0), own.cell_averaged, filled))
-        plain = own.counts / np.where(own.sizes > 0, own.sizes, 1)
-        separate[key] = on_grid(np.where(own.sizes > 0, plain, own.separate))
-        counts[key] = on_grid(own.counts)
+        filled = shifted(blueprint.slots[key].ranks, rate.averaged, shifts[-1].mean(axis=0))
+        averaged[key] = on_grid(np.where(rate.sizes.any(axis=0), rate.cell_averaged, filled))
+        plain = rate.counts / np.where(rate.sizes > 0, rate.sizes, 1)
+        separate[key] = on_grid(np.where(rate.sizes > 0, plain, rate.separate))
+        counts[key] = on_grid(rate.counts)
     shift = np.stack(shifts, axis=1).reshape(-1, len(shifts), *grid.shape)
     rates, matrices = build(
         blueprint, process, xr.Variable(("draw", "part", *sizes), shift), rng, counts
@@ -71,16 +69,14 @@ def fitted_process(design: Design, fit: DesignFit, external: ExternalRates) -> x
     coords: dict[str, Any] = {"part": [str(key) for key in keys]}
     coords["rate"] = "part", [str(key.kind.vital_rate) for key in keys]
     arrays: dict[str, Any] = {}
-    for key, own in fit.rates.items():
+    for key, rate in fit.rates.items():
         dims = "draw", saved_name("outcome", key), saved_name("stage", key)
-        arrays[saved_name("rates", key)] = dims, own.draws["rates"]
-        if "at_means" in own.draws:
-            arrays[saved_name("at_means", key)] = dims, own.draws["at_means"]
+        arrays[saved_name("rates", key)] = dims, rate.draws["rates"]
+        if "at_means" in rate.draws:
+            arrays[saved_name("at_means", key)] = dims, rate.draws["at_means"]
         if key in fit.by_level:
-            arrays[saved_name("levels", key)] = (
-                ("draw", "level", *dims[1:]),
-                fit.by_level[key]["draws"],
-            )
+            by_level = "draw", "level", *dims[1:]
+            arrays[saved_name("levels", key)] = by_level, fit.by_level[key]["draws"]
     for path, source in external_sources(design.blueprint.cycle).items():
         if source in external.draws:
             dims_ = "draw", saved_name("share", path)
@@ -91,11 +87,15 @@ def fitted_process(design: Design, fit: DesignFit, external: ExternalRates) -> x
     else:
         process["worth"] = ("draw", "part"), np.full((process.sizes["draw"], len(keys)), np.nan)
     if design.differences and design.differences.covariates:
-        process = _with_own_slopes(process, design.differences, [fit.rates[key] for key in keys])
+        process = _with_individual_slopes(
+            process, design.differences, [fit.rates[key] for key in keys]
+        )
     return process
 
 
-def _with_own_slopes(process: xr.Dataset, given: Differences, fits: list[RateFit]) -> xr.Dataset:
+def _with_individual_slopes(
+    process: xr.Dataset, given: Differences, fits: list[RateFit]
+) -> xr.Dataset:
     """Add the individuals' covariates, as terms that no year or site departs from."""
     terms = [term for covariate in given.covariates for term in covariate.terms]
     none = np.zeros((process.sizes["draw"], len(terms)))
@@ -104,12 +104,12 @@ def _with_own_slopes(process: xr.Dataset, given: Differences, fits: list[RateFit
         [c.mean_terms(v, given.weight) for c, v in zip(given.covariates, given.values, strict=True)]
     )
     arrays = {"slope": (("draw", "part", "term"), slopes), "centre": ("term", centre)}
-    own = xr.Dataset({**arrays, "terms": ("term", 0 * centre)}, {"term": terms})
+    added = xr.Dataset({**arrays, "terms": ("term", 0 * centre)}, {"term": terms})
     cells = {dim: process[dim] for dim in ("site", "time") if dim in process.dims}
-    own["terms"] = own["terms"].expand_dims(cells)
+    added["terms"] = added["terms"].expand_dims(cells)
     if "slope" in process:
-        own = xr.concat([process[list(own)].drop_vars(["part", "rate"]), own], "term")
-    return process.drop_dims("term", errors="ignore").merge(own)
+        added = xr.concat([process[list(added)].drop_vars(["part", "rate"]), added], "term")
+    return process.drop_dims("term", errors="ignore").merge(added)
 
 
 def _effects(design: Design, grid: SiteYearGrid, fit: DesignFit) -> xr.Dataset:
@@ -120,7 +120,7 @@ def _effects(design: Design, grid: SiteYearGrid, fit: DesignFit) -> xr.Dataset:
 
     drawn = {"sd": by_part("sd"), "worth": by_part("worth")}
     drawn |= {f"{dim}_effect": by_part(dim) for dim in grid.labels}
-    coords: dict[str, Any] = {dim: np.array(own.tolist()) for dim, own in grid.labels.items()}
+    coords: dict[str, Any] = {dim: np.array(labels.tolist()) for dim, labels in grid.labels.items()}
     coords |= {"part": [str(key) for key in keys], "effect": list(grid.levels)}
     arrays: dict[str, Any] = {}
     for effect, name in ("time", "correlation"), (INTERACTION, "local_correlation"):

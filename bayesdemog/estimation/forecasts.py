@@ -1,11 +1,12 @@
 """What a forecast needs beyond a fit: year effects, their persistence, and density dependence.
 
 The last two are estimated in a second stage, from each draw's own year effects. So they cost no
-further fit, and where the years are poorly known they lean towards their absence.
+further fit, and where the years are poorly known they lean towards their absence. All that is
+believed beforehand about a population's dynamics is in `ForecastPriors`, and `forecast` alone turns
+it into the `Forecast` that a simulation follows.
 """
 
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,11 @@ from bayesdemog.analysis.stochastic.environments import years_apart
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, failures, suggest
 from bayesdemog.core.runtime import stream
+from bayesdemog.estimation.joint.integration import stages_of
 from bayesdemog.estimation.pipeline import run
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.matrices import Matrices
-from bayesdemog.matrices.eigen import dominant_root
+from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.process import count_bounds, fixed_shift
 from bayesdemog.posterior.selection import chosen_labels, chosen_rows, select
@@ -27,7 +29,6 @@ from bayesdemog.rates.catalogue import checked_choice
 
 FEWEST_INTERVALS = 3
 _MOST_DRAWS = 2000  # of the fit that is made for a forecast
-_WITH_YEARS: WeakKeyDictionary[Posterior, Posterior] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Feedback:
         above the most; and the fewest and the most.
     centre
         The numbers at which the rates are the typical year's.
+    counted
+        Each stage's part in the numbers.
     logarithmic
         Rates follow the log of the numbers on their link scales, and not the numbers themselves.
     fade
@@ -83,6 +86,7 @@ class Feedback:
     ends: list[Matrices]
     numbers: tuple[float, float]
     centre: float
+    counted: Array
     logarithmic: bool
     fade: Array
     shares: dict[str, float]
@@ -106,30 +110,38 @@ class Forecast:
 
 
 def intervals_of(fit: Posterior) -> int:
-    """How many intervals with known fates the selected part of the census has."""
-    times = fit.fitted_census.transitions.get("time")
-    return (
-        1 if times is None else times[chosen_rows(fit) & ~np.isnan(fit.staged.survival)].nunique()
-    )
+    """How many intervals with known fates the selected part of the census has, in each season."""
+    if (times := fit.fitted_census.transitions.get("time")) is None:
+        return 1
+    seasons = fit.matrices.sizes[fit.season] if fit.season else 1
+    return times[chosen_rows(fit) & ~np.isnan(fit.staged.survival)].nunique() // seasons
 
 
 def with_year_effects(fit: Posterior, *, progress: bool = True) -> Posterior:
-    """The same model with year effects, fitted only once. A failure raises `InputError`."""
-    if fit not in _WITH_YEARS:
+    """The same model with year effects, which the fit then keeps. Failure raises `InputError`."""
+    # Kept as `cached_property` would keep it, so that `replace` and `sel` leave it behind.
+    kept: dict[str, Posterior] = vars(fit)
+    if "_with_years" not in kept:
         options = fit.options
         checked_choice(options.candidates, options.priors)  # a loaded fit lacks the user's curves
-        more = {"random": (*options.random, "time"), "draws": min(options.draws, _MOST_DRAWS)}
+        random, draws = (*options.random, "time"), min(options.draws, _MOST_DRAWS)
         by = tuple(dim for dim in options.by if dim not in years_apart(fit))
-        options = replace(options, sampler="auto", by=by, **more)  # type: ignore[arg-type]
+        options = replace(options, sampler="auto", by=by, random=random, draws=draws)
         whole = run(fit.census, fit.life_cycle, options, progress=progress)
         if failed := failures(whole.notes):
             raise InputError(failed[0])
-        _WITH_YEARS[fit] = select(whole, chosen_labels(fit))
-    return _WITH_YEARS[fit]
+        kept["_with_years"] = select(whole, chosen_labels(fit))
+    return kept["_with_years"]
 
 
-def census_numbers(fit: Posterior) -> pd.DataFrame:
-    """The individuals of a fit's group at the start of each interval (rows), by site (columns)."""
+def numbers_by_year(fit: Posterior) -> pd.DataFrame:
+    """The numbers at the start of each interval (rows), by site (columns), of a fit with years.
+
+    With counts they are the estimated true numbers, of which the census may follow only a sample.
+    """
+    if fit.abundance is not None:
+        true = fit.abundance.mean("draw").clip(0.5).to_series()
+        return true[true.index.isin(fit.matrices.dataset["time"].values)].to_frame()
     rows = fit.fitted_census.transitions[chosen_rows(fit, ignoring=fit.options.random)]
     cells = [rows["time"], rows.get("site", np.zeros(len(rows)))]
     return fit.fitted_census.individuals(rows=rows).groupby(cells).sum().unstack()
@@ -138,7 +150,7 @@ def census_numbers(fit: Posterior) -> pd.DataFrame:
 def relative_density(fit: Posterior) -> Array:
     """In each of a fit's years, the numbers over the mean numbers of the sites then censused."""
     assert fit.process is not None
-    table = census_numbers(fit)
+    table = numbers_by_year(fit)
     relative = table.sum(axis=1) / (table.notna() * table.mean()).sum(axis=1)
     return np.asarray(relative.reindex(fit.process["time"].values).fillna(1.0))
 
@@ -151,10 +163,10 @@ def forecast(fit: Posterior, density: str | None, usual: float = np.nan) -> Fore
     """
     process, rng = fit.process, stream(fit.seed, "forecast")
     assert process is not None and fit.blueprint is not None
-    slots = {str(key): (key.kind, slot) for key, slot in fit.blueprint.slots.items()}
-    kinds = [slots[part][0] for part in process["part"].values]
-    effects, sd = process["time_effect"].values, process["sd"].sel(effect="time").values
-    covariance = process["correlation"].values * sd[:, :, None] * sd[:, None]
+    keys = {str(key): key for key in fit.blueprint.slots}
+    parts = [keys[part] for part in process["part"].values]
+    effects, sd = process["time_effect"].values, process["sd"].sel(effect="time")
+    covariance = process["correlation"].values * sd.values[..., None] * sd.values[..., None, :]
     log_density = np.zeros(effects.shape[-1])
     if density == "fitted":
         log_density = np.log(relative_density(fit))
@@ -166,15 +178,15 @@ def forecast(fit: Posterior, density: str | None, usual: float = np.nan) -> Fore
             effects = effects + explained.values
             covariance = covariance + explained.values @ explained.values.mT / len(log_density)
             process = process.assign(terms=process["terms"] - terms)
+    kinds = [key.kind for key in parts]
     slopes, root, standard, evidence = _regressed(effects, covariance, log_density, kinds, rng)
-    sd = np.linalg.norm(root, axis=-1)
-    counted = np.array([not len(slots[part][1].ranks) for part in process["part"].values])
-    every_sd = process["sd"].copy()
-    every_sd.loc[{"effect": "time"}] = sd
+    left = np.linalg.norm(root, axis=-1)
+    correlation = root @ root.mT / left[..., None] / left[..., None, :]
+    counted = np.array([not len(fit.blueprint.slots[key].ranks) for key in parts])
     process = process.assign(
-        sd=every_sd,
-        correlation=process["correlation"].copy(data=root @ root.mT / sd[:, :, None] / sd[:, None]),
-        highest=(("draw", "part"), count_bounds(standard, counted)),
+        sd=process["sd"].where(process["effect"] != "time", sd.variable.copy(data=left)),
+        correlation=process["correlation"].copy(data=correlation),
+        highest=(sd.dims, count_bounds(standard, counted)),
     )
     feedback = None
     if density == "fitted":
@@ -184,49 +196,74 @@ def forecast(fit: Posterior, density: str | None, usual: float = np.nan) -> Fore
         feedback = _feedback(replace(fit, process=process), slopes, ends, usual, fade)
     elif density is not None:
         process, feedback = _covariate_feedback(replace(fit, process=process), density)
-    return Forecast(
-        replace(fit, process=process), _persistence(fit, root @ standard, rng), feedback
-    )
+    persistence = with_stated_persistence(fit, _persistence(fit, root @ standard, rng))
+    return Forecast(replace(fit, process=process), persistence, feedback)
 
 
 def _regressed(
     effects: Array, covariance: Array, x: Array, kinds: list[RateKind], rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
-    """Regress the effects (draw, part, time) on x.
+    """Regress the effects (draw, …, part, time) on x.
 
     The result has the slopes; the Cholesky factor and standardised effects of what is left; and
     the log Bayes factor for any slopes against none. Each part is regressed given those before it,
     so recruitment is judged given fecundity.
     """
     root, standard = np.linalg.cholesky(covariance), np.zeros(effects.shape)
-    slopes, left, draws = np.zeros(root.shape[:2]), np.ones(root.shape[:2]), np.arange(len(root))
-    evidence = np.zeros(len(root))
+    slopes, left = np.zeros(root.shape[:-1]), np.ones(root.shape[:-1])
+    evidence = np.zeros(root.shape[:-2])
     for p, kind in enumerate(kinds):
         values = -PRIORS.scale * np.append(0, ndtri(0.5 + (np.arange(20) + 0.5) / 40))
         prior = np.append(PRIORS.absent, np.full(20, (1 - PRIORS.absent) / 20))
         if kind is RateKind.RECRUITMENT:
             values, prior = np.array([0, -0.5, -1]), np.array(PRIORS.recruits)
-        own = effects[:, p] - (root[:, p, None, :p] @ standard[:, :p])[:, 0]
-        residuals = own[:, None] - values[:, None] * x
-        squares = residuals.var(axis=-1) + 1e-6
-        log_weights = np.log(prior) - (len(x) - 1) / 2 * np.log(squares / squares[:, :1])
-        chosen, evidence = _drawn(log_weights, rng), evidence + logsumexp(log_weights, axis=1)
-        slopes[:, p], left[:, p] = values[chosen], np.sqrt(squares[draws, chosen] / squares[:, 0])
-        standard[:, p] = residuals[draws, chosen] / root[:, p, p, None]
-    return slopes, root * left[:, None], standard / left[..., None], evidence
+        unexplained = effects[..., p, :] - np.vecmat(root[..., p, :p], standard[..., :p, :])
+        squares = (unexplained[..., None, :] - values[:, None] * x).var(axis=-1) + 1e-6
+        log_weights = np.log(prior) - (len(x) - 1) / 2 * np.log(squares / squares[..., :1])
+        evidence += logsumexp(log_weights, axis=-1)
+        slopes[..., p] = values[_drawn(log_weights, rng)]
+        residuals = unexplained - slopes[..., p, None] * x
+        left[..., p] = np.sqrt((residuals.var(axis=-1) + 1e-6) / squares[..., 0])
+        standard[..., p, :] = residuals / root[..., p, p, None]
+    return slopes, root * left[..., None, :], standard / left[..., None], evidence
 
 
 def _persistence(fit: Posterior, effects: Array, rng: np.random.Generator) -> Array:
-    """The autocorrelation of the years' effects on λ, given effects (draw, part, time)."""
+    """The autocorrelation of the years' effects on λ, given effects (draw, …, part, time)."""
     assert fit.process is not None
-    some, parts = fit.process.isel(draw=slice(50)), effects.shape[1]
-    nudges = xr.Variable(("nudged", "part"), 0.1 * np.eye(parts + 1, parts, -1))
+    some, shape = fit.process.isel(draw=slice(50)), effects.shape[1:-1]
+    effects = effects.reshape(len(effects), -1, effects.shape[-1])
+    each = 0.1 * np.eye(effects.shape[1] + 1, effects.shape[1], -1)
+    nudges = xr.Variable(("nudged", *some["worth"].dims[1:]), each.reshape(-1, *shape))
     typical = fixed_shift(some, fit.options.random, over=["time"])
     growth = dominant_root(fit.built(some, typical + nudges)[1].A.values).mean(axis=0)
     quality, values = (growth[1:] - growth[0]) @ effects, np.array([0, 0.25, 0.5, 0.75])
     steps = quality[:, None, 1:] - values[:, None] * quality[:, None, :-1]
     log_likelihood = -(steps.shape[-1] - 1) / 2 * np.log(steps.var(axis=-1) + 1e-30)
     return np.asarray(values[_drawn(np.log(PRIORS.persistence) + log_likelihood, rng)])
+
+
+def with_stated_persistence(fit: Posterior, fitted: Array) -> Array:
+    """The autocorrelation of the years' effect on λ, given that of the ``fitted`` year effects.
+
+    Rates with a ``process_sd`` vary independently of those, so each source counts by its variance.
+    """
+    if not fit.life_cycle.layout.varying:
+        return fitted
+    share = 1.0
+    if fit.has_year_effects:
+        draws, variances = np.arange(min(fit.matrices.sizes["draw"], 50)), []
+        for stated in True, False:
+            A = fit.new_years(200, stream(fit.seed, "shares"), draws, stated=stated).A.values
+            variances.append(effects_on_growth(A).var(axis=1).mean())
+        share = float(np.clip(np.nan_to_num(1 - variances[1] / variances[0]), 0, 1))
+    return share * fit.life_cycle.autocorrelation + (1 - share) * fitted
+
+
+def effects_on_growth(A: Array) -> Array:
+    """Each year's λ to first order, for matrices (draw, year, stage, stage)."""
+    _, stable, value = dominant_triple(A.mean(axis=1))
+    return np.nan_to_num(np.einsum("di,dyij,dj->dy", value, A, stable, optimize=True))
 
 
 def _drawn(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
@@ -263,15 +300,21 @@ def _feedback(
     fade = np.full(len(slopes), np.inf) if fade is None else fade
     assert process is not None
     typical = fixed_shift(process, fit.options.random, over=["time"])
-    # Above the numbers seen only a fall goes on. And where most draws have one, the others mean
-    # that it was too weak to see, not that growth has no limit; so there they borrow a slope.
-    beyond = np.minimum(slopes, 0)
-    for own in beyond.T:
-        if (falls := own < 0).mean() > 0.5:
-            own[~falls] = np.resize(own[falls], (~falls).sum())
+    # Only negative slopes are extrapolated above the numbers seen. Where most draws have one, the
+    # others mean that it was too weak to see, not that growth has no limit, so they borrow one.
+    beyond = np.minimum(slopes, 0, order="C")
+    for part in beyond.reshape(len(beyond), -1).T:
+        if (falls := part < 0).mean() > 0.5:
+            part[~falls] = np.resize(part[falls], (~falls).sum())
     shifts = slopes * ends[0], slopes * ends[1], slopes * ends[1] + beyond * np.ptp(ends)
-    matrices = [fit.built(process, typical + xr.Variable(("draw", "part"), s))[1] for s in shifts]
+    matrices = [fit.built(process, typical + typical.copy(data=shift))[1] for shift in shifts]
     low, high = centre * np.exp(ends) if logarithmic else centre + ends
     rates = process["rate"].values
-    shares = {str(r): float(slopes[:, rates == r].any(axis=1).mean()) for r in dict.fromkeys(rates)}
-    return Feedback(matrices, (low, high), centre, logarithmic, fade, shares)
+    depends = slopes.reshape(len(slopes), -1, len(rates)).any(axis=1)
+    shares = {
+        str(r): float(depends[:, rates == r].any(axis=1).mean()) for r in dict.fromkeys(rates)
+    }
+    counted = fit.life_cycle.followed.astype(float)
+    if logarithmic and fit.options.abundance:
+        counted = stages_of(fit.life_cycle, fit.options.abundance.stages, "abundance")
+    return Feedback(matrices, (low, high), centre, counted, logarithmic, fade, shares)

@@ -33,9 +33,9 @@ def build(
     """
     if "site" in shift.dims and (home := homes(process)):
         at = {dim: xr.Variable("site", process.indexes[dim].get_indexer(home[dim])) for dim in home}
-        own = {"site": xr.Variable("site", np.arange(process.sizes["site"]))}
+        each_site = {"site": xr.Variable("site", np.arange(process.sizes["site"]))}
         process = process.drop_vars([n for n, v in process.data_vars.items() if "site" in v.dims])
-        process, shift = process.drop_vars(at).isel(at), shift.isel(at | own)
+        process, shift = process.drop_vars(at).isel(at), shift.isel(at | each_site)
     typical = process["worth"].dims
     order = [*(d for d in typical if d in process.dims and d != "part"), "site", "time"]
     order = [dim for dim in dict.fromkeys([*order, *shift.dims]) if dim in shift.dims]

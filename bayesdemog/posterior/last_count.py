@@ -32,8 +32,8 @@ def state_abundance(cycle: LifeCycle, census: Census) -> pd.Series:
     np.add.at(mix[:, 0], born, arrivals)
     states = pd.Series(0.0, pd.Index(crossing.names, name="stage"))
     for stage, count in enumerate(counts):
-        own = crossing.stage == stage
-        states[own] = _shared(count, mix[stage, crossing.level[own]])
+        here = crossing.stage == stage
+        states[here] = _shared(count, mix[stage, crossing.level[here]])
     states.attrs = counts.attrs
     return states
 

@@ -107,6 +107,22 @@ def new_year_shifts(
     return shift
 
 
+def persisting(normal: Array, correlation: Array | float) -> Array:
+    """Standard normals whose successive values along axis 0, the years, have a ``correlation``.
+
+    This is the first-order autoregression of ``normal``, summed by doubling the lag.
+
+    >>> persisting(np.array([1.0, 0.0, 1.0]), 0.6)
+    array([1.  , 0.6 , 1.16])
+    """
+    years, lag = normal.copy(), 1
+    years[1:] *= np.sqrt(1 - correlation**2)
+    while lag < len(years) and np.any(kept := correlation**lag):
+        years[lag:] += kept * years[:-lag]
+        lag *= 2
+    return years
+
+
 def count_bounds(standard: Array, counted: Flags) -> Array:
     """How far a new year may lie above the typical one, in standard deviations.
 
@@ -147,11 +163,11 @@ def covariate_shifts(
                 "an extrapolation, which their intervals do not allow for."
             )
             notes.append(Note(text, serious=True, code="extrapolation"))
-        own = process[["slope", "terms", "centre"]].sel(term=covariate.terms)
-        typical = own["terms"].mean([dim for dim in random if dim in process.dims])
+        fitted = process[["slope", "terms", "centre"]].sel(term=covariate.terms)
+        typical = fitted["terms"].mean([dim for dim in random if dim in process.dims])
         change = xr.Variable((*dims, "term"), covariate.columns(numbers))
-        change = change - (own["centre"] + typical).variable
-        shift = shift + (own["slope"].variable * change).sum("term")
+        change = change - (fitted["centre"] + typical).variable
+        shift = shift + (fitted["slope"].variable * change).sum("term")
         coords[name] = np.asarray(given)
     return shift, coords, notes
 

@@ -19,6 +19,7 @@ from bayesdemog.lifecycle.blueprint import saved_name
 from bayesdemog.lifecycle.external import ExternalRates, Range
 from bayesdemog.lifecycle.spec import external_sources
 from bayesdemog.lifecycle.variation import correlation_matrix
+from bayesdemog.posterior.process import persisting
 
 _WIDEST = 0.999  # of the largest variance that a probability can have
 _TERMS = 30  # of the series that gives a correlation on the rates' own scales
@@ -35,22 +36,17 @@ def with_stated_years(
     rates, draws = cycle.layout.varying, process.sizes["draw"]
     if not rates:
         return process
-    normal, kept = rng.standard_normal((years, draws, len(rates))), cycle.autocorrelation
-    if kept:
-        from scipy.signal import lfilter  # slow to import
-
-        normal[1:] *= np.sqrt(1 - kept**2)
-        normal = lfilter([1], [1, -kept], normal, axis=0)
+    normal = persisting(rng.standard_normal((years, draws, len(rates))), cycle.autocorrelation)
     if balanced and years > 4 * len(rates):
         both = np.concatenate([normal[: -(-years // 2)], -normal[: years // 2]]).transpose(1, 2, 0)
         spread = np.linalg.cholesky(both @ both.mT / years)
         normal = np.linalg.solve(spread, both).transpose(2, 0, 1)
     normal = normal @ _correlation_root(cycle)[0].T
-    paths, yearly = {own: path for path, own in external_sources(cycle).items()}, {}
+    paths, yearly = {source: path for path, source in external_sources(cycle).items()}, {}
     for at, rate in enumerate(rates):
         mean = process[name := saved_name("external", paths[rate])].variable
-        own = normal[..., at].T.reshape(draws, *[1] * (mean.ndim - 1), years)
-        values = yearly_values(cycle, rate, mean.values[..., None], own)
+        scores = normal[..., at].T.reshape(draws, *[1] * (mean.ndim - 1), years)
+        values = yearly_values(cycle, rate, mean.values[..., None], scores)
         yearly[name] = (*mean.dims, "time"), values
     return process.assign(yearly)
 

@@ -1,59 +1,26 @@
-"""`viability`: its arguments checked and turned into a plan."""
+"""`viability`: a specification, its plan, the simulation and the result."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from bayesdemog.analysis.inputs import MatrixLike, StageValues, stage_mask, stage_vector
-from bayesdemog.analysis.stochastic.environments import Environments, years_apart
+from bayesdemog.analysis.inputs import MatrixLike, StageValues
+from bayesdemog.analysis.stochastic.environments import Environments
 from bayesdemog.census import Census
-from bayesdemog.core.arguments import between, number, refusal
-from bayesdemog.core.arrays import Array
-from bayesdemog.core.errors import InputError, KeyPath, Note, warn_serious
+from bayesdemog.core.errors import warn_serious
 from bayesdemog.core.runtime import resolve_seed
-from bayesdemog.estimation.forecasts import forecast
-from bayesdemog.posterior.core import Posterior
-from bayesdemog.pva.budget import Budget, Members
-from bayesdemog.pva.engine.environment import (
-    Environment,
-    environment_of,
-    one_site,
-    states_dimension,
-)
-from bayesdemog.pva.engine.stated_years import with_autocorrelation
 from bayesdemog.pva.forecasting import (
     choice_notes,
     comparison_notes,
-    one_population,
-    settle_years,
-    site_forecasts,
-    unused_density_notes,
-    with_fitted_years,
 )
-from bayesdemog.pva.inputs.breeding import Births, Mating, breeding_of
-from bayesdemog.pva.inputs.contrasts import untreated
-from bayesdemog.pva.inputs.dispersal import DispersalLike, dispersal_of
-from bayesdemog.pva.inputs.doubts import Doubts, Uncertain
-from bayesdemog.pva.inputs.limits import check_size, limited
-from bayesdemog.pva.inputs.numbers import counted_of, usable_density
-from bayesdemog.pva.inputs.pressures import ALLEE, Catastrophe, DensityDependence
-from bayesdemog.pva.inputs.scenarios import Scenario, actions_of
-from bayesdemog.pva.inputs.setting import Inputs
-from bayesdemog.pva.inputs.sites import Place, SiteChoice, Sites
-from bayesdemog.pva.inputs.start import BySite, Numbers, StartReader
-from bayesdemog.pva.rates import listed, require_split
+from bayesdemog.pva.inputs.breeding import Births, Mating
+from bayesdemog.pva.inputs.doubts import Uncertain
+from bayesdemog.pva.inputs.pressures import Catastrophe
+from bayesdemog.pva.inputs.scenarios import Scenario
+from bayesdemog.pva.inputs.sites import DispersalLike, SiteChoice
+from bayesdemog.pva.inputs.start import BySite, Numbers
+from bayesdemog.pva.planning import DensityLike, Preparation, Specification, prepare, trial
 from bayesdemog.pva.result import ExecutorLike, Viability
-
-if TYPE_CHECKING:
-    from bayesdemog.pva.engine.simulation import Plan
-
-type DensityLike = DensityDependence | str | bool
-
-_NOT_INPUTS = ("x", "executor", "progress")
-_RUNS_TO_COMPARE = 10  # for each draw: of the risk without density, and of a set on trial
 
 
 def viability(
@@ -206,240 +173,59 @@ def viability(
     >>> round(result.extinction.sel(scenario="baseline", year=3).item(), 1)
     0.6
     """
-    arguments = {name: value for name, value in locals().items() if name not in _NOT_INPUTS}
-    from bayesdemog.pva.engine.simulation import Plan, simulate
-
-    seed, years, runs = resolve_seed(seed), limited(years, "years"), limited(runs, "runs")
-    threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
-    _check_options(arguments)
-    draws, actions = min(limited(draws, "draws"), runs), actions_of(scenarios)
-    controls = [a.contrast[1] for own in actions.values() for a in own.values() if a.contrast]
-    if (over := states_dimension(x, environments, over)) and str(environments) == "auto":
-        environments = "observed"
-    inherited = [note for note in x.notes if note.serious] if isinstance(x, Posterior) else []
-    automatic, refitted = isinstance(environments, str) and environments == "auto", list[Note]()
-    if automatic and isinstance(x, Posterior) and years_apart(x):
-        x, refitted = with_fitted_years(x, progress=progress)  # sampling error is not a bad year
-    sites = Sites.of(site, x, over)
-    population, notes = untreated(x, controls, sites)
-    matrices = one_site(*sites.places(population)[0], over)
-    stages, step = matrices.stages, matrices.step
-    if years < step:
-        raise refusal("years", f"must cover at least one step of {step:g} years.")
-    check_size(years, step, len(sites), runs, kept=keep_trajectories)
-    if demographic or mating:
-        remedy = "" if mating else ", or set demographic=False"
-        require_split(
-            matrices, f"{'Mating' if mating else 'Demographic chance'} needs U", "x", remedy
-        )
-    ceilings = sites.limits(ceiling, "ceiling", np.inf)
-    if ceilings.sum() < threshold:
-        text = f"The ceiling ({ceilings.sum():g}) is below the threshold ({threshold:g}). Raise it."
-        raise InputError(text, key="ceiling")
-    counting = np.ones(len(stages)) if weights is None else stage_vector(weights, stages, "weights")
-    if generation_time is not None:
-        between(generation_time, 0, np.inf, "generation_time")
-    if mature is not None:
-        stage_mask(mature, stages, "mature")
-    if share_counted is not None:
-        number(share_counted, "share_counted", most=1, positive=True)
-    asked, fitted, terms = _density(density, automatic)
-    events = listed(catastrophes, Catastrophe, "catastrophes")
-    purse = None if budget is None else Budget(budget, actions, exclusive)
-    fitted, found = usable_density(x, asked, fitted)
-    notes += found
-    links, found = dispersal_of(dispersal, population, sites, stages)
-    notes += [*refitted, *sites.notes(population), *found]
-    effects = {f'the effect of "{name}"': own for name, own in actions.items()}
-    others = {"catastrophes": events, "density dependence": terms, "dispersal": links}
-    doubts = Doubts.among({"the start": [start, unseen, males], **others, **effects}, seed)
-    doubts = doubts if uncertainty else Doubts(seed=seed)
-
-    groups, environments, found = settle_years(
-        x, environments, uncertainty=uncertainty, progress=progress
-    )
-    population = untreated(groups, controls, sites)[0]
-    places, notes = sites.places(population), notes + found
-    environment, found = environment_of(
-        places,
+    specification = Specification(
+        start=start,
+        years=years,
+        threshold=threshold,
+        runs=runs,
         draws=draws,
-        doubtful=bool(doubts.sources),
+        weights=weights,
+        demographic=demographic,
         environments=environments,
         over=over,
-        uncertainty=uncertainty,
-        seed=seed,
-    )
-    doubts, notes = doubts.drawn_with(environment.positions), notes + found
-    means = environment.mean_matrices().mean(axis=0)
-    column = dispersal if isinstance(dispersal, str) else sites.dimension
-    reader = StartReader(population, sites, stages, counting, means)
-    positions, swings = environment.positions if uncertainty else None, str(environments) != "mean"
-    numbered, start, found = counted_of(
-        population, start, positions, immigration=immigration, years=swings
-    )
-    if numbered and len(sites) > 1:
-        raise refusal("site", "must be one for a fit with counts, which are of one population.")
-    notes += found
-    starts, found = reader.read(start, unseen, column, whole=demographic)
-    notes += found
-    if mating:
-        starts.append(starts[0] if males is None else reader.of_numbers(males, "males")[0])
-    breeding, found = breeding_of(
-        population,
-        environment.rates,
+        ceiling=ceiling,
+        scenarios=scenarios,
+        seed=resolve_seed(seed),
+        site=site,
+        dispersal=dispersal,
+        site_threshold=site_threshold,
         births=births,
         mating=mating,
         harem=harem,
-        demographic=demographic,
+        males=males,
+        budget=budget,
+        exclusive=exclusive,
+        generation_time=generation_time,
+        mature=mature,
+        share_counted=share_counted,
+        uncertainty=uncertainty,
+        density=density,
+        catastrophes=catastrophes,
+        unseen=unseen,
+        immigration=immigration,
+        prob=prob,
+        keep_trajectories=keep_trajectories,
     )
-    inputs = Inputs(
-        groups if controls else None,
-        matrices,
-        sites,
-        starts,
-        counting,
-        ceilings,
-        bool(demographic),
-        events,
-        terms,
-        links,
-        breeding,
-        actions,
-        numbered,
-    )
-    numbers, notes, plain = starts[0].drawn(Doubts(), whole=False)[0], notes + found, None
-    first, label = places[0]
-    if isinstance(first, Posterior) and environment.new_years and first.has_year_effects:
-        if automatic or fitted:
-            census = start if isinstance(start, Census) else None
-            forecasts, found = site_forecasts(places, sites, fitted, numbers, census)
-            environment, notes = environment.forecasting(forecasts), notes + found
-            plain = environment.crowding and _without_density(environment, places)
-        if all(term.form == ALLEE for term in terms.values()):
-            notes += unused_density_notes(one_population(first, label), fitted)
-    elif asked:
-        raise InputError(
-            f"density must be a DensityDependence here, not {density!r}. Fitted density acts on "
-            'new years, which need a fit to three or more intervals, environments="auto" and '
-            "uncertainty=True.",
-            key="density",
-        )
-    if isinstance(first, Posterior) and environment.new_years and first.life_cycle.layout.varying:
-        environment = with_autocorrelation(environment, one_population(first, label))
-        plain = plain and with_autocorrelation(plain, one_population(first, label))
-    sets: list[Members] = [(), *((name,) for name in actions)]
-    plan = Plan(
-        environment,
-        inputs.programmes(doubts, sets),
-        inputs.setting(doubts),
-        threshold,
-        years,
-        step,
-        -(-runs // environment.draws),
-        seed,
-        keep_trajectories,
-        sites.limits(site_threshold, "site_threshold", threshold) if sites.listed else None,
-    )
-    _check_actions(plan)
-    if purse:
-        more, found = purse.sets(
-            lambda some: _trial(replace(plan, programmes=inputs.programmes(doubts, some)), executor)
-        )
-        plan, notes = (
-            replace(plan, programmes=inputs.programmes(doubts, sets + more)),
-            notes + found,
-        )
-    first_counts = starts[0].drawn(Doubts(), whole=demographic and not starts[0].estimates)[0]
-    by_site = [dict(zip(stages, own.tolist(), strict=True)) for own in first_counts]
-    name = [fitted] if plain and fitted else []
-    settings = arguments | {
-        "start": dict(zip(sites.names, by_site, strict=True)) if sites.listed else by_site[0],
-        "years": years,
-        "threshold": threshold,
-        "runs": plan.runs_per_draw * environment.draws,
-        "draws": environment.draws,
-        "weights": dict(zip(stages, counting.tolist(), strict=True)),
-        "demographic": bool(demographic),
-        "environments": environments,
-        "over": over,
-        "scenarios": dict(scenarios or {}),
-        "seed": seed,
-        "site": list(sites.names) if sites.listed else site,
-        "uncertainty": bool(uncertainty),
-        "density": name[0] if name and not terms else (*name, *terms.values()),
-        "catastrophes": tuple(events.values()),
-        "prob": prob,
-        "doubts": tuple(doubts.sources),
-    }
-    outcomes = simulate(plan, executor, progress=progress)
-    affordable = np.array([not purse or purse.affords(own.members) for own in plan.programmes])
-    notes = [*dict.fromkeys([*matrices.notes, *inherited]), *notes]
-    result = Viability(plan, outcomes, inputs, doubts, affordable, settings, notes)
-    result.arguments = arguments | {"seed": seed}
-    if plain:
-        choices = list(compress(plan.programmes, affordable))
-        without = _trial(replace(plan, environment=plain, programmes=choices), executor, tied=True)
-        risks = result.extinction.values[affordable, -1]
-        result.risk_without_density = float(without[0])
-        result.notes += comparison_notes(risks[0], without[0], years)
-        result.notes += choice_notes([own.name for own in choices], risks, without)
-    warn_serious([note for note in result.notes if note not in inherited or note in matrices.notes])
+    work = prepare(x, specification, executor, progress=progress)
+    result = _simulated(work, executor, progress=progress)
+    result.arguments = dict(vars(specification))
+    warn_serious([note for note in result.notes if note not in work.told])
     return result
 
 
-def _check_options(given: Mapping[str, Any]) -> None:
-    """Refuse switches that are not, and options without the one that they serve."""
-    for name in ("demographic", "uncertainty", "immigration"):
-        if not isinstance(given[name], bool | np.bool_):
-            raise refusal(name, f"must be True or False, not {given[name]!r}.")
-    for name, needed in (("males", "mating"), ("exclusive", "budget"), ("site_threshold", "site")):
-        if given[name] is not None and given[needed] is None:
-            raise refusal(name, f"has no use without {needed}. Give both, or neither.")
-
-
-def _density(
-    given: object, automatic: bool
-) -> tuple[str | None, str | None, dict[KeyPath, DensityDependence]]:
-    """The fitted density that was asked for, that which is to be used, and the user's own terms."""
-    entries = given if isinstance(given, list | tuple) else [given]
-    words = [entry for entry in entries if isinstance(entry, str | bool)]
-    if len(words) > 1:
-        raise refusal("density", f"can name one fitted density, not {words!r}.")
-    rest = [entry for entry in entries if not isinstance(entry, str | bool)]
-    terms = listed(rest if words else given, DensityDependence, "density")
-    asked = None if not words else "fitted" if words[0] is True else words[0] or None
-    unasked = automatic and not words and all(term.form == ALLEE for term in terms.values())
-    return asked, "fitted" if unasked and given not in ((), []) else asked, terms
-
-
-def _without_density(environment: Environment, places: Sequence[Place]) -> Environment:
-    distinct = places[: len(environment.new_years)]
-    fits = (one_population(x, site) for x, site in distinct if isinstance(x, Posterior))
-    return environment.forecasting([forecast(fit, None) for fit in fits])
-
-
-def _check_actions(plan: "Plan") -> None:
-    for programme in plan.programmes:
-        in_force = programme.in_force(plan.year_of_step).any(axis=0)
-        given = programme.doses(plan.step_of_year, len(plan.year_of_step)).any(axis=0)
-        for at, (path, change) in enumerate(zip(programme.actions, programme.changes, strict=True)):
-            if not (in_force[at] or (given[at] and not change.alters_matrices)):
-                raise InputError(
-                    f'Scenario "{programme.name}" has an action in none of whose years a step '
-                    f"ends. The horizon is {plan.years} years, and a step takes {plan.step:g}.",
-                    key=(*path, "years"),
-                )
-    if plan.setting.empty.all() and not plan.releases:
-        raise refusal("start", "must be more than nobody, unless a scenario adds individuals.")
-
-
-def _trial(plan: "Plan", executor: ExecutorLike, *, tied: bool = False) -> Array:
-    """Each scenario's risk from a few runs. Unless ``tied``, equal ones go by final numbers."""
+def _simulated(work: Preparation, executor: ExecutorLike, *, progress: bool) -> Viability:
     from bayesdemog.pva.engine.simulation import simulate
 
-    runs = max(_RUNS_TO_COMPARE, 0 if tied else 2000 // plan.environment.draws)
-    runs = min(plan.runs_per_draw, runs)
-    rough = replace(plan, runs_per_draw=runs, keep_trajectories=False, site_thresholds=None)
-    outcomes = simulate(rough, executor, progress=False)
-    risks = np.array([(own.lasted <= plan.census_of_year[-1]).mean() for own in outcomes])
-    return risks if tied else risks - 1e-9 * np.array([np.log1p(o.final).mean() for o in outcomes])
+    plan, affordable = work.plan, work.affordable
+    outcomes = simulate(plan, executor, progress=progress)
+    result = Viability(
+        plan, outcomes, work.inputs, work.doubts, affordable, work.settings, work.notes
+    )
+    if work.without_density:
+        choices = list(compress(plan.programmes, affordable))
+        plan = replace(plan, environment=work.without_density, programmes=choices)
+        risks, without = result.extinction.values[affordable, -1], trial(plan, executor, tied=True)
+        result.risk_without_density = float(without[0])
+        result.notes += comparison_notes(risks[0], without[0], plan.years)
+        result.notes += choice_notes([choice.name for choice in choices], risks, without)
+    return result

@@ -31,7 +31,7 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
     """Arguments that are allowed, but may not mean what was intended."""
     setting, names = plan.setting, np.array(sites or [""])
     totals = setting.start_totals.mean(axis=0)
-    if any(own.reference == 0 and own.form != ALLEE for own in setting.densities):
+    if any(density.reference == 0 and density.form != ALLEE for density in setting.densities):
         text = (
             "Density dependence takes the matrices as those of an empty habitat. If they were "
             "measured in a crowd, give measured_at, or crowding is counted twice."
@@ -53,6 +53,9 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
             f"The start{where} ({totals[site]:g}) is above the ceiling ({setting.ceiling[site]:g})"
         )
         yield Note(f"{text}, which applies from the first step.", serious=True, code="over-ceiling")
+    if plan.environment.rates.seasons and any(p.actions for p in plan.programmes):
+        text = "A scenario's multipliers act in every season, and the numbers are counted yearly."
+        yield Note(text, code="every-season")
     if plan.step != 1:
         last = plan.census_of_year[-1] * plan.step
         yield Note(
@@ -62,23 +65,22 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
             code="step-not-a-year",
         )
     survival = len(setting.weights) * (SURVIVAL + 1)  # the end of its part of the multipliers
-    sparse = any(own.reference and (own.rates < survival).any() for own in setting.densities)
-    if sparse or any((own.factors[:, :survival] > 1).any() for own in setting.disasters):
+    sparse = any(
+        density.reference and (density.rates < survival).any() for density in setting.densities
+    )
+    if sparse or any((disaster.factors[:, :survival] > 1).any() for disaster in setting.disasters):
         text = "Where low density or a rare event would raise survival above 1, it stops at 1."
         yield Note(text, code="survival-capped")
 
 
 def scenario_notes(plan: Plan, outcomes: list[Outcome], stages: list[str]) -> Iterator[Note]:
     """Actions that could not have their full effect, and populations that exploded."""
-    rates, names = plan.environment.rates, np.array(stages)
+    rates, names, told = plan.environment.rates, np.array(stages), set[str]()
     for programme, outcome in zip(plan.programmes, outcomes, strict=True):
-        parts = [
-            own for own in zip(plan.programmes, outcomes, strict=True) if len(own[0].members) == 1
-        ]
-        if len(programme.members) > 1 and any(
-            own.capped.any() for part, own in parts if part.members[0] in programme.members
-        ):
-            continue  # said already, of one of its members
+        if told.intersection(programme.members):
+            continue  # a set, one of whose members has the note already
+        if len(programme.members) == 1 and outcome.capped.any():
+            told.update(programme.members)
         for position, rate in enumerate(CAPPED):
             if outcome.capped[position].any():
                 often = max(

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, refusal
+from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.blocks import note_blocks, notebook_html
 from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
 from bayesdemog.core.printing import note_lines
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.core.writing import Printable
-from bayesdemog.pva.counting_error import draw_walk
 from bayesdemog.pva.display import count_blocks
-from bayesdemog.pva.inputs.limits import limited
+from bayesdemog.pva.inputs.checks import limited
 
+_GRID = np.geomspace(1e-3, 8, 240)  # standard deviations, in units of the changes' own
 _DRAWS = 20_000
 _FEWEST_WITH_ERROR, _MOST_WITH_ERROR, _LARGEST_ERROR = 6, 500, 2.0
 _FEW = 10  # counts; Morris and Doak (2002) ask for at least as many
@@ -129,11 +130,11 @@ def count_viability(
     distance, tails = np.log(current / threshold), np.array([1 - prob, 1 + prob]) / 2
     distances, rest = np.full(_DRAWS, distance), {}
     if noisy:
-        walk = draw_walk(times, np.log(totals), errors, _DRAWS, rng)
+        walk = _noisy_walk(times, np.log(totals), errors, _DRAWS, rng)
         mus, sigma2s = walk.mu, walk.sigma2
         distances = np.maximum(distance - walk.last_error * counted_last, 0)
-        mu, sigma2, distance = (np.median(own) for own in (mus, sigma2s, distances))
-        limits = [np.quantile(own, tails) for own in (mus, sigma2s)]
+        mu, sigma2, distance = (np.median(drawn) for drawn in (mus, sigma2s, distances))
+        limits = [np.quantile(drawn, tails) for drawn in (mus, sigma2s)]
         rest["error_variance"] = np.quantile(walk.error_variance, [0.5, *tails])
         current = float(f"{threshold * np.exp(distance):.4g}") if counted_last else current
     else:
@@ -169,6 +170,49 @@ def count_viability(
     return CountViability(parameters, curve, settings | {"prob": prob, "seed": seed}, notes)
 
 
+@dataclass(frozen=True)
+class _Walk:
+    """Posterior draws. ``last_error`` is that of the last log count."""
+
+    mu: Array
+    sigma2: Array
+    error_variance: Array
+    last_error: Array
+
+
+def _noisy_walk(
+    times: Array, logs: Array, errors: Array | None, draws: int, rng: np.random.Generator
+) -> _Walk:
+    """The drift and variance of a random walk that is seen with noise.
+
+    An error raises one change and lowers the next, which real changes do not. The changes are
+    normal, so with the drift integrated out the posterior is exact on a grid. ``errors`` are those
+    of the ``logs``, if known. Priors are flat in μ and the deviations.
+    """
+    root, shape = np.sqrt(np.diff(times)), np.ones(len(logs)) if errors is None else errors
+    differences = np.diff(np.eye(len(logs)), axis=0) / root[:, None]
+    # In these coordinates the changes are independent, whatever the two variances are.
+    noise, axes = np.linalg.eigh(differences * shape**2 @ differences.T)
+    changes, drift = differences @ logs @ axes, root @ axes
+    scale = np.sqrt(np.mean((changes - drift * (drift @ changes) / (drift @ drift)) ** 2))
+    sd, error = np.meshgrid(scale * _GRID, scale * _GRID if errors is None else [1.0])
+    sigma2, tau2 = sd.ravel() ** 2, error.ravel() ** 2
+    precision = 1 / (sigma2[:, None] + tau2[:, None] * noise.clip(0))
+    information = precision @ drift**2
+    centre = precision @ (drift * changes) / information
+    squares = precision @ changes**2 - information * centre**2
+    density = np.log(precision).sum(axis=1) - np.log(information) - squares + np.log(sigma2 * tau2)
+    weights = np.exp((density - density.max()) / 2)
+    at = rng.choice(len(weights), draws, p=weights / weights.sum())
+    mu = rng.normal(centre[at], information[at] ** -0.5)
+    variance = tau2[at] * shape[-1] ** 2
+    shared = variance[:, None] * (differences[:, -1] @ axes)
+    expected = (shared * precision[at] * (changes - mu[:, None] * drift)).sum(axis=1)
+    left = variance - (shared**2 * precision[at]).sum(axis=1)
+    last = rng.normal(expected, np.sqrt(left.clip(0)))
+    return _Walk(mu, sigma2[at], tau2[at] * np.mean(shape**2), last)
+
+
 def _first_passage(mu: Any, sigma2: Any, distance: Any, year: int) -> Any:
     from scipy.special import log_ndtr, ndtr
 
@@ -178,7 +222,7 @@ def _first_passage(mu: Any, sigma2: Any, distance: Any, year: int) -> Any:
     return np.minimum(ndtr((-mu * year - distance) / spread) + returned, 1)
 
 
-def _errors(given: Any, places: NDArray[Any], size: int) -> tuple[bool, NDArray[Any] | None]:
+def _errors(given: Any, places: Index, size: int) -> tuple[bool, Array | None]:
     """Whether the counts have errors; and, if known, those of the logs of the counts used."""
     if given is None:
         given = _FEWEST_WITH_ERROR <= len(places) <= _MOST_WITH_ERROR
@@ -205,7 +249,7 @@ def _errors(given: Any, places: NDArray[Any], size: int) -> tuple[bool, NDArray[
     return bool(shares.any()), np.sqrt(np.log1p(shares**2))
 
 
-def _series(counts: Any, time: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], list[Note]]:
+def _series(counts: Any, time: Any) -> tuple[Array, Array, Index, list[Note]]:
     """The times and totals that are used, and their positions among those given."""
     if isinstance(counts, Mapping):
         counts = pd.Series(counts).rename_axis("year")
@@ -237,7 +281,7 @@ def _series(counts: Any, time: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray
     skipped = listing(f"{when:g}" for when in times[blank])
     text = f"Blank counts (time {skipped}) are spanned by longer intervals."
     notes = [Note(text, code="blank-counts")] if skipped else []
-    return times[~blank], totals[~blank], order[~blank], notes
+    return np.asarray(times[~blank], float), totals[~blank], order[~blank], notes
 
 
 def _years_of(index: pd.Index) -> pd.Index:
@@ -252,9 +296,7 @@ def _years_of(index: pd.Index) -> pd.Index:
     return index
 
 
-def _assumption_checks(
-    times: NDArray[Any], residuals: NDArray[Any], *, noisy: bool
-) -> Iterator[Note]:
+def _assumption_checks(times: Array, residuals: Array, *, noisy: bool) -> Iterator[Note]:
     """Checks of the model's assumptions, each of which sound data fail about once in 100."""
     from scipy import stats
 
@@ -281,8 +323,8 @@ def _assumption_checks(
         text = f"Growth in successive intervals is correlated ({correlation:.2f}). {effect}"
         yield Note(text, serious=True, code="correlated-growth")
     worst = int(np.abs(residuals).argmax())
-    own = residuals[worst] ** 2 * n / (n - 1)
-    if own > stats.t.isf(0.005 / n, n - 2) ** 2 * (squares - own) / (n - 2):
+    largest = residuals[worst] ** 2 * n / (n - 1)
+    if largest > stats.t.isf(0.005 / n, n - 2) ** 2 * (squares - largest) / (n - 2):
         yield Note(
             f"The change from time {times[worst]:g} to {times[worst + 1]:g} is far outside the "
             "others. Check the counts; if it was a catastrophe, this model understates such "

@@ -19,7 +19,7 @@ from bayesdemog.core.errors import Note, listing
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.pva.decision import band, probability
 from bayesdemog.pva.engine.environment import Environment
-from bayesdemog.pva.inputs.limits import check_size
+from bayesdemog.pva.inputs.checks import check_size
 
 if TYPE_CHECKING:
     from bayesdemog.pva.engine.simulation import Outcome, Plan
@@ -144,8 +144,7 @@ class Assessor:
         plan = self.plan
         years = math.ceil(math.ceil(period / plan.step - 1e-9) * plan.step - 1e-9)
         check_size(years, plan.step, len(plan.setting.ceiling), self.lasted[0].size)
-        plan = replace(plan, years=years, keep_trajectories=False, site_thresholds=None, **changes)
-        return simulate(plan, self.executor)
+        return simulate(plan.risks_only(years=years, **changes), self.executor)
 
     def _mature(self) -> tuple[Flags, list[Note]]:
         """The stages of mature individuals; none if they are not known."""

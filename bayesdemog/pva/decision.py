@@ -80,12 +80,11 @@ def growth_rates(matrices: Array, dispersal: Array | None) -> Array:
     if dispersal is None:
         return np.asarray(dominant_root(matrices).max(axis=1))
     draws, sites, stages = matrices.shape[:3]
-    flows = dispersal[..., :-1] + np.eye(sites) * (1 - dispersal.sum(axis=-1, keepdims=True)).clip(
-        0
-    )
+    staying = (1 - dispersal.sum(axis=-1, keepdims=True)).clip(0)
+    flows = dispersal[..., :-1] + np.eye(sites) * staying
     growth = np.empty(draws)
     for part in batches(draws, (sites * stages) ** 2):
-        own = np.broadcast_to(flows, (draws, *flows.shape[1:]))[part]
-        whole = np.einsum("diot,doij->dtioj", own, matrices[part])
+        moves = np.broadcast_to(flows, (draws, *flows.shape[1:]))[part]
+        whole = np.einsum("diot,doij->dtioj", moves, matrices[part])
         growth[part] = dominant_root(whole.reshape(-1, sites * stages, sites * stages))
     return growth

@@ -14,8 +14,9 @@ from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.stages import uncrossed
+from bayesdemog.pva.inputs.checks import require_split
 from bayesdemog.pva.inputs.doubts import Doubts, check_by_stage
-from bayesdemog.pva.rates import CLONAL, FECUNDITY, Rates, require_split
+from bayesdemog.pva.rates import CLONAL, FECUNDITY, Rates
 
 _SAMPLES = {"survival": "individuals", "growth": "moves", "fecundity": "counted"}
 _LEAST_DRAWS = 50
@@ -159,8 +160,10 @@ def _allocate(
         number = np.minimum(np.minimum(portion, room - add), (budget - add @ price + 1e-9) // price)
         root = np.sqrt(precision * number[:, None])
         link = covariance[rows] * root[..., None]  # (stage, rate, everything)
-        own = np.take_along_axis(link, rows[:, None, :], axis=2) * root[:, None, :] + np.eye(rates)
-        gain = np.linalg.solve(own, link)
+        spread = np.take_along_axis(link, rows[:, None, :], axis=2) * root[:, None, :] + np.eye(
+            rates
+        )
+        gain = np.linalg.solve(spread, link)
         benefit = share((link[..., -1] * gain[..., -1]).sum(axis=1), number * price)
         stage = benefit.argmax()
         if benefit[stage] <= 0:
@@ -172,8 +175,8 @@ def _allocate(
 def _variance_after(covariance: Array, precision: Array) -> float:
     root = np.sqrt(precision)
     link = covariance[:-1, -1] * root
-    own = covariance[:-1, :-1] * np.outer(root, root) + np.eye(len(root))
-    return covariance[-1, -1] - link @ np.linalg.solve(own, link)
+    spread = covariance[:-1, :-1] * np.outer(root, root) + np.eye(len(root))
+    return covariance[-1, -1] - link @ np.linalg.solve(spread, link)
 
 
 class _Contributions:

@@ -1,6 +1,7 @@
-"""What ``environments="auto"`` and ``density`` mean for a fit, and what the user is told of it."""
+"""What a fit's process means for a simulation: new years, density and true numbers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +13,20 @@ from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.estimation.forecasts import (
     FEWEST_INTERVALS,
     Forecast,
-    census_numbers,
     forecast,
     intervals_of,
+    numbers_by_year,
     relative_density,
+    with_stated_persistence,
     with_year_effects,
 )
+from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_labels, select
-from bayesdemog.pva.inputs.sites import Place, Sites, site_notes
+from bayesdemog.pva.engine.environment import Environment
+from bayesdemog.pva.inputs.setting import Counted
+from bayesdemog.pva.inputs.sites import Sites, site_notes
+from bayesdemog.pva.rates import WholeYears
 
 _WIDER = 10.0  # times the most seen: from here on, a start has the census's usual density
 _FOLLOWS = 0.7  # the correlation from which a covariate seems to stand for the numbers
@@ -32,7 +38,7 @@ def settle_years(
     x: MatrixLike, environments: Environments, *, uncertainty: bool, progress: bool
 ) -> tuple[MatrixLike, Environments, list[Note]]:
     """What to simulate, and its environments, with ``"auto"`` settled."""
-    if not (isinstance(environments, str) and environments == "auto"):
+    if not is_automatic(environments):
         return x, environments, []
     if not isinstance(x, Posterior):
         return x, "observed", []
@@ -41,6 +47,10 @@ def settle_years(
         x, notes = with_fitted_years(x, progress=progress)
     fresh = x.has_years and (uncertainty or not x.has_year_effects)
     return x, "new" if fresh else "observed", notes
+
+
+def is_automatic(environments: Environments) -> bool:
+    return isinstance(environments, str) and environments == "auto"
 
 
 def with_fitted_years(fit: Posterior, *, progress: bool) -> tuple[Posterior, list[Note]]:
@@ -67,33 +77,91 @@ def one_population(fit: Posterior, site: Label | None) -> Posterior:
     return fit
 
 
-def forecast_of(
+def usable_density(
+    x: MatrixLike, density: str | None, *, asked: bool
+) -> tuple[str | None, list[Note]]:
+    """The fitted density that can be used. It is refused only if it was ``asked`` for."""
+    if density != "fitted" or not isinstance(x, Posterior):
+        return density, []
+    if x.joint and x.population is None:
+        text = "Those that were seen are not the whole population"
+    elif isinstance(x, WholeYears):
+        text = "The numbers differ between the seasons of each year"
+    else:
+        return density, []
+    text += ", so no density dependence is fitted."
+    if asked:
+        raise InputError(f"{text} Name a covariate that holds the numbers.", key="density")
+    return None, [Note(text, code="density-not-fitted")]
+
+
+def with_stated_years(environment: Environment, fit: Posterior) -> Environment:
+    """New years that follow each other as the life cycle says, with no persistence fitted."""
+    if not (environment.new_years and fit.life_cycle.layout.varying):
+        return environment
+    if fit.life_cycle.autocorrelation and not fit.has_year_effects:
+        return replace(environment, in_order=True)
+    persistence = with_stated_persistence(fit, np.zeros(environment.draws))
+    return replace(environment, persistence=persistence)
+
+
+def counted_of(
+    x: MatrixLike, *, immigration: bool, varying_years: bool
+) -> tuple[Counted | None, list[Note]]:
+    """What a fit's counts add to each step, for all its draws."""
+    if not isinstance(x, Posterior) or (population := x.population) is None:
+        text = (
+            "Survival is apparent, so in the simulation individuals leave and nobody arrives. If "
+            "others immigrate, this risk is too high. Fit with abundance and immigration=True."
+        )
+        apparent = isinstance(x, Posterior) and x.apparent
+        return None, [Note(text, serious=True, code="no-immigrants")] * apparent
+    notes = []
+    if x.options.immigration:
+        text = (
+            f"About {x.rates['immigration'].mean():,.1f} immigrants arrive in each step, as in the "
+            "study, however few the residents are. So the risk holds only while their source "
+            "lasts. immigration=False shows it without them."
+            if immigration
+            else "Immigrants are left out, but those who leave still count as dead."
+        )
+        notes.append(Note(text, serious=immigration, code="immigrants"))
+    variance = population["year_error"].values ** 2 * varying_years
+    if "time" in x.matrices.dims:  # the rates' own years are simulated, and are part of it
+        growth = dominant_root(x.matrices.A.values)
+        variance = variance - growth.var(axis=1, ddof=1) / growth.mean(axis=1) ** 2
+    arrivals = population["arrivals"].values[:, None] * immigration
+    return Counted(arrivals, np.sqrt(variance.clip(0))), notes
+
+
+def _forecast_of(
     fit: Posterior,
     density: str | None,
     start: Array,
     census: Census | None,
     site: Label | None,
-    area: float = 1.0,
+    area: float,
 ) -> tuple[Forecast, list[Note]]:
     """The forecast of one population that begins at ``start``, which may be a ``census``'s.
 
     It covers ``area`` times the ground that the census does.
     """
-    if density == "fitted" and "density" in [
-        covariate.name for covariate in fit.options.covariates
-    ]:
+    if density == "fitted" and any(c.name == "density" for c in fit.options.covariates):
         density = "density"
-    notes, total = [], float(start @ fit.life_cycle.followed)
+    notes, source = (
+        [],
+        "the census's numbers" if fit.population is None else "the estimated numbers",
+    )
     if density == "fitted" and not _is_open(fit):
-        text = (
-            "The census's numbers hardly vary, or nobody joins it, so they say nothing of "
-            "density, and no density dependence was fitted."
-        )
+        text = "The census's numbers hardly vary, or nobody joins it"
+        if fit.population is not None:
+            text = "The estimated numbers hardly vary, or are of other years than the rates"
+        text += ", so they say nothing of density, and no density dependence was fitted."
         density, notes = None, [Note(text, code="density-not-fitted")]
     result = forecast(fit, density, area * _usual_numbers(fit, census, site))
     if (feedback := result.feedback) is None:
         return result, notes
-    most = max(feedback.numbers[1], _last_total(fit))
+    total, most = float(start @ feedback.counted), max(feedback.numbers[1], _last_total(fit))
     if density == "fitted" and census is None and total > most:
         # By degrees, so that a slightly larger start never has a much lower risk.
         crowded = (most / feedback.centre) ** max(1 - np.log(total / most) / np.log(_WIDER), 0)
@@ -104,9 +172,8 @@ def forecast_of(
         )
         notes.append(Note(text, code="larger-area"))
         feedback = feedback.scaled(larger)
-        result = Forecast(result.posterior, result.persistence, feedback)
     shares = listing(f"{rate} in {share:.0%}" for rate, share in feedback.shares.items())
-    source = "the census's numbers" if density == "fitted" else f'"{density}"'
+    source = source if density == "fitted" else f'"{density}"'
     seen = "The intervals began with numbers of {:,.0f} to {:,.0f}".format(*feedback.numbers)
     if density == "fitted" and (site is not None or "site" in chosen_labels(fit)):
         seen = "A site's mean count is taken as its usual density, with the swings of the total"
@@ -114,25 +181,28 @@ def forecast_of(
         f"Rates depend on density, as fitted to {source}: {shares} of the draws. {seen}, and below "
         "those the rates improve no further. density=False leaves it out."
     )
-    return result, [*notes, Note(text, code="density-fitted")]
+    return replace(result, feedback=feedback), [*notes, Note(text, code="density-fitted")]
 
 
 def site_forecasts(
-    places: Sequence[Place], sites: Sites, density: str | None, starts: Array, census: Census | None
+    fits: Sequence[Posterior],
+    sites: Sites,
+    density: str | None,
+    starts: Array,
+    census: Census | None,
 ) -> tuple[list[Forecast], list[Note]]:
     """Each site's forecast, in which density is that of its own numbers."""
-    fits = [one_population(x, site) for x, site in places if isinstance(x, Posterior)]
     totals, areas = starts @ fits[0].life_cycle.followed, np.ones(len(fits))
     if len(fits) > 1 and not sites.dimension and "site" not in fits[0].fitted_census.transitions:
         # The census has no numbers by site, so each is taken to be as crowded as its last count.
         usual = totals[totals > 0].mean() if totals.any() else _last_total(fits[0])
         areas = np.where(totals > 0, totals, usual) / max(_last_total(fits[0]), 1)
     forecasts, notes = [], {}
-    for at, (fit, (_, site)) in enumerate(zip(fits, places, strict=True)):
-        own, notes[sites.names[at] if sites.names else ""] = forecast_of(
+    for at, (fit, site) in enumerate(zip(fits, sites.models or [None], strict=True)):
+        found, notes[sites.names[at] if sites.names else ""] = _forecast_of(
             fit, density, starts[at], census, site, areas[at]
         )
-        forecasts.append(own)
+        forecasts.append(found)
     return forecasts, site_notes(notes)
 
 
@@ -183,21 +253,24 @@ def choice_notes(names: Sequence[str], with_density: Array, without: Array) -> l
 
 
 def _is_open(fit: Posterior) -> bool:
-    """Whether individuals join the census, so that its numbers can stand for density."""
+    """Whether the numbers vary and newcomers are among them, so that they can stand for density."""
+    if np.ptp(np.log(relative_density(fit))) <= 0.02:
+        return False
     census = fit.fitted_census
+    if fit.population is not None or len(census.recruits):
+        return True
     rows, each = census.transitions, census.individuals()
     keys = [rows[key] for key in ("site", "time") if key in rows]
     present, lived = (
-        own.groupby(keys).sum() for own in (each, each * rows["survived"].fillna(True))
+        numbers.groupby(keys).sum() for numbers in (each, each * rows["survived"].fillna(True))
     )
     survivors = (lived.groupby(level="site") if len(keys) > 1 else lived).shift()
-    joined = len(census.recruits) > 0 or (present > survivors).sum() > len(present) / 4
-    return bool(joined and np.ptp(np.log(relative_density(fit))) > 0.02)
+    return bool((present > survivors).sum() > len(present) / 4)
 
 
 def _usual_numbers(fit: Posterior, census: Census | None, site: Label | None) -> float:
     """The mean numbers of the sites that are simulated."""
-    means = census_numbers(fit).mean().rename(index=str)
+    means = numbers_by_year(fit).mean().rename(index=str)
     site = chosen_labels(fit).get("site", site)
     if site is not None:
         return float(means.get(str(site), means.mean()))
@@ -208,5 +281,7 @@ def _usual_numbers(fit: Posterior, census: Census | None, site: Label | None) ->
 
 
 def _last_total(fit: Posterior) -> int:
+    if fit.abundance is not None:
+        return round(fit.abundance.isel(time=-1).mean().item())
     census = fit.fitted_census
     return int(census.individuals(rows=census.detail.latest).sum())

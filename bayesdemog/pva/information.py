@@ -39,17 +39,13 @@ def partial_values(plan: Plan, inputs: Inputs, doubts: Doubts, names: list[str])
     chosen = {THE_RATES: first} | {n: (second + i * first) % levels for i, n in enumerate(others)}
     spaced = ((np.arange(levels) + 0.5) * environment.draws / levels).astype(np.intp)
     doubts = replace(doubts.drawn_with(environment.positions[spaced]), chosen=chosen)
-    crossed = replace(
-        plan,
+    crossed = plan.risks_only(
         environment=environment.of_draws(spaced[first]),
-        programmes=inputs.programmes(doubts, [own.members for own in plan.programmes]),
+        programmes=inputs.programmes(doubts, [programme.members for programme in plan.programmes]),
         setting=inputs.setting(doubts),
         runs_per_draw=each,
-        keep_trajectories=False,
-        site_thresholds=None,
     )
-    lost = np.array([own.lasted <= plan.census_of_year[-1] for own in simulate(crossed)])
-    lost, values = lost.reshape(len(lost), levels**2, each), []
+    lost, values = plan.lost(simulate(crossed)).reshape(-1, levels**2, each), []
     for name in names:
         by_level = lost[:, chosen[name].argsort(kind="stable")].reshape(-1, levels, levels, each)
         # Runs go first, so that every fold of the cross-validation has all the other levels.

@@ -1,25 +1,25 @@
-"""Stacks of matrices as plain arrays, and the checks of arguments that change them."""
+"""Stacks of matrices as plain arrays, and a fit of seasons as one of whole years."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import xarray as xr
 
+from bayesdemog.analysis.inputs import MatrixLike
+from bayesdemog.analysis.seasons import periodic
 from bayesdemog.analysis.vital_rates import BIRTHS, births, share
-from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array
-from bayesdemog.core.errors import InputError, KeyPath
-from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.durations import Durations, Flows
+from bayesdemog.posterior.core import Posterior
 
 MOST = 1e30  # populations are held here, far inside the range of a float
 RATES = ("survival", "fecundity", "clonal")
 SURVIVAL, FECUNDITY, CLONAL, SPARED = range(4)  # rows of multipliers; the last is 1 − harvest
+_SEASON = " by season"  # the dimension, and the end of the names, of the seasons kept in a year
 
 
 @dataclass(frozen=True)
@@ -30,22 +30,28 @@ class Rates:
     Post-breeding parents are the survivors, in the stage in which they end the step. A matrix
     that was not split has no survivors here, and all its flows count as young. ``timing``
     holds the arrays of any `Durations`, repeated down the rows to have the shape of U.
+    If the step is a year of ``seasons``, those are kept so that an action can change each.
     """
 
     U: Array
     young: dict[tuple[int, bool], Array]
     timing: tuple[Array, ...] = ()
+    seasons: tuple[Rates, ...] = ()
 
     @classmethod
     def of(cls, matrices: Matrices) -> Rates:
         """The rates with leading axes (draw, time), each of length 1 if the matrices lack it."""
-
-        sizes = {dim: matrices.dataset.sizes.get(dim, 1) for dim in ("draw", "time", *CELL)}
+        data = matrices.dataset
+        sizes = {dim: data.sizes.get(dim, 1) for dim in ("draw", "time", *CELL)}
 
         def plain(part: xr.DataArray) -> Array:
             return np.asarray(part.variable.set_dims(sizes), dtype=float)
 
-        data = matrices.dataset
+        if _SEASON in data.dims:
+            names = {n: str(n).removesuffix(_SEASON) for n in data if _SEASON in data[n].dims}
+            data = data[list(names)].rename(names)
+            each = (wrap(data.isel({_SEASON: at}), 1) for at in range(data.sizes[_SEASON]))
+            return cls.through([cls.of(season) for season in each])
         if not matrices.is_split:
             A = plain(data["A"])
             return cls(np.broadcast_to(0.0, A.shape), {(FECUNDITY, False): A})
@@ -59,10 +65,27 @@ class Rates:
         timing = tuple(plain(data[name]) for name in Durations._fields if name in data)
         return cls(parts["U"], young, timing)
 
+    @classmethod
+    def through(cls, seasons: Sequence[Rates]) -> Rates:
+        """The rates of a year of seasons, split as `periodic` splits them."""
+        each = ((rates.U, rates.born(FECUNDITY), rates.born(CLONAL)) for rates in seasons)
+        U, F, C = next(each)
+        for u, f, c in each:
+            U, F, C = u @ U, (u + f + c) @ F + f @ (U + C), (u + c) @ C + c @ U
+        young = {(FECUNDITY, False): F, (CLONAL, False): C}
+        return cls(
+            U, {key: young[key] for key in young if key in seasons[0].young}, (), (*seasons,)
+        )
+
+    def born(self, rate: int) -> Array:
+        """F or C: the young of ``FECUNDITY`` or ``CLONAL``, per individual that starts the step."""
+        paths = ((post, born) for (kind, post), born in self.young.items() if kind == rate)
+        return sum((born @ self.U if post else born for post, born in paths), 0 * self.U)
+
     @property
     def durations(self) -> Durations | None:
         """How moves follow from survival, if they do."""
-        return Durations(*(own[..., 0, :] for own in self.timing)) if self.timing else None
+        return Durations(*(part[..., 0, :] for part in self.timing)) if self.timing else None
 
     @property
     def flows(self) -> Flows:
@@ -89,6 +112,8 @@ class Rates:
     def averaged(self, shares: Array, axis: int = 1) -> Rates:
         """The weighted mean along an axis, which is kept. Moves follow any durations."""
         mean = self.map(lambda part: np.average(part, axis, shares, keepdims=True))
+        if self.seasons:
+            return Rates.through(mean.seasons)
         if not self.timing:
             return mean
         flows = self.flows.averaged(shares, axis)
@@ -129,40 +154,45 @@ class Rates:
         def joined(parts: Sequence[Array]) -> Array:
             return np.stack(parts, axis=2) if len(parts) > 1 else parts[0][:, :, None]
 
-        young = {key: joined([own.young[key] for own in sites]) for key in sites[0].young}
-        timing = zip(*(own.timing for own in sites), strict=True)
-        return cls(joined([own.U for own in sites]), young, tuple(map(joined, timing)))
+        young = {key: joined([site.young[key] for site in sites]) for key in sites[0].young}
+        timing = zip(*(site.timing for site in sites), strict=True)
+        seasons = tuple(map(cls.by_site, zip(*(site.seasons for site in sites), strict=True)))
+        return cls(joined([site.U for site in sites]), young, tuple(map(joined, timing)), seasons)
 
     def map(self, function: Callable[[Array], Array]) -> Rates:
         """The same selection or average of every part."""
         young = {key: function(born) for key, born in self.young.items()}
-        return Rates(function(self.U), young, tuple(map(function, self.timing)))
+        seasons = tuple(season.map(function) for season in self.seasons)
+        return Rates(function(self.U), young, tuple(map(function, self.timing)), seasons)
 
 
-def require_split(matrices: Matrices, need: str, key: str, alternative: str = "") -> None:
-    """Refuse matrices in which survival cannot be told from reproduction."""
-    if not matrices.is_split:
-        raise InputError(
-            f"{need}, but the matrices were not split into survival and reproduction. "
-            f"Build them with Matrices(U, F){alternative}.",
-            key=key,
-        )
+@dataclass(eq=False, repr=False, kw_only=True)
+class WholeYears(Posterior):
+    """A fit of seasons whose matrices, and any that it builds, are the products of the seasons."""
+
+    season_column: str
+    season_order: list[str]
+
+    def built(
+        self, fitted: xr.Dataset, shift: xr.Variable, rng: np.random.Generator | None = None
+    ) -> tuple[xr.Dataset, Matrices]:
+        rates, matrices = super().built(fitted, shift, rng)
+        return rates, _product(matrices, self.season_column, self.season_order)
 
 
-def listed[T](given: object, kind: type[T], *path: str) -> dict[KeyPath, T]:
-    """None, one object or a list of them, each under its path from the call of `viability`."""
-    items: dict[KeyPath, Any] = {} if given is None else {path: given}
-    if isinstance(given, list | tuple):
-        items = {(*path, position): item for position, item in enumerate(given)}
-    if not all(isinstance(item, kind) for item in items.values()):
-        raise refusal(path, f"must be a {kind.__name__} or a list of them, not {given!r}.")
-    return items
+def in_whole_years(x: MatrixLike) -> MatrixLike:
+    """``x`` with a step of a year, if it is a fit of seasons."""
+    if not isinstance(x, Posterior) or (column := x.season) is None:
+        return x
+    order = list(periodic(x).seasons or ())
+    members = {item.name: getattr(x, item.name) for item in fields(Posterior) if item.init}
+    members["matrices"] = _product(x.matrices, column, order)
+    return WholeYears(**members, season_column=column, season_order=order)
 
 
-@contextmanager
-def within(path: KeyPath, words: str = "") -> Iterator[None]:
-    """Place any error inside the argument at ``path``, which ``words`` name to the reader."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{words}{error}", key=(*path, *error.key)) from None
+def _product(matrices: Matrices, column: str, order: list[str]) -> Matrices:
+    """The year's matrices, with the seasons' in their dataset so that selections keep them."""
+    year = periodic({name: matrices.sel(**{column: name}) for name in order})
+    kept = matrices.dataset.sel({column: order}).drop_vars(column)
+    kept = kept.rename({column: _SEASON} | {name: f"{name}{_SEASON}" for name in kept})
+    return wrap(kept.assign(year.dataset), year.step, matrices.notes)

@@ -55,10 +55,10 @@ def test_projection_is_repeated_multiplication(random_matrices):
 
 
 def test_a_given_sequence_of_years(random_matrices):
-    own = random_matrices(draw=2, time=3)
+    years = random_matrices(draw=2, time=3)
     matrices, A = (
-        bd.Matrices(own.U, own.F, coords={"time": [2001, 2002, 2003]}),
-        (own.U + own.F).values,
+        bd.Matrices(years.U, years.F, coords={"time": [2001, 2002, 2003]}),
+        (years.U + years.F).values,
     )
     start = np.arange(4.0)
     found = bd.project(matrices, start=start, sequence=[2003, 2001, 2001])

@@ -80,8 +80,8 @@ def simulate(
         taken += np.bincount(alive[shot & (alive[:, SEX] == 0), RUN], minlength=runs)
         alive = alive[~shot]
         for origin, to, stage, number, survival in move:
-            own = np.flatnonzero((alive[:, SITE] == origin) & (alive[:, STAGE] == stage))
-            caught = own[rank(alive[own, RUN] * 2 + alive[own, SEX]) < number]
+            there = np.flatnonzero((alive[:, SITE] == origin) & (alive[:, STAGE] == stage))
+            caught = there[rank(alive[there, RUN] * 2 + alive[there, SEX]) < number]
             alive[caught, SITE] = to
             alive = np.delete(alive, caught[rng.random(len(caught)) >= survival], axis=0)
         history.append(tally(alive[alive[:, SEX] == 0]))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayesdemog.pva.engine.histogram import Histogram
+from bayesdemog.pva.engine.simulation import Histogram
 from bayesdemog.pva.engine.variates import binomial, event_key, poisson
 
 

@@ -166,9 +166,9 @@ def menu(count):
 def test_the_best_set_within_a_budget_is_found(count):
     scenarios = menu(count) | {"dream": Scenario(survival=1.6, cost=100)}
     result = run(adults(0.6), scenarios=scenarios, budget=12, exclusive=[["s0", "s1"]], runs=8000)
-    sets = [own for n in range(1, 7) for own in combinations(scenarios, n)]
+    sets = [names for n in range(1, 7) for names in combinations(scenarios, n)]
     sets = [s for s in sets if sum(scenarios[n].cost for n in s) <= 12 and not {"s0", "s1"} <= {*s}]
-    best = max(sets, key=lambda own: np.prod([scenarios[name].survival for name in own]))
+    best = max(sets, key=lambda names: np.prod([scenarios[name].survival for name in names]))
     table = result.ranking
     assert table.index[0] == " + ".join(best) and table["probability_best"].iloc[0] == 1
     assert table.index[-1] == "dream" and table["risk"].idxmin() == "dream"

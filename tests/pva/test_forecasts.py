@@ -9,6 +9,7 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.cli.model_file.model import read_model
 from bayesdemog.estimation import forecasts
+from bayesdemog.posterior.process import persisting
 from tests.builders import breeding, named_cycle, quick_fit
 from tests.real import long_census
 from tests.studies.populations import Population
@@ -120,6 +121,14 @@ def test_a_short_census_is_told_that_its_risk_is_too_sure():
         bd.viability(fit, start=fit.census, density="fitted", **QUICK)
 
 
+def test_persisting_years_are_a_first_order_autoregression():
+    normal, kept = np.random.default_rng(0).standard_normal((37, 4)), np.array([0, 0.5, -0.9, 0.99])
+    expected = normal.copy()
+    for year in range(1, 37):
+        expected[year] = kept * expected[year - 1] + np.sqrt(1 - kept**2) * normal[year]
+    np.testing.assert_allclose(persisting(normal, kept), expected, atol=1e-12)
+
+
 def test_runs_of_good_and_bad_years_carry_into_the_forecast():
     class Cyclic(Population):
         def effects(self, shape, rng):
@@ -150,9 +159,11 @@ def test_recruits_that_ignore_the_years_fruits_do_so_in_new_years():
 
 def test_a_fit_with_years_leads_with_long_run_growth(tmp_path):
     fit = fitted(Population(sd=(0.9, 0.3, 0.4, 0.5)), 8, random="time")
-    own = bd.stochastic_growth_rate(fit, environments="new", steps=1000, seed=1).median().item()
+    simulated = (
+        bd.stochastic_growth_rate(fit, environments="new", steps=1000, seed=1).median().item()
+    )
     row = fit.summary().loc["stochastic_growth_rate"]
-    assert row["median"] == pytest.approx(own, abs=0.006)
+    assert row["median"] == pytest.approx(simulated, abs=0.006)
     assert str(fit).startswith(f"Long-run λ = {row['median']:.3f}")
     fit.report(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text("utf-8").count("The best estimate is") == 1

@@ -162,6 +162,21 @@ def test_dispersal_can_be_estimated_from_the_movers_of_a_saved_fit(tmp_path):
     assert start["south"]["adult"] == len(table.query("to == 'south' and fate == 'adult'"))
 
 
+def test_the_column_of_the_movers_may_be_called_site():
+    # Of 100 adults at each site, 20 move south and none moves north.
+    places = {2001: ["north"] * 100 + ["south"] * 100, 2002: ["north"] * 80 + ["south"] * 120}
+    table = pd.concat(pd.DataFrame({"site": at, "year": year}) for year, at in places.items())
+    table = table.reset_index(names="tag")
+    cycle = bd.LifeCycle(["adult"], reproduction=[breeding({"adult": 0.1}, count={"adult": 1})])
+    options = {"site": SITES[:2], "dispersal": "site", "years": 1, "demographic": False}
+    fit = quick_fit(bd.read_census(table, id="tag", time="year"), cycle)
+    numbers = run(fit, start=fit.census, **options).site_risk["median"]
+    assert numbers["baseline", "north"] / numbers.sum() == pytest.approx(80 * 0.8 / 200, abs=0.01)
+    apart = quick_fit(bd.read_census(table, id="tag", time="year", site="site"), cycle)
+    with pytest.raises(bd.InputError, match="read it without"):
+        run(apart, start=apart.census, **options)
+
+
 @pytest.mark.parametrize(("timing", "moves"), [("pre-breeding", True), ("post-breeding", False)])
 def test_untagged_young_move_like_the_others_unless_just_born(timing, moves):
     fit, table = movers(np.random.default_rng(0), timing)

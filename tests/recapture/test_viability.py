@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit, logit
 
 import bayesdemog as bd
 from tests.studies import recapture_worlds as worlds
@@ -38,6 +39,42 @@ def test_by_default_immigrants_keep_a_sink_alive(fit):
     )
     assert kept.ranking["risk"].item() < 0.02 < 0.1 < left.ranking["risk"].item()
     assert {"start-estimated", "immigrants", "years-fitted"} <= {note.code for note in kept.notes}
+
+
+@pytest.mark.parametrize("detection", [False, True])
+def test_density_follows_the_estimated_numbers_and_not_those_marked(detection):
+    # Survival falls with the numbers, and is 0.6 at 20,000, where births make up for deaths.
+    rng, numbers, marked, rows = np.random.default_rng(0), [5000], np.arange(0), []
+    for year in range(8):
+        marked = np.append(marked, 1000 * year + np.arange(1000 - len(marked)))
+        seen = marked[rng.random(len(marked)) < (0.9 if detection else 1)]
+        rows.append(pd.DataFrame({"tag": seen, "year": 2000 + year}))
+        survival = expit(logit(0.6) - np.log(numbers[-1] / 20_000))
+        marked = marked[rng.random(len(marked)) < survival]
+        numbers.append(rng.binomial(numbers[-1], survival) + rng.poisson(0.4 * numbers[-1]))
+    counts = pd.DataFrame({"year": 2000 + np.arange(8), "n": numbers[:-1]})
+    fit = bd.fit(
+        bd.read_census(pd.concat(rows), id="tag", time="year"),
+        bd.LifeCycle(["adult"], reproduction=worlds.births({"adult": 0.4})),
+        abundance=bd.Abundance(counts, time="year", count="n"),
+        detection=detection,
+        random="time",
+        draws=200,
+        **PLAIN if detection else {"seed": 1},
+    )
+    held, free = (
+        bd.viability(fit, start="estimated", density=density, **RISK).abundance["median"].iloc[-1]
+        for density in (None, False)
+    )
+    assert held == pytest.approx(20_000, rel=0.2) and free > 50_000
+
+
+def test_each_doubt_has_its_value_in_a_fit_with_counts(fit):
+    scenarios = {"a": bd.Scenario(survival=bd.Estimate(1, 0.08))}
+    options = RISK | {"draws": 20, "threshold": 60, "environments": "observed", "runs": 1000}
+    risk = bd.viability(fit, start="estimated", immigration=False, scenarios=scenarios, **options)
+    assert risk.information.index[0] == 'the effect of "a"'
+    assert risk.information.iloc[0] == pytest.approx(risk.value_of_information, rel=0.3)
 
 
 def test_a_start_from_a_census_includes_the_missed():

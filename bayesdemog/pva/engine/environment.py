@@ -1,6 +1,6 @@
 """The posterior draws and the years that a simulation meets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from operator import attrgetter, itemgetter
@@ -23,12 +23,15 @@ from bayesdemog.core.arguments import one_of
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, counted
 from bayesdemog.core.runtime import stream
-from bayesdemog.estimation.forecasts import Forecast
+from bayesdemog.estimation.forecasts import Forecast, effects_on_growth
 from bayesdemog.matrices import Matrices
-from bayesdemog.matrices.eigen import batches, dominant_root, dominant_triple
+from bayesdemog.matrices.eigen import batches, dominant_root
 from bayesdemog.posterior.core import Posterior
+from bayesdemog.posterior.process import persisting
+from bayesdemog.pva.inputs.checks import within
+from bayesdemog.pva.inputs.doubts import ByDraw
 from bayesdemog.pva.inputs.sites import Place
-from bayesdemog.pva.rates import Rates, within
+from bayesdemog.pva.rates import Rates
 
 # Runs of one draw share a pool of new years. Sampling the pool adds 1/20 to the variance of
 # their log abundance at the horizon, and less before it.
@@ -38,7 +41,7 @@ CONSTANT = "constant-environment"  # the code of the note that years do not diff
 
 
 @dataclass(frozen=True)
-class Crowding:
+class Crowding(ByDraw):
     """Each site's `Feedback` for the chosen draws. ``counted`` weighs the stages."""
 
     ends: list[Rates]  # (draw, 1, site, stage, stage)
@@ -47,29 +50,26 @@ class Crowding:
     logarithmic: bool
     fade: Array  # (draw, site)
 
+    by_draw = "ends", "fade"
+
     @classmethod
     def of(cls, forecasts: Sequence[Forecast], positions: Index) -> Self | None:
-        found = [own.feedback for own in forecasts]
+        found = [forecast.feedback for forecast in forecasts]
         if (some := next(filter(None, found), None)) is None:
             return None
         # A site without feedback has the same rates at every end.
-        each = [own or replace(some, ends=[some.ends[0]] * len(some.ends)) for own in found]
+        each = [site or replace(some, ends=[some.ends[0]] * len(some.ends)) for site in found]
         ends = [
             Rates.by_site([Rates.of(end.isel(draw=positions)) for end in sites])
-            for sites in zip(*(own.ends for own in each), strict=True)
+            for sites in zip(*(site.ends for site in each), strict=True)
         ]
-        limits = np.array([(own.numbers[0], own.centre, own.numbers[1]) for own in each])
-        counted = forecasts[0].posterior.life_cycle.followed.astype(float)
-        fade = np.column_stack([own.fade[positions] for own in each])
-        return cls(ends, counted, limits, some.logarithmic, fade)
-
-    def of_draws(self, draws: Index | slice) -> Self:
-        ends = [end.map(itemgetter(draws)) for end in self.ends]
-        return replace(self, ends=ends, fade=self.fade[draws])
+        limits = np.array([(site.numbers[0], site.centre, site.numbers[1]) for site in each])
+        fade = np.column_stack([site.fade[positions] for site in each])
+        return cls(ends, some.counted, limits, some.logarithmic, fade)
 
 
 @dataclass(frozen=True)
-class Environment:
+class Environment(ByDraw):
     """The chosen draws, in order of λ, and how their years follow each other.
 
     ``new_years`` has each site's source of them, with any site still to be chosen from what it
@@ -86,6 +86,8 @@ class Environment:
     crowding: Crowding | None = None
     in_order: bool = False  # whether new years follow each other just as they are drawn
 
+    by_draw = "rates", "positions", "persistence", "crowding"
+
     @property
     def draws(self) -> int:
         """How many draws are simulated."""
@@ -101,16 +103,6 @@ class Environment:
             return project(self.rates.averaged(self.chain.shares))[:, 0]
         return self.average(project(self.rates))
 
-    def of_draws(self, draws: Index | slice) -> Self:
-        """The environment of some draws alone."""
-        return replace(
-            self,
-            rates=self.rates.map(itemgetter(draws)),
-            positions=self.positions[draws],
-            persistence=None if self.persistence is None else self.persistence[draws],
-            crowding=self.crowding and self.crowding.of_draws(draws),
-        )
-
     def with_years_drawn(self, steps: int, runs: int, rng: np.random.Generator) -> Self:
         """The same with any new years drawn, and the fit left out."""
         if not self.new_years:
@@ -119,15 +111,17 @@ class Environment:
         sites, local = [], len(self.new_years) > 1
         # Exact rates make a single draw, so nothing else would average out the luck of its pool.
         extra: dict[str, object] = {} if self.persistence is None else {"balanced": True}
-        for (draw, site), own in zip(self.new_years, rng.spawn(len(self.new_years)), strict=True):
+        for (draw, site), departures in zip(
+            self.new_years, rng.spawn(len(self.new_years)), strict=True
+        ):
             # Every site meets the same years, and then departs from them by its own chance.
-            options = extra | ({"local": own} if local else {})
+            options = extra | ({"local": departures} if local else {})
             years = draw(pool, deepcopy(rng), self.positions, **options)
             sites.append(Rates.of(one_site(years, site)))
         rates = Rates.by_site(sites * (self.rates.U.shape[2] // len(sites)))
         if self.persistence is not None:
             # In order of their effect on growth, so that a good year can be followed by another.
-            quality = sum(_effects_on_growth(site.A) for site in sites)
+            quality = sum(effects_on_growth(site.A) for site in sites)
             order = np.arange(self.draws)[:, None], np.argsort(quality, axis=1, kind="stable")
             rates = rates.map(itemgetter(order))
         chain = YearChain.even(pool)
@@ -145,8 +139,10 @@ class Environment:
         """The same draws, with the new years, persistence and density of each site's forecast."""
         return replace(
             self,
-            new_years=[(own.posterior.new_years, None) for own in forecasts[: len(self.new_years)]],
-            persistence=np.mean([own.persistence[self.positions] for own in forecasts], axis=0),
+            new_years=[
+                (site.posterior.new_years, None) for site in forecasts[: len(self.new_years)]
+            ],
+            persistence=np.mean([site.persistence[self.positions] for site in forecasts], axis=0),
             crowding=Crowding.of(forecasts, self.positions),
         )
 
@@ -156,9 +152,7 @@ class Environment:
         """The year that each run meets, as (step, run). A longer horizon extends the same paths."""
         chain, years, runs = self.chain, len(self.chain.shares), len(draw_of_run)
         if self.persistence is not None:
-            kept, scores = self.persistence[draw_of_run], rng.standard_normal((steps, runs))
-            for step in range(1, steps):
-                scores[step] = kept * scores[step - 1] + np.sqrt(1 - kept**2) * scores[step]
+            scores = persisting(rng.standard_normal((steps, runs)), self.persistence[draw_of_run])
             return np.minimum(ndtr(scores) * years, years - 1).astype(np.uint32)
         if not self.reuses_years:
             return np.arange(steps * runs, dtype=np.uint32).reshape(runs, steps).T % years
@@ -171,12 +165,6 @@ class Environment:
         for step in range(steps):
             paths[step] = year = (rng.random((runs, 1)) >= limits[year]).sum(axis=1)
         return paths
-
-
-def _effects_on_growth(A: Array) -> Array:
-    """Those of the years of matrices (draw, year, stage, stage)."""
-    _, stable, value = dominant_triple(A.mean(axis=1))
-    return np.nan_to_num(np.einsum("di,dyij,dj->dy", value, A, stable, optimize=True))
 
 
 def one_site(x: MatrixLike, site: Label | None, over: str | None = None) -> Matrices:
@@ -231,7 +219,7 @@ def environment_of(
     With ``doubtful`` inputs, a few draws of the rates are repeated to make room for theirs.
     """
     x = places[0][0]
-    distinct = places[:1] if all(own is x for own, _ in places) else places
+    distinct = places[:1] if all(fit is x for fit, _ in places) else places
     word = environments if isinstance(environments, str) else None
     if word is not None:
         one_of(word, ("auto", "observed", "new", "mean"), "environments")
@@ -250,9 +238,9 @@ def environment_of(
             key="environments",
         )
     if over is not None or "time" in matrices[0].dims:
-        found = [as_years(own, "observed" if word else environments, over) for own in matrices]
-        matrices, chain = [own for own, _ in found], found[0][1]
-    rates = Rates.by_site([Rates.of(own) for own in matrices])
+        found = [as_years(site, "observed" if word else environments, over) for site in matrices]
+        matrices, chain = [site for site, _ in found], found[0][1]
+    rates = Rates.by_site([Rates.of(site) for site in matrices])
     if isinstance(x, Posterior) and x.census is None and not np.ptp(rates.A, axis=0).any():
         rates = rates.map(itemgetter(slice(1)))
     total, years = rates.U.shape[:2]
@@ -272,41 +260,49 @@ def environment_of(
         text = f"{cause}, so the rates are taken as exact"
         text += "." if doubtful else " and the risk has no band."
         notes.append(Note(text, code="exact-rates"))
-    if word == "mean" or (years == 1 and fresh is None):
+    notes += _year_notes(x, word, over, None if fresh else years)
+    if fresh and not uncertainty:
+        distinct = [(_at_means(fit), site) for fit, site in distinct]
+    sources = [(source, site) for fit, site in distinct if (source := new_years(fit, environments))]
+    return Environment(rates, chain, positions, sampled, sources), notes
+
+
+def _year_notes(
+    x: MatrixLike, word: str | None, over: str | None, observed: int | None
+) -> Iterator[Note]:
+    """What the years leave out. ``observed`` is how many are resampled, or None for new ones."""
+    if word == "mean" or observed == 1:
         text = (
             "Every year has the same rates. Without environmental variation the risk is too sure "
             "and usually too low, and the range of future numbers is too narrow."
         )
         if isinstance(x, Posterior) and x.census is None and word != "mean":
             text += " To allow for that, give an Estimate its process_sd."
-        elif isinstance(x, Posterior) and x.census and x.census.detail.account.seasons:
-            text += " To allow for that, keep only one census of each year."
-        elif isinstance(x, Posterior) and x.census and years == 1:
+        elif isinstance(x, Posterior) and x.census and "time" not in x.matrices.dims:
             text += (
                 ' environments="auto" allows for that, given a census of three or more intervals.'
             )
-        notes.append(Note(text, serious=True, code=CONSTANT))
+        yield Note(text, serious=True, code=CONSTANT)
     elif over is not None:
         text = f'Each step takes the rates of one state of "{over}", starting from a random one.'
         if word:
             text += " All are equally likely, in any order; environments can give their chances."
-        notes.append(Note(text, code="environment-states"))
-    elif fresh is None and years < _FEW_YEARS:
-        text = f"The future is drawn from {counted(years, 'observed year')}; none is more extreme."
-        notes.append(Note(text, code="few-years"))
+        yield Note(text, code="environment-states")
+    elif observed is not None and observed < _FEW_YEARS:
+        years = counted(observed, "observed year")
+        yield Note(f"The future is drawn from {years}; none is more extreme.", code="few-years")
     if word != "mean":
-        notes += [*fitted_apart(x, "overstates the risk"), *(() if fresh else unused_variation(x))]
-    if fresh and not uncertainty:
-        distinct = [(_at_means(own), site) for own, site in distinct]
-    sources = [(source, site) for own, site in distinct if (source := new_years(own, environments))]
-    return Environment(rates, chain, positions, sampled, sources), notes
+        yield from fitted_apart(x, "overstates the risk")
+        yield from () if observed is None else unused_variation(x)
 
 
 def _at_means(fit: MatrixLike) -> Posterior:
     """A fit whose new years vary around the mean of its draws."""
     assert isinstance(fit, Posterior) and fit.process is not None
     means = fit.process.map(
-        lambda own: own.mean("draw", keepdims=True, skipna=False) if "draw" in own.dims else own
+        lambda array: (
+            array.mean("draw", keepdims=True, skipna=False) if "draw" in array.dims else array
+        )
     )
     return replace(fit, process=means)
 

@@ -2,23 +2,88 @@
 
 Numbers have the shape (stage, row), where a row is one run at one site. ``keys`` fix each row's
 random numbers, and ``first`` is the number of the first event that a kernel may use.
+
+Matrices come as lists of their non-zero entries, in the order that the kernels visit. A phase is a
+set of actions that are in force. Slopes are those of fitted density dependence, by draw and site,
+and then within or above the numbers seen. They are empty if none was fitted.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdemog.core.arrays import Array
+from bayesdemog.analysis.vital_rates import share
+from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.compiled import kernel
-from bayesdemog.pva.engine.crowding import factor, with_odds
-from bayesdemog.pva.engine.flows import Births, Fates, Indices
 from bayesdemog.pva.engine.variates import binomial, event_key, gamma, poisson, uniform
-from bayesdemog.pva.rates import MOST
+from bayesdemog.pva.rates import MOST, Rates
 
+Indices = NDArray[np.uint32]
+
+_NO_SLOPES = np.zeros((0, 2, 0))
 Keys = NDArray[np.uint64]
+
+
+class Fates(NamedTuple):
+    """Survival and the survivors' moves."""
+
+    survival: Array  # (phase, stage, matrix)
+    moves: Array  # (phase, matrix, entry): share of the survivors that no earlier entry took
+    start: Indices  # (stage + 1): each starting stage's first entry
+    to: Indices  # (entry)
+    survival_slopes: Array = _NO_SLOPES
+    move_slopes: Array = _NO_SLOPES
+
+    @classmethod
+    def of(cls, phases: Sequence[Rates], pattern: Rates) -> Fates:
+        """All scenarios keep the entries of one ``pattern``, and so the same event keys."""
+        k, usual = pattern.U.shape[-1], pattern.U.mean(axis=0)
+        # Common moves first, so that rare ones often find nobody left to draw for.
+        order = (-usual).argsort(axis=0, kind="stable")
+        source, rank = np.nonzero(np.take_along_axis(usual, order, axis=0).T)
+        ranked = np.stack([np.take_along_axis(rates.U, order[None], axis=1) for rates in phases])
+        untaken = ranked[:, :, ::-1].cumsum(axis=2)[:, :, ::-1]
+        return cls(
+            np.ascontiguousarray(untaken[:, :, 0].mT),
+            np.ascontiguousarray(share(ranked[:, :, rank, source], untaken[:, :, rank, source])),
+            np.searchsorted(source, np.arange(k + 1)).astype(np.uint32),
+            order[rank, source].astype(np.uint32),
+        )
+
+
+class Births(NamedTuple):
+    """The young of each parent."""
+
+    young: Array  # (phase, entry, matrix)
+    to: Indices  # (entry)
+    parent: Indices  # (entry): the stage, plus the number of stages if survivors breed
+    rate: Indices  # (entry): where its multiplier is in the flattened table
+    slopes: Array = _NO_SLOPES
+
+    @classmethod
+    def of(cls, phases: Sequence[Rates], pattern: Rates) -> Births:
+        k, kinds = pattern.U.shape[-1], list(pattern.young)
+        born = np.stack([pattern.young[kind].any(axis=0) for kind in kinds], axis=1)
+        to, kind, parent = np.nonzero(born)
+        young = np.empty((len(phases), len(to), len(phases[0].U)))
+        for phase, rates in zip(young, phases, strict=True):
+            for place, key in enumerate(kinds):
+                here = kind == place
+                phase[here] = rates.young[key][:, to[here], parent[here]].T
+        rate, post_breeding = np.array(kinds, dtype=int)[kind].T
+        indices = np.array([to, parent + k * post_breeding, parent + k * rate], dtype=np.uint32)
+        return cls(young, *indices)
+
+    def only(self, entries: Flags | np.ndarray) -> Births:
+        """Some of the entries."""
+        slopes = self.slopes[..., entries] if self.slopes.size else self.slopes
+        parts = self.young[:, entries], self.to[entries], self.parent[entries], self.rate[entries]
+        return Births(*map(np.ascontiguousarray, (*parts, slopes)))
 
 
 class Conditions(NamedTuple):
@@ -29,6 +94,19 @@ class Conditions(NamedTuple):
     factors: Array  # (4 × stage, row): multipliers of the rates; empty if there are none
     group: Indices  # (row): whose slopes of density it has
     departures: Array  # (2, row), as `Crowds.departures` gives; empty if there are no slopes
+
+
+@kernel
+def factor(slopes: Array, group: int, flow: int, within: float, above: float) -> float:
+    """The multiplier of a count or of odds."""
+    shift = slopes[group, 0, flow] * within + slopes[group, 1, flow] * above
+    return math.exp(min(max(shift, -50.0), 50.0)) if abs(shift) > 1e-12 else 1.0
+
+
+@kernel
+def with_odds(chance: float, multiplier: float) -> float:
+    """A chance after its odds are multiplied."""
+    return chance * multiplier / (1 + chance * (multiplier - 1)) if chance < 1 else chance
 
 
 @kernel
@@ -159,8 +237,8 @@ def disperse(
     for i in range(k):
         for origin in range(sites):
             for run in range(runs):
-                row, own = origin * runs + run, draw[run]
-                leaving, event = limits[own, i, origin, sites], first + i * (sites + 2)
+                row, at = origin * runs + run, draw[run]
+                leaving, event = limits[at, i, origin, sites], first + i * (sites + 2)
                 key = event_key(keys[row], event)
                 left = binomial(numbers[i, row], leaving, key)
                 numbers[i, row] -= left
@@ -169,12 +247,12 @@ def disperse(
                     for mover in range(int(left)):
                         place, to = uniform(key, mover) * leaving, 0
                         for other in range(sites):
-                            to += limits[own, i, origin, other] < place
+                            to += limits[at, i, origin, other] < place
                         arrived[i, to, run] += 1
                     continue
                 passed = 0.0
                 for to in range(sites + 1):
-                    limit = limits[own, i, origin, to]
+                    limit = limits[at, i, origin, to]
                     if limit > passed:
                         part = (limit - passed) / (leaving - passed)
                         moved = binomial(left, part, event_key(keys[row], event + 1 + to))
@@ -186,10 +264,10 @@ def disperse(
 def count(numbers: Array, weights: Array, totals: Array) -> None:
     """Hold the numbers at `MOST`, and add them to the weighted ``totals``."""
     for i in range(weights.size):
-        own, weight = numbers[i], weights[i]
+        stage, weight = numbers[i], weights[i]
         for row in range(totals.size):
-            own[row] = min(own[row], MOST)
-            totals[row] += weight * own[row]
+            stage[row] = min(stage[row], MOST)
+            totals[row] += weight * stage[row]
 
 
 @kernel

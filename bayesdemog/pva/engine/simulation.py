@@ -3,29 +3,104 @@
 The batches and their random numbers depend only on the plan, never on the executor.
 """
 
+from __future__ import annotations
+
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.core.compiled import kernel
 from bayesdemog.core.runtime import check_executor, cores, progress_bar, stream
 from bayesdemog.pva.engine.environment import Environment
-from bayesdemog.pva.engine.histogram import Histogram
-from bayesdemog.pva.engine.rows import Rows
-from bayesdemog.pva.engine.steps import Batch
+from bayesdemog.pva.engine.steps import Batch, Rows
 from bayesdemog.pva.inputs.scenarios import Programme, Schedule
 from bayesdemog.pva.inputs.setting import Setting
 
+_DROPPED_BITS = 52 - 5
+_SMALLEST = int(np.float64(2.0**-20).view(np.int64))  # everything less shares the first bin
+_COUNT, _LEAST, _GREATEST = range(3)
 _BATCH = 500  # runs; four times as many without demographic chance, which is most of the work
 _ENTRIES = 400_000  # of the new years of one batch
 _AHEAD = 128  # batches waiting on an executor whose size is not known
 _SLACK = 1e-9  # so that 12 steps of 1/12 make one year
+
+
+class Histogram(NamedTuple):
+    """For each year and bin: the number of runs, and the least and greatest of their totals.
+
+    So no trajectory has to be kept. A bin is the exponent and the first five binary digits of a
+    float, which makes it at most 3% wide and gives every whole number up to 64 a bin of its own.
+    The extremes bring back exactly a value that many runs share, such as zero or a ceiling.
+    Histograms merge in any order with the same result.
+    """
+
+    cells: Array  # (year, bin, 3)
+    first: int  # the number of the first bin held
+
+    @classmethod
+    def of(cls, totals: Array) -> Histogram:
+        """Count totals of shape (year, run)."""
+        return cls(*_count(np.ascontiguousarray(totals)))
+
+    def merged(self, other: Histogram) -> Histogram:
+        """The histogram of both sets of runs. It may reuse this one's array."""
+        first = min(self.first, other.first)
+        width = max(part.first + part.cells.shape[1] for part in (self, other)) - first
+        cells = self.cells
+        if width > cells.shape[1]:
+            cells = np.zeros((len(cells), width, 3))
+            _add_into(self.cells, cells, self.first - first)
+        _add_into(other.cells, cells, other.first - first)
+        return Histogram(cells, first)
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        """Quantiles by (year, level). Within a bin, runs are taken as evenly spaced."""
+        upto = self.cells[..., _COUNT].cumsum(axis=1)
+        rank = np.ceil(upto[0, -1] * np.asarray(levels))
+        years = np.arange(len(upto))[:, None]
+        bins = (upto[:, None, :] >= rank[:, None]).argmax(axis=2)
+        count, least, greatest = np.moveaxis(self.cells[years, bins], -1, 0)
+        above = upto[years, bins] - rank
+        return greatest - (greatest - least) * above / np.maximum(count - 1, 1)
+
+
+@kernel
+def _count(totals: Array) -> tuple[Array, int]:
+    bits = totals.view(np.int64)
+    low = high = bits[0, 0]
+    for value in bits.ravel():
+        low, high = min(low, value), max(high, value)
+    first = max(low, _SMALLEST) >> _DROPPED_BITS
+    cells = np.zeros((totals.shape[0], (max(high, _SMALLEST) >> _DROPPED_BITS) - first + 1, 3))
+    for year in range(totals.shape[0]):
+        for run in range(totals.shape[1]):
+            place = (max(bits[year, run], _SMALLEST) >> _DROPPED_BITS) - first
+            total, count = totals[year, run], cells[year, place, _COUNT]
+            cells[year, place, _COUNT] = count + 1
+            cells[year, place, _LEAST] = min(cells[year, place, _LEAST], total) if count else total
+            cells[year, place, _GREATEST] = max(cells[year, place, _GREATEST], total)
+    return cells, first
+
+
+@kernel
+def _add_into(source: Array, target: Array, offset: int) -> None:
+    for year in range(source.shape[0]):
+        for origin in range(source.shape[1]):
+            if source[year, origin, _COUNT]:
+                place, least = origin + offset, source[year, origin, _LEAST]
+                if target[year, place, _COUNT]:
+                    least = min(least, target[year, place, _LEAST])
+                target[year, place, _COUNT] += source[year, origin, _COUNT]
+                target[year, place, _LEAST] = least
+                greatest = max(source[year, origin, _GREATEST], target[year, place, _GREATEST])
+                target[year, place, _GREATEST] = greatest
 
 
 @dataclass(frozen=True)
@@ -72,6 +147,14 @@ class Plan:
     def releases(self) -> bool:
         """Whether any scenario adds individuals."""
         return any((c.added > 0).any() for programme in self.programmes for c in programme.changes)
+
+    def risks_only(self, **changes: Any) -> Plan:
+        """A variant of the plan that keeps no trajectories and judges only the whole."""
+        return replace(self, keep_trajectories=False, site_thresholds=None, **changes)
+
+    def lost(self, outcomes: Sequence[Outcome]) -> Flags:
+        """Whether each run is quasi-extinct by the horizon, as (scenario, run)."""
+        return np.array([outcome.lasted <= self.census_of_year[-1] for outcome in outcomes])
 
     def schedule(self, programme: Programme) -> Schedule:
         """The different changes that a programme makes, and which of them holds in each step."""
@@ -150,11 +233,11 @@ def _batches(plan: Plan) -> Iterator[tuple[Plan, list[Schedule], NDArray[np.uint
     for number, first in enumerate(range(0, total, size)):
         draws = np.arange(first, min(first + size, total)) // each
         rng = stream(plan.seed, "viability", "years", number)
-        own = slice(draws[0], draws[-1] + 1)
-        years = environment.of_draws(own).with_years_drawn(steps, sharing, rng)
+        some = slice(draws[0], draws[-1] + 1)
+        years = environment.of_draws(some).with_years_drawn(steps, sharing, rng)
         yield (
-            replace(plan, environment=years, setting=plan.setting.of_draws(own), programmes=[]),
-            [([change.of_draws(own) for change in changes], at) for changes, at in schedules],
+            replace(plan, environment=years, setting=plan.setting.of_draws(some), programmes=[]),
+            [([change.of_draws(some) for change in changes], at) for changes, at in schedules],
             (draws - draws[0]).astype(np.uint32),
             number,
         )

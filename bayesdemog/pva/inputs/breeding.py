@@ -53,10 +53,10 @@ class Breeding:
 def breeding_of(
     x: MatrixLike,
     rates: Rates,
-    *,
     births: Births,
     mating: Mating | None,
     harem: float | None,
+    *,
     demographic: bool,
 ) -> tuple[Breeding | None, list[Note]]:
     """The arguments of `viability` that concern births, checked."""
@@ -81,7 +81,7 @@ def breeding_of(
         return None, notes
     none = np.zeros((1, size))
     young = [rates.young.get((FECUNDITY, post), none) for post in (False, True)]
-    breeders = np.concatenate([own.reshape(-1, size).any(axis=0) for own in young])
+    breeders = np.concatenate([born.reshape(-1, size).any(axis=0) for born in young])
     breeding = Breeding(excess, most, breeders)
     broods = np.maximum(*(born.sum(axis=-2) for born in young))
     if isinstance(births, Mapping) and (broods > breeding.most + 1e-9).any(axis=-1).mean() > 0.05:
@@ -124,21 +124,21 @@ def _fitted_excess(fit: Posterior, rates: Rates) -> tuple[Array, list[Note]]:
     excess, notes = np.zeros(len(names)), []
     counted = [at for at in sexual if isinstance(paths[at].count, str)]
     for at in {paths[at].count: at for at in counted}.values():
-        path, own = paths[at], fit.staged.offspring[at].parents.copy()
+        path, parents = paths[at], fit.staged.offspring[at].parents.copy()
         for other in (other for other in sexual if paths[other].count != path.count):
-            own &= ~fit.staged.offspring[other].parents
+            parents &= ~fit.staged.offspring[other].parents
         born = (young for (rate, _), young in rates.young.items() if rate == FECUNDITY)
         young = sum(born, np.zeros(rates.U.shape)).sum(axis=-2)
         young = np.bincount(stage_of, young.reshape(-1, len(stage_of)).mean(axis=0), len(names))
         young /= np.maximum(np.bincount(stage_of, minlength=len(names)), 1)
-        if own.any() and (value := _path_excess(fit, at, path, young)):
-            excess[own] = value
+        if parents.any() and (value := _path_excess(fit, at, path, young)):
+            excess[parents] = value
             law = f"negative binomial, with a shape of {1 / value:.2g}"
             law = law if value > 0 else f"binomial, with at most {-1 / value:.0f} a parent"
             text = (
                 f'The counts of "{path.count}" vary {"more" if value > 0 else "less"} than Poisson '
-                f'ones, so the broods of {listing(names[own])} are {law}. births="poisson" leaves '
-                "that out."
+                f"ones, so the broods of {listing(names[parents])} are {law}. "
+                'births="poisson" leaves that out.'
             )
             notes.append(Note(text, code="births-fitted"))
     return excess[stage_of], notes

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from bayesdemog.lifecycle import Estimate
 from bayesdemog.lifecycle.external import checked_rate
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.pva.rates import RATES, require_split
+from bayesdemog.pva.inputs.checks import require_split
+from bayesdemog.pva.rates import RATES, Rates
 
 type Uncertain = float | Estimate
 type ByStage = Uncertain | Mapping[str, Uncertain]
@@ -93,7 +94,9 @@ class Doubts:
 
     def draws_of(self, matrices: object) -> Index:
         """For each draw, the posterior draw of matrices that were given as an input."""
-        name = next((n for n, own in self.sources.items() if _place(matrices, own) >= 0), THE_RATES)
+        name = next(
+            (n for n, parts in self.sources.items() if _place(matrices, parts) >= 0), THE_RATES
+        )
         return self.positions[self.chosen.get(name, slice(None))]
 
     def by_stage(
@@ -123,7 +126,7 @@ class Doubts:
         return stacked([*rows, default - lost])
 
     def _stream(self, value: object) -> tuple[np.random.Generator, Index | slice]:
-        name = next(name for name, own in self.sources.items() if _place(value, own) >= 0)
+        name = next(name for name, parts in self.sources.items() if _place(value, parts) >= 0)
         rng = stream(self.seed, "viability", "doubts", name, _place(value, self.sources[name]))
         return rng, self.chosen.get(name, slice(None))
 
@@ -142,7 +145,7 @@ def uncertain_parts(value: object) -> Iterator[object]:
     elif isinstance(value, Shares):
         yield value
     elif is_dataclass(value):
-        yield from uncertain_parts([getattr(value, own.name) for own in fields(value)])
+        yield from uncertain_parts([getattr(value, item.name) for item in fields(value)])
     elif isinstance(value, Mapping):
         yield from uncertain_parts(list(value.values()))
     elif isinstance(value, list | tuple | pd.Series):
@@ -159,9 +162,25 @@ def stacked(arrays: Sequence[Array]) -> Array:
     return np.stack(np.broadcast_arrays(*arrays), axis=1)
 
 
-def of_draws(array: Array, draws: np.ndarray | slice) -> Array:
-    """Some draws of an array, unless it is the same in all."""
-    return array if len(array) == 1 else array[draws]
+@dataclass(frozen=True)
+class ByDraw:
+    """The arrays in the fields named ``by_draw`` begin with the draws, or with 1 if all agree."""
+
+    by_draw: ClassVar[tuple[str, ...]]
+
+    def of_draws(self, draws: np.ndarray | slice) -> Self:
+        """The same for some draws alone."""
+        return replace(self, **{n: _of_draws(getattr(self, n), draws) for n in self.by_draw})
+
+
+def _of_draws(value: Any, draws: np.ndarray | slice) -> Any:
+    if isinstance(value, ByDraw):
+        return value.of_draws(draws)
+    if isinstance(value, Rates):
+        return value.map(lambda part: _of_draws(part, draws))
+    if isinstance(value, list | tuple):
+        return type(value)(_of_draws(part, draws) for part in value)
+    return value if value is None or len(value) == 1 else value[draws]
 
 
 def check_number(value: Any, name: Name, *, most: float = np.inf, whole: bool = False) -> None:

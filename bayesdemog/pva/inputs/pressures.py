@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -13,16 +13,17 @@ from bayesdemog.core.arguments import number, one_of
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, KeyPath
 from bayesdemog.matrices import Matrices
+from bayesdemog.pva.inputs.checks import within
 from bayesdemog.pva.inputs.doubts import (
+    ByDraw,
     ByStage,
     Doubts,
     Uncertain,
     check_by_stage,
     check_number,
-    of_draws,
 )
 from bayesdemog.pva.inputs.sites import Sites
-from bayesdemog.pva.rates import RATES, within
+from bayesdemog.pva.rates import RATES
 
 ALLEE = "allee"
 _STEEPEST = 30  # e to this power is far beyond any real response to density
@@ -107,12 +108,14 @@ def _check_rates(pressure: Any, names: Sequence[str]) -> None:
 
 
 @dataclass(frozen=True)
-class Disaster:
+class Disaster(ByDraw):
     """A catastrophe in numbers."""
 
     chance: Array  # (draw, times): that it strikes a step at least once, twice, …
     factors: Array  # (draw, 4 × stage)
     sites: Flags
+
+    by_draw = "chance", "factors"
 
     @classmethod
     def of(
@@ -126,13 +129,9 @@ class Disaster:
         )
         return cls(chance, table.reshape(len(table), -1), struck)
 
-    def of_draws(self, draws: slice) -> Self:
-        chance, factors = of_draws(self.chance, draws), of_draws(self.factors, draws)
-        return replace(self, chance=chance, factors=factors)
-
 
 @dataclass(frozen=True)
-class Density:
+class Density(ByDraw):
     """Density dependence in numbers."""
 
     form: str
@@ -140,6 +139,8 @@ class Density:
     strength: Array  # (draw, rate)
     weights: Array  # (stage): each individual's part in the density
     reference: float  # the density at which the rates hold as given
+
+    by_draw = ("strength",)
 
     @classmethod
     def of(
@@ -164,9 +165,6 @@ class Density:
         strength = strength.reshape(len(strength), -1)
         rates = np.flatnonzero(strength.any(axis=0))
         return cls(term.form, rates, strength[:, rates], weights, term.measured_at)
-
-    def of_draws(self, draws: np.ndarray | slice) -> Self:
-        return replace(self, strength=of_draws(self.strength, draws))
 
     def multiply(self, factors: Array, numbers: Array) -> None:
         """Change ``factors`` (4 × stage, row) for ``numbers`` (stage, row). Draws are by row."""

@@ -1,10 +1,10 @@
-"""What managers can do, and when."""
+"""What managers can do, when, and within what budget."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from bayesdemog.analysis.inputs import Label, MatrixLike, stage_position, stage_positions
 from bayesdemog.core.arguments import number, refusal, settle, several
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.core.errors import InputError, KeyPath
+from bayesdemog.core.errors import InputError, KeyPath, Note, listing, suggest
 from bayesdemog.matrices import Matrices
-from bayesdemog.pva.inputs.changes import Change, Move
-from bayesdemog.pva.inputs.contrasts import Contrast, Group
+from bayesdemog.pva.inputs.changes import Change, Contrast, Group, Move
+from bayesdemog.pva.inputs.checks import limited, listed, require_split, within
 from bayesdemog.pva.inputs.doubts import (
     ByStage,
     Doubts,
@@ -24,9 +24,8 @@ from bayesdemog.pva.inputs.doubts import (
     check_number,
     stacked,
 )
-from bayesdemog.pva.inputs.limits import limited
 from bayesdemog.pva.inputs.sites import Routes, Sites, routes
-from bayesdemog.pva.rates import RATES, SPARED, listed, require_split, within
+from bayesdemog.pva.rates import RATES, SPARED
 
 type Schedule = tuple[list[Change], NDArray[np.uint32]]
 type Actions = Mapping[KeyPath, Scenario]
@@ -34,6 +33,9 @@ type Actions = Mapping[KeyPath, Scenario]
 BASELINE = "baseline"
 EFFECTS = (*RATES, "mortality", "growth", "move_survival")  # what is hoped for, and not decided
 _MOVE = '{("north", "south"): {"adult": 10}}'
+type Members = tuple[str, ...]
+_ALL_TRIED = 26  # sets of two or more; all those of five scenarios
+_KEPT = 8  # of each size that are extended in a search, and of all sizes at its end
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -48,7 +50,8 @@ class Scenario:
     survival, fecundity, clonal
         Multipliers of those rates in each step. Survival is capped at 1, and bounded broods at
         their most, under a note. In post-breeding matrices, more survivors also have more young.
-        In stages with ``durations``, more of them also reach the end of the stage.
+        In stages with ``durations``, more of them also reach the end of the stage. For a fit of
+        seasons, these and the next two act in every season.
     mortality
         Multiplies deaths: 0.5 turns a survival of 0.8 into 0.9. A stage that nobody survives
         stays so.
@@ -215,31 +218,10 @@ def actions_of(scenarios: object) -> dict[str, Actions]:
     return found
 
 
-def programmes_of(
-    scenarios: Mapping[str, Actions],
-    sets: Sequence[tuple[str, ...]],
-    groups: MatrixLike | None,
-    matrices: Matrices,
-    sites: Sites,
-    doubts: Doubts,
-    most: Array | float,
-) -> list[Programme]:
-    """A programme for each set of names. ``most`` is as in `Change`."""
-    changes, nothing = {}, replace(Change.none(len(sites), len(matrices.stages)), most=most)
-    for name, actions in scenarios.items():
-        for path, action in actions.items():
-            with within(path, f'Scenario "{name}", '):
-                changes[path] = _change(action, groups, matrices, sites, doubts)
-    joined = ({k: v for name in own for k, v in scenarios[name].items()} for own in sets)
-    return [
-        Programme(members, actions, nothing, [changes[path] for path in actions])
-        for members, actions in zip(sets, joined, strict=True)
-    ]
-
-
-def _change(
+def change_of(
     action: Scenario, groups: MatrixLike | None, matrices: Matrices, sites: Sites, doubts: Doubts
 ) -> Change:
+    """An action in numbers. Any contrast takes its groups from ``groups``."""
     stages, here = matrices.stages, sites.mask(action.site)
 
     def at_sites(values: Array, otherwise: float) -> Array:
@@ -282,3 +264,77 @@ def _change(
         tuple(translocations),
         tuple(contrasts),
     )
+
+
+class Budget:
+    """What may be spent, and which scenarios can be carried out together."""
+
+    def __init__(self, limit: float, scenarios: Mapping[str, Actions], exclusive: object) -> None:
+        self._limit, self._names = number(limit, "budget") * (1 + 1e-12), list(scenarios)
+        if not scenarios:
+            raise refusal("budget", "buys scenarios, but none was given.")
+        self._costs, self._actions = {}, {}
+        for name, actions in scenarios.items():
+            costs = [action.cost for action in actions.values() if action.cost is not None]
+            if not costs:
+                text = f'With a budget, scenario "{name}" needs a cost. Give 0 if it is free.'
+                raise InputError(text, key=("scenarios", name))
+            self._costs[name], self._actions[name] = sum(costs), list(actions.values())
+        groups = several(exclusive)
+        groups = (groups,) if groups and isinstance(groups[0], str) else groups
+        self._rivals = [set(several(group)) for group in groups]
+        for name in (name for rivals in self._rivals for name in rivals if name not in scenarios):
+            choices = suggest(name, scenarios, what="scenarios")
+            raise InputError(f'exclusive: "{name}" is not a scenario. {choices}', key="exclusive")
+
+    def affords(self, members: Members) -> bool:
+        return sum(self._costs[name] for name in members) <= self._limit
+
+    def sets(
+        self, scores: Callable[[Sequence[Members]], Array]
+    ) -> tuple[list[Members], list[Note]]:
+        """Those of two or more to simulate. ``scores`` is a rough trial, in which low is good."""
+        singles: list[Members] = [(name,) for name in self._names if self.affords((name,))]
+        notes = []
+        if dear := [name for name in self._names if (name,) not in singles]:
+            text = f"Over the budget, and so shown but never chosen: {listing(dear)}."
+            notes.append(Note(text, code="over-budget"))
+        found: list[Members] = []
+        level = singles
+        while (level := self._extended(level)) and len(found) <= _ALL_TRIED:
+            found += level
+        if len(found) <= _ALL_TRIED:
+            return found, notes
+        tried: dict[Members, float] = {}
+        level = singles
+        while level := self._extended(level):
+            tried |= zip(level, scores(level), strict=True)
+            level = sorted(level, key=tried.__getitem__)[:_KEPT]
+        text = (
+            f"The budget buys too many sets of scenarios to simulate in full. The best {_KEPT} of "
+            f"each size were extended, {len(tried):,} were tried with fewer runs, and the best "
+            f"{_KEPT} of all are shown. A better set could have been missed."
+        )
+        notes.append(Note(text, code="sets-searched"))
+        return sorted(tried, key=tried.__getitem__)[:_KEPT], notes
+
+    def _extended(self, sets: Sequence[Members]) -> list[Members]:
+        larger = (
+            tuple(name for name in self._names if name in (*members, added))
+            for members in sets
+            for added in self._names
+            if added not in members
+        )
+        return [members for members in dict.fromkeys(larger) if self._allows(members)]
+
+    def _allows(self, members: Members) -> bool:
+        """Whether it is affordable, repeats no action, and is not one of the user's own."""
+        actions = [action for name in members for action in self._actions[name]]
+        distinct = set(map(id, actions))
+        return (
+            self.affords(members)
+            and all(len(rivals.intersection(members)) < 2 for rivals in self._rivals)
+            and len(distinct) == sum(len({*map(id, self._actions[name])}) for name in members)
+            and all(distinct != set(map(id, given)) for given in self._actions.values())
+            and " + ".join(members) not in self._names
+        )

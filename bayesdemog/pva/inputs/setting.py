@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -11,17 +10,36 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import KeyPath
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva.inputs.breeding import Breeding
-from bayesdemog.pva.inputs.dispersal import Dispersal
-from bayesdemog.pva.inputs.doubts import Doubts, of_draws, stacked
-from bayesdemog.pva.inputs.numbers import Counted
+from bayesdemog.pva.inputs.changes import Change
+from bayesdemog.pva.inputs.checks import within
+from bayesdemog.pva.inputs.doubts import ByDraw, Doubts, stacked
 from bayesdemog.pva.inputs.pressures import Catastrophe, Density, DensityDependence, Disaster
-from bayesdemog.pva.inputs.scenarios import Actions, Programme, programmes_of
-from bayesdemog.pva.inputs.sites import Sites
+from bayesdemog.pva.inputs.scenarios import Actions, Members, Programme, change_of
+from bayesdemog.pva.inputs.sites import Dispersal, Sites
 from bayesdemog.pva.inputs.start import Start
 
 
 @dataclass(frozen=True)
-class Setting:
+class Counted(ByDraw):
+    """What a fit with counts adds to each step."""
+
+    arrivals: (
+        Array  # (draw, site, stage): mean immigrants, with any young that they have on arrival
+    )
+    year_sd: Array  # (draw): of the log of a factor for the swings that the rates do not explain
+
+    by_draw = "arrivals", "year_sd"
+
+    def drawn(self, doubts: Doubts) -> "Counted":
+        """The draws that go with those of the rates, or their means."""
+        if doubts.levels > 1:
+            return self.of_draws(doubts.draws_of(None))
+        variance = np.mean(self.year_sd**2, keepdims=True)
+        return Counted(self.arrivals.mean(axis=0, keepdims=True), np.sqrt(variance))
+
+
+@dataclass(frozen=True)
+class Setting(ByDraw):
     """The population and what acts on it. An axis of draws has length 1 if they are all alike."""
 
     start: Array  # (draw, sex, site, stage)
@@ -35,6 +53,8 @@ class Setting:
     breeding: Breeding | None
     integrated: Counted | None = None
 
+    by_draw = "start", "disasters", "densities", "dispersal", "integrated"
+
     @property
     def start_totals(self) -> Array:
         """The reported totals at the start, by draw and site."""
@@ -45,16 +65,6 @@ class Setting:
         """Whether each site starts with nobody."""
         return np.asarray(~self.start[:, 0].any(axis=(0, 2)))
 
-    def of_draws(self, draws: slice) -> Self:
-        return replace(
-            self,
-            start=of_draws(self.start, draws),
-            disasters=[disaster.of_draws(draws) for disaster in self.disasters],
-            densities=[density.of_draws(draws) for density in self.densities],
-            dispersal=None if self.dispersal is None else of_draws(self.dispersal, draws),
-            integrated=self.integrated and self.integrated.of_draws(draws),
-        )
-
 
 @dataclass(frozen=True)
 class Inputs:
@@ -63,18 +73,19 @@ class Inputs:
     ``groups`` is what contrasts take their groups from, and ``matrices`` are one site's.
     """
 
-    groups: MatrixLike | None
     matrices: Matrices
     sites: Sites
-    starts: list[Start]  # by sex
     weights: Array
     ceiling: Array
     demographic: bool
     catastrophes: Mapping[KeyPath, Catastrophe]
     density: Mapping[KeyPath, DensityDependence]
     dispersal: Dispersal | None
-    breeding: Breeding | None
     scenarios: Mapping[str, Actions]
+    # The rest are filled in once any year effects have been fitted.
+    groups: MatrixLike | None = None
+    starts: Sequence[Start] = ()  # by sex
+    breeding: Breeding | None = None
     integrated: Counted | None = None
 
     def setting(self, doubts: Doubts) -> Setting:
@@ -82,8 +93,6 @@ class Inputs:
         if dispersal is not None:  # doubtful shares can add up to more than all
             dispersal /= np.maximum(dispersal.sum(axis=-1, keepdims=True), 1)
         starts = [start.drawn(doubts, whole=self.demographic) for start in self.starts]
-        if self.integrated and (last := self.integrated.start) is not None:
-            starts[0] = last.round() if self.demographic else last
         return Setting(
             stacked(starts),
             self.weights,
@@ -100,12 +109,23 @@ class Inputs:
             ],
             dispersal,
             self.breeding,
-            self.integrated,
+            self.integrated and self.integrated.drawn(doubts),
         )
 
-    def programmes(self, doubts: Doubts, sets: Sequence[tuple[str, ...]]) -> list[Programme]:
+    def programmes(self, doubts: Doubts, sets: Sequence[Members]) -> list[Programme]:
         """A programme for each set of named scenarios. The empty set is the baseline."""
-        most = self.breeding.most if self.breeding else np.inf
-        return programmes_of(
-            self.scenarios, sets, self.groups, self.matrices, self.sites, doubts, most
+        changes, most = {}, self.breeding.most if self.breeding else np.inf
+        for name, actions in self.scenarios.items():
+            for path, action in actions.items():
+                with within(path, f'Scenario "{name}", '):
+                    changes[path] = change_of(
+                        action, self.groups, self.matrices, self.sites, doubts
+                    )
+        nothing = replace(Change.none(len(self.sites), len(self.weights)), most=most)
+        joined = (
+            {k: v for name in names for k, v in self.scenarios[name].items()} for names in sets
         )
+        return [
+            Programme(members, actions, nothing, [changes[path] for path in actions])
+            for members, actions in zip(sets, joined, strict=True)
+        ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices, stage_position, stage_vector
 from bayesdemog.census import Census
@@ -20,20 +21,23 @@ from bayesdemog.lifecycle import Estimate
 from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_part, last_count
+from bayesdemog.pva.inputs.checks import within
 from bayesdemog.pva.inputs.doubts import Doubts, Uncertain, check_by_stage, mean_of
 from bayesdemog.pva.inputs.sites import Sites, site_notes
-from bayesdemog.pva.rates import within
 from bayesdemog.tables.values import as_text
 
 type Numbers = Estimate | Mapping[str, Uncertain] | Sequence[Uncertain]
 type BySite[T] = T | Mapping[Label, T]
+
+ESTIMATED = "estimated"
 
 
 @dataclass(frozen=True)
 class Start:
     """Individuals by (site, stage): ``exact`` ones, and estimates with the unit of each.
 
-    ``errors`` has, for each draw of a fit with detection, how far its numbers lie from those.
+    ``errors`` has, for each draw of a fit with detection or counts, how far its numbers lie from
+    those.
     """
 
     exact: Array
@@ -61,16 +65,20 @@ class StartReader:
 
     def read(
         self, start: Any, unseen: Any, column: str | None, *, whole: bool
-    ) -> tuple[list[Start], list[Note]]:
-        """The arguments ``start`` and ``unseen``, as the first of a list by sex."""
-        sites = self.sites
-        if isinstance(start, Census):
+    ) -> tuple[Start, list[Note]]:
+        """The arguments ``start`` and ``unseen``."""
+        sites, population = self.sites, getattr(self.x, "population", None)
+        if isinstance(start, Census) and population is None:
             found, notes = self._of_census(start, unseen, column)
+        elif isinstance(start, str) and start == ESTIMATED and population is None:
+            raise refusal("start", f'can be "{ESTIMATED}" only for a fit with abundance.')
         elif unseen is not None:
             raise refusal("unseen", "completes a census. Put these numbers in start instead.")
         elif sites.names and not sites.listed and "site" not in as_matrices(self.x).dims:
             name = sites.models[0]
             raise refusal("site", f"is {name!r}, but neither the matrices nor start have sites.")
+        elif population is not None and is_last_count(start):
+            found, notes = _estimated(population, whole=whole)
         else:
             found, notes = self.of_numbers(start, "start")
         if whole and (found.exact % 1).any() and not found.estimates:
@@ -78,16 +86,18 @@ class StartReader:
                 raise refusal("start", "rounds to no individuals. Give whole numbers.")
             text = f"The start was rounded to {total:,.0f} whole individuals."
             notes.append(Note(text, code="start-rounded"))
-        return [found], notes
+        return found, notes
 
     def of_numbers(self, given: Any, name: str) -> tuple[Start, list[Note]]:
         """From numbers by stage or an estimated total, for all sites alike or for each."""
         start, notes = self._nobody(), []
         if self._is_by_site(given):
-            for label, own in given.items():
+            for label, numbers in given.items():
                 position = self.sites.position(label, (name, str(label)))
                 with within((name,), f"{name} at "):
-                    self._add(start, position, [own] if np.isscalar(own) else own, str(label))
+                    self._add(
+                        start, position, [numbers] if np.isscalar(numbers) else numbers, str(label)
+                    )
             return start, []
         if len(self.sites) > 1:
             text = f"Each site starts with the numbers in {name}. A mapping from sites sets each."
@@ -135,7 +145,9 @@ class StartReader:
     def _is_by_site(self, given: object) -> bool:
         if not (isinstance(given, Mapping) and given and self.sites.names):
             return False
-        nested = not all(np.isscalar(own) or isinstance(own, Estimate) for own in given.values())
+        nested = not all(
+            np.isscalar(value) or isinstance(value, Estimate) for value in given.values()
+        )
         keys = set(map(str, given))
         return nested or (bool(keys & {*self.sites.names}) and not keys <= {*self.stages})
 
@@ -191,6 +203,23 @@ class StartReader:
         return notes
 
 
+def is_last_count(start: object) -> bool:
+    """Whether the start is the population of a census, and not numbers of the user's."""
+    return isinstance(start, Census) or (isinstance(start, str) and start == ESTIMATED)
+
+
+def _estimated(population: xr.Dataset, *, whole: bool) -> tuple[Start, list[Note]]:
+    """Each draw's last true numbers, in a fit with counts."""
+    last = population["last"].values[:, None]
+    mean, (low, high) = last.mean(axis=0).round(), np.quantile(last.sum(axis=-1), [0.025, 0.975])
+    text = (
+        f"The start is the estimated population at time {population['time'].values[-1]:g}: "
+        f"{mean.sum():,.0f} in all stages ({low:,.0f} to {high:,.0f}). Each draw has its own."
+    )
+    errors = (last.round() if whole else last) - mean
+    return Start(mean, [], errors), [Note(text, code="start-estimated")]
+
+
 def _parts(census: Census, sites: Sites, column: str | None) -> list[Census | None]:
     """The census with only each site's individuals in its last count; None where it has none."""
     if not sites.names:
@@ -209,7 +238,7 @@ def _parts(census: Census, sites: Sites, column: str | None) -> list[Census | No
             choices = suggest(name, known, what="sites")
             raise InputError(f"The census has no site {name!r}. {choices}{advice}", key="site")
     rows = [as_text(latest[column]).isin([name]) for name in sites.names]
-    return [with_latest(census, own) if own.any() or not sites.listed else None for own in rows]
+    return [with_latest(census, here) if here.any() or not sites.listed else None for here in rows]
 
 
 def _last_count(fit: Posterior, census: Census, stages: list[str]) -> tuple[Array, list[Note]]:
