@@ -17,7 +17,6 @@ from bayesdemog.analysis.perturbation.sensitivities import process_elasticity, v
 from bayesdemog.core.arguments import one_of, refusal, whole_number
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
-from bayesdemog.lifecycle.breaks import cheapest_cuts
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 from bayesdemog.matrices.states import are_crossed, part_names
@@ -65,11 +64,19 @@ def _most_alike(values: Array, groups: int) -> list[int]:
 
     For a given centre the best split is a shortest path, so search over a fine set of centres.
     """
-    splits = []
-    for centre in np.nanquantile(values, np.linspace(0, 1, 256)):
-        cost = np.nan_to_num((values - centre) ** 2, nan=np.inf, posinf=np.inf)
-        splits.append(np.r_[0, cheapest_cuts(cost, groups)[-1][1], len(values) - 1])
-    return np.diff(min(splits, key=lambda edges: values[edges[:-1], edges[1:]].var())).tolist()
+    centres = np.nanquantile(values, np.linspace(0, 1, 256))
+    cost = np.nan_to_num((values - centres[:, None, None]) ** 2, nan=np.inf, posinf=np.inf)
+    best, origins = cost[:, 0], []
+    for _ in range(groups - 1):
+        totals = best[:, :, None] + cost
+        origins.append(totals.argmin(axis=1))
+        best = totals.min(axis=1)
+    cuts = [np.full(len(centres), len(values) - 1)]
+    for origin in reversed(origins):
+        cuts.insert(0, origin[np.arange(len(centres)), cuts[0]])
+    edges = np.stack([0 * cuts[0], *cuts], axis=1)
+    spread = values[edges[:, :-1], edges[:, 1:]].var(axis=1)
+    return np.diff(edges[spread.argmin()]).tolist()
 
 
 def collapse(

@@ -1,6 +1,7 @@
 """Age classes, which everybody passes through at the same pace."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 
@@ -57,6 +58,6 @@ class AgeBreaks(SizeClasses):
     """Age as a measure of size, so that curves can run over it."""
 
     @classmethod
-    def of(cls, ages: AgeClasses) -> "AgeBreaks":
+    def of(cls, ages: AgeClasses) -> Self:
         breaks = [*range(ages.first, ages.last + 1), np.inf]
         return cls(ages.column, breaks=breaks, names=ages.names, scale="linear")

@@ -1,9 +1,4 @@
-"""Deaths in an unseen stage, which a census cannot tell from deaths just before it.
-
-A census knows only of the individuals that came back. If a share R of those that enter the stage
-ever do, its counts give R times the true rates of entry, and 1 / R times those of return. Undoing
-that only changes the unit in which the stage is counted, so λ is the same for any R.
-"""
+"""Deaths in an unseen stage, which a census cannot tell from deaths just before it."""
 
 import numpy as np
 
@@ -19,6 +14,10 @@ def add_hidden_deaths(
     blueprint: Blueprint, survival: Array, growth: Array, alike: tuple[int, ...]
 ) -> list[Note]:
     """Turn the rates that were counted into those with the unseen stage's own survival, in place.
+
+    A census knows only of the individuals that came back. If a share R of those that enter the
+    stage ever do, its counts give R times the true rates of entry, and 1 / R times those of return.
+    Undoing that only changes the unit in which the stage is counted, so λ is the same for any R.
 
     Along the axes ``alike`` of ``survival``, such as years, individuals pass from one matrix to
     another, so those share their R.

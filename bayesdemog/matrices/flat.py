@@ -32,9 +32,8 @@ def flat_table(
         values = parts[name].values if name in parts else np.full(A.shape, np.nan)
         cells[f"mat{name}"] = [_cell(row) for row in values.reshape(-1, n * n).tolist()]
     cells |= {STAGES: bracketed(stages), "MatrixClassOrganized": bracketed(["NA"] * n)}
-    if taken := metadata.keys() & {*table, *columns, *cells, PERIODICITY} - {
-        "MatrixClassOrganized"
-    }:
+    reserved = {*table, *columns, *cells, PERIODICITY} - {"MatrixClassOrganized"}
+    if taken := metadata.keys() & reserved:
         raise InputError(f"The matrices themselves set {listing(sorted(taken))}. Leave that out.")
     return table.assign(**{**metadata, **columns, **cells, **metadata})
 

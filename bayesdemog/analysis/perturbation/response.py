@@ -142,32 +142,13 @@ def limits_of_ltre(result: xr.Dataset, x: MatrixLike, along: str) -> list[Note]:
 
     Matrices without draws keep their 0, which claims no precision.
     """
-    matrices, unseen, notes = as_matrices(x), {}, []
-    shared, drawn = _shared(matrices, along), "draw" in matrices.dims
-    if matrices.sizes[along] > 1:  # an entry can vary although one of its rates does not
-        unseen = {name: flags for name, flags in shared.items() if name != "entry"}
-    for name, array in list(result.items()):
-        if (cause := "entry" if "to_stage" in array.dims else str(name)) in shared:
-            # A shared rate does contribute if it differs from that of an outside reference.
-            zero = (abs(array.variable) < 1e-10).all(set(array.dims) & {"draw", along})
-            flags = shared[cause].all(set(shared[cause].dims) - set(array.dims))
-            unseen[cause] = flags = flags & zero
-            if drawn and (flags.chunks or flags.any()):
-                result[name] = array.variable.where(~flags)
-    labels = [
-        label
-        for cause, flags in unseen.items()
-        if flags.chunks is None  # lazy draws have a note that says why theirs are missing
-        for label in compress(
-            _labels(cause, matrices.stages),
-            flags.any([dim for dim in flags.dims if dim not in CELL]).values.flat,
-        )
-    ]
-    if labels:
+    matrices, notes = as_matrices(x), []
+    if labels := _unestimated(result, matrices, along):
         text = (
             f"These were given or fitted as one value for every {along}, so their part in the "
             f"differences could not be estimated: {listing(labels)}. "
         )
+        drawn = "draw" in matrices.dims
         text += "NaN stands in place of 0." if drawn else "A contribution of 0 there is assumed."
         notes.append(Note(text, code=NOT_ESTIMATED))
     if isinstance(x, Posterior) and x.local:
@@ -175,11 +156,31 @@ def limits_of_ltre(result: xr.Dataset, x: MatrixLike, along: str) -> list[Note]:
             "Immigration is not in λ, which is that of local survival and births alone. These "
             "contributions therefore do not explain the changes in the population's numbers."
         )
-        notes.append(
-            Note(text, serious=bool(x.options.immigration), code="ltre-without-immigration")
-        )
-        warn_serious(notes)
+        serious = bool(x.options.immigration)  # otherwise there only may be immigrants
+        notes.append(Note(text, serious=serious, code="ltre-without-immigration"))
+    warn_serious(notes)
     return notes
+
+
+def _unestimated(result: xr.Dataset, matrices: Matrices, along: str) -> list[str]:
+    """The rates that have one value for all groups, in words. Their draws of 0 become NaN."""
+    shared, unseen = _shared(matrices, along), {}
+    if matrices.sizes[along] > 1:  # an entry can vary although one of its rates does not
+        unseen = {name: flags for name, flags in shared.items() if name != "entry"}
+    for name, array in list(result.items()):
+        if (cause := "entry" if "to_stage" in array.dims else str(name)) in shared:
+            # A shared rate does contribute if it differs from that of an outside reference.
+            zero = (abs(array.variable) < 1e-10).all(set(array.dims) & {"draw", along})
+            flags = zero & shared[cause].all(set(shared[cause].dims) - set(array.dims))
+            if "draw" in matrices.dims and (flags.chunks or flags.any()):
+                result[name] = array.variable.where(~flags)
+            unseen[cause] = flags
+    labels: list[str] = []
+    for cause, flags in unseen.items():
+        if not flags.chunks:  # lazy draws already have a note that their reasons are missing
+            anywhere = flags.any(set(flags.dims) - set(CELL))
+            labels += compress(_labels(cause, matrices.stages), anywhere.values.flat)
+    return labels
 
 
 def _shared(matrices: Matrices, along: str) -> dict[str, xr.Variable]:
