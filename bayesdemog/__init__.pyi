@@ -91,21 +91,20 @@ from .rates import (
     Candidate as Candidate,
     Priors as Priors,
 )
-from .report.plots.classes import (
-    plot_classes as plot_classes,
+from .report.plots.forecasts import (
+    plot_extinction as plot_extinction,
+    plot_hindcast as plot_hindcast,
+    plot_projection as plot_projection,
+    plot_scenarios as plot_scenarios,
 )
-from .report.plots.graph import (
-    plot_life_cycle as plot_life_cycle,
-)
-from .report.plots.heat_maps import (
+from .report.plots.matrices import (
     plot_elasticity as plot_elasticity,
     plot_kernel as plot_kernel,
+    plot_life_cycle as plot_life_cycle,
     plot_matrix as plot_matrix,
 )
-from .report.plots.hindcasts import (
-    plot_hindcast as plot_hindcast,
-)
 from .report.plots.population import (
+    plot_classes as plot_classes,
     plot_elasticity_ranking as plot_elasticity_ranking,
     plot_growth_rate as plot_growth_rate,
     plot_ltre as plot_ltre,
@@ -116,11 +115,6 @@ from .report.plots.rates import (
     plot_predictive_check as plot_predictive_check,
     plot_vital_rate as plot_vital_rate,
     plot_weights as plot_weights,
-)
-from .report.plots.risk import (
-    plot_extinction as plot_extinction,
-    plot_projection as plot_projection,
-    plot_scenarios as plot_scenarios,
 )
 from .simulation import (
     Simulated as Simulated,

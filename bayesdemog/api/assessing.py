@@ -37,7 +37,7 @@ class Viability(pva.Viability):
         title, hindcast
             As in `Fit.report`.
         """
-        from bayesdemog.report.page.document import write_report
+        from bayesdemog.report.document import write_report
 
         write_report(self._subject, path, self, title, hindcast)
 

@@ -9,10 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.api.storage.files import read, write
+from bayesdemog.core.blocks import alarm, as_text, notebook_html, quietly
+from bayesdemog.core.errors import failures
 from bayesdemog.core.writing import Printable
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import select
-from bayesdemog.report import headline
+from bayesdemog.report import subjects
+from bayesdemog.report.findings import finding
+from bayesdemog.report.headline import fit_blocks, summary_blocks
 
 
 class Fit(Posterior, Printable):
@@ -75,7 +79,7 @@ class Fit(Posterior, Printable):
         effects, of the typical year. With counts, ``growth_rate`` is that of the local rates, and
         ``realised_growth_rate`` is the trend of the estimated numbers.
         """
-        return headline.summary(self, self.headline, prob)
+        return subjects.summary(self, prob)
 
     def to_datatree(self) -> xr.DataTree:
         """The draws for ArviZ.
@@ -84,7 +88,7 @@ class Fit(Posterior, Printable):
         says nothing. Each sampler's own diagnostics are in ``candidates``. The growth matrix is in
         the group ``posterior_growth``.
         """
-        return headline.datatree(self.matrices, self.rates, self.variation)
+        return subjects.datatree(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole fit, census included, to one netCDF file that `load` reads."""
@@ -103,17 +107,18 @@ class Fit(Posterior, Printable):
         ``viability`` adds a result of `viability` or `count_viability`, and ``hindcast`` one of
         `hindcast`. The ``title`` is by default made from the name of the census.
         """
-        from bayesdemog.report.page.document import write_report
+        from bayesdemog.report.document import write_report
 
         write_report(self, path, viability, title, hindcast)
 
+    @quietly()
     def _repr_html_(self) -> str:
-        from bayesdemog.report.display import html_of
+        quantities = [] if failures(self.notes) else summary_blocks(self)
+        return notebook_html([*alarm(self.notes), *finding(self), *fit_blocks(self), *quantities])
 
-        return html_of(self)
-
+    @quietly()
     def __repr__(self) -> str:
-        return headline.describe(self)
+        return as_text(fit_blocks(self))
 
 
 def load(path: str | PathLike[str]) -> Fit:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +13,9 @@ from bayesdemog.cli import results
 from bayesdemog.cli.model_file.model import Model, read_model
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.cli.output import publishing, refuse_to_replace
+from bayesdemog.core.blocks import as_text
 from bayesdemog.core.errors import InputError, Note
-from bayesdemog.core.printing import note_lines
+from bayesdemog.core.printing import joined, note_lines
 from bayesdemog.matrices import Matrices
 from bayesdemog.tables.sources import require_file
 
@@ -28,63 +27,24 @@ def run_fit(
     if viability and "viability" not in model.document.tables:
         model.document.fault((), "The table [viability] is missing. It needs years and threshold.")
     model.document.refuse_if_faulty()
-    if model.matrices is not None:
-        _run_published(model, model.matrices, out, as_json=as_json, viability=viability)
-        return
     if out is not None:
-        asked = [key for key, value in model.fit_options.items() if value]
-        asked += ["hindcast"] * (model.hindcast_options is not None)
-        _prepare(out, results.file_names(asked + _asked_of_risk(model) * viability), model.inputs)
-    fit, risk = _run(model, viability=viability)
-    if out is not None:
-        past = _asked_hindcast(model)
-        with publishing(out, model.inputs) as folder:
-            fit.save(folder / "fit.nc")
-            stale = results.write_tables(fit, risk, past, folder, out)
-            fit.report(folder / "report.html", viability=risk, hindcast=past)
-        for note in stale:
-            print(f"Warning: {note}", file=sys.stderr)
-    if as_json:
-        print(results.as_json(fit, risk))
-    else:
-        results.show(fit, risk)
-        if out is not None:
-            print(f"\nWrote report.html, fit.nc and CSV tables to {out}")
-
-
-def _run_published(
-    model: Model, matrices: Matrices, out: Path | None, *, as_json: bool, viability: bool
-) -> None:
-    if out is not None:
-        _prepare(
-            out, results.file_names(_asked_of_risk(model) * viability, fitted=False), model.inputs
-        )
-    risk = _assessed(model, matrices) if viability else None
-    if out is not None:
-        with publishing(out, model.inputs) as folder:
-            stale = results.write_tables(matrices, risk, None, folder, out)
-            if risk is not None:
-                risk.report(folder / "report.html")
-        for note in stale:
-            print(f"Warning: {note}", file=sys.stderr)
-    if as_json:
-        print(results.as_json(matrices, risk))
-    else:
-        results.show(matrices, risk)
-        if out is not None:
-            print(f"\nWrote {'report.html and ' * viability}CSV tables to {out}")
+        names = _file_names(model, viability=viability)
+        _prepare(out, names, model.inputs)
+    x, risk = _run(model, viability=viability)
+    for note in () if out is None else _publish(x, risk, model, out):
+        print(f"Warning: {note}", file=sys.stderr)
+    print(results.as_json(x, risk) if as_json else as_text(results.as_blocks(x, risk)))
+    if out is not None and not as_json:
+        files = [name for name in ("report.html", "fit.nc") if name in names]
+        print(f"\nWrote {joined([*files, 'CSV tables'])} to {out}")
 
 
 def run_hindcast(file: Path, overrides: dict[str, Any], *, as_json: bool) -> None:
-    results.show_hindcast(read_model(file, **overrides).hindcast(), as_json=as_json)
-
-
-def _asked_of_risk(model: Model) -> list[str]:
-    return ["viability", *(model.viability_options or ())]
-
-
-def _asked_hindcast(model: Model) -> pd.DataFrame | None:
-    return None if model.hindcast_options is None else model.hindcast()
+    table = read_model(file, **overrides).hindcast()
+    if as_json:
+        print(results.strict_json({"hindcast": table.to_dict("records")}, table.attrs["notes"]))
+    else:
+        print(as_text(results.hindcast_blocks(table)))
 
 
 def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
@@ -99,8 +59,7 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
     if saved:
         if given := [f"--{name}" for name, value in overrides.items() if value is not None]:
             raise InputError(f"{given[0]} needs a model file, and {file.name} is a finished fit.")
-        fit, risk, past = load(file), None, None
-        fit.notes[:] = reworded_notes(fit.notes, fit.census)
+        x, risk, past = *_in_keys(load(file), None), None
         _prepare(out.parent, [out.name], [file])
     else:
         model = read_model(file, **overrides)
@@ -109,34 +68,58 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
             model.document.fault((), text)
         model.document.refuse_if_faulty()
         _prepare(out.parent, [out.name], model.inputs)
-        if model.matrices is not None:
-            risk = _assessed(model, model.matrices)
-            _publish_report(out, risk.report, risk.notes)
-            return
-        fit, risk = _run(model, viability=model.viability_options is not None)
+        x, risk = _run(model, viability=model.viability_options is not None)
         past = _asked_hindcast(model)
-    write = partial(fit.report, viability=risk, hindcast=past)
-    _publish_report(out, write, results.all_notes(fit, risk))
-
-
-def _publish_report(out: Path, write: Callable[[Path], object], notes: list[Note]) -> None:
     with publishing(out.parent, ()) as folder:
-        write(folder / out.name)
-    print(f"Wrote {out}", *note_lines(notes, "the report"), sep="\n")
+        _report(x, risk, past, folder / out.name)
+    print(f"Wrote {out}", *note_lines(results.all_notes(x, risk), "the report"), sep="\n")
 
 
-def _run(model: Model, *, viability: bool) -> tuple[Fit, Viability | None]:
-    fit = model.fit()
-    risk = _assessed(model, fit) if viability else None
-    for notes in fit.notes, fit.census.notes if fit.census else []:
-        notes[:] = reworded_notes(notes, fit.census)
-    return fit, risk
+def _run(model: Model, *, viability: bool) -> tuple[Fit | Matrices, Viability | None]:
+    """The fit, or the matrices that stand in for one, and their risk if it is asked for."""
+    x = model.fit() if model.matrices is None else model.matrices
+    return _in_keys(x, model.viability(x) if viability else None)
 
 
-def _assessed(model: Model, x: Fit | Matrices) -> Viability:
-    risk = model.viability(x)
-    risk.notes[:] = reworded_notes(risk.notes, model.census)
-    return risk
+def _in_keys(x: Fit | Matrices, risk: Viability | None) -> tuple[Fit | Matrices, Viability | None]:
+    """Reword the results' notes to name a model file's keys and the user's columns."""
+    census = x.census if isinstance(x, Fit) else None
+    for result in filter(None, [x if isinstance(x, Fit) else None, census, risk]):
+        result.notes[:] = reworded_notes(result.notes, census)
+    return x, risk
+
+
+def _asked_hindcast(model: Model) -> pd.DataFrame | None:
+    asked = model.hindcast_options is not None and model.matrices is None
+    return model.hindcast() if asked else None
+
+
+def _file_names(model: Model, *, viability: bool) -> list[str]:
+    asked = [key for key, value in model.fit_options.items() if value]
+    asked += ["hindcast"] * (model.hindcast_options is not None)
+    asked += ["viability", *(model.viability_options or ())] * viability
+    return results.file_names(asked, fitted=model.matrices is None)
+
+
+def _publish(x: Fit | Matrices, risk: Viability | None, model: Model, out: Path) -> list[Note]:
+    """Write all the files of a run, and return any note on those that another run left."""
+    past = _asked_hindcast(model)
+    with publishing(out, model.inputs) as folder:
+        if isinstance(x, Fit):
+            x.save(folder / "fit.nc")
+        leftovers = results.write_tables(x, risk, past, folder, out)
+        _report(x, risk, past, folder / "report.html")
+    return leftovers
+
+
+def _report(
+    x: Fit | Matrices, risk: Viability | None, past: pd.DataFrame | None, path: Path
+) -> None:
+    """Write the report. Matrices have one only with their risk."""
+    if isinstance(x, Fit):
+        x.report(path, viability=risk, hindcast=past)
+    elif risk is not None:
+        risk.report(path)
 
 
 def _prepare(folder: Path, names: list[str], inputs: list[Path]) -> None:

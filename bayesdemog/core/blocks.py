@@ -1,23 +1,31 @@
-"""The pieces of a page, and their HTML. Every text in them is escaped by the template."""
+"""Blocks, in which a result is laid out once, and their rendering as plain text or as HTML.
 
+Users' text stays text in both: the templates escape all of it, and plain text has no markup.
+"""
+
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from typing import Any
+from unicodedata import east_asian_width
 
 import pandas as pd
 
 from bayesdemog.core.errors import QUIET, Note, counted, failures
+from bayesdemog.core.printing import WIDTH, bullet, note_lines
 
 Cell = str | tuple[str, str]  # a tuple is a value over its interval
 _MOST_ROWS = 400
-_LONG = 16  # rows from which a table is folded until clicked or printed
 
 
 @dataclass
 class Text:
-    """A paragraph, whose style may be ``"verdict"``, ``"alarm"``, ``"aside"`` or ``"heading"``."""
+    """A paragraph. Its style is ``"heading"``, or a class of the style sheets such as ``"alarm"``.
+
+    The style ``"lines"`` keeps the text's line breaks, and adds none.
+    """
 
     text: str
     style: str = ""
@@ -32,7 +40,10 @@ class Items:
 
 @dataclass
 class Table:
-    """Rows of text. The first ``labels`` columns are words, and the rest numbers."""
+    """Rows of text. The first ``labels`` columns are words, and the rest numbers.
+
+    A ``folded`` table is detail, which HTML hides until it is clicked and plain text leaves out.
+    """
 
     caption: str
     header: Sequence[str]
@@ -42,10 +53,22 @@ class Table:
     folded: bool = False
 
     def __post_init__(self) -> None:
-        self.folded |= len(self.rows) > _LONG
         if len(self.rows) > _MOST_ROWS:
             self.caption += f" (the first {_MOST_ROWS} of {len(self.rows):,} rows)"
             self.rows = self.rows[:_MOST_ROWS]
+
+
+@dataclass
+class Notes:
+    """A result's notes. Plain text only counts the minor ones, and says ``where`` they are."""
+
+    entries: Sequence[Note]
+    where: str = "the result's .notes"
+    title: str = "Notes"
+
+    @property
+    def parts(self) -> "list[Block]":
+        return note_blocks(self.entries)
 
 
 @dataclass
@@ -61,14 +84,18 @@ class Gallery:
     pictures: Sequence[Picture]
 
 
-Block = Text | Items | Table | Gallery
+Block = Text | Items | Table | Notes | Gallery
+
+
+def labels_of(label: object) -> list[str]:
+    """The parts of an entry of any index, as text."""
+    return [str(part) for part in (label if isinstance(label, tuple) else (label,))]
 
 
 def count_table(caption: str, frame: pd.DataFrame, *, folded: bool = False) -> Table:
     """A frame of counts, under its own labels. Shares of individuals keep one decimal."""
     rows = [
-        [*map(str, label if isinstance(label, tuple) else [label])]
-        + [f"{value:,.1f}".removesuffix(".0") for value in values]
+        [*labels_of(label), *(f"{value:,.1f}".removesuffix(".0") for value in values)]
         for label, *values in frame.itertuples()
     ]
     header = [str(name or "") for name in (*frame.index.names, *frame.columns)]
@@ -104,6 +131,48 @@ def note_blocks(notes: Sequence[Note]) -> list[Block]:
 
 def unique[T](entries: Iterable[T]) -> list[T]:
     return list(dict.fromkeys(entries))
+
+
+def as_text(blocks: Iterable[Block]) -> str:
+    """What a result prints. A blank line parts the blocks, and pictures are left out."""
+    text = ""
+    for block in blocks:
+        if lines := _lines(block):
+            heading = isinstance(block, Text) and block.style == "heading"
+            text += "\n".join(lines) + ("\n" if heading else "\n\n")
+    return text.rstrip()
+
+
+def _lines(block: Block) -> list[str]:
+    match block:
+        case Text(text, style):
+            return (
+                [text] if style == "lines" else textwrap.wrap(text, WIDTH, break_on_hyphens=False)
+            )
+        case Items(entries):
+            return [bullet(e, "!" if isinstance(e, Note) and e.serious else "-") for e in entries]
+        case Notes(entries, where, title) if entries:
+            return [title, *note_lines(entries, where)]
+        case Table(caption, folded=False):
+            return [caption] * bool(caption) + _aligned(block)
+    return []
+
+
+def _aligned(table: Table) -> list[str]:
+    """The header and rows in columns. No figure is cut short to fit a narrow window."""
+    rows = [[_flat(cell) for cell in row] for row in (table.header, *table.rows) if row]
+    lines = [""] * len(rows)
+    for place, cells in enumerate(zip(*rows, strict=True)):
+        # Chinese and Japanese characters take two places in a terminal.
+        widths = [len(cell) + sum(east_asian_width(c) in "WF" for c in cell) for cell in cells]
+        for at, (cell, width) in enumerate(zip(cells, widths, strict=True)):
+            padding = " " * (max(widths) - width)
+            lines[at] += f"  {cell}{padding}" if place < table.labels else f"  {padding}{cell}"
+    return [line.rstrip() for line in lines]
+
+
+def _flat(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else cell[0] + f" ({cell[1]})" * bool(cell[1])
 
 
 def render(template: str, package: str = "bayesdemog.core", **content: Any) -> str:

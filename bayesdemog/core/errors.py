@@ -51,9 +51,7 @@ class Note(str):
 
     def __new__(cls, text: str, *, serious: bool = False, code: str = "") -> Note:
         note = super().__new__(cls, text)
-        # Fits saved in format 1 have no codes, and marked a failure by these words.
-        unmarked = UNCONVERGED if note.startswith("The fit did not converge") else ""
-        note.serious, note.code = bool(serious), code or unmarked
+        note.serious, note.code = bool(serious), code
         return note
 
 

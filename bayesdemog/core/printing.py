@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 from bayesdemog.core.errors import Note, counted
 
+WIDTH = 100  # of printed paragraphs
+
 
 def rounded(value: float, lower: float, upper: float, *, most: int = 4) -> tuple[str, str, str]:
     """A value and its limits, to the place that gives the interval's width two digits.
@@ -35,12 +37,12 @@ def _fixed(number: float, places: int, most: int) -> str:
     return f"{round(number, places) + 0.0:,.{max(places, 0)}f}".replace("-", "−")
 
 
-def figure(number: float) -> str:
-    """Three significant digits, or words."""
+def figure(number: float, digits: int = 3) -> str:
+    """A few significant digits, or words."""
     if not math.isfinite(number):
         return "undefined" if math.isnan(number) else "infinite"
-    text = f"{float(f'{number:.3g}'):,.0f}" if 1000 <= abs(number) < 1e9 else f"{number:.3g}"
-    return text.replace("-", "−")
+    text = f"{number:.{digits}g}"
+    return (f"{float(text):,.0f}" if 1000 <= abs(number) < 1e9 else text).replace("-", "−")
 
 
 def estimate(value: float, lower: float, upper: float) -> tuple[str, str]:
@@ -74,13 +76,16 @@ def joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
+def bullet(text: str, mark: str = "-") -> str:
+    """An entry of a printed list."""
+    return textwrap.fill(
+        text, WIDTH, initial_indent=f"  {mark} ", subsequent_indent="    ", break_on_hyphens=False
+    )
+
+
 def note_lines(notes: Sequence[Note], where: str) -> list[str]:
     """The serious notes, and a line that counts the rest and says ``where`` they are."""
-    lines = [
-        textwrap.fill(note, 100, initial_indent="  ! ", subsequent_indent="    ")
-        for note in notes
-        if note.serious
-    ]
+    lines = [bullet(note, "!") for note in notes if note.serious]
     if rest := len(notes) - len(lines):
         lines.append(f"  {counted(rest, 'minor note is', 'minor notes are')} in {where}.")
     return lines

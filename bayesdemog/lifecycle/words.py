@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayesdemog.core.blocks import Block, Items, Table
+from bayesdemog.core.blocks import Block, Items, Table, as_text
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.lifecycle.crossing import Crossing
 from bayesdemog.lifecycle.external import Rate, Shares, Trial
@@ -37,16 +37,7 @@ class Described(Protocol):
 
 def describe(cycle: Described, *, census: bool = True) -> str:
     """The whole life cycle as plain text, for a fit with or without a census."""
-    layout, names, step = cycle.layout, cycle.layout.names, cycle.step
-    width = max(len(name) for name in names)
-    heading = f"Life cycle: {counted(len(names), 'stage')}, {step_words(step)} a step"
-    lines = [heading, "Survival and growth"]
-    lines += [f"  {name:<{width}}  {fate_words(layout, j, census)}" for j, name in enumerate(names)]
-    lines.append("Reproduction")
-    lines += [f"  {path_words(path)}" for path in layout.reproduction] or ["  none"]
-    if correlations := correlation_words(cycle):
-        lines += ["Years", *(f"  {words}" for words in correlations)]
-    return "\n".join(lines + crossing_words(cycle.crossing))
+    return as_text(life_cycle_blocks(cycle, census=census))
 
 
 def crossing_words(crossing: Crossing | None) -> list[str]:
@@ -80,7 +71,7 @@ def fate_words(layout: StageLayout, stage: int, census: bool) -> str:
     name = layout.names[stage]
     if stage in layout.known_columns:
         words = f"known: {_shares(layout.known_columns[stage]) or 'dies'}"
-        if any(own.bank == name for own in layout.recruits.values()):
+        if any(recruits.bank == name for recruits in layout.recruits.values()):
             words += "; gives recruits at the estimated rate"
         return words
     if layout.fatal[stage]:
@@ -173,7 +164,7 @@ def life_cycle_blocks(cycle: Described, *, census: bool = True) -> list[Block]:
             else:
                 words = f'named in "{cycle.stage_column}"' if cycle.stage_column else "all seen"
             rows.append([name, words, fate_words(layout, int(stage), census)])
-    caption = f"{counted(len(rows), 'stage')}, with a step of {step_words(cycle.step)}"
+    caption = f"Life cycle: {counted(len(rows), 'stage')}, {step_words(cycle.step)} a step"
     paths = [f"Reproduction, {path_words(path)}." for path in layout.reproduction]
     header = ["stage", "definition", "survival and growth"]
     if not census and not any(block.sizes for block in layout.blocks):

@@ -1,7 +1,7 @@
-"""Risk in a sentence and a table, for notebooks and the report."""
+"""The one layout of a risk, for terminals, notebooks and the report."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,41 @@ from bayesdemog.core.printing import chance, chance_words, estimate, joined
 from bayesdemog.pva.cautions import exact_effects
 from bayesdemog.pva.criterion import CATEGORIES
 from bayesdemog.pva.forecasting import DIFFERS
+from bayesdemog.pva.inputs.doubts import THE_RATES
 from bayesdemog.pva.inputs.scenarios import BASELINE, actions_of
 
+_ALL = "everything doubtful"
+
 type Settings = Mapping[str, Any]
+
+
+class Assessed(Protocol):
+    """A `Viability`, which imports this module."""
+
+    settings: dict[str, Any]
+    value_of_information: float
+    risk_without_density: float | None
+
+    @property
+    def ranking(self) -> pd.DataFrame: ...
+    @property
+    def site_risk(self) -> pd.DataFrame | None: ...
+    @property
+    def information(self) -> pd.Series: ...
+    @property
+    def red_list(self) -> pd.DataFrame | None: ...
+
+
+def risk_blocks(risk: Assessed, *, precise: bool = False, whole: bool = False) -> list[Block]:
+    """A `Viability` as it is shown by itself. Only the ``whole`` of it may need more simulation."""
+    settings = risk.settings
+    size = f"{counted(settings['runs'], 'run')} over {counted(settings['draws'], 'draw')}"
+    return [
+        *advice(risk, by_source=whole),
+        *risk_tables(risk, precise=precise),
+        *(red_list_blocks(risk) if whole else ()),
+        Text(f"{size}, seed {settings['seed']}", "aside"),
+    ]
 
 
 def count_blocks(
@@ -26,28 +58,20 @@ def count_blocks(
     names += ["Variance of counting error"] * ("error_variance" in parameters.index)
     rows = [[name, *estimate(*row)] for name, row in zip(names, parameters.values, strict=True)]
     header = ["quantity", "estimate", f"{100 * settings['prob']:g}% interval"]
-    return Text(_baseline(curve.iloc[-1], settings)), Table("From yearly totals", header, rows)
+    table = Table("From yearly totals", header, rows)
+    return Text(_baseline(curve.iloc[-1], settings), "decision"), table
 
 
-def scenario_blocks(
-    ranking: pd.DataFrame, settings: Settings, without: float | None
-) -> tuple[Text, Table]:
-    """The risk of a `Viability` with its best action, and all scenarios, lowest risk first."""
+def advice(risk: Assessed, *, by_source: bool) -> list[Block]:
+    """The risk, the best action, how sure that is, and whether to act now or learn first."""
+    ranking, settings, without = risk.ranking, risk.settings, risk.risk_without_density
     text = _baseline(ranking.loc[BASELINE], settings)
     if without is not None and abs(without - ranking["risk"][BASELINE]) >= DIFFERS:
         text += f" Without the density dependence that was fitted, it is {chance(without)}."
-    columns: dict[str, list[Cell]] = {"scenario": _names(ranking)}
-    columns["risk"] = _banded(ranking, "risk", "", chance_words)
-    if len(ranking) > 1:
-        text += _best_action(ranking.drop(BASELINE), settings)
-        columns["change, in points"] = _banded(ranking, "risk_change", "risk_change_", _points)
-        columns["change, in points"][ranking.index.get_loc(BASELINE)] = ""
-        if settings["draws"] > 1:
-            columns["chance best"] = [chance_words(p) for p in ranking["probability_best"]]
-    columns["λ"] = [f"{growth:.3f}" for growth in ranking["growth_rate"]]
-    caption = f"Risk of falling {_event(settings)}"
-    caption += f", with {100 * settings['prob']:g}% bands" if settings["draws"] > 1 else ""
-    return Text(text), Table(caption, list(columns), list(zip(*columns.values(), strict=True)))
+    if len(ranking) == 1:
+        return [Text(text, "decision")]
+    doubt = [Text(_doubt(risk, by_source))] if settings["draws"] > 1 else []
+    return [Text(text + _best_action(ranking.drop(BASELINE), settings), "decision"), *doubt]
 
 
 def _event(settings: Settings) -> str:
@@ -86,53 +110,87 @@ def _best_action(actions: pd.DataFrame, settings: Settings) -> str:
     return text
 
 
-def doubt_words(value: float, information: pd.Series) -> str:
-    """Whether to act now or learn first, from the value of information and its sources."""
-    sources = [str(name) for name in information.index]
+def _doubt(risk: Assessed, by_source: bool) -> str:
+    """The value of information. Splitting it ``by_source`` can take a second simulation."""
+    value, others = risk.value_of_information, risk.settings["doubts"]
+    sources = list(risk.information.index) if by_source else [_ALL if others else THE_RATES]
     if value < 0.001:
         return (
             f"Knowing {joined(sources)} before choosing would lower the risk by under 0.1 of a "
             "point, so that is no reason to wait."
         )
-    what = sources[0] if len(sources) == 1 else "everything doubtful"
-    text = f"Knowing {what} before choosing would lower the risk by {100 * value:.1f} percentage "
-    text += "points."
-    if len(sources) > 1 and len(useful := information[information >= 0.0005]):
-        first, *rest = (f"{name} ({100 * own:.1f} points alone)" for name, own in useful.items())
+    text = f"Knowing {sources[0] if len(sources) == 1 else _ALL} before choosing would lower the "
+    text += f"risk by {100 * value:.1f} percentage points."
+    if others and not by_source:
+        text += " The result's .information says which doubt matters."
+    if len(sources) > 1 and len(useful := risk.information[risk.information >= 0.0005]):
+        first, *rest = (f"{name} ({100 * gain:.1f} points alone)" for name, gain in useful.items())
         text += f" The doubt that matters most is {first}"
         text += f", then {joined(rest)}." if rest else ". No other matters by itself."
     return text
 
 
-def _names(ranking: pd.DataFrame) -> list[Cell]:
-    afforded = ranking.get("within_budget", [True] * len(ranking))
-    pairs = zip(ranking.index, afforded, strict=True)
-    return [name if within else (name, "over the budget") for name, within in pairs]
+def risk_tables(risk: Assessed, *, precise: bool = False) -> list[Block]:
+    """The scenarios, lowest risk first; and where they apply, each site's risk and the costs.
+
+    Risks are whole percentages, or if ``precise`` have three decimals and their Monte Carlo error.
+    """
+    ranking, settings = risk.ranking, risk.settings
+    share, change = (_decimals, _decimals) if precise else (chance_words, _points)
+    columns = {"risk": _banded(ranking, "risk", "", share)}
+    if precise:
+        columns["error"] = list(ranking["error"].map(_decimals))
+    if len(ranking) > 1:
+        changes = _banded(ranking, "risk_change", "risk_change_", change)
+        changes[ranking.index.get_loc(BASELINE)] = ""
+        columns["change" if precise else "change, in points"] = changes
+        if settings["draws"] > 1:
+            columns["chance best"] = list(ranking["probability_best"].map(chance_words))
+    columns["λ"] = list(ranking["growth_rate"].map(_decimals))
+    caption = f"Risk of falling {_event(settings)}"
+    caption += f", with {100 * settings['prob']:g}% bands" if settings["draws"] > 1 else ""
+    return [_by_scenario(caption, ranking, columns), *_by_site(risk, share), *_spending(risk)]
 
 
-def spending_blocks(ranking: pd.DataFrame, settings: Settings) -> list[Table]:
+def _by_scenario(caption: str, ranking: pd.DataFrame, columns: dict[str, list[Cell]]) -> Table:
+    afforded = zip(ranking.index, ranking.get("within_budget", [True] * len(ranking)), strict=True)
+    names = [name if within else (name, "over the budget") for name, within in afforded]
+    return Table(caption, ["scenario", *columns], list(zip(names, *columns.values(), strict=True)))
+
+
+def _by_site(risk: Assessed, share: Callable[[float], str]) -> list[Table]:
+    """Each site's risk under the leading scenarios; nothing without sites."""
+    if (table := risk.site_risk) is None:
+        return []
+    names = leading(risk.ranking, 3)
+    columns = [_banded(table.loc[name], "risk", "", share) for name in names]
+    limits = table.loc[BASELINE, "threshold"]
+    rows = list(zip(map(str, limits.index), limits.map("{:,.12g}".format), *columns, strict=True))
+    span = counted(risk.settings["years"], "year")
+    caption = f"Each site's risk of falling below its threshold within {span}"
+    return [Table(caption, ["site", "threshold", *names], rows)]
+
+
+def _spending(risk: Assessed) -> list[Table]:
     """What each action costs and buys, and how many it really takes; nothing if neither applies."""
-    actions = ranking.drop(BASELINE)
+    actions = risk.ranking.drop(BASELINE)
     columns: dict[str, list[Cell]] = {}
     if (costs := actions["cost"]).max() > 0:
         unit = 10 ** np.floor(np.log10(costs[costs > 0].median()))
         gains = 100 * unit * actions["benefit_per_cost"]
         columns["cost"] = ["" if np.isnan(cost) else f"{cost:,.12g}" for cost in costs]
-        columns[f"points of risk avoided per {unit:,.12g}"] = [
-            "" if np.isnan(gain) else f"{round(gain, 1) + 0.0:.1f}".replace("-", "−")
-            for gain in gains
-        ]
+        columns[f"points of risk avoided per {unit:,.12g}"] = [_decimals(g, 1) for g in gains]
     for name, title in ("harvested", "really taken"), ("moved", "really moved"):
         if name in actions:
             cells = _banded(actions, name, f"{name}_", "{:,.0f}".format)
             columns[title] = [c if n else "" for c, n in zip(cells, actions[name], strict=True)]
-    caption = f"What each scenario takes, over {counted(settings['years'], 'year')}"
-    rows = list(zip(_names(actions), *columns.values(), strict=True))
-    return [Table(caption, ["scenario", *columns], rows)] if columns else []
+    caption = f"What each scenario takes, over {counted(risk.settings['years'], 'year')}"
+    return [_by_scenario(caption, actions, columns)] if columns else []
 
 
-def red_list_blocks(table: pd.DataFrame | None, ranking: pd.DataFrame) -> list[Block]:
+def red_list_blocks(risk: Assessed) -> list[Block]:
     """The highest category of every scenario in `Viability.red_list`, and the figures behind it."""
+    table, ranking = risk.red_list, risk.ranking
     if table is None:
         return []
     criteria, names = table.index.unique("criterion"), leading(ranking, len(ranking))
@@ -179,27 +237,13 @@ def _banded(table: pd.DataFrame, centre: str, prefix: str, words: Callable[..., 
     ]
 
 
+def _decimals(value: float, places: int = 3) -> str:
+    return "" if np.isnan(value) else f"{value:z.{places}f}".replace("-", "−")
+
+
 def _points(change: float) -> str:
     points = round(100 * change)
     return f"{points:+}".replace("-", "−") if points else "0"
-
-
-def site_blocks(
-    table: pd.DataFrame | None, ranking: pd.DataFrame, settings: Settings
-) -> list[Table]:
-    """Each site's own risk under the leading scenarios; nothing without sites."""
-    if table is None:
-        return []
-    names = leading(ranking, 3)
-    columns = [_banded(table.loc[name], "risk", "", chance_words) for name in names]
-    limits = table.loc[BASELINE, "threshold"]
-    rows = [
-        [site, f"{limit:,.12g}", *cells]
-        for (site, limit), *cells in zip(limits.items(), *columns, strict=True)
-    ]
-    span = counted(settings["years"], "year")
-    caption = f"Each site's risk of falling below its threshold within {span}"
-    return [Table(caption, ["site", "threshold", *names], rows)]
 
 
 def leading(ranking: pd.DataFrame, count: int) -> list[str]:

@@ -14,14 +14,13 @@ from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.core.blocks import Block, alarm, note_blocks, notebook_html, quietly, unique
-from bayesdemog.core.errors import InputError, Note, counted, warn_serious
-from bayesdemog.core.printing import note_lines
+from bayesdemog.core.blocks import Notes, alarm, as_text, notebook_html, quietly, unique
+from bayesdemog.core.errors import InputError, Note, warn_serious
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva import cautions, decision
 from bayesdemog.pva.criterion import CRITERIA, Assessor
 from bayesdemog.pva.decision import band, simulation_error
-from bayesdemog.pva.display import scenario_blocks, site_blocks, spending_blocks
+from bayesdemog.pva.display import risk_blocks
 from bayesdemog.pva.information import partial_values
 from bayesdemog.pva.inputs.doubts import THE_RATES, Doubts
 from bayesdemog.pva.inputs.scenarios import BASELINE
@@ -152,7 +151,9 @@ class Viability(Printable):
         named like ``"fence + cull"``, and scenarios not ``within_budget`` come last.
         """
         environment, prob = self._plan.environment, self.settings["prob"]
-        changes = (own.in_full(self._plan.year_of_step) for own in self._plan.programmes)
+        changes = (
+            programme.in_full(self._plan.year_of_step) for programme in self._plan.programmes
+        )
         means = (environment.mean_matrices(change.projection) for change in changes)
         growth = np.array([decision.growth_rates(A, self._plan.setting.dispersal) for A in means])
         paired = self._lost.astype(np.int8) - self._lost[0]
@@ -172,7 +173,7 @@ class Viability(Printable):
         table["probability_best"] = best
         table["cost"] = cost
         table["benefit_per_cost"] = (0 - table["risk_change"]) / np.where(cost > 0, cost, np.nan)
-        every = [change for own in self._plan.programmes for change in own.changes]
+        every = [change for programme in self._plan.programmes for change in programme.changes]
         for name, values, applies in (
             ("harvested", self._taken, any(change.takes for change in every)),
             ("moved", self._moved, any(change.moves for change in every)),
@@ -325,7 +326,7 @@ class Viability(Printable):
         peopled = self._plan.setting.start_totals.any()
         with quietly():
             tables = {c: self.iucn(criterion=c) for c in CRITERIA if c == "E" or peopled}
-        notes = unique(note for own in tables.values() for note in own.attrs["notes"])
+        notes = unique(note for judged in tables.values() for note in judged.attrs["notes"])
         table = pd.concat(tables, names=["criterion"])
         table.attrs = {
             "generation_time": self.settings["generation_time"],
@@ -363,7 +364,7 @@ class Viability(Printable):
         reached: dict[float, float] = {}
 
         def population(size: float) -> Array:
-            whole = [whole_individuals(own.ravel()) for own in shares * size]
+            whole = [whole_individuals(sex.ravel()) for sex in shares * size]
             return np.reshape(whole, shares.shape) if plan.setting.demographic else shares * size
 
         def viable(size: float) -> bool:
@@ -394,43 +395,10 @@ class Viability(Printable):
         return smallest
 
     def _repr_html_(self) -> str:
-        blocks = scenario_blocks(self.ranking, self.settings, self.risk_without_density)
-        by_site = site_blocks(self.site_risk, self.ranking, self.settings)
-        costs = spending_blocks(self.ranking, self.settings)
-        findings: list[Block] = [*blocks, *by_site, *costs]
-        return notebook_html([*alarm(self.notes), *findings, *note_blocks(self.notes)])
+        return notebook_html([*alarm(self.notes), *risk_blocks(self), Notes(self.notes)])
 
     def __repr__(self) -> str:
-        settings, ranking = self.settings, self.ranking
-        lines = [
-            f"Viability: risk of falling below {settings['threshold']:g} within "
-            f"{counted(settings['years'], 'year')}",
-            f"{counted(settings['runs'], 'run')} over {counted(settings['draws'], 'draw')}, seed "
-            f"{settings['seed']}",
-        ]
-        table = ranking[["risk", "error", "lower", "upper", "growth_rate"]].dropna(axis=1)
-        if len(ranking) > 1:
-            table = table.join(ranking[["risk_change", "probability_best"]])
-        extras = [
-            "harvested",
-            "moved",
-            *["cost"] * (settings["budget"] is not None),
-            "within_budget",
-        ]
-        table = table.join(ranking[[name for name in extras if name in ranking]])
-        lines.append(table.rename_axis(index=None).to_string(float_format="{:.3f}".format))
-        if self.site_risk is not None:
-            by_site = self.site_risk["risk"].unstack(sort=False).loc[ranking.index]
-            by_site = by_site.rename_axis(index=None, columns="risk at")
-            lines.append(by_site.to_string(float_format="{:.3f}".format))
-        if len(ranking) > 1 and settings["draws"] > 1:
-            what = "everything doubtful" if self._doubts.sources else THE_RATES
-            line = f"Knowing {what} would lower the risk by {self.value_of_information:.3f}."
-            lines.append(
-                line + " information says which doubt matters." * bool(self._doubts.sources)
-            )
-        notes = note_lines(self.notes, "the result's .notes")
-        return "\n".join([*lines, *notes])
+        return as_text([*alarm(self.notes), *risk_blocks(self, precise=True), Notes(self.notes)])
 
     def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:
         """The usual columns, from shares of each draw's runs, with the draws on axis 1."""

@@ -1,6 +1,7 @@
-"""What plots and pages take from a fit: one population, its records and its ranked rates."""
+"""What tables, plots and pages take from a fit: its populations, trend and main quantities."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,12 @@ import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, carried_notes
-from bayesdemog.core.errors import InputError, listing
+from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.core.arrays import by_group
+from bayesdemog.core.blocks import quietly, unique
+from bayesdemog.core.errors import InputError, failures, listing
+from bayesdemog.estimation.joint.fitting import CHANCES
+from bayesdemog.estimation.joint.integration import realised_growth
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.states import are_crossed
 from bayesdemog.posterior.core import Posterior
@@ -62,22 +68,81 @@ def thinned(matrices: Matrices) -> Matrices:
 
 def groups_of(fit: Posterior) -> dict[str, Posterior]:
     """Each group of ``by`` under its name; without groups, the fit under ``""``."""
-    dims = group_dims(fit.headline)
-    if not dims:
-        return {"": fit}
-    labels = pd.MultiIndex.from_product([fit.headline.dataset[dim].values.tolist() for dim in dims])
-    return {group_name(dims, at): select(fit, dict(zip(dims, at, strict=True))) for at in labels}
+    groups = [labels for labels, _ in by_group(fit.headline.A[..., 0, 0])]
+    return {group_name(labels): select(fit, labels) if labels else fit for labels in groups}
 
 
-def group_name(dims: Sequence[object], label: object) -> str:
-    labels = label if isinstance(label, tuple) else (label,)
-    return ", ".join(f"{dim} {value}" for dim, value in zip(dims, labels, strict=True))
+def group_name(labels: Mapping[str, object]) -> str:
+    return ", ".join(f"{dim} {value}" for dim, value in labels.items())
 
 
 def selection(fit: Posterior) -> list[str]:
     """What `Fit.sel` chose, in words."""
-    words = [f"{name} {label}" for name, label in chosen_labels(fit).items()]
-    return ["the typical site" if own == "site typical" else own for own in words]
+    names = [f"{dim} {label}" for dim, label in chosen_labels(fit).items()]
+    return ["the typical site" if name == "site typical" else name for name in names]
+
+
+def trend(fit: Posterior) -> xr.DataArray:
+    """Draws of the growth in numbers, which with immigrants is that of the counts."""
+    return realised_growth(fit) if fit.options.immigration else long_run_growth(fit)
+
+
+def has_verdict(fit: Posterior, labels: Mapping[str, Any]) -> bool:
+    """Whether the `trend` of one group tells if its numbers are falling."""
+    withheld = failures(fit.notes) or fit.apparent or gap_words(fit, labels)
+    return bool(fit.life_cycle.reproduction) and not withheld
+
+
+def gap_words(fit: Posterior, labels: Mapping[str, Any]) -> str:
+    """How the totals of one group disagree with the model; nothing if they agree."""
+    if (rows := fit.replay) is None:
+        return ""
+    for dim in labels.keys() & set(rows.columns[: rows.columns.get_loc("time")]):
+        rows = rows[rows[dim] == labels[dim]]
+    return str(rows["gap"].iloc[0])
+
+
+def replay_words(fit: Posterior) -> str:
+    """What the totals of the replay are of."""
+    if fit.abundance is not None:
+        return "Counts"
+    searched = fit.fitted_census.detail.fates["searched"].any()
+    return "Marked individuals met again" if fit.joint and not searched else "Totals"
+
+
+def summary(x: Posterior | Matrices, prob: float = 0.95, *, thin: bool = False) -> pd.DataFrame:
+    """The main quantities. With ``thin``, all but λ are from the draws that are `thinned`."""
+    matrices = x.headline if isinstance(x, Posterior) else x
+    growth, fewer = analysis.growth_rate(matrices), thinned(matrices) if thin else matrices
+    with quietly():  # the notes stay with the table
+        quantities = {"growth_rate": growth}
+        if matrices.step != 1:
+            quantities["annual_growth_rate"] = growth ** (1 / matrices.step)
+        others = {"damping_ratio": analysis.damping_ratio(fewer)}
+        if matrices.is_split:
+            others["net_reproductive_rate"] = analysis.net_reproductive_rate(fewer)
+            others["generation_time"] = analysis.generation_time(fewer)
+        # Each dataset has its own number of draws.
+        parts = [quantities | others] if fewer is matrices else [quantities, others]
+        if isinstance(x, Posterior) and x.allows_for_years:
+            parts.append({"stochastic_growth_rate": long_run_growth(x)})
+        if isinstance(x, Posterior) and x.abundance is not None:
+            parts.append({"realised_growth_rate": realised_growth(x)})
+        tables = [analysis.summarize(xr.Dataset(part), prob=prob) for part in parts]
+    table = pd.concat(tables)
+    table.attrs["notes"] = unique(note for part in tables for note in part.attrs["notes"])
+    if isinstance(x, Posterior) and failures(x.notes):
+        table[:] = np.nan
+    return table
+
+
+def chances(fit: Posterior) -> dict[str, xr.DataArray]:
+    """Draws of survival and the chances of being found, averaged over random years and sites."""
+    rates = {name: fit.rates[name] for name in ("survival", *CHANCES) if name in fit.rates}
+    return {
+        name: draws.mean([dim for dim in fit.options.random if dim in draws.dims])
+        for name, draws in rates.items()
+    }
 
 
 def rate_words(rate: str, source: object, to: object = None) -> str:
@@ -117,3 +182,26 @@ def ranked_rates(matrices: Matrices, prob: float = 0.95) -> pd.DataFrame:
 
 def largest_first(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values("median", key=np.abs, ascending=False, kind="stable")
+
+
+def datatree(fit: Posterior) -> xr.DataTree:
+    """The draws in the layout that ArviZ reads."""
+    matrices, variation = fit.matrices, fit.variation
+    rates = fit.rates.drop_dims("occasion", errors="ignore")
+    rates = rates if variation is None else rates.assign(variation=variation)
+    draws = rates.assign(growth_rate=analysis.growth_rate(matrices))
+    if len(matrices.stages) > 1:
+        draws["damping_ratio"] = analysis.damping_ratio(matrices)
+    count = draws.sizes["draw"]
+    chains = next(n for n in (4, 2, 1) if count % n == 0)
+    cut = xr.Dataset(
+        {
+            name: (("chain", *array.dims), array.values.reshape(chains, -1, *array.shape[1:]))
+            for name, array in draws.data_vars.items()
+        },
+        {**draws.coords, "chain": np.arange(chains), "draw": np.arange(count // chains)},
+    )
+    first = [name for name in ("growth_rate", "damping_ratio") if name in cut]
+    # A panel for every cell of growth is more than ArviZ's plots will draw, so it stands apart.
+    posterior = cut[[*first, *rates.drop_vars("growth").data_vars]]
+    return xr.DataTree.from_dict({"posterior": posterior, "posterior_growth": cut[["growth"]]})

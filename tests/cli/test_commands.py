@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from bayesdemog.analysis.stochastic.long_run import long_run_growth
 from bayesdemog.cli.model_file.wording import reworded_notes
-from bayesdemog.report.headline import long_run_growth
 
 QUICK = ("--draws", 200)
 

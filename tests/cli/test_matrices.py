@@ -32,7 +32,7 @@ def test_typed_matrices_give_what_python_gives(run, model):
     matrices = bd.Matrices([[0, 0], [0.3, 0.8]], [[0, 0.5], [0, 0]])
     risk = bd.viability(matrices, start=[10, 20], years=10, threshold=10, runs=2000, seed=1)
     assert content["viability"]["ranking"][0]["risk"] == risk.ranking["risk"].item()
-    assert f"growth_rate {ROOT:.4g}" in run("fit", model(INLINE)).words
+    assert f"Growth rate λ, per step {ROOT:.4g}" in run("fit", model(INLINE)).words
     assert "2 stages" in run("check", model(INLINE)).out
 
 

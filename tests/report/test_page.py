@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.report.plots.canvas import own_axes
+from bayesdemog.report.plots.canvas import detached_axes
 from tests.builders import breeding, named_cycle, quick_fit
 from tests.report.reading import ODD, Page, svg_texts
 
@@ -147,12 +147,12 @@ def test_year_effects_are_shown_and_described(report):
         "Metropolis",
     ):
         assert words in text
-    effects = bd.plot_effects(fit, ax=own_axes()).lines[1].get_ydata()
+    effects = bd.plot_effects(fit, ax=detached_axes()).lines[1].get_ydata()
     assert (np.argmin(effects), np.argmax(effects)) == (0, 4)
 
 
 def test_a_failure_to_converge_comes_first(odd_fit, report):
-    failed = replace(odd_fit, notes=[bd.Note("The fit did not converge: so.", serious=True)])
+    failed = replace(odd_fit, notes=[bd.Note("So.", serious=True, code="unconverged")])
     for page in report(failed), Page(failed._repr_html_()):
         assert page.text.startswith("The fit did not converge") and "very likely" not in page.text
 

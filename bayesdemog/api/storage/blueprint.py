@@ -27,8 +27,8 @@ def blueprint_from(spec: dict[str, Any], cycle: LifeCycle) -> Blueprint:
     slots = {}
     for entry in spec["slots"]:
         key = entry.pop("key")
-        own = {name: np.array(values, np.intp) for name, values in entry.items()}
-        slots[RateKey(RateKind(key["kind"]), key["block"], key["path"])] = Slot(**own)
+        arrays = {name: np.array(values, np.intp) for name, values in entry.items()}
+        slots[RateKey(RateKind(key["kind"]), key["block"], key["path"])] = Slot(**arrays)
     given = []
     for path, stages in zip(cycle.reproduction, spec["given_counts"], strict=True):
         counts = path.count if isinstance(path.count, Mapping) else {}

@@ -38,8 +38,8 @@ def from_tables(tables: Mapping[str, pd.DataFrame], meta: Mapping[str, Any]) -> 
     ends = np.cumsum([count for _, count, _ in meta["findings"]], dtype=int)
     lines = np.split(tables["findings"]["line"].to_numpy(), ends)
     findings = [
-        Finding(reason, own, detail)
-        for (reason, _, detail), own in zip(meta["findings"], lines, strict=False)
+        Finding(reason, found, detail)
+        for (reason, _, detail), found in zip(meta["findings"], lines, strict=False)
     ]
     frames = tables["fates"], tables["arrivals"], tables["latest"]
     aside, faults = findings[: meta["set_aside"]], findings[meta["set_aside"] :]

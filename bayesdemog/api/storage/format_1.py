@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from bayesdemog.core.errors import UNCONVERGED
 from bayesdemog.evidence.census.design import make_design
 from bayesdemog.lifecycle import Estimate, LifeCycle, Recruits, Trial
 from bayesdemog.lifecycle.blueprint import saved_name
@@ -11,7 +12,10 @@ from bayesdemog.posterior.core import Posterior
 
 
 def upgrade(fit: Posterior) -> None:
-    """Give the arrays of a process their keys, and the fit its blueprint."""
+    """Give a failure its code, the arrays of a process their keys, and the fit its blueprint."""
+    for note in fit.notes:
+        if note.startswith("The fit did not converge"):  # notes had no codes
+            note.code = UNCONVERGED
     if fit.process is None:
         return
     blueprint = make_design(fit.staged, continuous=fit.options.method == "continuous").blueprint
@@ -39,5 +43,7 @@ def _sources(cycle: LifeCycle) -> list[Estimate | Trial]:
     for path in cycle.reproduction:
         into = path.into.bank_size if isinstance(path.into, Recruits) else path.into
         holders += [path.scale, path.count, into]
-    rates = [r for own in holders for r in (own.values() if isinstance(own, Mapping) else [own])]
+    rates = [
+        r for held in holders for r in (held.values() if isinstance(held, Mapping) else [held])
+    ]
     return list(dict.fromkeys(rate for rate in rates if isinstance(rate, Estimate | Trial)))

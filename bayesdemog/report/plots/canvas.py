@@ -1,16 +1,21 @@
-"""What all plots share: colours, axes, labels that stay as typed, and rows of intervals."""
+"""What all plots share: colours, axes, labels that stay as typed, and their image in a page."""
 
+import base64
+import io
 import math
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesdemog.analysis.inputs import carried_notes
+from bayesdemog.core.blocks import Picture
 from bayesdemog.core.errors import InputError
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Shape repeats the colour.
@@ -20,7 +25,11 @@ _MARKERS = "os^Dv<>P"
 _DASHES = ("-", "--", "-.", ":")
 WIDTH, HEIGHT = 5.4, 3.6  # inches
 _FITTED = "fitted to its plot"
+type Entries = list[tuple[Any, str]]  # of a legend: what was drawn, and its name
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+# The browser sets the text, so that it can be in any script; the salt makes the bytes repeat.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "bayesdemog", "font.size": 10.5}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def axes(ax: Axes | None, height: float = HEIGHT) -> Axes:
@@ -37,18 +46,38 @@ def axes(ax: Axes | None, height: float = HEIGHT) -> Axes:
     return ax
 
 
-def own_axes() -> Axes:
+def detached_axes() -> Axes:
     """Axes that pyplot does not know of, whose figure takes the height that a plot asks for."""
     return Figure((WIDTH, HEIGHT), layout="constrained", gid=_FITTED).subplots()
 
 
-def finish(ax: Axes, source: Any, *, x: str = "", y: str = "") -> Axes:
-    """Label the axes, and say at the top if what is shown did not converge."""
+def finish(
+    ax: Axes, source: Any, entries: Entries | None = None, *, x: str = "", y: str = ""
+) -> Axes:
+    """Add the legend and labels, and say at the top if what is shown did not converge."""
+    if entries:
+        _legend(ax, entries)
     ax.set_xlabel(x, **AS_TYPED)
     ax.set_ylabel(y, **AS_TYPED)
     if carried_notes(source):
         ax.set_title("The fit did not converge", loc="left", color=RED, weight="bold")
     return ax
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, alpha: float, colour: str = BLUE) -> Any:
+    return ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
+
+
+def series(ax: Axes, x: Any, table: pd.DataFrame, index: int, **style: Any) -> Any:
+    """Medians with upright intervals, in the colour and marker of the series ``index``."""
+    style = {"linestyle": "", "linewidth": 1, "markersize": 4, **point_style(index), **style}
+    ax.vlines(x, table["lower"], table["upper"], style["color"], linewidth=style["linewidth"])
+    return ax.plot(x, table["median"], **style)[0]
+
+
+def aside(index: Any, count: int) -> Any:
+    """The offset that sets one of ``count`` series beside the others."""
+    return 0.6 * ((index + 0.5) / count - 0.5)
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -64,7 +93,7 @@ def shortened(name: object, most: int = 30) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+def _legend(ax: Axes, entries: Entries) -> None:
     """A legend inside the top of the axes, which are stretched so that it hides no data."""
     handles, labels = [handle for handle, _ in entries], [shortened(n, 50) for _, n in entries]
     widths = np.array([5 * len(label) + 32 for label in labels])
@@ -120,13 +149,11 @@ def name_ticks(ax: Axes, names: Iterable[object], axis: str = "x", *, room: floa
     ax.set_xticks(places, labels, **style)
 
 
-def rows_height(count: int) -> float:
-    return min(1.1 + 0.32 * count, 9.0)
-
-
-def interval_rows(ax: Axes, table: pd.DataFrame, *, line: float, centre: str = "median") -> None:
+def interval_rows(
+    ax: Axes | None, table: pd.DataFrame, *, line: float = 0, centre: str = "median"
+) -> Axes:
     """A point and its interval for each row, the first at the top, against a reference line."""
-    rows = np.arange(len(table))
+    ax, rows = axes(ax, min(1.1 + 0.32 * len(table), 9.0)), np.arange(len(table))
     ax.axvline(line, color=GREY, linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=2)
     ax.plot(table[centre], rows, "o", color=BLUE, markersize=5.5, markeredgecolor="white")
@@ -134,8 +161,9 @@ def interval_rows(ax: Axes, table: pd.DataFrame, *, line: float, centre: str = "
     ax.locator_params(axis="x", nbins=5)
     if len(table) * 21 > _points(ax, "y") * 1.15:
         name_ticks(ax, table.index, "y")
-        return
-    ax.set_yticks(rows, [_two_lines(name) for name in table.index], fontsize="small", **AS_TYPED)
+    else:
+        ax.set_yticks(rows, list(map(_two_lines, table.index)), fontsize="small", **AS_TYPED)
+    return ax
 
 
 def _two_lines(label: object) -> str:
@@ -155,3 +183,14 @@ def percent_axis(axis: Any) -> None:
 def plain_number(value: float, _: object = None) -> str:
     """A tick label that needs no mathematical type."""
     return f"{value:,.0f}" if 1000 <= value < 1e7 else f"{value:.3g}"
+
+
+def picture(caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Picture:
+    """A plot as an SVG image that owes nothing to the user's Matplotlib settings."""
+    text = io.StringIO()
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = plot(*arguments, ax=detached_axes(), **options).figure
+        figure.savefig(text, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    image = base64.b64encode(_NOT_XML.sub("", text.getvalue()).encode(errors="replace"))
+    return Picture(f"data:image/svg+xml;base64,{image.decode()}", caption)

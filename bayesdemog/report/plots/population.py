@@ -1,7 +1,5 @@
 """Plots of the population as a whole: its growth, its structure and what they depend on."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,17 +7,28 @@ from matplotlib.axes import Axes
 
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import MatrixLike, StageValues, stage_vector
-from bayesdemog.core.arguments import whole_number
+from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.core.arguments import one_of, whole_number
+from bayesdemog.core.arrays import by_group
 from bayesdemog.core.errors import InputError
 from bayesdemog.core.printing import chance_words
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_rows
 from bayesdemog.report import subjects
-from bayesdemog.report.headline import gap_words, long_run_growth
 from bayesdemog.report.plots import canvas
 from bayesdemog.report.plots.canvas import BLUE, INK, RED
 
 _CELL = ("quantity", "to_stage", "from_stage")
+_COMPARED = {"quantity", "method", "classes", "own", "median", "lower", "upper"}
+_QUANTITIES = {
+    "growth_rate": "Growth rate λ",
+    "damping_ratio": "Damping ratio",
+    "longevity": "Longevity of newborns (steps)",
+    "elasticity_reproduction": "Elasticity to reproduction",
+    "elasticity_small": "Elasticity to the smallest third",
+    "elasticity_large": "Elasticity to the largest third",
+}
+_APART = 1.06  # methods are set this factor apart, so that their intervals do not overlap
 
 
 def plot_growth_rate(x: MatrixLike, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -50,21 +59,20 @@ def plot_growth_rate(x: MatrixLike, *, prob: float = 0.95, ax: Axes | None = Non
     if local := isinstance(x, Posterior) and x.local:
         label = f"Local {label[0].lower()}{label[1:]}"
     table = analysis.summarize(growth, prob=prob)
-    if growth.dims == ("draw",) and table["upper"].item() - table["lower"].item() > 1e-9:
-        ax = canvas.axes(ax, 2.8)
-        withheld = isinstance(x, Posterior) and (gap_words(x, {}) or not x.life_cycle.reproduction)
-        sides = ("below 1", "above 1") if local or withheld else ("declining", "growing")
-        _posterior(ax, growth.values[np.isfinite(growth.values)], table.iloc[0], prob, sides)
-    else:
-        ax, dims = canvas.axes(ax, canvas.rows_height(len(table))), table.index.names
-        names = [subjects.group_name(dims, at) if dims[0] else "" for at in table.index]
-        canvas.interval_rows(ax, table.set_axis(names), line=1)
-    return canvas.finish(ax, growth, x=label)
+    if growth.dims != ("draw",) or not table["upper"].item() - table["lower"].item() > 1e-9:
+        names = [subjects.group_name(labels) for labels, _ in by_group(growth)]
+        ax = canvas.interval_rows(ax, table.set_axis(names), line=1)
+        return canvas.finish(ax, growth, x=label)
+    withheld = local or (isinstance(x, Posterior) and not subjects.has_verdict(x, {}))
+    sides = ("below 1", "above 1") if withheld else ("declining", "growing")
+    ax = canvas.axes(ax, 2.8)
+    entries = _posterior(ax, growth.values[np.isfinite(growth.values)], table.iloc[0], prob, sides)
+    return canvas.finish(ax, growth, entries, x=label)
 
 
 def _posterior(
     ax: Axes, draws: np.ndarray, summary: pd.Series, prob: float, sides: tuple[str, str]
-) -> None:
+) -> canvas.Entries:
     below, above = sides
     low, high = np.quantile(draws, [0.001, 0.999])
     width = (high - low) / np.clip(np.sqrt(len(draws)), 5, 45)
@@ -73,7 +81,7 @@ def _posterior(
     counts = np.histogram(draws, edges)[0]
     heights = counts / counts.max()
     falling, decline = edges[:-1] < 1 - width / 2, float((draws < 1).mean())
-    entries: list[tuple[Any, str]] = [
+    entries: canvas.Entries = [
         (ax.stairs(heights * side, edges, fill=True, color=colour, alpha=alpha, linewidth=0), words)
         for side, colour, alpha, words in (
             (falling, RED, 0.8, f"{below}: {chance_words(decline)}"),
@@ -86,7 +94,7 @@ def _posterior(
     ax.set(ylim=(-0.14, 1.03), yticks=[])
     ax.spines["left"].set_visible(False)
     ax.locator_params(axis="x", nbins=6)
-    canvas.legend(ax, [*entries, (bar, f"{100 * prob:g}% interval")])
+    return [*entries, (bar, f"{100 * prob:g}% interval")]
 
 
 def plot_elasticity_ranking(
@@ -110,9 +118,7 @@ def plot_elasticity_ranking(
     """
     matrices = subjects.one_population(x)
     table = subjects.ranked_rates(matrices, prob).head(whole_number(top, "top"))
-    ax = canvas.axes(ax, canvas.rows_height(len(table)))
-    canvas.interval_rows(ax, table, line=0)
-    return canvas.finish(ax, matrices, x="Elasticity of λ")
+    return canvas.finish(canvas.interval_rows(ax, table), matrices, x="Elasticity of λ")
 
 
 def plot_stage_structure(
@@ -157,17 +163,15 @@ def plot_stage_structure(
 
     ax, at = canvas.axes(ax), np.arange(len(table))
     size = 5 if len(table) <= 30 else 2.5
-    ax.vlines(at, table["lower"], table["upper"], color=BLUE, linewidth=size / 2.5)
-    entries = [(ax.plot(at, table["median"], "o", color=BLUE, markersize=size)[0], "stable")]
+    entries = [(canvas.series(ax, at, table, 0, markersize=size, linewidth=size / 2.5), "stable")]
     if numbers is not None and numbers.any():
         bars = ax.bar(at, numbers / numbers.sum(), color="#CCCCCC", zorder=0)
-        entries.append((bars, "observed"))  # type: ignore[arg-type]
+        entries.append((bars, "observed"))
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.03))
     canvas.percent_axis(ax.yaxis)
     canvas.name_ticks(ax, table.index)
-    canvas.legend(ax, entries)
     among = "individuals" if shown.all() else "those followed"
-    return canvas.finish(ax, matrices, y=f"Share of {among}")
+    return canvas.finish(ax, matrices, entries, y=f"Share of {among}")
 
 
 def plot_ltre(
@@ -197,8 +201,50 @@ def plot_ltre(
         rate, to, source = (row.pop(name, "") for name in _CELL)
         cause = f"{source} to {to}" if to else subjects.rate_words(rate, source)
         labels.append(": ".join([*map(str, row.values()), cause]))
-    ax = canvas.axes(ax, canvas.rows_height(len(table)))
-    canvas.interval_rows(ax, table.set_axis(labels), line=0)
+    ax = canvas.interval_rows(ax, table.set_axis(labels))
     what = "variance of" if "variance" in contributions else "difference in"
     what = "slope of" if "slope" in contributions else what
     return canvas.finish(ax, contributions, x=f"Contribution to the {what} λ")
+
+
+def plot_classes(
+    comparison: pd.DataFrame, *, quantity: str = "growth_rate", ax: Axes | None = None
+) -> Axes:
+    """One quantity against the number of classes, a line for each method.
+
+    Parameters
+    ----------
+    comparison
+        The table of `compare_classes`. The life cycle's own classes get hollow marks.
+    quantity
+        Which of its quantities to draw.
+    ax
+        The axes to draw on; by default, new ones.
+
+    Returns
+    -------
+    The axes.
+    """
+    if not isinstance(comparison, pd.DataFrame) or _COMPARED - set(comparison.columns):
+        raise InputError("plot_classes draws the table that compare_classes returns.")
+    one_of(quantity, list(comparison["quantity"].unique()), "quantity")
+    table, ax = comparison[comparison["quantity"] == quantity], canvas.axes(ax)
+    entries: canvas.Entries = []
+    methods = list(table["method"].unique())
+    for index, method in enumerate(methods):
+        rows = table[table["method"] == method]
+        x, fitted = rows["classes"] * _APART ** (index - (len(methods) - 1) / 2), rows["own"]
+        entries.append((canvas.series(ax, x[~fitted], rows[~fitted], index, linestyle="-"), method))
+        canvas.series(ax, x[fitted], rows[fitted], index, markersize=6, markerfacecolor="white")
+    if table["own"].any():
+        key = ax.plot([], [], "o", color=canvas.INK, markerfacecolor="white")
+        entries.append((key[0], "the life cycle's own classes"))
+    if quantity == "growth_rate" and table["lower"].min() < 1 < table["upper"].max():
+        ax.axhline(1, color=canvas.GREY, linewidth=0.8, zorder=0)
+    ticks = table["classes"][~table["own"]].unique()
+    ax.set_xscale("log")
+    ax.set_xticks(ticks, [str(tick) for tick in ticks])
+    ax.minorticks_off()
+    return canvas.finish(
+        ax, comparison, entries, x="Size classes", y=_QUANTITIES.get(quantity, quantity)
+    )

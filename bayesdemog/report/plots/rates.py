@@ -89,7 +89,7 @@ def plot_vital_rate(
         bar.set(facecolor=BLUE, linewidth=0)
         bar.sticky_edges.y.clear()
     middle = ax.hlines(table["median"], at - half, at + half, color=BLUE, linewidth=2)
-    entries: list[tuple[Any, str]] = [((band[0], middle), f"averaged, {100 * prob:g}%")]
+    entries: canvas.Entries = [((band[0], middle), f"averaged, {100 * prob:g}%")]
     if (seen := sizes > 0).any():
         areas = (8 + 50 * sizes[seen] / sizes.max()) * (1 if few else 0.3)
         style: dict[str, Any] = {"facecolors": "none", "edgecolors": INK, "zorder": 3}
@@ -100,8 +100,7 @@ def plot_vital_rate(
         bottom, top = ax.get_ylim()
         margin = 0.04 * min(top - bottom, 1)
         ax.set_ylim(max(bottom, -margin), min(top, 1 + margin))
-    canvas.legend(ax, entries)
-    return canvas.finish(ax, fit, y=_AXES[rate])
+    return canvas.finish(ax, fit, entries, y=_AXES[rate])
 
 
 def _by_level(fit: Posterior, rate: str, prob: float, ax: Axes) -> Axes:
@@ -111,15 +110,12 @@ def _by_level(fit: Posterior, rate: str, prob: float, ax: Axes) -> Axes:
     stable = dominant_triple(subjects.one_population(fit).A.values.mean(axis=0))[1]
     shown, entries = (stable > 1e-3 * stable.sum()) & ~crossing.unborn[crossing.stage], []
     for index, stage in enumerate(used := np.unique(crossing.stage[shown])):
-        own, style = shown & (crossing.stage == stage), canvas.point_style(index)
-        at = crossing.level[own] + 0.6 * ((index + 0.5) / len(used) - 0.5)
-        ax.vlines(at, table["lower"][own], table["upper"][own], style["color"], linewidth=1)
+        states = shown & (crossing.stage == stage)
+        at = crossing.level[states] + canvas.aside(index, len(used))
         line = "-" if crossing.factor == "age" else ""
-        points = ax.plot(at, table["median"][own], linestyle=line, markersize=4, lw=1, **style)
-        entries.append((points[0], stages[stage]))
+        entries.append((canvas.series(ax, at, table[states], index, linestyle=line), stages[stage]))
     canvas.name_ticks(ax, crossing.levels)
-    canvas.legend(ax, entries)
-    return canvas.finish(ax, fit, y=_AXES[rate])
+    return canvas.finish(ax, fit, entries, y=_AXES[rate])
 
 
 def rate_draws(fit: Posterior, rate: str) -> xr.DataArray:
@@ -149,16 +145,13 @@ def _raw(records: StagedTransitions, rows: Flags, rate: str) -> tuple[Array, Arr
 
     start, end, survival = records.start.stage, records.end.stage, records.survival
     if rate == "survival":
-        totals, sizes = tally(
-            records.at_risk.stage, survival, np.isfinite(survival) * records.weight
-        )
-        return totals, sizes * cycle.layout.followed * (
-            np.array(cycle.layout.names) != cycle.unseen_stage
-        )
+        known = np.isfinite(survival) * records.weight
+        totals, sizes = tally(records.at_risk.stage, survival, known)
+        seen = np.array(cycle.layout.names) != cycle.unseen_stage
+        return totals, sizes * cycle.layout.followed * seen
     if rate in _DIRECTIONS:
-        totals, sizes = tally(
-            start, np.sign(end - start) == _DIRECTIONS[rate], survival * (end >= 0) * records.weight
-        )
+        moved = np.sign(end - start) == _DIRECTIONS[rate]
+        totals, sizes = tally(start, moved, survival * (end >= 0) * records.weight)
         return totals, sizes * cycle.layout.followed
     means, sizes, given = np.zeros((3, len(cycle.layout.names)))
     for path, offspring in zip(cycle.reproduction, records.offspring, strict=True):
@@ -172,7 +165,7 @@ def _raw(records: StagedTransitions, rows: Flags, rate: str) -> tuple[Array, Arr
     return means * sizes, sizes * (1 - given)
 
 
-def _candidates(ax: Axes, fit: Posterior, rate: str) -> list[tuple[Any, str]]:
+def _candidates(ax: Axes, fit: Posterior, rate: str) -> canvas.Entries:
     """Draw the leading candidates, and return their legend."""
     paths, curves = fit.life_cycle.reproduction, fit.curves
     kinds, scale = [rate], 1.0
@@ -189,12 +182,12 @@ def _candidates(ax: Axes, fit: Posterior, rate: str) -> list[tuple[Any, str]]:
     entries = []
     leaders = curves.groupby("candidate", sort=False)["weight"].max().nlargest(_MOST_CURVES)
     for index, name in enumerate(leaders.index):
-        for _, own in curves[curves["candidate"] == name].groupby("block", sort=False):
+        for _, curve in curves[curves["candidate"] == name].groupby("block", sort=False):
             (line,) = ax.plot(
-                own["stage"].map(places),
-                own["estimate"] * scale,
-                linewidth=0.6 + 1.2 * own["weight"].iloc[0],
-                marker="." if len(own) == 1 else "",
+                curve["stage"].map(places),
+                curve["estimate"] * scale,
+                linewidth=0.6 + 1.2 * curve["weight"].iloc[0],
+                marker="." if len(curve) == 1 else "",
                 **canvas.line_style(index + 1),
             )
         entries.append((line, name))
@@ -222,21 +215,19 @@ def plot_weights(fit: Posterior, *, top: int = 3, ax: Axes | None = None) -> Axe
     if fit.candidates.empty:
         raise InputError("Every rate of this fit is known, so it has no candidates.")
     by_rate = {
-        f"{rate} ({block})": own.groupby("candidate", sort=False)["weight"].sum()
-        for (rate, block), own in fit.candidates.groupby(["rate", "block"], sort=False)
+        f"{rate} ({block})": tried.groupby("candidate", sort=False)["weight"].sum()
+        for (rate, block), tried in fit.candidates.groupby(["rate", "block"], sort=False)
     }
     rows: list[tuple[str, float]] = []
-    for name, own in ({n: w for n, w in by_rate.items() if len(w) > 1} or by_rate).items():
-        leading = own[own >= _LEAST_WEIGHT].nlargest(whole_number(top, "top"))
+    for name, summed in ({n: w for n, w in by_rate.items() if len(w) > 1} or by_rate).items():
+        leading = summed[summed >= _LEAST_WEIGHT].nlargest(whole_number(top, "top"))
         rows += [(name, np.nan), *leading.items()]
     labels, weights = zip(*rows, strict=True)
 
     ax, at = canvas.axes(ax, 0.9 + 0.19 * len(rows)), np.arange(len(rows))
     ax.barh(at, np.nan_to_num(weights), 0.7, color=BLUE)
     if fit.joint:
-        labels = tuple(
-            re.sub(r"\w+(?=\()", lambda m: _SYMBOLS.get(m[0], m[0]), own) for own in labels
-        )
+        labels = tuple(re.sub(r"\w+(?=\()", lambda m: _SYMBOLS.get(m[0], m[0]), n) for n in labels)
     short = [canvas.shortened(label, 48 if fit.joint else 36) for label in labels]
     ax.set_yticks(at, short, fontsize="small", **canvas.AS_TYPED)
     for label, weight in zip(ax.get_yticklabels(), weights, strict=True):
@@ -274,12 +265,12 @@ def plot_effects(
     ax.axhline(0, color=GREY, linewidth=0.8)
     for index, part in enumerate(parts):
         table = analysis.summarize(effects[name].sel(part=part), prob=prob)
-        style, x = canvas.point_style(index), at + 0.6 * ((index + 0.5) / len(parts) - 0.5)
-        ax.vlines(x, table["lower"], table["upper"], color=style["color"], linewidth=1)
-        entries.append((ax.plot(x, table["median"], ls="", ms=4, **style)[0], str(part)))
+        x = at + canvas.aside(index, len(parts))
+        entries.append((canvas.series(ax, x, table, index), str(part)))
     canvas.name_ticks(ax, effects[effect].values)
-    canvas.legend(ax, entries)
-    return canvas.finish(ax, fit, y=f"{'Year' if effect == 'time' else 'Site'} effect, link scale")
+    return canvas.finish(
+        ax, fit, entries, y=f"{'Year' if effect == 'time' else 'Site'} effect, link scale"
+    )
 
 
 def plot_predictive_check(x: Posterior | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -318,20 +309,20 @@ def draw_predictive_check(
             [name for name in (ALL_STAGES, *x.life_cycle.layout.names) if name in stages]
         )
     quantities = table.index.unique("quantity")
-    offsets = (quantities.get_indexer(table.index.get_level_values(0)) + 0.5) / len(quantities)
-    at = stages.get_indexer(table.index.get_level_values("stage")) + 0.6 * (offsets - 0.5)
+    kinds = quantities.get_indexer(table.index.get_level_values(0))
+    at = stages.get_indexer(table.index.get_level_values("stage"))
+    at = at + canvas.aside(kinds, len(quantities))
 
     ax = canvas.axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    entries: list[tuple[Any, str]] = [(ax.axhspan(-1, 1, color="#E8E8E8", zorder=0), "expected")]
+    entries: canvas.Entries = [(ax.axhspan(-1, 1, color="#E8E8E8", zorder=0), "expected")]
     for index, quantity in enumerate(quantities):
-        own = table.index.get_level_values(0) == quantity
+        rows = kinds == index
         style, size = canvas.point_style(index), 5 if len(stages) <= 30 else 2.5
-        entries.append((ax.plot(at[own], scaled[own], ls="", ms=size, **style)[0], quantity))
+        entries.append((ax.plot(at[rows], scaled[rows], ls="", ms=size, **style)[0], quantity))
     if (misfit := table["misfit"].to_numpy()).any():
         rings = ax.scatter(at[misfit], scaled[misfit], 130, facecolors="none", edgecolors=INK)
         entries.append((rings, "misfit"))
     ax.set_ylim(min(scaled.min(), -1) * 1.2, max(scaled.max(), 1) * 1.2)
     canvas.name_ticks(ax, stages)
-    canvas.legend(ax, entries)
-    return canvas.finish(ax, x, y="Observed − predicted, scaled")
+    return canvas.finish(ax, x, entries, y="Observed − predicted, scaled")

@@ -8,6 +8,7 @@ from bayesdemog.core.blocks import Block, Items, Table, Text, unique
 from bayesdemog.core.errors import counted, failures, listing
 from bayesdemog.core.printing import joined
 from bayesdemog.core.runtime import versions
+from bayesdemog.estimation.joint.fitting import CHANCES
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.lifecycle.words import correlation_words, crossing_words, step_words
 from bayesdemog.matrices import Matrices
@@ -15,9 +16,8 @@ from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import CountViability, Viability
 from bayesdemog.rates import Priors
 from bayesdemog.report import subjects
-from bayesdemog.report.page import detection
-from bayesdemog.report.page.assumptions import source_table
-from bayesdemog.report.page.decision import simulation_methods
+from bayesdemog.report.decision import simulation_methods
+from bayesdemog.report.inputs import source_table
 
 _REFERENCES = {
     "Burnham and Anderson 2002": "Burnham, K. P., and D. R. Anderson. 2002. Model selection and "
@@ -75,8 +75,11 @@ def methods(subject: Posterior | Matrices, risk: Viability | CountViability | No
     return [*map(Text, paragraphs), *sources, _checklist(subject, risk), *references]
 
 
-def extent(fit: Posterior) -> str:
+def extent(fit: Posterior | Matrices) -> str:
     """How much was observed, where and when."""
+    if isinstance(fit, Matrices):
+        shape = "".join(f", {size:,} × {dim}" for dim, size in fit.sizes.items())
+        return f"matrices of {counted(len(fit.stages), 'stage')}{shape}"
     if fit.census is None:
         return "rates given for each stage, with no census"
     rows = fit.census.transitions
@@ -179,12 +182,12 @@ def _estimation(fit: Posterior) -> Iterator[str]:
         yield "Each vital rate was fitted by stage-averaged likelihood (Gross et al. 2006)."
     if fit.departures is not None and "measured_A" in fit.departures:
         yield "Each class's rates were moved to those of its members in the stable population."
-    yield from detection.sentences(fit)
+    yield from _detection(fit)
     sets = [
-        f"for {_RATES.get(rate, rate)}, {joined(unique(n.partition(':')[0] for n in own))}"
+        f"for {_RATES.get(rate, rate)}, {joined(unique(n.partition(':')[0] for n in tried))}"
         if rate != "joint"
-        else f"{len(own)} joint ones, which are listed under Models and weights"
-        for rate, own in table.groupby("rate", sort=False)["candidate"]
+        else f"{len(tried)} joint ones, which are listed under Models and weights"
+        for rate, tried in table.groupby("rate", sort=False)["candidate"]
     ]
     yield f"The candidate models were: {'; '.join(sets)}."
     if (table["weight"] < 1).any():
@@ -225,6 +228,33 @@ def _estimation(fit: Posterior) -> Iterator[str]:
     yield f"Candidates were sampled {' or '.join(used)}."
 
 
+def _detection(fit: Posterior) -> Iterator[str]:
+    if fit.joint:
+        chances = joined([name for name in CHANCES if name in fit.rates])
+        yield (
+            f"Survival, moves between stages and {chances} were estimated jointly, by a hidden "
+            "Markov likelihood of the encounter histories that is conditional on first capture."
+        )
+        if "c_hat" in fit.candidates:
+            c_hats = joined([f"{c:.2f}" for c in np.unique(fit.candidates["c_hat"].dropna())])
+            yield (
+                f"Tests of fit showed overdispersion (ĉ {c_hats}), so those models were weighed by "
+                "QAICc, and their log-likelihood was divided by ĉ."
+            )
+    if fit.apparent:
+        yield "Survival is apparent, since it cannot be told from permanent emigration."
+    if counts := fit.options.abundance:
+        errors = "estimated" if counts.errors is None else "known"
+        arrivals = (
+            "a constant mean number of immigrants" if fit.options.immigration else "no immigration"
+        )
+        yield (
+            f"The model was integrated with {len(counts.counts)} counts of the population through "
+            f"a Kalman filter, with demographic chance, yearly variation, {errors} counting "
+            f"error, and {arrivals}."
+        )
+
+
 def _analysis(fit: Posterior) -> Iterator[str]:
     if fit.allows_for_years and not fit.has_years:
         yield (
@@ -257,17 +287,22 @@ def _counts(risk: CountViability) -> Iterator[str]:
         yield f"Counting error was {settings['counting_error']}, and kept out of the variance."
 
 
-def _checklist(fit: Posterior | Matrices, risk: Viability | CountViability | None) -> Table:
-    if not isinstance(fit, Posterior):
-        software = ", ".join(f"{name} {version}" for name, version in versions().items())
-        return Table("For a journal", [], [["Versions", software]], labels=2)
-    seeds = f"{fit.seed}" + (f" (fit), {risk.settings['seed']} (viability)" if risk else "")
-    rows = [
-        ["Census timing", _timing(fit) or "no reproduction"],
-        ["Time step", step_words(fit.matrices.step)],
-        ["Stage definitions and sample sizes" if fit.census else "Stages and rates", "under Data"],
-        ["U, F and C, with uncertainty", "under Matrices"],
-        ["Seed", seeds],
-        ["Versions", ", ".join(f"{name} {version}" for name, version in fit.versions.items())],
-    ]
+def _checklist(x: Posterior | Matrices, risk: Viability | CountViability | None) -> Table:
+    rows, software = [], versions()
+    if isinstance(x, Posterior):
+        software = x.versions
+        rows = [
+            ["Census timing", _timing(x) or "no reproduction"],
+            ["Time step", step_words(x.matrices.step)],
+            [
+                "Stage definitions and sample sizes" if x.census else "Stages and rates",
+                "under Data",
+            ],
+            ["U, F and C, with uncertainty", "under Matrices"],
+            [
+                "Seed",
+                f"{x.seed} (fit), {risk.settings['seed']} (viability)" if risk else f"{x.seed}",
+            ],
+        ]
+    rows.append(["Versions", ", ".join(f"{name} {number}" for name, number in software.items())])
     return Table("For a journal", [], rows, labels=2)

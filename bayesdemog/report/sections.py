@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesdemog import analysis
@@ -16,26 +17,40 @@ from bayesdemog.core.blocks import (
     Table,
     Text,
     count_table,
+    labels_of,
     note_blocks,
 )
 from bayesdemog.core.errors import InputError, Note, counted, failures
 from bayesdemog.estimation.review.replay import DISAGREE
-from bayesdemog.lifecycle.words import life_cycle_blocks
+from bayesdemog.evidence.recapture.assumptions import TESTS
+from bayesdemog.lifecycle.words import life_cycle_blocks, step_words
+from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.display import MOST_TABULATED, matrix_tables
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.report import subjects
-from bayesdemog.report.headline import replay_words
-from bayesdemog.report.page import findings, tables
-from bayesdemog.report.page.inputs import PARTS
-from bayesdemog.report.page.pictures import picture
-from bayesdemog.report.plots import graph, heat_maps, population, rates
-from bayesdemog.report.plots.hindcasts import plot_hindcast
-from bayesdemog.report.plots.numbers import draw_numbers
-from bayesdemog.simulation.hindcasts import hindcast_words
+from bayesdemog.report import findings, subjects
+from bayesdemog.report.headline import estimate_table, model_table, summary_blocks
+from bayesdemog.report.plots import population, rates
+from bayesdemog.report.plots.canvas import picture
+from bayesdemog.report.plots.forecasts import draw_abundance, draw_numbers
+from bayesdemog.report.plots.matrices import (
+    plot_elasticity,
+    plot_kernel,
+    plot_life_cycle,
+    plot_matrix,
+)
+from bayesdemog.simulation.encounters import C_HAT
 
 Groups = Mapping[str, Posterior]
 _MOST_PLOTTED = 6  # groups that get plots of their own
 _MOST_EXPLAINED = 2_000_000  # draws × groups × stages² in the comparison of groups
+_CHANCE_CAPTIONS = {
+    "survival": "Survival over one step",
+    "detection": "Detection: the chance of being seen if alive and present",
+    "recovery": "Recovery: the chance that a death is reported",
+    "fidelity": "Fidelity: the chance that a survivor stays",
+}
+_PARTS = {"U": "survival and growth", "F": "sexual reproduction", "C": "clonal reproduction"}
+_MOST_GIVEN = 60  # years, sites or states of given matrices that get tables
 _RATE_CAPTIONS = {
     "survival": "Survival over one step. Circles are the raw data, larger with more individuals; "
     "lines are the leading candidate models; boxes are the averaged estimate and its interval.",
@@ -44,6 +59,21 @@ _RATE_CAPTIONS = {
     "fecundity": "Reproduction per individual, in the units counted times any scale.",
     "clonal": "Clonal reproduction per individual.",
 }
+
+
+def growth(fit: Posterior) -> list[Block]:
+    """The picture of the trend."""
+    if fit.abundance is not None:
+        caption = "The counts, and the true numbers that they and the rates point to."
+        return [Gallery([picture(caption, draw_abundance, fit)])]
+    caption = (
+        "The local growth rate, from births and from those that survive and stay. Immigrants "
+        "would add to it."
+        if fit.apparent
+        else "The growth rate is the number by which the population is multiplied from one census "
+        "to the next. Above 1 it grows, and below 1 it declines."
+    )
+    return [Gallery([picture(caption, population.plot_growth_rate, fit)])]
 
 
 def what_matters(groups: Groups) -> Iterator[Block]:
@@ -81,7 +111,7 @@ def replay(fit: Posterior) -> Iterator[Block]:
     if fit.replay.eval("seen < lower or seen > upper").mean() > 0.2:
         words = "Some totals lie outside the band, but not so far as to overturn the finding."
     yield Items(gaps) if gaps else Text(words)
-    caption = f"{replay_words(fit)}, as seen and as the fitted rates give them"
+    caption = f"{subjects.replay_words(fit)}, as seen and as the fitted rates give them"
     yield Gallery([picture(f"{caption}.", draw_numbers, fit)])
 
 
@@ -91,7 +121,6 @@ def data(fit: Posterior) -> Iterator[Block]:
         yield from life_cycle_blocks(fit.life_cycle, census=False)
         return
     yield from census_blocks(fit.census)
-    yield Text("Life cycle", "heading")
     yield from life_cycle_blocks(fit.life_cycle)
     titles = {"individuals": "fates known", "moves": "moves seen", "counted": "parents counted"}
     yield count_table("Sample sizes behind the estimated rates", fit.counts.rename(columns=titles))
@@ -111,31 +140,73 @@ def models(fit: Posterior, groups: Groups) -> Iterator[Block]:
     if len(groups) > _MOST_PLOTTED:
         yield Text("For the plots of one group, make the report of fit.sel(…).", "aside")
     else:
-        for name, own in groups.items():
+        for name, group in groups.items():
             yield from _heading(name)
-            shown = [rate for rate in _RATE_CAPTIONS if _varies(own, rate)]
+            shown = [rate for rate in _RATE_CAPTIONS if _varies(group, rate)]
             pictures = [
-                picture(_RATE_CAPTIONS[r], rates.plot_vital_rate, own, rate=r) for r in shown
+                picture(_RATE_CAPTIONS[r], rates.plot_vital_rate, group, rate=r) for r in shown
             ]
-            if crossing := own.life_cycle.crossing:
+            if crossing := group.life_cycle.crossing:
                 by = crossing.factor
                 pictures += [
-                    picture(f"{r.capitalize()} by {by}.", rates.plot_vital_rate, own, rate=r, by=by)
+                    picture(
+                        f"{r.capitalize()} by {by}.", rates.plot_vital_rate, group, rate=r, by=by
+                    )
                     for r in shown
                 ]
             caption = "The weights of the leading candidates for each rate."
-            yield Gallery([*pictures, picture(caption, rates.plot_weights, own)])
+            yield Gallery([*pictures, picture(caption, rates.plot_weights, group)])
     for rate, young in ("recruitment", "Recruits"), ("clonal_recruitment", "Clones"):
         if rate in fit.rates and fit.typical is None:
-            yield tables.estimate_table(f"{young} per unit of reproduction", fit.rates[rate])
+            yield estimate_table(f"{young} per unit of reproduction", fit.rates[rate])
     everything = fit.candidates["weight"] >= (0 if len(groups) == 1 else 0.01)
     caption = "All candidates" + ("" if everything.all() else " with a weight of 0.01 or more")
     columns = ["k", "n", "log_likelihood", "aicc", "qaicc", "weight"]
-    yield tables.model_table(caption, fit.candidates[everything], columns)
+    yield model_table(caption, fit.candidates[everything], columns)
 
 
 def _varies(fit: Posterior, rate: str) -> bool:
     return (rate != "clonal" or rate in fit.rates) and bool(rates.rate_draws(fit, rate).max() > 0)
+
+
+def detection(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
+    """Nothing for a fit that has neither detection nor counts."""
+    if fit.joint:
+        yield Text(
+            "An individual that was not seen may have been missed, so survival was estimated "
+            "together with the chance of being found. Under Data, the fates are those that were "
+            "seen, and count as deaths all who never came back."
+        )
+        for name, draws in subjects.chances(fit).items():
+            draws = draws.rename(from_stage="stage") if "from_stage" in draws.dims else draws
+            yield estimate_table(_CHANCE_CAPTIONS[name], draws)
+        yield from _tests(check)
+    if fit.population is not None:
+        rows = {"immigrants a step": fit.rates.get("immigration")}
+        rows["error of a count, as a share"] = fit.population.get("count_error")
+        rows["yearly swings beyond the mean rates, as a share"] = fit.population["year_error"]
+        found = fit.rates[[]].assign({name: d for name, d in rows.items() if d is not None})
+        yield estimate_table("From the counts", found)
+        yield estimate_table("Numbers in the stages counted", fit.population["abundance"])
+
+
+def _tests(check: pd.DataFrame) -> Iterator[Block]:
+    if "df" not in check:
+        return
+    tests = check[check["df"].notna()].droplevel("stage")
+    rows = [
+        [
+            str(name),
+            TESTS.get(str(name), "all of these"),
+            f"{row['observed']:,.1f}",
+            f"{row['df']:.0f}",
+            f"{row['p']:.3f}" if row["p"] >= 0.001 else "<0.001",
+            "fails" if row["misfit"] else "",
+        ]
+        for name, row in tests.drop(C_HAT).iterrows()
+    ]
+    caption = f"Tests of fit (ĉ {tests['observed'][C_HAT]:.2f})"
+    yield Table(caption, ["test", "assumption", "χ²", "df", "p", ""], rows, labels=2)
 
 
 def differences(fit: Posterior) -> Iterator[Block]:
@@ -156,17 +227,17 @@ def differences(fit: Posterior) -> Iterator[Block]:
         yield Gallery(pictures)
     if fit.variation is not None:
         caption = "Standard deviations among years (time) and sites, on each rate's link scale"
-        yield tables.estimate_table(caption, fit.variation)
+        yield estimate_table(caption, fit.variation)
     if fit.covariates is not None:
         caption = "Summed weights of covariates"
-        yield tables.model_table(caption, fit.covariates, ["n", "weight"], folded=False)
+        yield model_table(caption, fit.covariates, ["n", "weight"], folded=False)
     if fit.process is not None and "slope" in fit.process:
         caption = "Slopes on each rate's link scale, per unit or against the mean of the categories"
-        yield tables.estimate_table(caption, fit.process["slope"].drop_vars("rate"))
+        yield estimate_table(caption, fit.process["slope"].drop_vars("rate"))
 
 
 def matrices(fit: Posterior, groups: Groups) -> Iterator[Block]:
-    yield from tables.summary_blocks(fit)
+    yield from summary_blocks(fit)
     small = len(fit.matrices.stages) <= MOST_TABULATED
     entries = "give posterior means, which add up to the mean of A, over 95% intervals"
     yield Text(
@@ -177,33 +248,51 @@ def matrices(fit: Posterior, groups: Groups) -> Iterator[Block]:
         "matrix_parts.csv, and they are in the saved fit.",
         "aside",
     )
-    for name, own in groups.items():
+    for name, group in groups.items():
         if small or len(groups) <= _MOST_PLOTTED:
             yield from _heading(name)
         if len(groups) <= _MOST_PLOTTED:
-            yield Gallery(list(_matrix_pictures(own, brief=bool(name))))
-        for part, words in PARTS.items() if small else ():
-            matrix = getattr(own.headline, part)
+            yield Gallery(list(_matrix_pictures(group, brief=bool(name))))
+        for part, words in _PARTS.items() if small else ():
+            matrix = getattr(group.headline, part)
             if matrix.any():
-                folded = bool(name) or len(own.matrices.stages) > 6
+                folded = bool(name) or len(group.matrices.stages) > 6
                 yield from matrix_tables(f"{part}, {words}", matrix, folded=folded)
             elif not name:
                 yield Text(f"{part}, {words}, is zero throughout.")
 
 
+def given(matrices: Matrices) -> Iterator[Block]:
+    """A table for each part of each year, site or state of matrices that were given."""
+    dims = subjects.group_dims(matrices)
+    places = list(np.ndindex(*(matrices.sizes[dim] for dim in dims)))
+    text = f"The matrices have {counted(len(matrices.stages), 'stage')} and a step of "
+    text += f"{step_words(matrices.step)}. Columns are the stages that individuals come from."
+    if draws := matrices.sizes.get("draw"):
+        text += f" Entries are the means of {counted(draws, 'draw')}, over 95% intervals."
+    yield Text(text)
+    if len(matrices.stages) > MOST_TABULATED or len(places) > _MOST_GIVEN:
+        yield Text("They are too many or too large for tables.", "aside")
+        return
+    parts = _PARTS if matrices.is_split else {"A": "the projection matrix"}
+    for place in places:
+        at = dict(zip(dims, place, strict=True))
+        labels = {dim: matrices.dataset[dim].values[i] for dim, i in at.items()}
+        group = f": {subjects.group_name(labels)}" if dims else ""
+        for part, words in parts.items():
+            if (matrix := getattr(matrices, part).isel(at).compute()).any():
+                yield from matrix_tables(f"{part}, {words}{group}", matrix, folded=len(places) > 3)
+
+
 def _matrix_pictures(fit: Posterior, *, brief: bool) -> Iterator[Picture]:
     shown, merged = subjects.one_population(fit), ""
     if crossing := fit.life_cycle.crossing:
-        shown, merged = (
-            analysis.sum_over(shown, crossing.factor),
-            f", summed over {crossing.factor}",
-        )
+        shown = analysis.sum_over(shown, crossing.factor)
+        merged = f", summed over {crossing.factor}"
     entries = "" if subjects.is_exact(fit) else ": medians and 95% intervals"
     caption = f"The projection matrix A{merged}{entries}."
-    yield picture(caption, heat_maps.plot_matrix, shown)
-    yield picture(
-        f"The elasticities of λ to the entries of A{merged}.", heat_maps.plot_elasticity, shown
-    )
+    yield picture(caption, plot_matrix, shown)
+    yield picture(f"The elasticities of λ to the entries of A{merged}.", plot_elasticity, shown)
     if brief:
         return
     if len(shown.stages) <= MOST_TABULATED:
@@ -211,9 +300,9 @@ def _matrix_pictures(fit: Posterior, *, brief: bool) -> Iterator[Picture]:
             "The life cycle. Arcs on the right lead to later stages and those on the left to "
             "earlier ones; a ring is staying put. Rare moves are left out."
         )
-        yield picture(caption, graph.plot_life_cycle, shown)
+        yield picture(caption, plot_life_cycle, shown)
     if any(block.sizes and len(block.stages) >= 15 for block in fit.life_cycle.layout.blocks):
-        yield picture("The kernel of survival and growth.", heat_maps.plot_kernel, fit, part="U")
+        yield picture("The kernel of survival and growth.", plot_kernel, fit, part="U")
     caption = (
         "The mix of stages that these rates lead to, beside the mix in the census. They also "
         "differ if some stages were sampled more than others."
@@ -244,7 +333,7 @@ def diagnostics(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
         points = (analysis.growth_rate(x).values.ravel() for x in (fit.averaged, fit.separate))
         dims = subjects.group_dims(fit.matrices)
         rows = [
-            [*(tables.labels_of(label) if dims else ()), *(f"{value:.3f}" for value in values)]
+            [*(labels_of(label) if dims else ()), *(f"{value:.3f}" for value in values)]
             for label, *values in zip(posterior.index, posterior["median"], *points, strict=True)
         ]
         header = [*dims, "posterior median", "averaged maximum likelihood", "plain counts"]
@@ -257,7 +346,7 @@ def diagnostics(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
         )
         sampled = fit.candidates[fit.candidates["sampler"] != "none"]
         columns = ["share", "ess", "pareto_k", "r_hat", "divergences"]
-        yield tables.model_table("Each sampler's diagnostics", sampled, columns)
+        yield model_table("Each sampler's diagnostics", sampled, columns)
 
 
 def _of(group: str, text: str) -> str:
@@ -274,10 +363,3 @@ def _if_defined(caption: str, *plot: Any, **options: Any) -> list[Picture]:
         return [picture(caption, *plot, **options)]
     except InputError:
         return []
-
-
-def past(hindcast: pd.DataFrame) -> Iterator[Block]:
-    """How the model would have done, had it been fitted in earlier years."""
-    plot = picture("Forecasts from earlier years, and what happened.", plot_hindcast, hindcast)
-    yield Text(hindcast_words(hindcast))
-    yield Gallery([plot])

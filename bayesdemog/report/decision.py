@@ -11,13 +11,18 @@ from bayesdemog.core.errors import counted, listing
 from bayesdemog.core.printing import joined
 from bayesdemog.lifecycle import Estimate
 from bayesdemog.pva import CountViability, DensityDependence, Viability
-from bayesdemog.pva.display import doubt_words, site_blocks, spending_blocks
+from bayesdemog.pva.display import count_blocks, risk_tables
 from bayesdemog.pva.engine.environment import CONSTANT
 from bayesdemog.pva.inputs.sites import routes
-from bayesdemog.report.page import tables
-from bayesdemog.report.page.assumptions import by_site
-from bayesdemog.report.page.pictures import picture
-from bayesdemog.report.plots.risk import plot_extinction, plot_projection, plot_scenarios
+from bayesdemog.report.inputs import by_site
+from bayesdemog.report.plots.canvas import picture
+from bayesdemog.report.plots.forecasts import (
+    plot_extinction,
+    plot_hindcast,
+    plot_projection,
+    plot_scenarios,
+)
+from bayesdemog.simulation.hindcasts import hindcast_words
 
 _MULTIPLIERS = ("survival", "mortality", "growth", "fecundity", "clonal")
 _IN_METHODS = (
@@ -27,14 +32,6 @@ _IN_METHODS = (
     "control-is-baseline",
     "start-estimated",
 )
-
-
-def advice(risk: Viability | CountViability) -> list[Block]:
-    """For the opening: the risk, the best action, how sure that is, and what would settle it."""
-    blocks: list[Block] = [Text(tables.risk_blocks(risk)[0].text, "decision")]
-    if isinstance(risk, Viability) and len(risk.ranking) > 1 and risk.settings["draws"] > 1:
-        blocks.append(Text(doubt_words(risk.value_of_information, risk.information)))
-    return blocks
 
 
 def record(hindcast: pd.DataFrame) -> str:
@@ -47,24 +44,31 @@ def record(hindcast: pd.DataFrame) -> str:
     )
 
 
+def past(hindcast: pd.DataFrame) -> Iterator[Block]:
+    """How the model would have done, had it been fitted in earlier years."""
+    plot = picture("Forecasts from earlier years, and what happened.", plot_hindcast, hindcast)
+    yield Text(hindcast_words(hindcast))
+    yield Gallery([plot])
+
+
 def risk_and_actions(risk: Viability | CountViability) -> Iterator[Block]:
-    yield tables.risk_blocks(risk)[1]
     caption = "The chance of having fallen below the threshold by each year."
     pictures = [picture(caption, plot_extinction, risk)]
-    if isinstance(risk, Viability):
+    if isinstance(risk, CountViability):
+        yield count_blocks(risk.curve, risk.parameters, risk.settings)[1]
+    else:
+        ranking, *others = risk_tables(risk)
         text = "λ is growth at the average rates, before any disasters, crowding or releases."
-        sites = risk.site_risk is not None
-        yield Text(text + " It is mostly that of the fastest-growing site." * sites, "aside")
-        yield from site_blocks(risk.site_risk, risk.ranking, risk.settings)
-        yield from spending_blocks(risk.ranking, risk.settings)
+        text += " It is mostly that of the fastest-growing site." * (risk.site_risk is not None)
+        yield from (ranking, Text(text, "aside"), *others)
         caption = "The range of futures if nothing is done (the baseline)."
         pictures.append(picture(caption, plot_projection, risk))
         if len(risk.ranking) > 1:
             caption = "What each scenario does to the risk, in percentage points, with its band."
             pictures.append(picture(caption, plot_scenarios, risk))
             rows = [
-                [name, ". And ".join(map(_arguments, several(own)))]
-                for name, own in risk.settings["scenarios"].items()
+                [name, ". And ".join(map(_arguments, several(actions)))]
+                for name, actions in risk.settings["scenarios"].items()
             ]
             yield Table("What each scenario assumes", ["scenario", "changes"], rows, labels=2)
     yield Gallery(pictures)
@@ -84,7 +88,7 @@ def simulation_methods(risk: Viability) -> Iterator[str]:
     if risk.site_risk is None:
         yield f"They started from {_numbers(settings['start'])}."
     else:
-        starts = (f"{site} from {_numbers(own)}" for site, own in settings["start"].items())
+        starts = (f"{site} from {_numbers(start)}" for site, start in settings["start"].items())
         yield f"The sites met the same years, and started: {'; '.join(starts)}."
     if other := [f"{stage} as {w:g}" for stage, w in settings["weights"].items() if w != 1]:
         yield f"The total counted {listing(other, most=12)}."
@@ -147,9 +151,9 @@ def _arguments(thing: object) -> str:
         times = "×" * (name in _MULTIPLIERS and not isinstance(thing, DensityDependence))
         if name == "move":
             ways = routes(value, name, "")
-            parts += [f"move {_value(own, '')} from {origin} to {to}" for origin, to, own in ways]
+            parts += [f"move {_value(n, '')} from {origin} to {to}" for origin, to, n in ways]
         elif name == "contrast":
-            treated, control = (f"“{own!s}”" if np.isscalar(own) else None for own in value)
+            treated, control = (f"“{side!s}”" if np.isscalar(side) else None for side in value)
             groups = f"from {control or 'the control group'} to {treated or 'the treated one'}"
             parts.append(f"rates change as they do {groups}")
         elif name == "years" and len(value) > 2 and set(np.diff(value)) == {1}:
@@ -163,11 +167,11 @@ def _arguments(thing: object) -> str:
 def _value(value: object, sign: str) -> str:
     if isinstance(value, Mapping | pd.Series):
         return ", ".join(
-            f"from {key}: {_value(own, sign)}"
-            if isinstance(own, Mapping | pd.Series)
-            else f"{_value(own, sign)} ({key})"
-            for key, own in value.items()
+            f"from {key}: {_value(entry, sign)}"
+            if isinstance(entry, Mapping | pd.Series)
+            else f"{_value(entry, sign)} ({key})"
+            for key, entry in value.items()
         )
     if isinstance(value, tuple | list | np.ndarray):
-        return listing((_value(own, sign) for own in value), most=12)
+        return listing((_value(entry, sign) for entry in value), most=12)
     return f"{sign}{value}" if isinstance(value, str | Estimate) else f"{sign}{value:g}"

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog import analysis
+from bayesdemog.analysis.stochastic.long_run import long_run_growth
 from bayesdemog.census.core import stands_for
+from bayesdemog.core.arrays import Array, by_group
 from bayesdemog.core.blocks import Block, Cell, Table, Text
 from bayesdemog.core.errors import InputError, counted, failures
 from bayesdemog.core.printing import chance, chance_words, joined
-from bayesdemog.estimation.joint.integration import realised_growth
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import uncertainty_shares
 from bayesdemog.pva.cautions import ENOUGH_DRAWS
 from bayesdemog.report import subjects
-from bayesdemog.report.headline import gap_words, long_run_growth
 
 _VERDICTS = {
     "growing": "The population is very likely growing.",
@@ -50,8 +50,8 @@ class Trend:
     decline: float
 
     @classmethod
-    def of(cls, growth: xr.DataArray, step: float) -> Self:
-        yearly = 100 * (growth.values ** (1 / step) - 1)
+    def of(cls, growth: Array, step: float) -> Self:
+        yearly = 100 * (growth ** (1 / step) - 1)
         median, lower, upper = np.nanquantile(yearly, [0.5, 0.025, 0.975])
         return cls(median, lower, upper, float((yearly < 0).mean()))
 
@@ -92,7 +92,7 @@ def finding(fit: Posterior) -> list[Block]:
     """Growing, declining or cannot tell, and how sure."""
     matrices, undecided = fit.headline, Text(_VERDICTS["cannot tell"], "verdict")
     if failures(fit.notes):
-        return [undecided, Text("No estimate is shown. The warnings below say what to change.")]
+        return [undecided, Text("No estimate is shalone. The warnings below say what to change.")]
     if not fit.life_cycle.reproduction:
         reason = "The model has no births in it, so it shows only how those alive now die out."
         reason += " Survival is apparent: those that moved away count as dead." * fit.apparent
@@ -100,31 +100,33 @@ def finding(fit: Posterior) -> list[Block]:
     if matrices.sizes["draw"] < ENOUGH_DRAWS:
         reason = "The fit has too few draws to say how sure it is. Fit again with more."
         return [undecided, Text(reason)]
-    growth, dims = long_run_growth(fit), subjects.group_dims(matrices)
-    if not dims and (gap := gap_words(fit, {})):
-        trend = Trend.of(growth, matrices.step)
+    growth, step = long_run_growth(fit), matrices.step
+    if growth.ndim == 1 and (gap := subjects.gap_words(fit, {})):
+        trend = Trend.of(growth.values, step)
         reason = (
             f"The model does not reproduce the totals that were seen: {gap}. Its rates alone would "
             f"give {trend.change(trend.median)} a year, which should not be acted on as it stands."
         )
         return [undecided, Text(reason)]
-    if fit.local:
+    if fit.apparent or (fit.local and growth.ndim == 1):
         return _open_finding(fit, growth)
-    if not dims:
-        trend = Trend.of(growth, matrices.step)
-        verdict = _VERDICTS[trend.verdict]
-        if trend.upper - trend.lower < 1e-9 and trend.verdict != "cannot tell":
-            verdict = f"On the rates given, the population is {trend.verdict}."
-        return [Text(verdict, "verdict"), Text(trend.sentences())]
-    stacked = growth.stack(group=dims)
-    trends = {
-        subjects.group_name(dims, label): Trend.of(stacked.isel(group=index), matrices.step)
-        for index, label in enumerate(stacked["group"].values)
-    }
-    gaps = [gap_words(fit, dict(zip(dims, at, strict=True))) for at in stacked["group"].values]
-    verdicts = [
-        "cannot tell" if gap else t.verdict for t, gap in zip(trends.values(), gaps, strict=True)
-    ]
+    if growth.ndim > 1:
+        return _group_findings(fit)
+    trend = Trend.of(growth.values, step)
+    verdict = _VERDICTS[trend.verdict]
+    if trend.upper - trend.lower < 1e-9 and trend.verdict != "cannot tell":
+        verdict = f"On the rates given, the population is {trend.verdict}."
+    return [Text(verdict, "verdict"), Text(trend.sentences())]
+
+
+def _group_findings(fit: Posterior) -> list[Block]:
+    rows: list[list[Cell]] = []
+    for labels, draws in by_group(subjects.trend(fit)):
+        trend, gap = Trend.of(draws, fit.headline.step), subjects.gap_words(fit, labels)
+        verdict = "cannot tell" if gap else trend.verdict
+        decline = "totals disagree" if gap else chance_words(trend.decline)
+        rows.append([subjects.group_name(labels), verdict, trend.cell(), decline])
+    verdicts = [row[1] for row in rows]
     parts = [
         f"for {n} we cannot tell"
         if verdict == "cannot tell"
@@ -132,24 +134,20 @@ def finding(fit: Posterior) -> list[Block]:
         for verdict in _VERDICTS
         if (n := verdicts.count(verdict))
     ]
-    rows: list[list[Cell]] = [
-        [name, verdict, trend.cell(), "totals disagree" if gap else chance_words(trend.decline)]
-        for (name, trend), verdict, gap in zip(trends.items(), verdicts, gaps, strict=True)
-    ]
     caption = "Each group's best estimate, over the range that we are 95% sure of"
     header = ["group", "finding", "change a year", "chance of decline"]
     table = Table(caption, header, rows, labels=2)
-    return [Text(f"Of {counted(len(trends), 'group')}, {joined(parts)}.", "verdict"), table]
+    return [Text(f"Of {counted(len(rows), 'group')}, {joined(parts)}.", "verdict"), table]
 
 
 def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
     """Where individuals come and go, only counts can give a verdict."""
     step, local = fit.headline.step, "Births and survival here"
     if growth.ndim == 1:
-        own = Trend.of(growth, step)
+        alone = Trend.of(growth.values, step)
         local += (
-            f" would by themselves give {own.change(own.median)} a year (95% sure: between "
-            f"{own.change(own.lower)} and {own.change(own.upper)})."
+            f" would by themselves give {alone.change(alone.median)} a year (95% sure: between "
+            f"{alone.change(alone.lower)} and {alone.change(alone.upper)})."
         )
     else:
         local += " give each group's local growth rate, which is in the table of main quantities."
@@ -159,7 +157,7 @@ def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
             f"in are not counted. {local} Counts of the population would show its real trend."
         )
         return [Text(_VERDICTS["cannot tell"], "verdict"), Text(reason)]
-    trend, arrivals = Trend.of(realised_growth(fit), step), fit.rates["immigration"].values
+    trend, arrivals = Trend.of(subjects.trend(fit).values, step), fit.rates["immigration"].values
     past = trend.sentences().replace("it is declining", "it declined")
     middle, low, high = np.quantile(arrivals, [0.5, 0.025, 0.975])
     local += f" About {middle:,.0f} immigrants a step ({low:,.0f} to {high:,.0f}) make up the rest."

@@ -1,10 +1,16 @@
-"""The numbers that came from outside the census: their values and sources, and which are exact."""
+"""What a result was given: outside numbers, which were exact, and the code that repeats it."""
 
+import dataclasses
+import inspect
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
+from bayesdemog.census import Census
 from bayesdemog.core.arguments import several
 from bayesdemog.core.blocks import Block, Items, Table, Text, unique
 from bayesdemog.core.errors import listing
@@ -12,12 +18,13 @@ from bayesdemog.core.printing import joined
 from bayesdemog.lifecycle import Estimate, LifeCycle, Recruits, Trial
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.pva import Viability
+from bayesdemog.pva import Viability, viability
 from bayesdemog.pva.engine.environment import CONSTANT
 from bayesdemog.pva.inputs.scenarios import EFFECTS
 from bayesdemog.pva.inputs.sites import routes
 from bayesdemog.pva.rates import RATES
 
+_MOST_WRITTEN = 5000  # entries of a part that are written out as code
 _MULTIPLIED = {  # what each argument of an action or catastrophe multiplies
     "survival": "survival",
     "mortality": "deaths",
@@ -25,7 +32,95 @@ _MULTIPLIED = {  # what each argument of an action or catastrophe multiplies
     "fecundity": "births",
     "clonal": "clonal births",
 }
-_OWN_RATES, _DISPERSAL = "Rates from other studies", "The shares that move between sites"
+_OUTSIDE, _DISPERSAL = "Rates from other studies", "The shares that move between sites"
+
+
+def repetition(subject: Posterior | Matrices, risk: Viability) -> Iterator[Block]:
+    """The call that gives the same result again."""
+    usual = inspect.signature(viability).parameters
+    given = {
+        name: value
+        for name, value in risk.arguments.items()
+        if type(value) is not type(default := usual[name].default) or value != default
+    }
+    writer = _Writer(given)
+    options = "".join(f"    {name}={writer.code(value)},\n" for name, value in given.items())
+    lines = ["import bayesdemog as bd", *writer.imports, ""]
+    if isinstance(subject, Posterior):
+        text = "With the saved fit as x, this gives the same figures again."
+    elif (written := _matrices_code(subject)) is None:
+        text = "With the matrices as x, this gives the same figures again. They are too many to "
+        text += "write here, so keep them with the report: to_compadre writes them as a CSV file."
+    else:
+        text, lines = "This gives the same figures again.", [*lines, f"x = {written}"]
+    lines += [*writer.definitions, f"result = bd.viability(\n    x,\n{options})"]
+    yield from (Text(text), Text("\n".join(lines), "code"))
+
+
+def _matrices_code(matrices: Matrices) -> str | None:
+    data, maker = matrices.dataset, "Matrices" if matrices.is_split else "Matrices.from_projection"
+    parts = {name: data[name] for name in "AUFC" if name in data}
+    if "F_per_survivor" in data:
+        maker = "Matrices.post_breeding"
+        parts = {"U": data["U"], "offspring": data["F_per_survivor"]}
+    if matrices.A.size > _MOST_WRITTEN:
+        return None
+    arguments = {name: _Writer().code(part.values) for name, part in parts.items()}
+    if "offspring" in parts and ("C" in data or not _is_post_breeding(data)):
+        return None
+    labels = {dim: data[dim].values for dim in matrices.dims if dim in data.coords}
+    others = {"stages": matrices.stages, "dims": matrices.dims, "coords": labels}
+    arguments |= {name: _Writer().code(value) for name, value in others.items() if value}
+    lines = "".join(f"    {name}={code},\n" for name, code in arguments.items())
+    return f"bd.{maker}(\n{lines}    step={matrices.step!r},\n)"
+
+
+def _is_post_breeding(data: xr.Dataset) -> bool:
+    return np.allclose(data["F"], data["F_per_survivor"].values @ data["U"].values, 1e-12, 0)
+
+
+class _Writer:
+    """Values as Python. An estimate that is used twice is one draw, so it gets a name."""
+
+    def __init__(self, whole: object = None) -> None:
+        self.imports: set[str] = set()
+        self.definitions: list[str] = []
+        self._seen: list[Estimate | Trial] = []
+        self._names: dict[Estimate | Trial, str] = {}
+        self.code(whole)
+        for rate in [rate for rate in dict.fromkeys(self._seen) if self._seen.count(rate) > 1]:
+            name = f"shared_{len(self._names) + 1}"
+            self.definitions.append(f"{name} = {self.code(rate)}")
+            self._names[rate] = name
+
+    def code(self, value: object) -> str:
+        if isinstance(value, Estimate | Trial):
+            self._seen.append(value)
+            if value in self._names:
+                return self._names[value]
+        if isinstance(value, Census | Posterior | Matrices):
+            return "x.census" if isinstance(value, Census) else "..."
+        if isinstance(value, xr.DataArray):
+            value = value.to_pandas()
+        if isinstance(value, pd.DataFrame):
+            self.imports.add("import pandas as pd")
+            return f"pd.DataFrame({self.code(value.to_dict())})"
+        if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
+            value = value.to_dict()
+        if isinstance(value, pd.Series | pd.Index | np.ndarray | np.generic):
+            value = value.tolist()
+        if dataclasses.is_dataclass(value):
+            given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+            named = (f"{field.name}={self.code(v)}" for field, v in given if v is not field.default)
+            return f"bd.{type(value).__name__}({', '.join(named)})"
+        if isinstance(value, Mapping):
+            return f"{{{', '.join(f'{self.code(k)}: {self.code(v)}' for k, v in value.items())}}}"
+        if isinstance(value, list | tuple):
+            entries = ", ".join(map(self.code, value))
+            return f"({entries})" if isinstance(value, tuple) and len(value) > 1 else f"[{entries}]"
+        if isinstance(value, float) and not np.isfinite(value):
+            return f'float("{value}")'
+        return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
 
 
 @dataclass(frozen=True)
@@ -39,15 +134,16 @@ class Given:
 
     @property
     def exact(self) -> bool:
-        own = self.value
-        return not own.se if isinstance(own, Estimate) else not isinstance(own, Trial)
+        value = self.value
+        return not value.se if isinstance(value, Estimate) else not isinstance(value, Trial)
 
     @property
     def figure(self) -> str:
-        own = self.value
-        if isinstance(own, Trial) and own.into:
-            return f"of {own.n:g}, " + ", ".join(f"{n:g} to {to}" for to, n in own.into.items())
-        text = str(own) if isinstance(own, Estimate | Trial) else f"{own:g}"
+        value = self.value
+        if isinstance(value, Trial) and value.into:
+            fates = ", ".join(f"{n:g} to {to}" for to, n in value.into.items())
+            return f"of {value.n:g}, {fates}"
+        text = str(value) if isinstance(value, Estimate | Trial) else f"{value:g}"
         return self.sign + (text.replace(" ± 0", "", 1) if self.exact else text)
 
 
@@ -57,13 +153,13 @@ def source_table(subject: Posterior | Matrices, risk: Viability | None) -> list[
         return []
     rows = [
         [
-            own.what[0].upper() + own.what[1:]
-            if own.topic in (_OWN_RATES, _DISPERSAL)
-            else f"{own.topic}: {own.what}",
-            own.figure,
-            getattr(own.value, "source", None) or "not given",
+            entry.what[0].upper() + entry.what[1:]
+            if entry.topic in (_OUTSIDE, _DISPERSAL)
+            else f"{entry.topic}: {entry.what}",
+            entry.figure,
+            getattr(entry.value, "source", None) or "not given",
         ]
-        for own in given
+        for entry in given
     ]
     caption = "Every value from outside the census, with any standard error after ±"
     blocks: list[Block] = [Table(caption, ["quantity", "value", "source"], rows, labels=3)]
@@ -76,11 +172,11 @@ def source_table(subject: Posterior | Matrices, risk: Viability | None) -> list[
 def taken_as_exact(subject: Posterior | Matrices, risk: Viability | None) -> Iterator[Block]:
     """What the intervals do not allow for, in a manager's words."""
     topics: dict[str, list[str]] = {}
-    for own in _all_given(subject, risk):
+    for entry in _all_given(subject, risk):
         averaged = risk is not None and not risk.settings["uncertainty"]
         # A rate of 0 or 1 in a life cycle is a definition, and not a measurement.
-        if (own.exact or averaged) and not (own.topic == _OWN_RATES and own.value in (0, 1)):
-            topics.setdefault(own.topic, []).append(f"{own.what} ({own.figure})")
+        if (entry.exact or averaged) and not (entry.topic == _OUTSIDE and entry.value in (0, 1)):
+            topics.setdefault(entry.topic, []).append(f"{entry.what} ({entry.figure})")
     entries = [f"{topic}: {listing(parts, most=8)}." for topic, parts in topics.items()]
     if entries := [*entries, *(_exact_setting(risk) if risk else ())]:
         yield Text(
@@ -108,8 +204,8 @@ def _exact_setting(risk: Viability) -> Iterator[str]:
 
 def _coverage(risk: Viability) -> str:
     settings, codes = risk.settings, {note.code for note in risk.notes}
-    own = ["the rates"] * ("exact-rates" not in codes) + list(settings["doubts"])
-    own += ["the start"] * ("start-estimated" in codes)
+    doubts = ["the rates"] * ("exact-rates" not in codes) + list(settings["doubts"])
+    doubts += ["the start"] * ("start-estimated" in codes)
     chances = {
         "good and bad years": CONSTANT not in codes,
         "the luck of individuals": settings["demographic"],
@@ -120,7 +216,7 @@ def _coverage(risk: Viability) -> str:
     }
     allowed = [name for name, included in chances.items() if included]
     text = f"The risk allows for {joined(allowed)}. " * bool(allowed)
-    text += f"It carries the doubt about {joined(own)}. " * bool(own)
+    text += f"It carries the doubt about {joined(doubts)}. " * bool(doubts)
     left = [name for name, included in chances.items() if not included]
     return f"{text}It leaves out {joined(left)}."
 
@@ -128,21 +224,21 @@ def _coverage(risk: Viability) -> str:
 def by_site(limit: object, sites: object) -> str:
     """A number that is given for all sites, or for each."""
     if isinstance(limit, Mapping | pd.Series):
-        return joined([f"{own:,.12g} at {site}" for site, own in limit.items()])
+        return joined([f"{n:,.12g} at {site}" for site, n in limit.items()])
     return f"{limit:,.12g}" + " at each site" * (len(several(sites)) > 1)
 
 
 def _all_given(subject: Posterior | Matrices, risk: Viability | None) -> list[Given]:
-    own = _of_cycle(subject.life_cycle) if isinstance(subject, Posterior) else ()
-    return unique([*own, *(_of_risk(risk) if risk else ())])
+    rates = _of_cycle(subject.life_cycle) if isinstance(subject, Posterior) else ()
+    return unique([*rates, *(_of_risk(risk) if risk else ())])
 
 
 def _entries(topic: str, what: str, value: object, *links: str, sign: str = "") -> Iterator[Given]:
     """The numbers of a nested mapping, whose keys at each depth follow the words of ``links``."""
     if isinstance(value, Mapping | pd.Series):
         link, *rest = links or ("of",)
-        for key, own in value.items():
-            yield from _entries(topic, f"{what} {link} {key}", own, *rest, sign=sign)
+        for key, entry in value.items():
+            yield from _entries(topic, f"{what} {link} {key}", entry, *rest, sign=sign)
     elif isinstance(value, Estimate | Trial):
         yield Given(topic, what, value, sign)
     elif value is not None:
@@ -150,23 +246,23 @@ def _entries(topic: str, what: str, value: object, *links: str, sign: str = "") 
 
 
 def _of_cycle(cycle: LifeCycle) -> Iterator[Given]:
-    yield from _entries(_OWN_RATES, "survival", cycle.known_survival)
+    yield from _entries(_OUTSIDE, "survival", cycle.known_survival)
     for column in cycle.known, cycle.known_moves:
-        yield from _entries(_OWN_RATES, "the share", column, "of", "that becomes")
-    yield from _entries(_OWN_RATES, "the steps spent", cycle.durations, "as")
+        yield from _entries(_OUTSIDE, "the share", column, "of", "that becomes")
+    yield from _entries(_OUTSIDE, "the steps spent", cycle.durations, "as")
     for number, path in enumerate(cycle.reproduction, 1):
         on = f" on path {number}" * (len(cycle.reproduction) > 1)
         unit = f"unit of “{path.count}”" if isinstance(path.count, str) else "unit of reproduction"
         if isinstance(path.count, Mapping):
-            yield from _entries(_OWN_RATES, f"reproduction{on}", path.count)
+            yield from _entries(_OUTSIDE, f"reproduction{on}", path.count)
         if path.scale != 1:
-            yield from _entries(_OWN_RATES, f"the number in each {unit}{on}", path.scale)
+            yield from _entries(_OUTSIDE, f"the number in each {unit}{on}", path.scale)
             unit = "one of those"
         if isinstance(path.into, Recruits):
-            yield from _entries(_OWN_RATES, "the size of the seed bank", path.into.bank_size)
-            yield from _entries(_OWN_RATES, "survival in the seed bank", path.into.bank_survival)
+            yield from _entries(_OUTSIDE, "the size of the seed bank", path.into.bank_size)
+            yield from _entries(_OUTSIDE, "survival in the seed bank", path.into.bank_survival)
         else:
-            yield from _entries(_OWN_RATES, f"offspring{on}, per {unit},", path.into, "as")
+            yield from _entries(_OUTSIDE, f"offspring{on}, per {unit},", path.into, "as")
 
 
 def _of_risk(risk: Viability) -> Iterator[Given]:
@@ -180,13 +276,13 @@ def _of_risk(risk: Viability) -> Iterator[Given]:
                 links = ("from", "to", "of") if key == "move" else ()
                 value = _nested(action.move) if key == "move" else getattr(action, key)
                 found = _entries(topic, key, value, *links)
-                yield from (own for own in found if isinstance(own.value, Estimate))
+                yield from (entry for entry in found if isinstance(entry.value, Estimate))
     for number, event in enumerate(events := settings["catastrophes"], 1):
         topic = f"Disaster {number}" if len(events) > 1 else "The disaster"
         yield from _entries(topic, "its chance in a year", event.probability)
         yield from _multipliers(topic, event, RATES)
         yield from _entries(topic, "the share killed", event.kills)
-    for term in (own for own in several(settings["density"]) if not isinstance(own, str)):
+    for term in (term for term in several(settings["density"]) if not isinstance(term, str)):
         topic = "The Allee effect" if term.form == "allee" else "Crowding"
         for rate in RATES:
             yield from _entries(topic, f"its strength on {_MULTIPLIED[rate]}", getattr(term, rate))
@@ -206,9 +302,9 @@ def _multipliers(topic: str, source: object, names: Sequence[str]) -> Iterator[G
 
 def _nested(given: Mapping[object, object] | None) -> dict[object, object]:
     """Routes as ``{from: {to: value}}``. A trial stays with its origin."""
-    trials = {origin: own for origin, own in (given or {}).items() if isinstance(own, Trial)}
+    trials = {origin: entry for origin, entry in (given or {}).items() if isinstance(entry, Trial)}
     found: dict[object, dict[object, object]] = {}
-    rest = {key: own for key, own in (given or {}).items() if key not in trials}
+    rest = {key: entry for key, entry in (given or {}).items() if key not in trials}
     for origin, to, value in routes(rest, "", ""):
         found.setdefault(origin, {})[to] = value
     return {**found, **trials}
@@ -220,6 +316,6 @@ def _estimated_numbers(what: str, given: object, stages: list[str]) -> Iterator[
     if isinstance(given, Estimate):
         yield Given("The start", what, given)
     elif isinstance(given, Mapping):
-        for key, own in given.items():
+        for key, entry in given.items():
             link = "of" if key in stages else "at"
-            yield from _estimated_numbers(f"{what} {link} {key}", own, stages)
+            yield from _estimated_numbers(f"{what} {link} {key}", entry, stages)
