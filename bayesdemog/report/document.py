@@ -65,21 +65,21 @@ def _page(
     groups = subjects.groups_of(fit) if fit else {}
     # With a risk to show, the plot of growth would stand between the reader and the decision.
     growth = sections.growth(fit) if fit and not failures(fit.notes) else []
-    body: dict[str, Iterable[Block] | None] = {
-        "Risk and actions": risk and decision.risk_and_actions(risk),
-        "The model against its data": fit and sections.replay(fit),
-        "Forecasts of its own past": None if hindcast is None else decision.past(hindcast),
+    body: dict[str, Iterable[Block]] = {
+        "Risk and actions": decision.risk_and_actions(risk) if risk else (),
+        "The model against its data": sections.replay(fit) if fit else (),
+        "Forecasts of its own past": () if hindcast is None else decision.past(hindcast),
         "What was taken as exact": inputs.taken_as_exact(subject, simulated),
-        "Red List criteria": simulated and red_list_blocks(simulated),
-        "What matters most": fit and chain(growth if risk else (), sections.what_matters(groups)),
+        "Red List criteria": red_list_blocks(simulated) if simulated else (),
+        "What matters most": chain(growth if risk else (), sections.what_matters(groups)),
         "Warnings": sections.warnings(notes),
-        "Data": fit and sections.data(fit),
-        "Models and weights": fit and sections.models(fit, groups),
-        "Detection and counts": fit and sections.detection(fit, check),
-        "Differences": fit and sections.differences(fit),
+        "Data": sections.data(fit) if fit else (),
+        "Models and weights": sections.models(fit, groups) if fit else (),
+        "Detection and counts": sections.detection(fit, check) if fit else (),
+        "Differences": sections.differences(fit) if fit else (),
         "Matrices": sections.matrices(fit, groups) if fit else sections.given(as_matrices(subject)),
-        "Diagnostics": fit and sections.diagnostics(fit, check),
-        "Repeating this": simulated and inputs.repetition(subject, simulated),
+        "Diagnostics": sections.diagnostics(fit, check) if fit else (),
+        "Repeating this": inputs.repetition(subject, simulated) if simulated else (),
         "Methods": methods(subject, risk),
     }
     if failures(subject.notes):
@@ -92,7 +92,7 @@ def _page(
         subtitle=f"From {'' if title is None else f'{source}: '}{extent(subject)}.",
         alarm=alarm(notes),
         finding=[*_opening(subject, risk, hindcast, notes), *(() if risk else growth)],
-        sections={name: blocks for name, part in body.items() if (blocks := list(part or ()))},
+        sections={name: blocks for name, part in body.items() if (blocks := list(part))},
     )
 
 

@@ -92,7 +92,8 @@ def what_matters(groups: Groups) -> Iterator[Block]:
             pictures += _if_defined(
                 _of(name, caption), population.plot_elasticity_ranking, fit, top=8
             )
-    yield Gallery(pictures)
+    if pictures:
+        yield Gallery(pictures)
 
 
 def warnings(notes: list[Note]) -> Iterator[Block]:
