@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.inference.newton import or_lowest, stencil
+from bayesdemog.inference.newton import differences, or_lowest
 from bayesdemog.inference.ops import Data
 from bayesdemog.inference.sample import Target
 
 Formula = Callable[[Any, Any, Data, Any], Any]  # of (theta, shift, data, xp)
 
 SLOPE_SD = 1.0  # of the normal prior of a standardised covariate's slope
-_STEP = 1e-3  # of finite differences
 _LENGTHS = np.array([0, 2, 1, 0.5, 0.2, 0.05, 0.01])
 _SMALLEST_SD = 1e-3
 
@@ -64,8 +63,24 @@ class MixedModel:
     def derivatives(
         self, predictor: Predictor, values: Array, scale: Array, *, posterior: bool
     ) -> tuple[Array, Array]:
-        """Gradient and curvature in the parameters, slopes and levels."""
-        return _derivatives(self, predictor, values, scale, posterior)
+        """Gradient and curvature in the parameters, slopes and levels.
+
+        One difference in the shift serves every cell at once.
+        """
+        size, units = len(scale), np.append(scale, 1.0)
+        shift = predictor.shifts(values[size:, None])
+
+        def moved(columns: Array) -> Array:
+            return self.terms(columns[:-1], shift + columns[-1], posterior=posterior)
+
+        _, slopes, bends = differences(moved, np.append(values[:size], 0), units)
+        matrix = np.pad(predictor.matrix, ((0, 1), (0, 0)))  # the prior hardly depends on shifts
+        with np.errstate(invalid="ignore"):
+            inner = bends[:, :-1, :-1].sum(axis=0) / np.outer(scale, scale)
+            between = (bends[:, -1, :-1] / scale).T @ matrix
+            within = matrix.T * np.maximum(bends[:, -1, -1], 0) @ matrix
+            gradient = np.append(slopes[:, :-1].sum(axis=0) / scale, slopes[:, -1] @ matrix)
+        return gradient, np.block([[inner, between], [between.T, within]])
 
 
 @dataclass(frozen=True)
@@ -154,32 +169,6 @@ def find_joint_mode(
         if gain < 5e-3:
             break
     return JointMode(values, sd, curvature, float(log_density), bool(gain < 0.1))
-
-
-def _derivatives(
-    model: MixedModel, predictor: Predictor, values: Array, scale: Array, posterior: bool
-) -> tuple[Array, Array]:
-    """Gradient and curvature. One difference in the shift serves every cell at once."""
-    size = len(scale)
-    units, (first, second) = stencil(size + 1)
-    steps = _STEP * np.append(scale, 1.0)
-    offsets = steps[:, None] * units
-    theta, shift = values[:size, None], predictor.shifts(values[size:, None])
-    found = model.terms(theta + offsets[:-1], shift + offsets[-1], posterior=posterior)
-    matrix = np.pad(predictor.matrix, ((0, 1), (0, 0)))  # the prior hardly depends on the shifts
-    with np.errstate(invalid="ignore"):
-        found = found[:, 1:] - found[:, :1]
-        up, down = found[:, : size + 1], found[:, size + 1 : 2 * size + 2]
-        gradient, along = (up - down) / (2 * steps), up + down
-        both = found[:, 2 * size + 2 :].reshape(len(found), 2, -1).sum(axis=1)
-        cross = (along[:, first] + along[:, second] - both) / (2 * steps[first] * steps[second])
-        curvature = -along / steps**2
-        inner = np.diag(curvature.sum(axis=0))
-        inner[first, second] = inner[second, first] = cross.sum(axis=0)
-        between = cross[:, second == size].T @ matrix
-        within = matrix.T * np.maximum(curvature[:, -1], 0) @ matrix
-        gradient = np.append(gradient[:, :-1].sum(axis=0), gradient[:, -1] @ matrix)
-    return gradient, np.block([[inner[:-1, :-1], between], [between.T, within]])
 
 
 def _made_positive(curvature: Array, level_sd: Array, scale: Array) -> Array:

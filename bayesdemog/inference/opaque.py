@@ -4,11 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.core.arrays import Array
-from bayesdemog.inference.newton import Function
+from bayesdemog.inference.newton import Function, differences
 from bayesdemog.inference.ops import NUMPY
-
-_STEP = 1e-5
 
 
 def evaluated(log_density: Function, columns: Any, xp: Any) -> Any:
@@ -26,12 +23,9 @@ def _operation(log_density: Function) -> Any:
             return Apply(self, [point], [pt.dscalar(), point.type()])
 
         def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-            point: Array = inputs[0][:, None]
-            steps = _STEP * np.eye(len(point))
-            values = log_density(np.hstack([point, point + steps, point - steps]))
-            with np.errstate(invalid="ignore"):
-                slopes = np.subtract(*values[1:].reshape(2, -1)) / (2 * _STEP)
-            output_storage[0][0], output_storage[1][0] = np.asarray(values[0]), slopes
+            point = inputs[0]
+            found = differences(log_density, point, np.ones(len(point)), 1e-5, crossed=False)
+            output_storage[0][0], output_storage[1][0] = np.asarray(found[0]), found[1]
 
         def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return [cotangents[0] * outputs[1]]

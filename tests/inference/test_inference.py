@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from bayesdemog.inference.averaging import aicc
 from bayesdemog.inference.importance import importance_sample, resample, smoothed_weights
+from bayesdemog.inference.laplace import MixedModel, Predictor, find_joint_mode
 from bayesdemog.inference.metropolis import metropolis_sample
-from bayesdemog.inference.newton import find_mode
+from bayesdemog.inference.newton import differences, find_mode
+from bayesdemog.inference.scoring import Outcomes, climb
 
 
 def test_newton_finds_the_top_of_a_curved_ridge():
@@ -15,6 +17,51 @@ def test_newton_finds_the_top_of_a_curved_ridge():
     )
     assert mode.converged
     assert_allclose(mode.theta, [1, 1], atol=0.02)
+
+
+def test_differences_are_the_derivatives_of_each_row():
+    def function(t):
+        return np.array([np.exp(t[0]) * t[1] ** 2, t[0] * t[1]])
+
+    point, scale = np.array([0.0, 3.0]), np.array([1.0, 2.0])
+    value, gradient, curvature = differences(function, point, scale)
+    assert_allclose(value, [9, 0])
+    assert_allclose(gradient / scale, [[9, 6], [3, 0]], atol=1e-5)
+    hessians = [[[9, 6], [6, 2]], [[0, 1], [1, 0]]]
+    assert_allclose(-curvature / np.outer(scale, scale), hessians, atol=1e-4)
+    along = differences(function, point, scale, crossed=False)[2]
+    assert_allclose(along, np.diagonal(curvature, 0, 1, 2), atol=1e-9)
+
+
+@pytest.mark.parametrize("search", [find_mode, climb])
+def test_the_mode_of_a_multinomial_is_its_log_odds_with_their_covariance(search):
+    counts = np.array([40.0, 25, 5, 130])
+
+    def terms(t):
+        none = np.zeros((1, t.shape[1]))
+        return np.vstack([special.log_softmax(np.vstack([t, none]), axis=0), none])
+
+    mode = search(Outcomes(terms, counts), np.array([3.0, -3, 2]), np.array([1.0, 2, 0.5]))
+    assert mode.converged
+    assert_allclose(mode.theta, np.log(counts[:3] / counts[3]), atol=2e-3)
+    assert_allclose(mode.covariance, np.diag(1 / counts[:3]) + 1 / counts[3], rtol=0.02)
+    assert mode.log_density == pytest.approx(counts @ np.log(counts / 200), abs=1e-4)
+
+
+def test_the_joint_mode_of_normal_groups_is_the_analysis_of_variance():
+    y, error = np.random.default_rng(0).normal(2, 0.8, (12, 1)), 0.3
+
+    def cells(theta, shift, data, xp):
+        return stats.norm.logpdf(y, theta[0] + shift, error)
+
+    model = MixedModel(cells, cells, {}, 12, np.zeros(1), np.ones(1))
+    predictor = Predictor(np.zeros((12, 0)), (np.arange(12),), np.zeros(12), 1.0)
+    mode = find_joint_mode(model, predictor, posterior=False)
+    shrunk = (y[:, 0] - y.mean()) * (1 - error**2 / y.var())
+    assert_allclose(mode.values, [y.mean(), *shrunk], atol=0.005)
+    assert mode.sd[0] == pytest.approx(np.sqrt(y.var() - error**2), rel=0.01)
+    best = stats.norm.logpdf(y, y.mean(), y.std()).sum()
+    assert mode.log_likelihood == pytest.approx(best, abs=0.005)
 
 
 def test_a_maximum_at_infinity_is_no_failure():
