@@ -16,6 +16,9 @@ from bayesdemog.core.errors import Note, warn_serious
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.eigen import batches, cycle_length, dominant_triple
 
+type Compute = Callable[[Batch], Sequence[Any]]  # gives one array for each output
+type Reasons = Counter[tuple[str, str]]  # matrices counted by the code and words of a note
+
 # Why a result is undefined, infinite or doubtful for some matrices, by the code of its note.
 _REASONS = {
     "infinite-damping": "there is no second eigenvalue but 0, so damping is infinite",
@@ -60,7 +63,6 @@ _REASONS = {
     "no-convergence": "departures never die out, so the time to convergence is infinite",
     "wiped-out": "some run of years leaves nobody, so λs is 0 and its derivatives are NaN",
 }
-type Reasons = Counter[tuple[str, str]]  # matrices counted by the code and words of a note
 STAGE = ("stage",)
 _LAZY = Note(
     "The draws are lazy, so periodic life cycles and undefined values are not noted. "
@@ -111,8 +113,24 @@ class Batch:
 
 
 def evaluate(
+    x: MatrixLike, compute: Compute, outputs: Mapping[str, Sequence[str]], **how: Any
+) -> xr.Dataset:
+    """Apply ``compute`` batch by batch, or lazily to Dask arrays. See `_computed` for ``how``."""
+    arrays, labels, notes = _computed(x, compute, outputs, **how)
+    return noted(xr.Dataset(arrays, labels), notes)
+
+
+def evaluate_one(
+    x: MatrixLike, name: str, compute: Callable[[Batch], Any], dims: Sequence[str] = (), **how: Any
+) -> xr.DataArray:
+    """`evaluate` for a calculation with one result, which is quicker without a Dataset."""
+    arrays, labels, notes = _computed(x, lambda batch: [compute(batch)], {name: dims}, **how)
+    return noted(xr.DataArray(arrays[name], labels, name=name), notes)
+
+
+def _computed(
     x: MatrixLike,
-    compute: Callable[[Batch], Sequence[Any]],
+    compute: Compute,
     outputs: Mapping[str, Sequence[str]],
     *,
     coords: Mapping[str, Any] | None = None,
@@ -120,8 +138,8 @@ def evaluate(
     split: bool = False,
     over: Sequence[str] = (),
     width: int = 0,
-) -> xr.Dataset:
-    """Apply ``compute`` batch by batch, or lazily to Dask arrays.
+) -> tuple[dict[str, xr.Variable], dict[Any, Any], list[Note]]:
+    """The results of ``compute``, their coordinates and their notes.
 
     ``outputs`` maps the name of each array that it returns to its own dimensions, and ``coords``
     labels those that are not stages. ``split`` refuses matrices without U. The dimensions in
@@ -175,17 +193,7 @@ def evaluate(
     found = [_LAZY] if lazy else reason_notes(reasons, math.prod(sizes.values()))
     kept = {n: data.variables[n] for n in data.coords if set(data.variables[n].dims) <= set(sizes)}
     arrays = dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True))
-    return noted(xr.Dataset(arrays, kept | labels), [*carried_notes(matrices), *notes, *found])
-
-
-def evaluate_one(
-    x: MatrixLike, name: str, compute: Callable[[Batch], Any], dims: Sequence[str] = (), **how: Any
-) -> xr.DataArray:
-    """`evaluate` for a calculation with one result."""
-    key = f"result {name}"  # a coordinate of the matrices may have the name itself
-    result = evaluate(x, lambda batch: [compute(batch)], {key: dims}, **how)[key]
-    result.name = name
-    return result
+    return arrays, kept | labels, [*carried_notes(matrices), *notes, *found]
 
 
 def noted[T: (xr.DataArray, xr.Dataset)](result: T, notes: Iterable[Note]) -> T:
