@@ -1,9 +1,4 @@
-"""New years of the rates whose ``process_sd`` a life cycle states.
-
-A year's value is a normal shift on a link scale, as with fitted effects: the probit for a
-probability and the log for an amount. Each draw's centre and spread on that scale are solved for,
-so that the mean and standard deviation of the rate itself are those that were given.
-"""
+"""New years of the rates whose ``process_sd`` a life cycle states."""
 
 from functools import lru_cache
 from itertools import combinations
@@ -52,7 +47,12 @@ def with_stated_years(
 
 
 def yearly_values(cycle: LifeCycle, rate: Estimate, mean: Array, normal: Array) -> Array:
-    """A rate in the years that lie ``normal`` standard deviations above the middle one."""
+    """A rate in the years that lie ``normal`` standard deviations above the middle one.
+
+    A year's value is a normal shift on a link scale, as with fitted effects: the probit for a
+    probability and the log for an amount. Each draw's centre and spread on that scale are solved
+    for, so that the mean and standard deviation of the rate itself are those that were given.
+    """
     if cycle.layout.ranges[rate] is not Range.PROBABILITY:
         spread = np.sqrt(np.log1p((rate.process_sd / np.maximum(mean, 1e-100)) ** 2))
         return mean * np.exp(spread * normal - spread**2 / 2)

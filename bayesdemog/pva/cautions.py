@@ -53,8 +53,12 @@ def setting_notes(plan: Plan, sites: Sequence[str]) -> Iterator[Note]:
             f"The start{where} ({totals[site]:g}) is above the ceiling ({setting.ceiling[site]:g})"
         )
         yield Note(f"{text}, which applies from the first step.", serious=True, code="over-ceiling")
-    if plan.environment.rates.seasons and any(p.actions for p in plan.programmes):
-        text = "A scenario's multipliers act in every season, and the numbers are counted yearly."
+    multiplied = len(plan.programmes) > 1 or setting.disasters or setting.densities
+    if multiplied and plan.environment.rates.seasons:
+        text = (
+            "A scenario's multipliers act in every season. Those of catastrophes and density act "
+            "once on the whole year, whose births include survival to and from the breeding season."
+        )
         yield Note(text, code="every-season")
     if plan.step != 1:
         last = plan.census_of_year[-1] * plan.step

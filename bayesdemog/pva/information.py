@@ -1,9 +1,4 @@
-"""The value of learning one thing: the rates, an action's effect, or another doubtful input.
-
-Each source of doubt gets p levels, for a prime p. In p² draws, laid out as an orthogonal array,
-each level of one source meets every level of each other source once. So one simulation gives,
-for every source, the risks that would be left if it alone were known.
-"""
+"""The value of learning one thing: the rates, an action's effect, or another doubtful input."""
 
 from __future__ import annotations
 
@@ -25,7 +20,12 @@ _FEWEST_LEVELS = 11
 
 
 def partial_values(plan: Plan, inputs: Inputs, doubts: Doubts, names: list[str]) -> list[float]:
-    """The expected value of perfect information on each named source."""
+    """The expected value of perfect information on each named source.
+
+    Each source of doubt gets p levels, for a prime p. In p² draws, laid out as an orthogonal array,
+    each level of one source meets every level of each other source once. So one simulation gives,
+    for every source, the risks that would be left if it alone were known.
+    """
     from bayesdemog.pva.engine.simulation import simulate
 
     environment = plan.environment

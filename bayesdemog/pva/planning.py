@@ -41,7 +41,7 @@ from bayesdemog.pva.inputs.pressures import ALLEE, Catastrophe, DensityDependenc
 from bayesdemog.pva.inputs.scenarios import Budget, Members, Scenario, actions_of
 from bayesdemog.pva.inputs.setting import Inputs
 from bayesdemog.pva.inputs.sites import DispersalLike, Place, SiteChoice, Sites, dispersal_of
-from bayesdemog.pva.inputs.start import BySite, Numbers, StartReader, is_last_count
+from bayesdemog.pva.inputs.start import BySite, Numbers, StartReader
 from bayesdemog.pva.rates import in_whole_years
 
 if TYPE_CHECKING:
@@ -49,7 +49,15 @@ if TYPE_CHECKING:
 
 type DensityLike = DensityDependence | str | bool
 
+_NEEDS = {"males": "mating", "exclusive": "budget", "site_threshold": "site"}
 _RUNS_TO_COMPARE = 10  # for each draw: of the risk without density, and of a set on trial
+
+
+class _Densities(NamedTuple):
+    fitted: str | None  # "fitted", or the covariate that holds the numbers
+    asked: bool  # whether the user named that
+    terms: dict[KeyPath, DensityDependence]  # those that the user states
+    crowding: bool  # whether any of them is more than an Allee effect
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,11 +104,7 @@ class Specification:
         for name in ("demographic", "uncertainty", "immigration"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise refusal(name, f"must be True or False, not {value!r}.")
-        for name, needed in (
-            ("males", "mating"),
-            ("exclusive", "budget"),
-            ("site_threshold", "site"),
-        ):
+        for name, needed in _NEEDS.items():
             if getattr(self, name) is not None and getattr(self, needed) is None:
                 raise refusal(name, f"has no use without {needed}. Give both, or neither.")
         if self.generation_time is not None:
@@ -112,6 +116,19 @@ class Specification:
         settled = replace(self, years=years, runs=runs, threshold=threshold, prob=prob, draws=draws)
         return replace(settled, over=over, environments=environments)
 
+    def densities(self) -> _Densities:
+        """The argument ``density``, taken apart."""
+        entries = self.density if isinstance(self.density, list | tuple) else [self.density]
+        words = [entry for entry in entries if isinstance(entry, str | bool)]
+        if len(words) > 1:
+            raise refusal("density", f"can name one fitted density, not {words!r}.")
+        rest = [entry for entry in entries if not isinstance(entry, str | bool)]
+        terms = listed(rest if words else self.density, DensityDependence, "density")
+        asked = None if not words else "fitted" if words[0] is True else words[0] or None
+        crowding = any(term.form != ALLEE for term in terms.values())
+        by_default = is_automatic(self.environments) and entries and not (words or crowding)
+        return _Densities("fitted" if by_default else asked, bool(asked), terms, crowding)
+
     def population(self, x: MatrixLike, sites: Sites) -> tuple[MatrixLike, list[Note]]:
         """What is simulated: ``x`` in whole years, and the control of any contrasts."""
         return untreated(in_whole_years(x), self.controls, sites)
@@ -121,38 +138,6 @@ class Specification:
         """The groups that contrasts name as untreated."""
         actions = (a for each in actions_of(self.scenarios).values() for a in each.values())
         return [action.contrast[1] for action in actions if action.contrast]
-
-    @property
-    def density_terms(self) -> dict[KeyPath, DensityDependence]:
-        """The density dependence that the user states."""
-        rest = [entry for entry in self._densities if not isinstance(entry, str | bool)]
-        return listed(rest if self._density_words else self.density, DensityDependence, "density")
-
-    @property
-    def density_asked(self) -> str | None:
-        """The fitted density that was asked for: ``"fitted"``, or a covariate."""
-        if len(words := self._density_words) > 1:
-            raise refusal("density", f"can name one fitted density, not {words!r}.")
-        return None if not words else "fitted" if words[0] is True else words[0] or None
-
-    @property
-    def density_wanted(self) -> str | None:
-        """The same, but fitted density is part of automatic years unless the user states one."""
-        unsaid = self._densities and not self._density_words and not self.states_crowding
-        return "fitted" if unsaid and is_automatic(self.environments) else self.density_asked
-
-    @property
-    def states_crowding(self) -> bool:
-        """Whether the user states a density dependence other than an Allee effect."""
-        return any(term.form != ALLEE for term in self.density_terms.values())
-
-    @property
-    def _densities(self) -> Sequence[object]:
-        return self.density if isinstance(self.density, list | tuple) else [self.density]
-
-    @property
-    def _density_words(self) -> list[str | bool]:
-        return [entry for entry in self._densities if isinstance(entry, str | bool)]
 
 
 class Preparation(NamedTuple):
@@ -227,9 +212,8 @@ def _checked_inputs(x: MatrixLike, spec: Specification) -> tuple[Inputs, str | N
     weights = [1] * len(stages) if spec.weights is None else spec.weights
     if spec.mature is not None:
         stage_mask(spec.mature, stages, "mature")
-    density, unfitted = usable_density(
-        population, spec.density_wanted, asked=bool(spec.density_asked)
-    )
+    fitted, asked, terms, _ = spec.densities()
+    density, unfitted = usable_density(population, fitted, asked=asked)
     dispersal, found = dispersal_of(spec.dispersal, population, sites, stages)
     inputs = Inputs(
         matrices,
@@ -238,7 +222,7 @@ def _checked_inputs(x: MatrixLike, spec: Specification) -> tuple[Inputs, str | N
         ceilings,
         bool(spec.demographic),
         listed(spec.catastrophes, Catastrophe, "catastrophes"),
-        spec.density_terms,
+        terms,
         dispersal,
         actions_of(spec.scenarios),
     )
@@ -286,13 +270,10 @@ def _forecasting(
     density: str | None,
 ) -> tuple[Environment, Environment | None, list[Note]]:
     """The environment with its persistence and density; and, if it has density, also without."""
-    fits = [
-        one_population(x, site)
-        for x, site in places
-        if isinstance(x, Posterior) and environment.new_years
-    ]
+    sources = places if environment.new_years else []
+    fits = [one_population(x, site) for x, site in sources if isinstance(x, Posterior)]
     if not (fits and fits[0].has_year_effects):
-        if spec.density_asked:
+        if spec.densities().asked:
             raise InputError(
                 f"density must be a DensityDependence here, not {spec.density!r}. Fitted density "
                 "acts on new years, which need a fit to three or more intervals, "
@@ -300,11 +281,11 @@ def _forecasting(
                 key="density",
             )
         return with_stated_years(environment, fits[0]) if fits else environment, None, []
-    unused = [] if spec.states_crowding else unused_density_notes(fits[0], density)
+    unused = [] if spec.densities().crowding else unused_density_notes(fits[0], density)
     if not (is_automatic(spec.environments) or density):
         return with_stated_years(environment, fits[0]), None, unused
-    census = spec.start if isinstance(spec.start, Census) else None
-    census = census or (fits[0].census if is_last_count(spec.start) else None)
+    census = fits[0].census if isinstance(spec.start, str) else spec.start  # if "estimated"
+    census = census if isinstance(census, Census) else None
     numbers = inputs.starts[0].drawn(Doubts(), whole=False)[0]
     forecasts, notes = site_forecasts(fits, inputs.sites, density, numbers, census)
     environment, without_density = environment.forecasting(forecasts), None
@@ -326,6 +307,7 @@ def _plan(
     from bayesdemog.pva.engine.simulation import Plan
 
     sites, sets = inputs.sites, [(), *((name,) for name in inputs.scenarios)]
+    thresholds = sites.limits(spec.site_threshold, "site_threshold", spec.threshold)
     plan = Plan(
         environment,
         inputs.programmes(doubts, sets),
@@ -336,9 +318,7 @@ def _plan(
         -(-spec.runs // environment.draws),
         spec.seed,
         spec.keep_trajectories,
-        sites.limits(spec.site_threshold, "site_threshold", spec.threshold)
-        if sites.listed
-        else None,
+        thresholds if sites.listed else None,
     )
     _check_actions(plan)
     if budget is None:

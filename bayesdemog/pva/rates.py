@@ -195,4 +195,5 @@ def _product(matrices: Matrices, column: str, order: list[str]) -> Matrices:
     year = periodic({name: matrices.sel(**{column: name}) for name in order})
     kept = matrices.dataset.sel({column: order}).drop_vars(column)
     kept = kept.rename({column: _SEASON} | {name: f"{name}{_SEASON}" for name in kept})
-    return wrap(kept.assign(year.dataset), year.step, matrices.notes)
+    whole = {name: part.variable for name, part in year.dataset.items()}
+    return wrap(kept.assign(whole), year.step, matrices.notes)

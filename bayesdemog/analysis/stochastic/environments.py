@@ -157,9 +157,8 @@ def as_years(
     data = data.rename({"state and year": "time"}).transpose(..., "time", *CELL)
     even = np.full((years, years), 1 / years)
     transition = None if chain.transition is None else np.kron(chain.transition, even)
-    return wrap(data, matrices.step, matrices.notes), YearChain(
-        np.kron(chain.shares, even[0]), transition
-    )
+    chain = YearChain(np.kron(chain.shares, even[0]), transition)
+    return wrap(data, matrices.step, matrices.notes), chain
 
 
 def _chain(environments: Environments, labels: pd.Index, dim: str) -> YearChain:
@@ -178,9 +177,9 @@ def _chain(environments: Environments, labels: pd.Index, dim: str) -> YearChain:
         raise refusal(
             "environments", "must have chances that are finite, 0 or more, and not all 0."
         )
-    return (
-        YearChain(chances / chances.sum()) if chances.ndim == 1 else _markov(chances, labels, noun)
-    )
+    if chances.ndim == 1:
+        return YearChain(chances / chances.sum())
+    return _markov(chances, labels, noun)
 
 
 def _markov(transition: Array, labels: pd.Index, noun: str) -> YearChain:

@@ -290,13 +290,7 @@ def _estimate(
 
     def compute(batch: Batch) -> list[Array]:
         batch = spell_out(Batch(batch.parts, reasons), ages, whole.chain.shares)
-        values = [blocks.mean(axis=1) for blocks in by_stage(batch, whole)]
-        parts = []
-        for part, path in enumerate(paths):
-            years = {name: a[:, part * size : (part + 1) * size] for name, a in batch.parts.items()}
-            parts.append([blocks.mean(axis=1) for blocks in by_stage(Batch(years), path)])
-        spread = _with_errors([np.stack(each, axis=1) for each in zip(*parts, strict=True)])
-        return values + spread[len(values) :]
+        return _over_pool(by_stage, batch, whole, paths)
 
     draws, results = matrices.sizes.get("draw", 1), []
     each = populations // draws * size * _PARTS * len(matrices.stages) ** 2
@@ -311,6 +305,20 @@ def _estimate(
     notes = [*carried_notes(matrices), *reason_notes(reasons, populations)]
     notes.append(Note(sentence, code="new-years"))
     return noted(xr.concat(results, "draw", data_vars="all"), notes)
+
+
+def _over_pool(
+    statistic: Statistic, pool: Batch, whole: Path, paths: Sequence[Path]
+) -> list[Array]:
+    """A statistic of a pool of new years, followed by errors from a path through each part."""
+    values, parts = [blocks.mean(axis=1) for blocks in statistic(pool, whole)], []
+    for part, path in enumerate(paths):
+        years = {
+            name: np.split(array, len(paths), axis=1)[part] for name, array in pool.parts.items()
+        }
+        parts.append([blocks.mean(axis=1) for blocks in statistic(Batch(years), path)])
+    spread = _with_errors([np.stack(each, axis=1) for each in zip(*parts, strict=True)])
+    return values + spread[len(values) :]
 
 
 def _checked_steps(steps: int | None, populations: int, states: int, *, new: bool) -> int | None:

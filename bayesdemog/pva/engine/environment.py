@@ -93,15 +93,11 @@ class Environment(ByDraw):
         """How many draws are simulated."""
         return len(self.rates.U)
 
-    def average(self, yearly: Array) -> Array:
-        """The long-run mean over axis 1, the years."""
-        return np.tensordot(self.chain.shares, yearly, axes=(0, 1))
-
     def mean_matrices(self, project: Callable[[Rates], Array] = attrgetter("A")) -> Array:
         """The long-run mean of the projection matrices, by draw and site."""
         if self.rates.timing:  # the moves are those of the mean rates
             return project(self.rates.averaged(self.chain.shares))[:, 0]
-        return self.average(project(self.rates))
+        return np.tensordot(self.chain.shares, project(self.rates), axes=(0, 1))
 
     def with_years_drawn(self, steps: int, runs: int, rng: np.random.Generator) -> Self:
         """The same with any new years drawn, and the fit left out."""

@@ -97,16 +97,15 @@ class Cohorts:
             leaves = moves[fates.to[moves] != stage]
             taken.append(np.append(entries + state, leaves) if ages.timed[stage] else moves)
         chosen, slopes = np.concatenate(taken), fates.move_slopes
-        crowded = slopes.shape[0] > 0
-        return Fates(
-            np.ascontiguousarray(fates.survival[:, ages.stage]),
-            np.concatenate([fates.moves, onward], axis=-1).take(chosen, axis=-1),
-            np.cumsum([0, *map(len, taken)]).astype(np.uint32),
-            np.append(ages.first[fates.to], ages.older)[chosen].astype(np.uint32),
-            fates.survival_slopes.take(ages.stage, axis=-1) if crowded else slopes,
-            np.pad(slopes, [(0, 0), (0, 0), (0, self.states)]).take(chosen, -1)
-            if crowded
-            else slopes,
+        if len(slopes):
+            padded = np.pad(slopes, [(0, 0), (0, 0), (0, self.states)])
+            survival_slopes = fates.survival_slopes.take(ages.stage, axis=-1)
+            fates = Fates(*fates[:4], survival_slopes, padded.take(chosen, axis=-1))
+        return fates._replace(
+            survival=np.ascontiguousarray(fates.survival[:, ages.stage]),
+            moves=np.concatenate([fates.moves, onward], axis=-1).take(chosen, axis=-1),
+            start=np.cumsum([0, *map(len, taken)]).astype(np.uint32),
+            to=np.append(ages.first[fates.to], ages.older)[chosen].astype(np.uint32),
         )
 
     def _onward(self, change: Change) -> Array:
@@ -115,9 +114,8 @@ class Cohorts:
         for disaster in self._disasters:
             effect = disaster.factors.reshape(len(disaster.factors), 1, 1, *factors.shape[-2:]) - 1
             for chance in disaster.chance.T:
-                factors = factors * (
-                    1 + np.outer(chance, disaster.sites)[:, None, :, None, None] * effect
-                )
+                strikes = np.outer(chance, disaster.sites)[:, None, :, None, None]
+                factors = factors * (1 + strikes * effect)
         mean = replace(change, factors=factors)
         typical = mean.applied(self._typical)[0].flows
         return self._ages.schedule(typical, mean.spared, regulated=self._regulated)[0]
@@ -313,11 +311,10 @@ class Batch:
         for step, phase in enumerate(phases.tolist()):
             met, first = self._conditions(numbers[0, :k], phase, step), step * events
             by_state = met._replace(factors=met.factors[cohorts.stage]) if met.factors.size else met
-            for sex, of_sex in enumerate(numbers if fates else ()):
-                assert fates is not None
-                kernel.survive(
-                    fates, by_state, of_sex, rows.keys("fates", sex), first, setting.demographic
-                )
+            if fates:
+                for sex, of_sex in enumerate(numbers):
+                    keys = rows.keys("fates", sex)
+                    kernel.survive(fates, by_state, of_sex, keys, first, setting.demographic)
             parents, survivors = cohorts.summed(numbers), numbers[:, k:]
             young = np.zeros(parents.shape)
             nursery.add_young(parents, young, met, step, first + k)
@@ -333,9 +330,8 @@ class Batch:
                     lost = self._take(of_sex, actions[phase], met, sex, first + 2 * k)
                     carried = self._translocate(of_sex, actions[phase], sex, step)
                     taken, moved = (taken, moved) if sex else (taken + lost, moved + carried)
-                self._count(
-                    of_sex, np.zeros(len(rows)) if sex else totals[step + 1], sex, first + 3 * k
-                )
+                total = np.zeros(len(rows)) if sex else totals[step + 1]  # males are not reported
+                self._count(of_sex, total, sex, first + 3 * k)
         return Record(
             rows.by_site(totals),
             taken.reshape(rows.sites, -1).sum(axis=0),

@@ -68,16 +68,17 @@ class StartReader:
     ) -> tuple[Start, list[Note]]:
         """The arguments ``start`` and ``unseen``."""
         sites, population = self.sites, getattr(self.x, "population", None)
+        estimated = isinstance(start, str) and start == ESTIMATED
         if isinstance(start, Census) and population is None:
             found, notes = self._of_census(start, unseen, column)
-        elif isinstance(start, str) and start == ESTIMATED and population is None:
+        elif estimated and population is None:
             raise refusal("start", f'can be "{ESTIMATED}" only for a fit with abundance.')
         elif unseen is not None:
             raise refusal("unseen", "completes a census. Put these numbers in start instead.")
         elif sites.names and not sites.listed and "site" not in as_matrices(self.x).dims:
             name = sites.models[0]
             raise refusal("site", f"is {name!r}, but neither the matrices nor start have sites.")
-        elif population is not None and is_last_count(start):
+        elif population is not None and (estimated or isinstance(start, Census)):
             found, notes = _estimated(population, whole=whole)
         else:
             found, notes = self.of_numbers(start, "start")
@@ -203,11 +204,6 @@ class StartReader:
         return notes
 
 
-def is_last_count(start: object) -> bool:
-    """Whether the start is the population of a census, and not numbers of the user's."""
-    return isinstance(start, Census) or (isinstance(start, str) and start == ESTIMATED)
-
-
 def _estimated(population: xr.Dataset, *, whole: bool) -> tuple[Start, list[Note]]:
     """Each draw's last true numbers, in a fit with counts."""
     last = population["last"].values[:, None]
@@ -298,9 +294,7 @@ def _with_missed(fit: Posterior, counts: Array, stageless: int, times: pd.Series
     if BY_OCCASION in fit.rates and last in fit.rates["occasion"].values:
         detection = fit.rates[BY_OCCASION].sel(occasion=last)
     chance = detection.mean(set(detection.dims) - {"draw", "from_stage"}).values
-    U, A = (
-        m.values.reshape(-1, *m.shape[-2:]).mean(axis=0) for m in (fit.headline.U, fit.headline.A)
-    )
+    U, A = (part.mean(fit.headline.dims).values for part in (fit.headline.U, fit.headline.A))
     # Those with no stage were seen before, so they are survivors.
     survivors = (U @ dominant_triple(A)[1] + 1e-12) * chance.mean(axis=0)
     counts = np.where(chance.any(axis=0), counts + stageless * survivors / survivors.sum(), np.nan)
