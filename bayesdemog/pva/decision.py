@@ -3,6 +3,8 @@
 Outcomes have the shape (scenario, draw, run). Scenarios share each run's random numbers.
 """
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,7 +37,7 @@ def simulation_error(means: Array, noise: Array, sampled: float) -> Array:
     return np.sqrt((within + (1 - sampled) * np.maximum(between - within, 0)) / draws)
 
 
-def probability(by_draw: Array, name: str, plan: "Plan", prob: float) -> dict[str, Array]:
+def probability(by_draw: Array, name: str, plan: Plan, prob: float) -> dict[str, Array]:
     """The usual columns, from shares of each draw's runs, with the draws on axis 1."""
     noise = by_draw * (1 - by_draw) / max(plan.runs_per_draw - 1, 1)
     # A draw's single run shows no noise of its own, so all differences must count.
