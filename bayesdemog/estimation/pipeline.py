@@ -103,8 +103,7 @@ def carry_out(plan: Plan, executor: Any = None, progress: bool = True) -> Poster
     if plan.designs is None:
         return without_census(plan.cycle, plan.options)
     rest = partial(_without_counts, plan.designs, executor=executor, progress=progress)
-    options = plan.options
-    result = integrated(rest, plan.cycle, options) if options.abundance else rest(options)
+    result = integrated(rest, plan.survey, plan.options) if plan.survey else rest(plan.options)
     return replace(result, notes=[*result.notes, *plan.notes]).settled()
 
 

@@ -12,6 +12,7 @@ from bayesdemog.core.runtime import resolve_seed
 from bayesdemog.estimation.designs import Designs, gather_designs
 from bayesdemog.estimation.given import with_step
 from bayesdemog.estimation.joint.settling import Detection, settle_detection, without_detection
+from bayesdemog.estimation.joint.surveys import Survey, lay_out_counts
 from bayesdemog.estimation.seasons import by_season
 from bayesdemog.evidence.census.entries import require_sizes
 from bayesdemog.evidence.covariates import read_covariates
@@ -28,11 +29,12 @@ from bayesdemog.rates.regressions.choice import split_candidates
 
 @dataclass(frozen=True)
 class Plan:
-    """The settled life cycle and options, and the evidence; ``designs`` are those of a census."""
+    """The settled life cycle and options, and the evidence of any census and any counts."""
 
     cycle: LifeCycle
     options: Options
     designs: Designs | None
+    survey: Survey | None
     notes: list[Note]
 
 
@@ -85,7 +87,7 @@ def prepare(census: Census | None, cycle: LifeCycle, options: Options) -> Plan:
     require_room(options.draws, len(cycle.stage_names))
     if census is None:
         given_blueprint(cycle)
-        return Plan(cycle, options, None, [])
+        return Plan(cycle, options, None, None, [])
     census = with_only_stage(census, cycle)
     cycle, notes = with_step(census, cycle)
     cycle, options = by_season(census, cycle, options)
@@ -93,7 +95,9 @@ def prepare(census: Census | None, cycle: LifeCycle, options: Options) -> Plan:
     groups, cycle = designs.evidence.groups.values(), designs.staged.cycle
     cells = sum(len(design.grid.seen) if design.grid else 1 for design in groups)
     require_room(options.draws, len(cycle.stage_names), cells)
-    return Plan(cycle, replace(options, random=designs.evidence.random), designs, notes)
+    options = replace(options, random=designs.evidence.random)
+    survey = lay_out_counts(census, cycle, options) if options.abundance else None
+    return Plan(cycle, options, designs, survey, notes)
 
 
 def _options(

@@ -3,33 +3,33 @@
 from dataclasses import replace
 from functools import cache
 
-from bayesdemog.analysis.seasons import periodic
+import numpy as np
+import pandas as pd
+
 from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.estimation.outside import Worth
 from bayesdemog.evidence.census.gathering import Evidence
+from bayesdemog.evidence.grid import SiteYearGrid, check_support
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.external import Estimate, Rate, Source
-from bayesdemog.posterior.core import Posterior
+from bayesdemog.posterior.core import Posterior, in_season
 from bayesdemog.posterior.options import Options
 
 
 def by_season(census: Census, cycle: LifeCycle, options: Options) -> tuple[LifeCycle, Options]:
     """The life cycle with a season's step, and the options with the seasons as groups."""
     seasons = census.detail.account.seasons
-    _check_births(cycle, options, [name for names in seasons.values() for name in names])
+    _check_births(cycle, [name for names in seasons.values() for name in names])
     if not seasons:
         return cycle, options
-    if options.random or "time" in options.by or any(not c.individual for c in options.covariates):
-        raise InputError(
-            "A census with seasons is pooled over its years, so it takes no random effects and no "
-            "covariates of a year or a site. For those, keep only one census of each year.",
-            key="random",
-        )
+    if "time" in options.by:
+        text = "Each time of a census with seasons is one season, so it has no whole year."
+        raise InputError(f'{text} Group by a column of years, or use random=["time"].', key="by")
     if cycle.layout.varying:
         raise InputError(
-            "A census with seasons is pooled over its years, so its rates take no process_sd. "
-            "Leave that out, or keep only one census of each year.",
+            "A process_sd is that of a whole year, and does not tell how each season varies. "
+            'Use random=["time"], or keep only one census of each year.',
             key="life_cycle",
         )
     ((column, names),) = seasons.items()
@@ -37,7 +37,7 @@ def by_season(census: Census, cycle: LifeCycle, options: Options) -> tuple[LifeC
     return _per_season(cycle, len(names)), replace(options, by=by)
 
 
-def _check_births(cycle: LifeCycle, options: Options, seasons: list[str]) -> None:
+def _check_births(cycle: LifeCycle, seasons: list[str]) -> None:
     """Refuse given births that do not say which of the census's seasons they come in."""
     for at, path in enumerate(cycle.reproduction):
         key = "life_cycle", "reproduction", at, "season"
@@ -50,9 +50,6 @@ def _check_births(cycle: LifeCycle, options: Options, seasons: list[str]) -> Non
                 f'parents are counted at, as in season="{seasons[0]}".',
                 key=key,
             )
-        if path.season and options.covariates:
-            text = "Given births of one season cannot go with covariates. Count the births instead."
-            raise InputError(text, key="covariates")
 
 
 def _per_season(cycle: LifeCycle, seasons: int) -> LifeCycle:
@@ -82,25 +79,52 @@ def _per_season(cycle: LifeCycle, seasons: int) -> LifeCycle:
 
 
 def in_breeding_seasons(evidence: Evidence, census: Census) -> Evidence:
-    """The evidence with each path's given births in its own seasons alone."""
+    """The evidence with each path's given births in their seasons alone, and effects by whole year."""
     if not (seasons := census.detail.account.seasons) or evidence.labels is None:
         return evidence
-    groups, labels = {}, evidence.labels.get_level_values(next(iter(seasons)))
+    ((column, names),) = seasons.items()
+    groups, labels = {}, evidence.labels.get_level_values(column)
+    if missing := [name for name in names if name not in labels]:
+        raise InputError(
+            f"No fate is known for the intervals that start in {listing(missing)}, so the year is "
+            "not whole. Check seasons, and the censuses of those seasons.",
+            key=("census", "seasons"),
+        )
     for (name, design), season in zip(evidence.groups.items(), labels, strict=True):
-        paths = zip(design.blueprint.cycle.reproduction, design.blueprint.given_counts, strict=True)
-        counts = [
-            {} if path.season and str(season) not in path.season else given for path, given in paths
-        ]
-        groups[name] = replace(design, blueprint=replace(design.blueprint, given_counts=counts))
+        design = replace(design, blueprint=in_season(design.blueprint, season))
+        if design.grid and "time" in design.grid.labels:
+            grid = _by_year(design.grid, names.index(season) / len(names))
+            notes = [note for note in design.notes if note.code not in ("unvisited", "few-levels")]
+            design = replace(design, grid=grid, notes=notes + check_support(grid, name))
+        groups[name] = design
     return replace(evidence, groups=groups)
+
+
+def _by_year(grid: SiteYearGrid, share: float) -> SiteYearGrid:
+    """One season's cells, labelled by calendar year. It starts a ``share`` of the way through."""
+    times = grid.labels["time"].to_numpy(float)
+    years, year = np.unique(np.floor(times + 1e-6).astype(int), return_inverse=True)
+    # A year that lacks this season has the covariates of the nearest time, and nobody seen.
+    nearest = np.abs(times - (years + share)[:, None]).argmin(axis=1)
+    cells = np.arange(len(grid.seen)).reshape(-1, len(times))[:, nearest]
+    seen = grid.seen[cells] & np.isclose(times[nearest], years + share, rtol=0, atol=1e-6)
+    site, time = np.divmod(grid.of_row, len(times))
+    terms = grid.terms[cells.ravel()]
+    return replace(
+        grid,
+        labels=grid.labels | {"time": pd.Index(years)},
+        of_row=site * len(years) + year[time],
+        seen=seen.ravel(),
+        terms=terms - terms.mean(axis=0),
+        centre=grid.centre + terms.mean(axis=0),
+    )
 
 
 def with_whole_year(result: Posterior) -> Posterior:
     """The fit with the product of its seasons as its headline."""
     if result.season is None:
         return result
-    year = periodic(result)
-    order = listing(year.seasons or ())
+    order = listing(result.with_headline().headline.seasons or ())
     text = (
         f"λ is that of a whole year: the intervals that start in {order}, in that "
         "order. The fit's matrices and rates are by season, and periodic gives the year's."
@@ -112,7 +136,7 @@ def with_whole_year(result: Posterior) -> Posterior:
         "borrowed": len(result.options.by) == 1,
     }
     notes = [Note(note, code=note.code) if seen.get(note.code) else note for note in result.notes]
-    return replace(result, typical=year, notes=[*notes, Note(text, code="whole-year")])
+    return replace(result, notes=[*notes, Note(text, code="whole-year")])
 
 
 def for_mean_season(note: Note) -> Note:

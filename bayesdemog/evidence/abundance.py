@@ -1,18 +1,20 @@
 """Counts of the whole population, for an integrated model."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arguments import refusal, several
-from bayesdemog.core.arrays import Array
+from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.tables.files import Source, Table, read_table
 from bayesdemog.tables.values import as_numbers, label, place, resolve
 
-_FEWEST = 4
+FEWEST_COUNTS = 4
+_DESCRIBED = ("source", "stages", "site", "season")
 # A slip lies so many usual changes from its neighbours, by such a factor, and beyond such chance.
 _CHANGES, _FACTOR, _ERRORS = 8.0, 2.0, 5.0
 
@@ -33,13 +35,19 @@ class Abundance:
         females. By default, all that the life cycle follows.
     se
         The column of the counts' standard errors. Without one, their error is estimated.
+    site
+        The column that names each count's site, or its group of ``by``. Without one, the counts
+        are of all the census's sites and groups together.
+    season
+        For a census with seasons, that in which the counts were made. By default it is that of the
+        last census.
 
     Attributes
     ----------
-    times, counts, errors
-        In order of time. ``errors`` is None without ``se``.
-    source, stages, notes
-        The table's name, the stages, and what reading it assumed.
+    times, counts, errors, sites
+        In order of time. ``errors`` is None without ``se``, and ``sites`` without ``site``.
+    source, stages, site, season, notes
+        The table's name, those arguments, and what reading it assumed.
     """
 
     def __init__(
@@ -50,37 +58,66 @@ class Abundance:
         count: str,
         stages: Sequence[str] | None = None,
         se: str | None = None,
+        site: str | None = None,
+        season: str | None = None,
     ) -> None:
         names = {"time": time, "count": count} | ({} if se is None else {"se": se})
-        read = read_table(table, expect=[str(name) for name in names.values()])
+        labels = [] if site is None else [str(site)]
+        read = read_table(table, expect=[*map(str, names.values()), *labels], groups=labels)
         times, counts, *errors = (_numbers(read, key, name) for key, name in names.items())
+        sites = np.full(len(times), "all", object)
+        if site is not None:
+            column = read.frame[_column(read, "site", site)]
+            sites = column.map(label).where(column.notna(), "").to_numpy(object)
         made = ~np.isnan(counts)
-        faults = {
-            "time": (made & np.isnan(times), "a count has no time"),
-            "count": (counts < 0, "a count is negative"),
-            "se": (made & ~(errors[0] >= 0) if errors else ~made & made, "a count has no error"),
-        }
-        twice = pd.Series(times).where(made).duplicated(keep=False).to_numpy() & made
-        for key, (wrong, what) in [*faults.items(), ("time", (twice, "a time comes twice"))]:
-            if wrong.any():
+        twice = pd.MultiIndex.from_arrays([made, sites, times]).duplicated(keep=False)
+        for key, wrong, what in (
+            ("time", np.isnan(times), "a count has no time"),
+            ("count", counts < 0, "a count is negative"),
+            ("se", ~(errors[0] >= 0) if errors else ~made, "a count has no error"),
+            ("site", sites == "", "a count has no site"),
+            ("time", twice, "a time comes twice"),
+        ):
+            if (wrong := wrong & made).any():
+                advice = "" if site else ", or name the column of sites with site="
                 text = f"{read.name}, {place(read.unit, read.lines[wrong])}: {what}."
-                raise InputError(f"{text} Give one total for each census.", key=key)
-        if (counts > 0).sum() < _FEWEST:
-            text = f"needs at least {_FEWEST} counts above 0, but {read.name} has"
-            raise refusal("count", f"{text} {(counts > 0).sum()}.")
-        order = np.flatnonzero(made)[times[made].argsort()]
+                raise InputError(f"{text} Give one total for each census{advice}.", key=key)
+        for name in np.unique(sites[made]) if made.any() else ["all"]:
+            if (found := (counts[sites == name] > 0).sum()) < FEWEST_COUNTS:
+                text = f"needs at least {FEWEST_COUNTS} counts above 0, but {read.name} has {found}"
+                raise refusal("count", text + (f' for "{name}".' if site else "."))
+        order = np.flatnonzero(made)[times[made].argsort(kind="stable")]
         self.times, self.counts, self.source = times[order], counts[order], read.name
         self.errors: Array | None = errors[0][order] if errors else None
+        self.sites = None if site is None else sites[order].astype(str)
         self.stages = None if stages is None else tuple(str(stage) for stage in several(stages))
+        self.site, self.season = site, None if season is None else label(season)
         self.notes = list(read.notes)
-        if len(blank := times[~made & ~np.isnan(times)]):
+        if len(blank := np.unique(times[~made & ~np.isnan(times)])):
             text = f"{read.name} has no count for {listing(map(label, blank))}."
             self.notes.append(Note(text, code="blank-counts"))
 
     def __repr__(self) -> str:
         span = f"{label(self.times[0])} to {label(self.times[-1])}"
         of = f" of {listing(self.stages)}" if self.stages else ""
+        of += "" if self.sites is None else f" at {counted(len(set(self.sites)), 'site')}"
         return f"Abundance from {self.source}: {counted(len(self.times), 'count')}{of}, {span}"
+
+
+def some_counts(abundance: Abundance, rows: Flags) -> Abundance:
+    """The same survey with only some of its counts."""
+    part = copy(abundance)
+    for name in "times", "counts", "errors", "sites":
+        if (values := getattr(abundance, name)) is not None:
+            setattr(part, name, values[rows])
+    return part
+
+
+def by_site(abundance: Abundance) -> dict[str, Abundance]:
+    """Each site's series of counts. A single series is named ``""``."""
+    if (sites := abundance.sites) is None:
+        return {"": abundance}
+    return {str(site): some_counts(abundance, sites == site) for site in np.unique(sites)}
 
 
 def without_slips(abundance: Abundance) -> tuple[Array, list[Note]]:
@@ -105,7 +142,8 @@ def without_slips(abundance: Abundance) -> tuple[Array, list[Note]]:
         kept = at == len(counts) - 1 and gaps[0] < 0
         trusted[at] = count if kept else np.nan
         text = (
-            f"{abundance.source} has a count of {label(count)} at {label(abundance.times[at])}, "
+            f"{abundance.source} has a count of {label(count)} at {label(abundance.times[at])}"
+            f"{'' if abundance.sites is None else f' for {abundance.sites[at]}'}, "
             f"beside others near {near.mean():,.0f}. "
             f"{'It is taken as a real fall' if kept else 'It was left out'}. If it is a slip, or "
             "a code for a census that was not made, correct it or empty it."
@@ -117,22 +155,28 @@ def without_slips(abundance: Abundance) -> tuple[Array, list[Note]]:
 def abundance_spec(abundance: Abundance) -> dict[str, Any]:
     """Data that JSON can hold."""
     columns = {"time": abundance.times, "count": abundance.counts, "se": abundance.errors}
-    table = {name: own.tolist() for name, own in columns.items() if own is not None}
-    return {"table": table, "stages": abundance.stages, "source": abundance.source}
+    columns["site"] = abundance.sites
+    table = {name: values.tolist() for name, values in columns.items() if values is not None}
+    return {"table": table} | {name: getattr(abundance, name) for name in _DESCRIBED}
 
 
 def abundance_from(spec: Mapping[str, Any]) -> Abundance:
     """The inverse of `abundance_spec`."""
-    table = spec["table"]
-    made = Abundance(pd.DataFrame(table), stages=spec["stages"], **{name: name for name in table})
-    made.source = spec["source"]
+    made = Abundance(pd.DataFrame(spec["table"]), **{name: name for name in spec["table"]})
+    vars(made).update({name: spec.get(name) for name in _DESCRIBED})
+    made.stages = made.stages and tuple(made.stages)
     return made
 
 
-def _numbers(table: Table, key: str, name: str) -> Array:
+def _column(table: Table, key: str, name: str) -> str:
     if (column := resolve(name, table.frame)) is None:
         hint = suggest(name, table.frame.columns, what="columns")
         raise InputError(f'{table.name} has no column "{name}". {hint}', key=key)
+    return column
+
+
+def _numbers(table: Table, key: str, name: str) -> Array:
+    column = _column(table, key, name)
     numbers, stray = as_numbers(table.frame[column])
     if (stray := stray | np.isinf(numbers)).any():
         raise InputError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,8 @@ from bayesdemog.evidence.census.transitions import StagedTransitions, stage_tran
 from bayesdemog.evidence.recapture.following import follow
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import Blueprint
-from bayesdemog.matrices import Matrices
+from bayesdemog.matrices import Matrices, wrap
+from bayesdemog.matrices.seasons import multiplied
 from bayesdemog.posterior.building import build
 from bayesdemog.posterior.options import Options
 from bayesdemog.posterior.process import (
@@ -34,6 +35,13 @@ from bayesdemog.rates import Priors
 APPARENT = "apparent-survival"  # the code of the note that λ leaves out those who come and go
 MATRICES = ("matrices", "averaged", "separate", "typical")
 ROWS = ("candidates", "parameters", "covariates", "curves")  # tables that gain a column by group
+
+
+def in_season(blueprint: Blueprint, season: object) -> Blueprint:
+    """The blueprint without the given births that belong to other seasons."""
+    paths = zip(blueprint.cycle.reproduction, blueprint.given_counts, strict=True)
+    given = [{} if path.season and str(season) not in path.season else n for path, n in paths]
+    return replace(blueprint, given_counts=given)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -89,7 +97,10 @@ class Posterior:
 
     @property
     def abundance(self) -> xr.DataArray | None:
-        """Draws of the true numbers in the stages counted, by ``time``; None without counts."""
+        """Draws of the true numbers in the stages counted, by ``time`` and any site or group.
+
+        It is None without counts.
+        """
         return None if self.population is None else self._noted(self.population["abundance"])
 
     @property
@@ -128,9 +139,12 @@ class Posterior:
         random, covariates = self.options.random, self.options.covariates
         change, coords, notes = covariate_shifts(self.process, random, covariates, values)
         shift = fixed_shift(self.process, random, over=random) + change
-        own = any(covariate.individual and covariate.name in values for covariate in covariates)
-        matrices = self.built(at_means(self.process) if own else self.process, shift)[1]
+        individual = any(
+            covariate.individual and covariate.name in values for covariate in covariates
+        )
+        matrices = self.built(at_means(self.process) if individual else self.process, shift)[1]
         matrices.dataset = matrices.dataset.assign_coords(coords)
+        matrices = self.whole_years(matrices)
         matrices.notes += notes
         warn_serious(notes)
         return matrices
@@ -145,6 +159,49 @@ class Posterior:
         """The dimension of the matrices that holds the census's seasons, if it has any."""
         seasons = self.census.detail.account.seasons if self.census else {}
         return next((dim for dim in seasons if dim in self.matrices.dims), None)
+
+    def whole_years(self, matrices: Matrices) -> Matrices:
+        """Matrices by season multiplied into years, which start at the last census's season."""
+        census = self.census
+        seasons = census.detail.account.seasons if census else {}
+        if census is None or not (column := next((d for d in seasons if d in matrices.dims), None)):
+            return matrices
+        names, rows = seasons[column], census.transitions
+        first = names.index(rows[column].iloc[rows["time"].argmax()]) + 1
+        names = names[first:] + names[:first]
+        year = multiplied({name: matrices.sel(**{column: name}) for name in names})
+        chosen = {name: at for name, at in matrices.dataset.coords.items() if not at.ndim}
+        year.dataset = year.dataset.assign_coords(chosen)
+        return year
+
+    def with_headline(self) -> Self:
+        """Make ``typical`` again: the whole year, at the typical level of the effects left."""
+        typical, random, process = self.matrices, self.options.random, self.process
+        if process is not None and any(dim in typical.dims for dim in random):
+            typical = self.built(process, fixed_shift(process, random, over=random))[1]
+        self.typical = self.whole_years(typical)
+        return self
+
+    def with_immigration(self) -> Self:
+        """Give the rates the immigrants of each of their sites or groups, or else the total."""
+        self.rates = rates = self.rates.drop_vars("immigration", errors="ignore")
+        if self.options.immigration and self.population is not None:
+            found = self.population["immigration"]
+            others = [
+                dim
+                for dim in found.dims[1:]
+                if dim not in rates.dims or set(rates[dim].values) != set(found[dim].values)
+            ]
+            rates["immigration"] = found.sum(others).reset_coords(drop=True)
+        return self
+
+    @property
+    def whole_population(self) -> xr.Dataset | None:
+        """The ``population`` with the numbers of several sites or groups added up."""
+        if (data := self.population) is None:
+            return None
+        series, errors = data["count"].dims[:-1], [n for n in data if str(n).endswith("_error")]
+        return data.sum(series, skipna=False).assign(data[errors].mean(series))
 
     @property
     def fitted_census(self) -> Census:
@@ -206,14 +263,28 @@ class Posterior:
         fitted = fitted.drop_dims("time", errors="ignore")
         if stated:
             fitted = with_stated_years(fitted, self.life_cycle, years, rng, balanced=balanced)
-        return self.built(fitted, shift, (local or rng) if self.has_year_effects else None)[1]
+        scatter = (local or rng) if self.has_year_effects else None
+        return self.whole_years(self.built(fitted, shift, scatter)[1])
 
     def built(
         self, fitted: xr.Dataset, shift: xr.Variable, rng: np.random.Generator | None = None
     ) -> tuple[xr.Dataset, Matrices]:
         """Rates and matrices at some shifts; with ``rng``, growth scatters as in a real year."""
         assert self.blueprint is not None
-        rates, matrices = build(self.blueprint, fitted, shift, rng)
+        seasons = self.census.detail.account.seasons if self.census else {}
+        column = next((name for name in seasons if name in fitted.coords), None)
+        if column in fitted.dims:  # given births come in only some seasons
+            built = [
+                self.built(fitted.isel({column: at}), shift.isel({column: at}), rng)
+                for at in range(fitted.sizes[column])
+            ]
+            rates, data = (
+                xr.concat(parts, fitted[column]).transpose("draw", column, ...)
+                for parts in zip(*((rates, m.dataset) for rates, m in built), strict=True)
+            )
+            return rates, wrap(data, built[0][1].step, built[0][1].notes)
+        blueprint = in_season(self.blueprint, fitted[column].item()) if column else self.blueprint
+        rates, matrices = build(blueprint, fitted, shift, rng)
         matrices.notes += self.matrices.notes
         return rates, matrices
 

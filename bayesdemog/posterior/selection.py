@@ -42,8 +42,8 @@ def chosen_rows(fit: Posterior, *, ignoring: Sequence[str] = ()) -> Flags:
     rows = np.ones(len(census.transitions), bool)
     for name, label in chosen_labels(fit).items():
         if name not in ignoring and (column := census.find_column(name)):
-            own = census.transitions[column].isin([label]).to_numpy(bool)
-            rows &= own | (not own.any())  # nobody lives at the typical site
+            inside = census.transitions[column].isin([label]).to_numpy(bool)
+            rows &= inside | (not inside.any())  # nobody lives at the typical site
     return rows
 
 
@@ -87,14 +87,14 @@ def _select_one[P: Posterior](fit: P, dim: str, label: Any) -> P:
             raise InputError(f"There is no {dim} {label!r}. {suggest(label, known, what='labels')}")
         if home:
             raise InputError(f"Each group has its own typical site. Choose {', '.join(home)} too.")
-        return _with_own_headline(_typical_site(fit), "the typical site")
+        return _with_chosen_headline(_typical_site(fit), "the typical site")
     if dim == "site":
         for name, groups in home.items():
             fit = _at(fit, name, groups.sel(site=label).item())
     elif dim in home:
         fit = _at(fit, "site", home[dim]["site"].values[home[dim].values == label])
     fit = _at(fit, dim, label)
-    return _with_own_headline(fit, f"{dim} {label}") if random else fit
+    return _with_chosen_headline(fit, f"{dim} {label}") if random else fit
 
 
 def _at[P: Posterior](fit: P, dim: str, label: Any) -> P:
@@ -105,15 +105,17 @@ def _at[P: Posterior](fit: P, dim: str, label: Any) -> P:
         column = f"{dim}_group" if f"{dim}_group" in table else dim
         return table[table[column] == label].drop(columns=column).reset_index(drop=True)
 
+    population, season = fit.population, dim == fit.season
+    fit = _with_counts_of(fit, dim, label)
     members: dict[str, Any] = {"rates": arrays(fit.rates)}
     for name in "process", "departures":
         if (data := getattr(fit, name)) is not None:
             members[name] = arrays(data)
     for name in MATRICES:
         if (matrices := getattr(fit, name)) is not None:
-            own = matrices.sel(**{dim: label}) if dim in matrices.dims else copy(matrices)
-            members[name], own.notes = own, []
-    if dim == fit.season:
+            chosen = matrices.sel(**{dim: label}) if dim in matrices.dims else copy(matrices)
+            members[name], chosen.notes = chosen, []
+    if season:
         members["typical"] = members["departures"] = None
     if dim in fit.options.by:
         tables = {name: getattr(fit, name) for name in ROWS}
@@ -121,7 +123,9 @@ def _at[P: Posterior](fit: P, dim: str, label: Any) -> P:
         if fit.replay is not None and dim in fit.replay.columns.drop("time"):
             members["replay"] = rows(fit.replay)
         members["counts"] = fit.counts.xs(label, level=dim)
-    return replace(fit, **members).settled()
+    fit = replace(fit, **members)
+    fit = fit if fit.population is population else fit.with_immigration()
+    return (fit.with_headline() if season and fit.options.random else fit).settled()
 
 
 def _typical_site[P: Posterior](fit: P) -> P:
@@ -135,17 +139,34 @@ def _typical_site[P: Posterior](fit: P) -> P:
         name: wrap(getattr(fit, name).dataset.mean("site"), matrices.step)
         for name in ("averaged", "separate")
     }
+    if fit.population is not None:  # nobody was counted there
+        points |= {"population": None, "replay": None}
     return replace(fit, matrices=matrices, rates=rates, process=fitted, **points).settled()
 
 
-def _with_own_headline[P: Posterior](fit: P, what: str) -> P:
+def _with_chosen_headline[P: Posterior](fit: P, what: str) -> P:
     """Make the headline that of the chosen site or year."""
-    assert fit.process is not None
-    random, typical = fit.options.random, fit.matrices
-    if any(dim in typical.dims for dim in random):
-        typical = fit.built(fit.process, fixed_shift(fit.process, random, over=random))[1]
     note = Note(f"These results are those of {what} alone.", code="selected")
-    return replace(fit, typical=typical, notes=[*fit.notes, note]).settled()
+    return replace(fit, notes=[*fit.notes, note]).with_headline().settled()
+
+
+def _with_counts_of[P: Posterior](fit: P, dim: str, label: Any) -> P:
+    """Keep the series of counts that lie wholly within some sites or groups."""
+    data, census = fit.population, fit.census
+    if data is None or census is None or dim == fit.season or stands_for(census, dim, "time"):
+        return fit
+    name, kept = next((str(n) for n in data.coords if n not in ("time", "stage")), None), []
+    if name and (column := census.find_column(name)):
+        inside = census.transitions[census.find_column(dim)].isin(np.atleast_1d(label))
+        inside = inside.groupby(census.transitions[column], observed=True).all()
+        kept = [series for series in np.atleast_1d(data[name]) if inside.get(series, False)]
+    if not kept or fit.replay is None:
+        return replace(fit, population=None, replay=None)
+    if name in data.dims:
+        data = data.sel({name: label if name == dim and not np.ndim(label) else kept})
+    replay = fit.replay[fit.replay[name].isin(kept)] if name in fit.replay else fit.replay
+    replay = replay.drop(columns=[] if name in data.dims else name, errors="ignore")
+    return replace(fit, population=data, replay=replay.reset_index(drop=True))
 
 
 def last_count(fit: Posterior, census: Census) -> pd.Series:

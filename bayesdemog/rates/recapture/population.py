@@ -69,13 +69,14 @@ class _Step:
     """Numbers before and after a count is seen."""
 
     expected: Array
-    doubt: Array
+    predicted_covariance: Array
     mean: Array
     covariance: Array
     log_likelihood: Array
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array) -> Array:
+    """Each matrix times its vector."""
     return np.asarray((matrix @ vector[..., None])[..., 0])
 
 
@@ -87,31 +88,37 @@ def _outer(vector: Array) -> Array:
     return vector[..., None] * vector[..., None, :]
 
 
-def _filtered(series: Series, own: Dynamics) -> Iterator[_Step]:
-    family, sizes, counted = own.family, series.sizes, series.counted
-    A, survivors = family @ own.U + own.born, family @ own.U
-    mean = own.stable * (sizes[0] / np.maximum(own.stable @ counted, 1e-12))[:, None]
+def _filtered(series: Series, dynamics: Dynamics) -> Iterator[_Step]:
+    family, sizes, counted = dynamics.family, series.sizes, series.counted
+    A, survivors = family @ dynamics.U + dynamics.born, family @ dynamics.U
+    mean = dynamics.stable * (sizes[0] / np.maximum(dynamics.stable @ counted, 1e-12))[:, None]
     covariance = 4 * _outer(mean) + _diagonal(mean + (_START_SPREAD * mean) ** 2)
     for at, count in enumerate(series.counts):
         if at:
             present = np.maximum(mean, 0)
-            lived = _times(own.U, present) + own.immigrants
-            young = _times(own.with_parents, lived) + _times(own.born, present)
-            mean = _times(family, lived) + _times(own.born, present)
+            lived = times(dynamics.U, present) + dynamics.immigrants
+            young = times(dynamics.with_parents, lived) + times(dynamics.born, present)
+            mean = times(family, lived) + times(dynamics.born, present)
             covariance = A @ covariance @ A.mT + _diagonal(young)
             covariance += (family * lived[:, None]) @ family.mT
             covariance -= (survivors * present[:, None]) @ survivors.mT
-            covariance += own.year_error[:, None, None] ** 2 * _outer(mean)
-            mean, covariance = mean * own.bias[:, None], covariance * own.bias[:, None, None] ** 2
-        expected, doubt, log_likelihood = mean, covariance, np.zeros(len(mean))
+            covariance += dynamics.year_error[:, None, None] ** 2 * _outer(mean)
+            mean, covariance = (
+                mean * dynamics.bias[:, None],
+                covariance * dynamics.bias[:, None, None] ** 2,
+            )
+        expected, predicted_covariance, log_likelihood = mean, covariance, np.zeros(len(mean))
         if not np.isnan(count):
-            error = own.count_error * sizes[at] if series.errors is None else series.errors[at]
+            error = dynamics.count_error * sizes[at] if series.errors is None else series.errors[at]
             shared = covariance @ counted
             sd = np.sqrt(shared @ counted + error**2 + _ROUNDING)
             innovation, gain = (count - mean @ counted) / sd, shared / sd[:, None]
-            mean, covariance = mean + gain * innovation[:, None], covariance - _outer(gain)
+            mean, covariance = (
+                mean + gain * innovation[:, None],
+                covariance - _outer(gain),
+            )
             log_likelihood = -np.log(sd) - innovation**2 / 2
-        yield _Step(expected, doubt, mean, covariance, log_likelihood)
+        yield _Step(expected, predicted_covariance, mean, covariance, log_likelihood)
 
 
 def log_likelihood(series: Series, dynamics: Dynamics) -> Array:
@@ -119,20 +126,20 @@ def log_likelihood(series: Series, dynamics: Dynamics) -> Array:
     return np.sum([step.log_likelihood for step in _filtered(series, dynamics)], axis=0)
 
 
-def drawn_numbers(series: Series, own: Dynamics, rng: np.random.Generator) -> Array:
+def drawn_numbers(series: Series, dynamics: Dynamics, rng: np.random.Generator) -> Array:
     """Numbers ``(set, step, stage)`` given all the counts."""
-    steps, A = list(_filtered(series, own)), own.family @ own.U + own.born
+    steps, A = list(_filtered(series, dynamics)), dynamics.family @ dynamics.U + dynamics.born
     numbers: list[Array] = []
     for step, after in zip(steps[::-1], [None, *steps[:0:-1]], strict=True):
         mean, covariance = step.mean, step.covariance
         if after is not None:
-            doubt = after.doubt + 1e-6 * np.eye(A.shape[-1])
-            gain = np.linalg.solve(doubt, A @ covariance).mT
-            mean = mean + _times(gain, numbers[-1] - after.expected)
+            predicted_covariance = after.predicted_covariance + 1e-6 * np.eye(A.shape[-1])
+            gain = np.linalg.solve(predicted_covariance, A @ covariance).mT
+            mean = mean + times(gain, numbers[-1] - after.expected)
             covariance = covariance - gain @ A @ covariance
         variances, axes = np.linalg.eigh(covariance)
         noise = np.sqrt(variances.clip(0)) * rng.standard_normal(mean.shape)
-        numbers.append(mean + _times(axes, noise))
+        numbers.append(mean + times(axes, noise))
     return np.stack(numbers[::-1], axis=1).clip(0)
 
 
