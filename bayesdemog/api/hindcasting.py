@@ -1,27 +1,33 @@
 """`hindcast`: how a model would have done on its own census's past."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.api.fitting import check_option_names, fit
+from bayesdemog.analysis import stable_stage
+from bayesdemog.api.fitting import fit, plan_fit
 from bayesdemog.census import Census
 from bayesdemog.core.arguments import several, whole_number
+from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import quietly
 from bayesdemog.core.errors import InputError, Note, failures, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
 from bayesdemog.estimation.forecasts import FEWEST_INTERVALS
-from bayesdemog.estimation.joint.settling import settle_detection
-from bayesdemog.estimation.pipeline import require_inputs
+from bayesdemog.estimation.joint.surveys import count_steps, counted_states
+from bayesdemog.estimation.plan import Plan, require_inputs
 from bayesdemog.evidence.recapture.following import has_histories
 from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.posterior.core import Posterior, last_season
 from bayesdemog.pva import viability
 from bayesdemog.simulation.hindcasts import (
     Case,
     case_at,
     census_times,
+    counted_case_at,
     crps,
     hindcast_words,
     no_change,
@@ -60,7 +66,8 @@ def hindcast(
         The same seed gives the same result.
     fit_options
         Passed on to `fit`. Sites and groups are pooled, since it is their total that is forecast.
-        Detection is not estimated, since the totals that were seen are the judge.
+        With detection, the forecast is of those that will be seen. With ``abundance``, it is of
+        the counts.
 
     Returns
     -------
@@ -70,17 +77,13 @@ def hindcast(
     Lower scores are better. ``attrs["notes"]`` sums them up.
     """
     require_inputs(census, cycle)
-    check_option_names(fit_options)
-    if has_histories(census) or fit_options.get("abundance"):
-        raise InputError(
-            "A hindcast is judged against the census's own totals, so it needs a complete census, "
-            "and cannot go with encounter histories, detection or abundance.",
-            key="census",
-        )
     years, seed = whole_number(years, "years"), resolve_seed(seed)
-    options, notes = _pooled({"draws": _DRAWS} | fit_options | {"detection": False})
-    notes += settle_detection(census, cycle, False, (), None).notes
-    cases, tables = _cases(census, origins, int(years / cycle.step + 1e-9)), []
+    options, notes = _pooled({"draws": _DRAWS} | fit_options)
+    plan = plan_fit(census, cycle, **options)
+    # Every origin gets the same model, though its data alone might settle another.
+    options |= {"detection": plan.options.detection, "closed": plan.options.closed}
+    notes += [note for note in plan.notes if note.serious]
+    cases, tables = _cases(census, plan, origins, years), []
     with progress_bar("Hindcasting", len(cases), show=options.pop("progress", True)) as advance:
         for case in cases:
             try:
@@ -93,7 +96,7 @@ def hindcast(
             advance()
     table = pd.concat(tables, ignore_index=True)
     fates = census.detail.fates
-    if cycle.reproduction and not fates["searched"].any():
+    if cycle.reproduction and not (plan.survey or fates["searched"].any()):
         text = (
             "The census marks no recruits, so its totals are compared as they stand. That is fair "
             "only if every new individual was tagged."
@@ -114,17 +117,13 @@ def _pooled(options: dict[str, Any]) -> tuple[dict[str, Any], list[Note]]:
     return pooled, [Note(text, code="hindcast-pooled")]
 
 
-def _cases(census: Census, origins: float | Sequence[float] | None, steps: int) -> list[Case]:
-    if "time" not in census.transitions or steps < 1:
-        what = "years must cover a step" if steps < 1 else "the census must be read with time="
-        raise InputError(f"For a hindcast, {what}.", key="years" if steps < 1 else "census")
-    times = census_times(census)
+def _cases(
+    census: Census, plan: Plan, origins: float | Sequence[float] | None, years: int
+) -> list[Case]:
+    """Those of the ``origins``, or else a few of all that have enough data behind them."""
+    times, behind, case_from = _judge(census, plan, years)
     if origins is None:
-        usable = [
-            case_at(census, t, steps) for t in times[FEWEST_INTERVALS + (len(times) > 8) : -1]
-        ]
-        cases = [case for case in usable if case]
-        if not cases:
+        if not (cases := [case for time in times[behind:-1] if (case := case_from(time))]):
             raise InputError(
                 f"A hindcast needs three intervals to fit and one more to forecast, at the same "
                 f"sites, but {census.source} has only those from {listing(times[:-1])}.",
@@ -134,7 +133,7 @@ def _cases(census: Census, origins: float | Sequence[float] | None, steps: int) 
         return [cases[i] for i in np.unique(spread)]
     cases = []
     for origin in dict.fromkeys(several(origins) or [np.nan]):
-        if origin not in times[1:-1].tolist() or not (case := case_at(census, origin, steps)):
+        if origin not in times[1:-1].tolist() or not (case := case_from(origin)):
             raise InputError(
                 f"origins: no site has an interval on each side of {origin!r}. The times within "
                 f"the census are {listing(times[1:-1], most=30)}.",
@@ -144,32 +143,68 @@ def _cases(census: Census, origins: float | Sequence[float] | None, steps: int) 
     return cases
 
 
+def _judge(
+    census: Census, plan: Plan, years: int
+) -> tuple[Array, int, Callable[[float], Case | None]]:
+    """The times of the totals, how many must come before an origin, and each origin's case."""
+    seasons = max(map(len, census.detail.account.seasons.values()), default=1)
+    steps = int(years / plan.cycle.step + 1e-9)
+    if "time" not in census.transitions or steps < 1:
+        what = "years must cover a step" if steps < 1 else "the census must be read with time="
+        raise InputError(f"For a hindcast, {what}.", key="years" if steps < 1 else "census")
+    if plan.survey:
+        counts = copy(plan.survey.abundance)
+        counts.season = counts.season or last_season(census)
+        at = count_steps(counts, census, plan.cycle)
+        case_from = partial(counted_case_at, census, counts, at, ahead=steps // seasons)
+        return np.unique(counts.times), FEWEST_INTERVALS + (len(at) > 8), case_from
+    if has_histories(census):
+        raise InputError(
+            "The individuals in encounter histories are those that were marked, so their numbers "
+            "show the effort and not the population, and cannot judge a forecast. Give counts of "
+            "the population with abundance.",
+            key="census",
+        )
+
+    def of_census(origin: float) -> Case | None:
+        case = case_at(census, origin, steps, missed=bool(plan.designs and plan.designs.joint))
+        return case and case.in_years(seasons)
+
+    times = census_times(census)
+    return times, seasons * (FEWEST_INTERVALS + (len(times) > 8 * seasons)), of_census
+
+
 @quietly()
 def _scored(case: Case, cycle: LifeCycle, options: dict[str, Any], seed: int) -> pd.DataFrame:
-    fitted = fit(case.past, cycle, seed=seed, progress=False, **options)
+    counts: dict[str, Any] = {"abundance": case.abundance}
+    fitted = fit(case.past, cycle, seed=seed, progress=False, **options | counts)
     if failed := failures(fitted.notes):
         raise InputError(failed[0])
-    years = max(int(np.ceil((len(case.times) - 1) * cycle.step - 1e-9)), 1)
+    step, sites = fitted.headline.step, fitted.matrices.dataset.indexes.get("site")
+    years = max(int(np.ceil((len(case.times) - 1) * step - 1e-9)), 1)
+    weights = fitted.life_cycle.followed.astype(float)
+    if case.abundance:
+        weights = counted_states(fitted.life_cycle, case.abundance)
     result = viability(
         fitted,
         start=case.past,
+        site=None if sites is None else sites.tolist(),  # as a covariate of sites needs
         years=years,
         threshold=1,
         runs=_RUNS,
         draws=_DRAWS,
-        weights=fitted.life_cycle.followed.astype(float).tolist(),
-        unseen={cycle.unseen_stage: 0} if cycle.unseen_stage else None,
+        weights=weights.tolist(),
+        unseen={cycle.unseen_stage: 0} if cycle.unseen_stage and not case.abundance else None,
         seed=seed,
         keep_trajectories=True,
         progress=False,
     )
     assert result.trajectories is not None
-    steps, year = np.unique(
-        (np.arange(years + 1) / cycle.step + 1e-9).astype(int), return_index=True
-    )
-    if not (shown := (steps > 0) & (steps < len(case.times))).any():
+    steps, year = np.unique((np.arange(years + 1) / step + 1e-9).astype(int), return_index=True)
+    if not (shown := (steps > 0) & np.isin(steps, np.flatnonzero(~np.isnan(case.totals)))).any():
         raise InputError("Less than a year follows it.")
     steps, runs = steps[shown], result.trajectories.values[0][:, year[shown]]
+    runs = _as_seen(fitted, runs, stream(seed, "seen"))
     observed, guessed = case.totals[steps], no_change(case, _RUNS, stream(seed, "no change"))
     table = pd.DataFrame({"origin": case.times[0], "year": case.times[steps]})
     table = table.assign(start=case.totals[0], observed=observed)
@@ -179,3 +214,21 @@ def _scored(case: Case, cycle: LifeCycle, options: dict[str, Any], seed: int) ->
         crps=crps(runs, observed),
         crps_no_change=crps(guessed[:, steps - 1], observed),
     )
+
+
+def _as_seen(fitted: Posterior, runs: Array, rng: np.random.Generator) -> Array:
+    """What a count or a search like the past ones would make of the true totals (run, year)."""
+    if (population := fitted.population) is not None and (counts := fitted.options.abundance):
+        errors = population.get("count_error")
+        errors = counts.errors / counts.counts.clip(1) if errors is None else errors.values.ravel()
+        error = rng.choice(errors, (len(runs), 1)) / np.sqrt(population["count"][..., 0].size)
+        return np.asarray(runs * np.exp(error * rng.standard_normal(runs.shape)))
+    if "detection_by_occasion" not in fitted.rates:
+        return runs
+    chances = fitted.rates["detection_by_occasion"]
+    # The share seen of a stable population, in a draw and at a search that are picked at random.
+    stable = (
+        stable_stage(fitted.headline).mean(fitted.headline.dims).values * fitted.life_cycle.followed
+    )
+    shares = chances.values @ (stable / stable.sum())
+    return rng.binomial(runs.round().astype(np.int64), rng.choice(shares[shares > 0], runs.shape))

@@ -79,7 +79,7 @@ def _per_season(cycle: LifeCycle, seasons: int) -> LifeCycle:
 
 
 def in_breeding_seasons(evidence: Evidence, census: Census) -> Evidence:
-    """The evidence with each path's given births in their seasons alone, and effects by whole year."""
+    """The evidence with each path's given births in their seasons, and with effects by year."""
     if not (seasons := census.detail.account.seasons) or evidence.labels is None:
         return evidence
     ((column, names),) = seasons.items()

@@ -37,6 +37,14 @@ MATRICES = ("matrices", "averaged", "separate", "typical")
 ROWS = ("candidates", "parameters", "covariates", "curves")  # tables that gain a column by group
 
 
+def last_season(census: Census) -> str | None:
+    """The season of the last census, if there are seasons."""
+    rows = census.transitions
+    for column, names in census.detail.account.seasons.items():
+        return names[(names.index(rows[column].iloc[rows["time"].argmax()]) + 1) % len(names)]
+    return None
+
+
 def in_season(blueprint: Blueprint, season: object) -> Blueprint:
     """The blueprint without the given births that belong to other seasons."""
     paths = zip(blueprint.cycle.reproduction, blueprint.given_counts, strict=True)
@@ -166,9 +174,8 @@ class Posterior:
         seasons = census.detail.account.seasons if census else {}
         if census is None or not (column := next((d for d in seasons if d in matrices.dims), None)):
             return matrices
-        names, rows = seasons[column], census.transitions
-        first = names.index(rows[column].iloc[rows["time"].argmax()]) + 1
-        names = names[first:] + names[:first]
+        first = seasons[column].index(str(last_season(census)))
+        names = seasons[column][first:] + seasons[column][:first]
         year = multiplied({name: matrices.sel(**{column: name}) for name in names})
         chosen = {name: at for name, at in matrices.dataset.coords.items() if not at.ndim}
         year.dataset = year.dataset.assign_coords(chosen)

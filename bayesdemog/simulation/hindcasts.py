@@ -1,26 +1,35 @@
 """What a census's totals did after an earlier time, and how well a forecast of them scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
 from bayesdemog.census.past import as_known_at
-from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.census.searches import Outcome
+from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import counted
+from bayesdemog.evidence.abundance import FEWEST_COUNTS, Abundance, by_site, some_counts
 
 _UNEVEN = 1.15  # a longer interval than this many usual ones is no single step
 
 
 @dataclass(frozen=True)
 class Case:
-    """One origin: the census until then, its yearly changes in log total, and what followed."""
+    """One origin: the data until then, the changes a step in their log total, and what followed."""
 
     past: Census
     changes: Array
     times: Array  # of the origin and the censuses after it
-    totals: Array
+    totals: Array  # NaN where no count was made
+    abundance: Abundance | None = None
+
+    def in_years(self, seasons: int) -> "Case | None":
+        """With a whole year of ``seasons`` as its step, if one follows."""
+        whole = self.changes[len(self.changes) % seasons :].reshape(-1, seasons).sum(axis=1)
+        times, totals = self.times[::seasons], self.totals[::seasons]
+        return replace(self, changes=whole, times=times, totals=totals) if len(times) > 1 else None
 
 
 def census_times(census: Census) -> Array:
@@ -29,11 +38,12 @@ def census_times(census: Census) -> Array:
     return np.append(times, times[-1] + (np.diff(times).min() if len(times) > 1 else 1))
 
 
-def case_at(census: Census, origin: float, steps: int) -> Case | None:
+def case_at(census: Census, origin: float, steps: int, *, missed: bool = False) -> Case | None:
     """The longest future, of at most ``steps``, that some sites were censused throughout.
 
     Where recruits are marked, the totals are of those seen at the origin and of later recruits,
-    since a forecast cannot know of older individuals that were found later.
+    since a forecast cannot know of older individuals that were found later. But where
+    individuals are known to be ``missed``, they are of all that were seen.
     """
     rows, fates, times = census.transitions, census.detail.fates, census_times(census)
     marked, at = bool(fates["searched"].any()), int(np.searchsorted(times, origin))
@@ -51,7 +61,15 @@ def case_at(census: Census, origin: float, steps: int) -> Case | None:
     else:
         return None
     here, born = np.isin(site, sites), np.isin(recruit_site, sites)
-    past = as_known_at(census, origin, here, born)
+    past = _until(census, origin, here, born)
+    if missed:
+        latest = census.detail.latest
+        latest = latest[np.isin(latest.get("site", np.zeros(len(latest))), sites)]
+        both = pd.concat([rows[here & fates["seen"].to_numpy()], latest], ignore_index=True)
+        seen = census.individuals(rows=both).groupby(both["time"].round(6)).sum()
+        totals = seen.reindex(times.round(6)).to_numpy(float)
+        changes = np.diff(np.log1p(totals[: at + 1]))
+        return Case(past, changes[~np.isnan(changes)], times[at : last + 1], totals[at : last + 1])
     start = past.individuals(rows=past.detail.latest).sum()
     if marked:
         first = rows["time"].groupby(fates["individual"]).transform("min")
@@ -62,6 +80,51 @@ def case_at(census: Census, origin: float, steps: int) -> Case | None:
     else:
         later = _starts(census, here).reindex(times[at + 1 : last + 1]).fillna(0)
     return Case(past, _changes(past, marked), times[at : last + 1], np.append(start, later))
+
+
+def counted_case_at(
+    census: Census, abundance: Abundance, steps: Index, origin: float, ahead: int
+) -> Case | None:
+    """The same for counts, given the step of each of their times. Sites are added up."""
+    times, parts = np.unique(abundance.times), by_site(abundance).values()
+    totals = np.full((len(parts), steps[-1] + 1), np.nan)
+    for row, part in zip(totals, parts, strict=True):
+        row[steps[np.searchsorted(times, part.times)]] = part.counts
+    now, total = steps[np.searchsorted(times, origin)], totals.sum(axis=0)
+    made, future = np.flatnonzero(~np.isnan(total[: now + 1])), slice(now, now + ahead + 1)
+    if np.isnan(total[now]) or np.isnan(total[future][1:]).all():
+        return None
+    if (totals[:, : now + 1] > 0).sum(axis=1).min() < FEWEST_COUNTS:
+        return None
+    seasons = [name for names in census.detail.account.seasons.values() for name in names]
+    share = seasons.index(abundance.season) / len(seasons) if abundance.season in seasons else 0
+    known = census_times(census)[census_times(census) <= origin + share + 1e-6]
+    if len(known) < 2:
+        return None
+    if len(known) < len(census_times(census)):
+        everyone = (np.ones(len(table), bool) for table in (census.transitions, census.recruits))
+        census = _until(census, known[-1], *everyone)
+    changes = np.diff(np.log1p(total[made])) / np.sqrt(np.diff(made))
+    every = np.interp(np.arange(len(total)), steps, times)
+    past = some_counts(abundance, abundance.times <= origin)
+    return Case(census, changes, every[future], total[future], past)
+
+
+def _until(census: Census, origin: float, rows: Flags, recruits: Flags) -> Census:
+    """The census as it stood at the origin, with no later searches and nothing that they found."""
+    past = as_known_at(census, origin, rows, recruits)
+    account, fates = past.detail.account, past.detail.fates
+    if (searches := account.searches) is None:
+        return past
+    last = int(np.searchsorted(searches.times, origin + 1e-6)) - 1
+    fates.loc[fates["until"] > last, ["outcome", "until"]] = int(Outcome.NOTHING), last
+    lists = {
+        name: [[at for at in occasions if at <= last] for occasions in getattr(searches, name)]
+        for name in ("schedules", "unchecked")
+    }
+    searches = replace(searches, times=searches.times[: last + 1], **lists)  # type: ignore[arg-type]
+    past.detail = replace(past.detail, account=replace(account, searches=searches))
+    return past
 
 
 def _starts(census: Census, rows: Flags) -> pd.Series:

@@ -61,7 +61,7 @@ def lay_out_counts(census: Census, cycle: LifeCycle, options: Options) -> Survey
         raise InputError(f"{text} Add up those of neighbouring sites.", key=("abundance", "site"))
     notes, made = [*abundance.notes, *_season_notes(abundance, census)], np.unique(abundance.times)
     at = count_steps(abundance, census, cycle)
-    counted, series = _stages_of(cycle, abundance.stages, ("abundance", "stages")), []
+    counted, series = counted_states(cycle, abundance), []
     for part in parts.values():
         trusted, slips = without_slips(part)
         counts, errors = np.full((2, at[-1] + 1), np.nan)
@@ -138,6 +138,11 @@ def _matched(
         "out.",
         key=("abundance", "site"),
     )
+
+
+def counted_states(cycle: LifeCycle, abundance: Abundance) -> Array:
+    """1 for each state of the matrices that the counts include."""
+    return _stages_of(cycle, abundance.stages, ("abundance", "stages"))
 
 
 def _stages_of(

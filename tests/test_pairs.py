@@ -1,0 +1,122 @@
+"""Every pair of options either fits, and finds a simulated truth, or is refused by `check` too."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import bayesdemog as bd
+from bayesdemog.api.fitting import plan_fit
+
+YEARS, PLOTS = range(2001, 2009), {"a": "wet", "b": "wet", "c": "dry", "d": "dry"}
+SEASONS = {"season": ["spring", "autumn"]}
+RAIN = pd.DataFrame({"year": YEARS, "rain": [610, 540, 720, 480, 655, 590, 700, 515]})
+CURVES = {"survival": ["logit-linear"], "growth": ["normal-linear"]}
+OPTIONS = {
+    "by": {"by": "habitat"},
+    "site effects": {"random": ["site"]},
+    "year effects": {"random": ["time"], "covariates": [{"file": RAIN, "rates": ["survival"]}]},
+    "individual covariates": {"covariates": [{"columns": ["shade"], "rates": ["survival"]}]},
+    "age": {},
+    "history": {},
+    "continuous": {"method": "continuous"},
+    "seasons": {},
+    "detection": {"detection": True, "closed": True},
+    "abundance": {},
+    "hindcast": {},
+}
+REFUSED = {("age", "history"): "age"}
+SEEDS, DETECTION = 0.1, 0.7
+
+
+def survival(x):
+    return expit(0.2 + 0.6 * x)
+
+
+def true_growth():
+    """λ of the plants' kernel, by the midpoint rule."""
+    x = np.linspace(-2, 6, 200)
+
+    def normal(mean, sd):
+        return np.exp(-(((x[:, None] - mean) / sd) ** 2) / 2) / sd * (x[1] - x[0]) / 2.5066
+
+    kernel = normal(0.9 + 0.65 * x, 0.4) * survival(x) + normal(1.0, 0.3) * SEEDS * x.clip(0)
+    return np.abs(np.linalg.eigvals(kernel)).max()
+
+
+@cache
+def plants(seasons, detection):
+    """Simulated plants whose rates follow their log size alone, and their true numbers."""
+    rng, rows, numbers = np.random.default_rng(4), [], []
+    for first, plot in zip(itertools.count(0, 10_000), PLOTS):
+        x, tags = rng.normal(2.1, 0.7, 70), first + np.arange(70)
+        born, last = np.zeros(70, bool), first + 70
+        for year, season in itertools.product(YEARS, SEASONS["season"][: 1 + seasons]):
+            here = {"year": year, "season": season, "plot": plot, "habitat": PLOTS[plot]}
+            seen = born | (rng.random(len(x)) < (DETECTION if detection else 1))
+            flowers = rng.poisson(x.clip(0) * (season == "spring"))
+            found = {"tag": tags, "size": np.exp(x), "flowers": flowers, "new": born * 1}
+            rows.append(pd.DataFrame(found | here | {"shade": tags % 7}))
+            rows[-1] = rows[-1][seen & (~born | (rng.random(len(x)) < DETECTION) | (not detection))]
+            numbers.append(here | {"plants": len(x)})
+            # With seasons, births come in spring, and deaths and growth in autumn.
+            if season == "autumn" or not seasons:
+                alive = (rng.random(len(x)) < survival(x)) | (born & seasons)
+                x = np.where(born & seasons, x, rng.normal(0.9 + 0.65 * x, 0.4))[alive]
+                tags = tags[alive]
+            young = rng.poisson(SEEDS * flowers.sum())
+            x, tags = (
+                np.append(x, rng.normal(1, 0.3, young)),
+                np.append(tags, last + np.arange(young)),
+            )
+            born, last = np.arange(len(x)) >= len(x) - young, last + young
+    keys = {"id": "tag", "time": "year", "site": "plot", "recruits": {"new": 1}}
+    census = bd.read_census(pd.concat(rows), **keys, seasons=SEASONS if seasons else None)
+    return census, pd.DataFrame(numbers).query("season == 'spring'")
+
+
+def model(pair):
+    census, numbers = plants("seasons" in pair, "detection" in pair)
+    cycle = bd.LifeCycle(
+        [bd.SizeClasses("size", breaks=[0, 5, 10, np.inf])],
+        reproduction=[bd.Reproduction(count="flowers", timing="pre-breeding", into="recruits")],
+        age=bd.AgeClasses(last=1) if "age" in pair else None,
+        history="history" in pair,
+    )
+    fecundity = ["log-linear" if "continuous" in pair else "separate"]
+    options = {"candidates": CURVES | {"fecundity": fecundity}, "draws": 100, "seed": 1}
+    for name in pair:
+        for key, value in OPTIONS[name].items():
+            options[key] = options.get(key, []) + value if isinstance(value, list) else value
+    if "detection" in pair:
+        options["candidates"] |= {"detection": ["constant"]}
+    if "abundance" in pair:
+        season = "spring" if "seasons" in pair else None
+        options["abundance"] = bd.Abundance(
+            numbers, time="year", count="plants", site="plot", season=season
+        )
+    return census, cycle, options
+
+
+@pytest.mark.parametrize("pair", itertools.combinations(OPTIONS, 2), ids=" with ".join)
+def test_a_pair_of_options_finds_the_truth_or_is_refused_at_once(pair, tmp_path):
+    if pair in REFUSED:
+        with pytest.raises(bd.InputError, match=REFUSED[pair]):
+            census, cycle, options = model(pair)
+            plan_fit(census, cycle, **options)
+        return
+    census, cycle, options = model(pair)
+    if "hindcast" in pair:
+        table = bd.hindcast(census, cycle, origins=2006, years=2, **options)
+        assert list(table["year"]) == [2007, 2008]
+        assert table["median"].to_numpy() == pytest.approx(table["observed"], rel=0.25)
+        return
+    bd.fit(census, cycle, **options).save(tmp_path / "fit.nc")
+    fit = bd.load(tmp_path / "fit.nc")
+    assert "λ" in str(fit)
+    growth = bd.growth_rate(fit.headline)
+    assert (abs(growth.mean("draw") - true_growth()) < 0.01 + 3 * growth.std("draw")).all()
+    assert growth.std("draw").max() < 0.1
