@@ -1,7 +1,6 @@
 """`hindcast`: how a model would have done on its own census's past."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
 from bayesdemog.estimation.forecasts import FEWEST_INTERVALS
 from bayesdemog.estimation.joint.surveys import count_steps, counted_states
 from bayesdemog.estimation.plan import Plan, require_inputs
+from bayesdemog.evidence.abundance import in_total
 from bayesdemog.evidence.recapture.following import has_histories
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.posterior.core import Posterior, last_season
@@ -153,11 +153,11 @@ def _judge(
         what = "years must cover a step" if steps < 1 else "the census must be read with time="
         raise InputError(f"For a hindcast, {what}.", key="years" if steps < 1 else "census")
     if plan.survey:
-        counts = copy(plan.survey.abundance)
+        counts = in_total(plan.survey.abundance)
         counts.season = counts.season or last_season(census)
         at = count_steps(counts, census, plan.cycle)
         case_from = partial(counted_case_at, census, counts, at, ahead=steps // seasons)
-        return np.unique(counts.times), FEWEST_INTERVALS + (len(at) > 8), case_from
+        return counts.times, FEWEST_INTERVALS + (len(at) > 8), case_from
     if has_histories(census):
         raise InputError(
             "The individuals in encounter histories are those that were marked, so their numbers "
@@ -219,9 +219,8 @@ def _scored(case: Case, cycle: LifeCycle, options: dict[str, Any], seed: int) ->
 def _as_seen(fitted: Posterior, runs: Array, rng: np.random.Generator) -> Array:
     """What a count or a search like the past ones would make of the true totals (run, year)."""
     if (population := fitted.population) is not None and (counts := fitted.options.abundance):
-        errors = population.get("count_error")
-        errors = counts.errors / counts.counts.clip(1) if errors is None else errors.values.ravel()
-        error = rng.choice(errors, (len(runs), 1)) / np.sqrt(population["count"][..., 0].size)
+        known = None if counts.errors is None else counts.errors / counts.counts.clip(1)
+        error = rng.choice(population["count_error"] if known is None else known, (len(runs), 1))
         return np.asarray(runs * np.exp(error * rng.standard_normal(runs.shape)))
     if "detection_by_occasion" not in fitted.rates:
         return runs
@@ -231,4 +230,5 @@ def _as_seen(fitted: Posterior, runs: Array, rng: np.random.Generator) -> Array:
         stable_stage(fitted.headline).mean(fitted.headline.dims).values * fitted.life_cycle.followed
     )
     shares = chances.values @ (stable / stable.sum())
-    return rng.binomial(runs.round().astype(np.int64), rng.choice(shares[shares > 0], runs.shape))
+    shares = rng.choice(shares[shares > 0], runs.shape)
+    return np.asarray(rng.binomial(runs.round().astype(np.int64), shares), float)

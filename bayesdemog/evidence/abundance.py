@@ -120,6 +120,17 @@ def by_site(abundance: Abundance) -> dict[str, Abundance]:
     return {str(site): some_counts(abundance, sites == site) for site in np.unique(sites)}
 
 
+def in_total(abundance: Abundance) -> Abundance:
+    """The sum over the sites, at the times when all were counted."""
+    times, at = np.unique(abundance.times, return_inverse=True)
+    total = copy(abundance)
+    total.times, total.counts = times, np.bincount(at, abundance.counts)
+    total.site = total.sites = None
+    if abundance.errors is not None:
+        total.errors = np.sqrt(np.bincount(at, abundance.errors**2))
+    return some_counts(total, np.bincount(at) == len(by_site(abundance)))
+
+
 def without_slips(abundance: Abundance) -> tuple[Array, list[Note]]:
     """The counts, with NaN for any that lies far above or below those on both sides of it.
 

@@ -10,7 +10,7 @@ from bayesdemog.census.past import as_known_at
 from bayesdemog.census.searches import Outcome
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import counted
-from bayesdemog.evidence.abundance import FEWEST_COUNTS, Abundance, by_site, some_counts
+from bayesdemog.evidence.abundance import FEWEST_COUNTS, Abundance, some_counts
 
 _UNEVEN = 1.15  # a longer interval than this many usual ones is no single step
 
@@ -85,16 +85,11 @@ def case_at(census: Census, origin: float, steps: int, *, missed: bool = False) 
 def counted_case_at(
     census: Census, abundance: Abundance, steps: Index, origin: float, ahead: int
 ) -> Case | None:
-    """The same for counts, given the step of each of their times. Sites are added up."""
-    times, parts = np.unique(abundance.times), by_site(abundance).values()
-    totals = np.full((len(parts), steps[-1] + 1), np.nan)
-    for row, part in zip(totals, parts, strict=True):
-        row[steps[np.searchsorted(times, part.times)]] = part.counts
-    now, total = steps[np.searchsorted(times, origin)], totals.sum(axis=0)
-    made, future = np.flatnonzero(~np.isnan(total[: now + 1])), slice(now, now + ahead + 1)
-    if np.isnan(total[now]) or np.isnan(total[future][1:]).all():
-        return None
-    if (totals[:, : now + 1] > 0).sum(axis=1).min() < FEWEST_COUNTS:
+    """The same for one series of counts, given the step of each."""
+    times, total = abundance.times, np.full(steps[-1] + 1, np.nan)
+    total[steps], now = abundance.counts, steps[np.searchsorted(times, origin)]
+    made, future = steps[steps <= now], slice(now, now + ahead + 1)
+    if (total[made] > 0).sum() < FEWEST_COUNTS or np.isnan(total[future][1:]).all():
         return None
     seasons = [name for names in census.detail.account.seasons.values() for name in names]
     share = seasons.index(abundance.season) / len(seasons) if abundance.season in seasons else 0
