@@ -16,11 +16,11 @@ from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.posterior.core import MATRICES, ROWS, Posterior
 
 
-def borrow(design: Design, own: DesignFit, whole: DesignFit, rng: np.random.Generator) -> None:
+def borrow(design: Design, group: DesignFit, whole: DesignFit, rng: np.random.Generator) -> None:
     """Give a group the whole census's estimate of each rate that it has no data for."""
     lacking: dict[str, list[str]] = {}
     for tally in design.tallies:
-        fit, lender, empty = own.rates[tally.key], whole.rates[tally.key], tally.individuals == 0
+        fit, lender, empty = group.rates[tally.key], whole.rates[tally.key], tally.individuals == 0
         if not empty.any() or (tally.sized and tally.n > 0):  # there the group's curves serve
             continue
         # Shuffled, so that two borrowers do not look certain to be equal.
@@ -31,7 +31,7 @@ def borrow(design: Design, own: DesignFit, whole: DesignFit, rng: np.random.Gene
             lacking.setdefault(tally.rate, []).extend(np.array(tally.names)[empty])
     if what := [f"{rate} of {listing(dict.fromkeys(names))}" for rate, names in lacking.items()]:
         text = f"With no data of its own, it borrows from all groups together: {'; '.join(what)}."
-        own.notes.append(Note(text, serious=True, code="borrowed"))
+        group.notes.append(Note(text, serious=True, code="borrowed"))
 
 
 def gathered(notes: Mapping[str, list[Note]]) -> list[Note]:

@@ -154,7 +154,9 @@ def _without_counts(
     notes += [*result_notes(evidence, fits[""], plain), *duration_notes(staged, plain)]
     notes += [*factor_notes(result), *detection_notes(result, joint=joint)]
     notes += [*([correction.note] if correction else ()), *damping_notes(result)]
-    notes += form_notes(whole.blueprint, {key: own.averaged for key, own in fits[""].rates.items()})
+    notes += form_notes(
+        whole.blueprint, {key: rate.averaged for key, rate in fits[""].rates.items()}
+    )
     result = replace(result, notes=notes, census=census, blueprint=whole.blueprint)
     result.departures = correction.undoing if correction else None
     return reviewed(with_whole_year(result), evidence, fits).settled()
@@ -180,21 +182,21 @@ def _joined(
     options: Options,
 ) -> Posterior:
     """The result of one design; with effects, that of its typical year and site."""
-    draws = {key: own.draws["rates"] for key, own in fit.rates.items()}
+    draws = {key: rate.draws["rates"] for key, rate in fit.rates.items()}
     sizes, points = {"draw": options.draws}, dict[str, Any]()
     rates, matrices = assemble(design.blueprint, draws, external, sizes, fit.levels("draws"))
     for name in "averaged", "separate":
-        best = {key: getattr(own, name) for key, own in fit.rates.items()}
+        best = {key: getattr(rate, name) for key, rate in fit.rates.items()}
         points[name] = assemble(design.blueprint, best, ExternalRates(), {}, fit.levels(name))[1]
     tables: dict[str, Any] = {
-        name: pd.DataFrame([row for own in fit.rates.values() for row in own.tables[name]])
+        name: pd.DataFrame([row for rate in fit.rates.values() for row in rate.tables[name]])
         for name in ROWS
     }
     if all(covariate.individual for covariate in options.covariates):
         tables["candidates"] = tables["candidates"].drop(columns="covariates", errors="ignore")
     if tables["covariates"].empty:
         tables["covariates"] = None
-    of_rates = [note for own in fit.rates.values() for note in own.notes]
+    of_rates = [note for rate in fit.rates.values() for note in rate.notes]
     return Posterior(
         matrices=matrices,
         rates=rates,

@@ -62,7 +62,9 @@ class Options:
             raise refusal("immigration", "can be estimated only from counts. Give abundance too.")
         if self.immigration and self.closed:
             raise refusal("closed", "cannot be True where there is immigration.")
-        if not self.detection and any("detection" in own.rates for own in self.covariates):
+        if not self.detection and any(
+            "detection" in covariate.rates for covariate in self.covariates
+        ):
             raise refusal(
                 "covariates", "names the rate detection, which detection=False leaves out."
             )

@@ -80,9 +80,9 @@ def uncrossed[P: Posterior](fit: P) -> P:
         return xr.Dataset(arrays, coords, data.attrs)
 
     matrices = {
-        name: wrap(mixed(own.dataset), own.step, own.notes)
+        name: wrap(mixed(member.dataset), member.step, member.notes)
         for name in MATRICES
-        if (own := getattr(fit, name)) is not None
+        if (member := getattr(fit, name)) is not None
     }
     return replace(
         fit,

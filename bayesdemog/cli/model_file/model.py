@@ -333,8 +333,10 @@ def _census(
         if read is read_histories:
             message = "This key is not for encounter histories, which this census is."
         reader.document.fault(("census", key), message)
-    own = {key: value for key, value in table.items() if key not in foreign}
-    arguments = reader.arguments(own, keys | {"after": keys.get("after", (Any, None))}, ("census",))
+    known = {key: value for key, value in table.items() if key not in foreign}
+    arguments = reader.arguments(
+        known, keys | {"after": keys.get("after", (Any, None))}, ("census",)
+    )
     file = arguments.pop("file", None)
     if foreign or any(value is FAULTY for value in (file, *arguments.values())):
         return None

@@ -67,7 +67,7 @@ def result_notes(evidence: Evidence, whole: DesignFit, result: Posterior) -> lis
 def _outlier_notes(evidence: Evidence, fit: DesignFit) -> list[Note]:
     """Name the few rows whose counts lie far above all others, if they move λ much."""
     design, notes = evidence.whole, []
-    best = {key: own.separate for key, own in fit.rates.items()}
+    best = {key: rate.separate for key, rate in fit.rates.items()}
     for tally in (tally for tally in design.tallies if tally.rate is RateKind.FECUNDITY):
         # Where recruits are set against the counts, a wrong count cancels.
         recruits = isinstance(design.blueprint.cycle.reproduction[tally.path].into, Recruits)
@@ -78,14 +78,14 @@ def _outlier_notes(evidence: Evidence, fit: DesignFit) -> list[Note]:
             continue
         outlying = tally.outcome > top[gaps.argmax()]
         rest = best | {tally.key: tally.take(~outlying).plain_rates}
-        own, other = (
+        whole, other = (
             float(dominant_root(point_matrices(design, r).A.values)) for r in (best, rest)
         )
-        if abs(own - other) > _MATTERS:
+        if abs(whole - other) > _MATTERS:
             rows = place(evidence.unit, np.unique(evidence.lines[tally.row[outlying]]))
             text = (
                 f"λ rests on {counted(outlying.sum(), 'count')} far above all the others ({rows}): "
-                f"plain counts give {own:.3f} with and {other:.3f} without. Check for a slip, or "
+                f"plain counts give {whole:.3f} with and {other:.3f} without. Check for a slip, or "
                 "for a code that means missing."
             )
             notes.append(Note(text, serious=True, code="outlying-rows"))

@@ -21,8 +21,8 @@ def kernel_notes(design: Design, fit: DesignFit) -> list[Note]:
     """Measured on the matrix of the averaged maxima."""
 
     def matrices(variant: str) -> Matrices:
-        own = {key: {"separate": f.separate} | f.variants for key, f in fit.rates.items()}
-        rates = {key: own[key].get(variant, f.averaged) for key, f in fit.rates.items()}
+        variants = {key: {"separate": f.separate} | f.variants for key, f in fit.rates.items()}
+        rates = {key: variants[key].get(variant, f.averaged) for key, f in fit.rates.items()}
         return assemble(design.blueprint, rates, ExternalRates(), {})[1]
 
     binned, counted = matrices("observed"), matrices("separate")
@@ -92,7 +92,7 @@ def _births(design: Design, fitted: Matrices, counted: Matrices) -> tuple[float,
         if isinstance(tally, Counts) and tally.sized:
             squares = np.bincount(tally.stage, tally.weight * tally.outcome**2, len(tally.stages))
             total = tally.counts[0]
-            own = np.where(total > 0, squares / np.maximum(total, 1e-100) ** 2, 1)
-            noise[tally.stages] = np.maximum(noise[tally.stages], own)
+            relative = np.where(total > 0, squares / np.maximum(total, 1e-100) ** 2, 1)
+            noise[tally.stages] = np.maximum(noise[tally.stages], relative)
     elasticity = (v @ births) * w * (noise > 0)
     return elasticity @ (ratio - 1), np.sqrt((elasticity * np.maximum(ratio, 1)) ** 2 @ noise)
