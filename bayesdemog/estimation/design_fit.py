@@ -1,6 +1,6 @@
-"""Every rate of one design. This is the job that a worker is given."""
+"""Every rate of one population's designs. This is the job that a worker is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ from bayesdemog.core.errors import Note
 from bayesdemog.core.runtime import one_thread, stream
 from bayesdemog.estimation.averaging import RateFit, fit_rate
 from bayesdemog.estimation.fatal_breeding import fit_fatal_breeding
-from bayesdemog.estimation.joint.fitting import correct_recruitment, fit_joint
+from bayesdemog.estimation.joint.fitting import JointFit, correct_recruitment, fit_joint
 from bayesdemog.estimation.joint.intervals import Years
 from bayesdemog.estimation.outside import combine_survival
 from bayesdemog.estimation.recruits import fit_recruitment, unit_responses
@@ -47,7 +47,7 @@ class DesignFit:
 
     def levels(self, estimate: str) -> dict[RateKey, Array]:
         """The ratios of age or history for the ``"draws"``, ``"averaged"`` or ``"separate"``."""
-        return {key: own[estimate] for key, own in self.by_level.items()}
+        return {key: ratios[estimate] for key, ratios in self.by_level.items()}
 
     @property
     def varying(self) -> dict[RateKey, RateFit]:
@@ -55,60 +55,84 @@ class DesignFit:
         return {key: fit for key, fit in self.rates.items() if "sd" in fit.draws}
 
 
-def fit_design(
-    design: Design, options: Options, name: str, advance: Callable[..., None] = silent
-) -> DesignFit:
-    """Fit each tally, with random numbers that belong to the seed, data, ``name`` and key."""
-    grid, label = design.grid, f"{name} {design.fingerprint()}".lstrip()
-    varying = [tally for tally in design.tallies if grid and tally.rate.vital_rate]
-    pool = max(options.draws, _POOL) if grid and "time" in grid.labels else options.draws
-    result = DesignFit({}, {}, [], sources=design.sources)
+def fit_population(
+    designs: Mapping[str, Design], options: Options, advance: Callable[..., None] = silent
+) -> dict[str, DesignFit]:
+    """Fit one design, or the seasons that share a study, by name.
+
+    Random numbers belong to the seed, the data, the name and the key.
+    """
+    labels = {name: f"{name} {design.fingerprint()}".lstrip() for name, design in designs.items()}
+    seasons = [design for design in designs.values() if isinstance(design, FollowedDesign)]
+    joints: list[JointFit | None] = [None] * len(designs)
     with one_thread():
-        joint = None
-        if isinstance(design, FollowedDesign):
-            rng = stream(options.seed, label, "joint")
-            joint = fit_joint(design, options, Run(pool, rng, options.sampler, advance))
-            result.chances, result.notes = joint.chances, joint.notes
-            result.encounters, result.years = joint.encounters, joint.years
-            together = joint.rates
+        if seasons:
+            rng = stream(options.seed, *labels.values(), "joint")
+            run = Run(_pool(seasons[0], options), rng, options.sampler, advance)
+            joints[:] = fit_joint(seasons, options, run)
+        return {
+            name: _fit_design(design, joint, options, labels[name], advance)
+            for (name, design), joint in zip(designs.items(), joints, strict=True)
+        }
+
+
+def _pool(design: Design, options: Options) -> int:
+    """The draws of each rate that varies."""
+    yearly = design.grid and "time" in design.grid.labels
+    return max(options.draws, _POOL) if yearly else options.draws
+
+
+def _fit_design(
+    design: Design,
+    joint: JointFit | None,
+    options: Options,
+    label: str,
+    advance: Callable[..., None],
+) -> DesignFit:
+    grid, pool = design.grid, _pool(design, options)
+    varying = [tally for tally in design.tallies if grid and tally.rate.vital_rate]
+    result = DesignFit({}, {}, [], sources=design.sources)
+    if joint:
+        result.chances, result.notes = joint.chances, joint.notes
+        result.encounters, result.years = joint.encounters, joint.years
+        together = joint.rates
+    else:
+        rng = stream(options.seed, label, "breeding")
+        together = fit_fatal_breeding(design, options, Run(pool, rng, options.sampler, advance))
+    for tally in design.tallies:
+        rng = stream(options.seed, label, tally.key)
+        run = Run(pool if tally in varying else options.draws, rng, options.sampler, advance)
+        if tally.key in together:
+            fit = together[tally.key]
+        elif grid is None or tally not in varying:
+            fit = fit_rate(tally, None, options, run)
+        elif tally.rate is RateKind.RECRUITMENT and tally.path in design.sources:
+            fit = fit_recruitment(design, tally.path, result.rates, options, run)
         else:
-            rng = stream(options.seed, label, "breeding")
-            together = fit_fatal_breeding(design, options, Run(pool, rng, options.sampler, advance))
-        for tally in design.tallies:
-            rng = stream(options.seed, label, tally.key)
-            run = Run(pool if tally in varying else options.draws, rng, options.sampler, advance)
-            if tally.key in together:
-                fit = together[tally.key]
-            elif grid is None or tally not in varying:
-                fit = fit_rate(tally, None, options, run)
-            elif tally.rate is RateKind.RECRUITMENT and tally.path in design.sources:
-                fit = fit_recruitment(design, tally.path, result.rates, options, run)
-            else:
-                cells = CellTally(tally, design.blueprint.slots[tally.key].ranks, grid)
-                fit = fit_rate(tally, cells, options, run)
-            result.rates[tally.key] = fit
-            advance()
-        rng = stream(options.seed, label, "outside")
-        result.notes += combine_survival(
-            design, joint.rates if joint else result.rates, result.chances, rng
-        )
-        if joint:
-            result.sources = design.sources | correct_recruitment(joint, result.rates)
-        if grid and "time" in grid.labels:
-            advance(0, "Correlating the years of all rates")
-            _correlate_years(
-                result, design, Run(options.draws, stream(options.seed, label, "years"))
-            )
-            if INTERACTION in grid.levels:
-                result.correlations[INTERACTION] = _local_correlation(result, grid.seen)
-            _per_unit(result, design, grid)
-        for tally in design.tallies if design.differences else ():
-            if (
-                tally.rate.vital_rate not in (None, RateKind.RECRUITMENT)
-                and tally.key not in together
-            ):
-                rng = stream(options.seed, label, tally.key, "within")
-                _fit_differences(result, design, tally, options, Run(options.draws, rng))
+            cells = CellTally(tally, design.blueprint.slots[tally.key].ranks, grid)
+            fit = fit_rate(tally, cells, options, run)
+        result.rates[tally.key] = fit
+        advance()
+    rng = stream(options.seed, label, "outside")
+    result.notes += combine_survival(
+        design, joint.rates if joint else result.rates, result.chances, rng
+    )
+    if joint:
+        result.sources = design.sources | correct_recruitment(joint, result.rates)
+    if grid and "time" in grid.labels:
+        advance(0, "Correlating the years of all rates")
+        _correlate_years(result, design, Run(options.draws, stream(options.seed, label, "years")))
+        if INTERACTION in grid.levels:
+            result.correlations[INTERACTION] = _local_correlation(result, grid.seen)
+        _per_unit(result, design, grid)
+    for tally in design.tallies if design.differences else ():
+        fit = result.rates[tally.key]
+        if "levels" in fit.draws:
+            best = dict.fromkeys(("averaged", "separate"), fit.variants.pop("levels"))
+            result.by_level[tally.key] = {"draws": fit.draws.pop("levels"), **best}
+        if tally.rate.vital_rate not in (None, RateKind.RECRUITMENT) and tally.key not in together:
+            rng = stream(options.seed, label, tally.key, "within")
+            _fit_differences(result, design, tally, options, Run(options.draws, rng))
     return result
 
 
@@ -137,15 +161,15 @@ def _correlate_years(result: DesignFit, design: Design, run: Run) -> None:
     means = standard.mean(axis=-1)[:, : run.draws]
     changes = np.einsum("dpq,qd->pd", np.linalg.cholesky(drawn), means) - means
     for (key, fit), change in zip(fits.items(), changes * sd[:, : run.draws], strict=True):
-        fit.draws = own = {name: values[: run.draws] for name, values in fit.draws.items()}
-        own["time"] += change[:, None]
-        own["rates"] = shifted(design.blueprint.slots[key].ranks, own["rates"], -change)
+        fit.draws = draws = {name: values[: run.draws] for name, values in fit.draws.items()}
+        draws["time"] += change[:, None]
+        draws["rates"] = shifted(design.blueprint.slots[key].ranks, draws["rates"], -change)
 
 
 def _local_correlation(result: DesignFit, seen: Flags) -> Array:
     """Rates often offset each other at a site, and independent new years would overstate growth."""
     draws = [fit.draws for fit in result.varying.values()]
-    local = np.stack([own[INTERACTION][:, seen] / own["sd"][:, -1:] for own in draws], axis=1)
+    local = np.stack([d[INTERACTION][:, seen] / d["sd"][:, -1:] for d in draws], axis=1)
     return _standardised(local @ local.mT + len(draws) * np.eye(len(draws)))[1]
 
 
@@ -159,15 +183,15 @@ def _per_unit(result: DesignFit, design: Design, grid: SiteYearGrid) -> None:
         responses = unit_responses(design, key.path, result.rates)
         if key.kind is not RateKind.RECRUITMENT or not responses:
             continue
-        own, draws = result.rates[key].draws, [result.rates[other].draws for other in keys]
-        change = np.tile(np.eye(len(keys)), (len(own["sd"]), 1, 1))
-        change[:, row] -= np.outer(own["per_parent"], [responses.get(other, 0) for other in keys])
+        rate, draws = result.rates[key].draws, [result.rates[other].draws for other in keys]
+        change = np.tile(np.eye(len(keys)), (len(rate["sd"]), 1, 1))
+        change[:, row] -= np.outer(rate["per_parent"], [responses.get(other, 0) for other in keys])
         for effect in grid.yearly:
             position = list(grid.levels).index(effect)
-            own[effect] = np.einsum("dp,pdl->dl", change[:, row], [d[effect] for d in draws])
+            rate[effect] = np.einsum("dp,pdl->dl", change[:, row], [d[effect] for d in draws])
             scaled = change * np.column_stack([d["sd"][:, position] for d in draws])[:, None]
             sd, correlation = _standardised(scaled @ result.correlations[effect] @ scaled.mT)
-            own["sd"][:, position], result.correlations[effect] = sd[:, row], correlation
+            rate["sd"][:, position], result.correlations[effect] = sd[:, row], correlation
 
 
 def _standardised(covariance: Array) -> tuple[Array, Array]:

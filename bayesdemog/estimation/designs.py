@@ -1,6 +1,5 @@
 """The designs of a census, one for each group: gathering their evidence, and fitting each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +8,20 @@ from bayesdemog.census.core import stands_for
 from bayesdemog.core.errors import InputError
 from bayesdemog.core.runtime import progress_bar, run_jobs
 from bayesdemog.estimation.coarseness.classes import classified
-from bayesdemog.estimation.design_fit import DesignFit, fit_design
+from bayesdemog.estimation.design_fit import DesignFit, fit_population
 from bayesdemog.estimation.joint.candidates import refuse_many_levels
 from bayesdemog.estimation.joint.scope import is_joint
 from bayesdemog.estimation.seasons import in_breeding_seasons
+from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.entries import with_entries
 from bayesdemog.evidence.census.gathering import Evidence, gather
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
-from bayesdemog.evidence.covariates import Covariate
-from bayesdemog.evidence.recapture.following import FollowedDesign, follow, with_studies
+from bayesdemog.evidence.recapture.following import (
+    FollowedDesign,
+    follow,
+    stage_sightings,
+    with_studies,
+)
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.posterior.options import Options
 
@@ -46,9 +50,10 @@ def gather_designs(census: Census, cycle: LifeCycle, options: Options) -> Design
     """Tally a census, and refuse what its data cannot support."""
     joint, continuous = is_joint(census, cycle, options), options.method == "continuous"
     if joint:
-        _refuse_unsuited(census, cycle, options.method, options.by, options.covariates)
+        _refuse_unsuited(census, options)
     by_class = not joint and (not continuous or options.evaluate == "observed")
-    staged = (classified if by_class else stage_transitions)(census, cycle)
+    stage = stage_sightings if joint else classified if by_class else stage_transitions
+    staged = stage(census, cycle)
     staged = with_entries(staged) if continuous else staged
     followed = follow(staged) if joint else None
     staged = followed.records if followed else staged
@@ -67,22 +72,17 @@ def gather_designs(census: Census, cycle: LifeCycle, options: Options) -> Design
     return Designs(staged, in_breeding_seasons(evidence, census), joint, by_class)
 
 
-def _refuse_unsuited(
-    census: Census,
-    cycle: LifeCycle,
-    method: str,
-    by: Sequence[str],
-    covariates: Sequence[Covariate],
-) -> None:
-    account = census.detail.account
+def _refuse_unsuited(census: Census, options: Options) -> None:
+    account, by, covariates = census.detail.account, options.by, options.covariates
     refusals = {
         "census": (
             account.searches is None,
             "a table of transitions, which cannot show who was missed",
         ),
-        "method": (method == "continuous", 'method="continuous". Use size classes as they are'),
-        "seasons": (account.seasons, "seasons. Keep one census of each year"),
-        "life_cycle": (cycle.crossing is not None, "age= or history=. Make those stages instead"),
+        "random": (
+            account.seasons and (options.random or not all(c.individual for c in covariates)),
+            "both seasons and effects of years or sites. Leave out those effects",
+        ),
         "covariates": (
             any(c.name == "density" for c in covariates) and not census.find_column("density"),
             'the covariate "density", as those seen are not all. Give a table of the numbers',
@@ -102,15 +102,18 @@ def fit_designs(
 ) -> dict[str, DesignFit]:
     """The fit of each group, and under ``""`` that of the whole census."""
     designs = evidence.groups | ({"": evidence.whole} if options.by else {})
+    populations: dict[object, dict[str, Design]] = {}
+    for name, design in designs.items():
+        shared = id(design.study) if isinstance(design, FollowedDesign) else name
+        populations.setdefault(shared, {})[name] = design
     # Named stages are drawn exactly, in less time than it takes to start a process.
     slow = bool(options.random) or any(tally.sized for tally in evidence.whole.tallies)
     long, steps = slow and len(evidence.groups) >= _MANY_GROUPS, len(evidence.whole.tallies)
     here = not options.by or executor == "serial" or (executor is None and not long)
     with progress_bar("Fitting", steps * len(designs), show=progress) as advance:
-        jobs = [(design, options, name, *[advance] * here) for name, design in designs.items()]
-        fits = {}
-        finished = run_jobs(fit_design, jobs, "serial" if here else executor, long=long)
-        for name, fit in zip(designs, finished, strict=True):
-            fits[name] = fit
-            advance(0 if here else steps)
-    return fits
+        jobs = [(seasons, options, *[advance] * here) for seasons in populations.values()]
+        fits: dict[str, DesignFit] = {}
+        for finished in run_jobs(fit_population, jobs, "serial" if here else executor, long=long):
+            fits |= finished
+            advance(0 if here else steps * len(finished))
+    return {name: fits[name] for name in designs}

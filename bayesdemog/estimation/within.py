@@ -1,4 +1,4 @@
-"""Age, history and the individuals' own covariates: their candidates for each rate, averaged."""
+"""Age, history and the covariates of individuals: their candidates for each rate, averaged."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -13,13 +13,13 @@ from bayesdemog.evidence.differences import Differences
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import FittedCandidate, draw, maximised, weigh
 from bayesdemog.inference.sample import Run
-from bayesdemog.lifecycle.crossing import FORMS, Crossing
+from bayesdemog.lifecycle.crossing import FORMS
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.effects.shifts import shifted_by_stage
 from bayesdemog.rates.effects.within import Kinds, ShiftModel, matched
+from bayesdemog.rates.recapture.pieces import level_columns, level_counts
 
-_AGE_STEP = 0.7  # the prior standard deviation of the change from one age to the next
 _NODES = 16  # in each stage, that stand for its covariates
 _MOST_LEVELS = 100  # of years or sites to adjust for
 _CLEAR = 0.95  # the summed weight of a factor that matters
@@ -38,16 +38,16 @@ def fit_levels(
     codes = [given.codes[dim][tally.row] for dim in options.random]
     kinds = Kinds(tally, ranks, np.column_stack([level, *codes]))
     chances, members = given.levels.chances[level[kinds.record]], np.eye(len(tally.stages))
-    share = chances.T * kinds.size @ members[kinds.stage]
-    basis = _basis(crossing, tally, share)
+    share = level_counts(tally, given)
+    basis = level_columns(crossing, tally, share)
     every = np.concatenate(list(basis.values()), axis=-1)
     columns = np.zeros((len(chances), every.shape[-1]))
     for stage in np.unique(kinds.stage):
         columns[kinds.stage == stage] = chances[kinds.stage == stage] @ every[:, stage]
-    owner = np.repeat(list(basis), [own.shape[-1] for own in basis.values()])
+    owner = np.repeat(list(basis), [part.shape[-1] for part in basis.values()])
     chosen = map(str, options.candidates.get(crossing.factor, FORMS))
     forms = {f: np.isin(owner, [f, *["additive"] * (f == "interaction")]) for f in chosen}
-    adjusted = [_indicators(own[kinds.record]) for own in codes]
+    adjusted = [_indicators(code[kinds.record]) for code in codes]
     fitted, slopes, best = _averaged(fit, kinds, columns, adjusted, forms, crossing.factor, run)
     weight = sum(c.weight for c in fitted if c.model.name != "none")
     fit.tables["covariates"].append(_row(tally, crossing.factor, weight))
@@ -57,11 +57,10 @@ def fit_levels(
 
     def ratios(rates: Array, slopes: Array) -> Array:
         shifts = slopes @ every.reshape(len(stage), -1).T
-        own = shifted_by_stage(
-            ranks, matched(ranks, rates, shifts, stage, share)[..., stage], shifts
-        )
-        own = own.reshape(*rates.shape[:-1], -1, len(members))
-        return np.moveaxis((own + _TINY) / (rates[..., None, :] + _TINY), -2, -3)
+        before = matched(ranks, rates, shifts, stage, share)[..., stage]
+        by_level = shifted_by_stage(ranks, before, shifts)
+        by_level = by_level.reshape(*rates.shape[:-1], -1, len(members))
+        return np.moveaxis((by_level + _TINY) / (rates[..., None, :] + _TINY), -2, -3)
 
     known = chances * (level[kinds.record] < len(crossing.levels))[:, None]
     counts = np.einsum("kl,ok,ks->los", known, kinds.counts, members[kinds.stage], optimize=True)
@@ -74,24 +73,6 @@ def fit_levels(
     return estimates | {"separate": np.where(sizes > 0, plain, 1.0)}
 
 
-def _basis(crossing: Crossing, tally: Tally, share: Array) -> dict[str, Array]:
-    """The columns of each form, ``(level, stage, column)``, given the numbers in each state."""
-    count, size = share.shape
-    if crossing.factor == "age":
-        trend, weights = np.arange(count)[:, None] + np.zeros(size), share.sum(axis=1) + _TINY
-        trend /= np.sqrt(np.cov(trend[:, 0], aweights=weights, bias=True)).clip(min=1)
-        additive = _AGE_STEP * np.tri(count, count - 1, -1)
-    else:  # the stages gained or lost in the last step
-        before = np.flatnonzero(~crossing.unborn)[:, None]
-        trend = np.clip(tally.stages - before, -2, 2) * tally.ordered * crossing.ordered[before]
-        trend, additive = np.vstack([np.zeros(size), trend]), np.eye(count)[:, share.any(axis=1)]
-    return {
-        "trend": trend[..., None],
-        "additive": additive[:, None].repeat(size, axis=1),
-        "interaction": np.eye(share.size)[:, share.ravel() > 0.1].reshape(count, size, -1),
-    }
-
-
 def add_slopes(fit: RateFit, tally: Tally, ranks: Index, given: Differences, run: Run) -> None:
     """Give a rate the draws of its ``"own_slopes"`` and of its rates ``"at_means"``.
 
@@ -102,14 +83,14 @@ def add_slopes(fit: RateFit, tally: Tally, ranks: Index, given: Differences, run
         covariate.columns(values) - covariate.mean_terms(values, given.weight)
         for covariate, values in pairs
     ]
-    fit.draws["own_slopes"] = np.zeros((run.draws, sum(own.shape[1] for own in terms)))
+    fit.draws["own_slopes"] = np.zeros((run.draws, sum(part.shape[1] for part in terms)))
     fit.draws["at_means"] = fit.draws["rates"]
     tried = {
-        covariate.name: own[tally.row] @ covariate.contrasts
-        for covariate, own in zip(given.covariates, terms, strict=True)
+        covariate.name: part[tally.row] @ covariate.contrasts
+        for covariate, part in zip(given.covariates, terms, strict=True)
         if tally.rate.vital_rate in covariate.rates
     }
-    for name in [name for name, own in tried.items() if not _varies(own, tally.stage)]:
+    for name in [name for name, part in tried.items() if not _varies(part, tally.stage)]:
         text = f'"{name}" has no slope on {tally.label}, as it varies within none of its stages.'
         fit.notes.append(Note(text, code="covariate-fixed-by-stage"))
         fit.tables["covariates"].append(_row(tally, name, 0.0))
@@ -125,10 +106,10 @@ def add_slopes(fit: RateFit, tally: Tally, ranks: Index, given: Differences, run
         inside = tally.x - totals[0] / totals[1]
         adjusted.append(inside[:, None] / (np.sqrt(moments(inside, tally.weight)[1]) + 1e-3))
     kinds = Kinds(tally, ranks, np.arange(len(columns)))
-    owner = np.repeat(list(tried), [own.shape[1] for own in tried.values()])
+    owner = np.repeat(list(tried), [part.shape[1] for part in tried.values()])
     subsets = [s for size in range(len(tried) + 1) for s in combinations(tried, size)]
     forms = {" + ".join(subset) or "none": np.isin(owner, subset) for subset in subsets}
-    columns, adjusted = columns[kinds.record], [own[kinds.record] for own in adjusted]
+    columns, adjusted = columns[kinds.record], [part[kinds.record] for part in adjusted]
     fitted, slopes, best = _averaged(fit, kinds, columns, adjusted, forms, "individual", run)
     drawn = [
         slopes[:, owner == c.name] @ c.contrasts.T
@@ -156,7 +137,7 @@ def _nodes(columns: Array, kinds: Kinds, shifts: Array) -> tuple[Array, Index, A
     group = np.where(few, rank, np.ceil(by_stage.rank(pct=True) * _NODES)).astype(np.intp)
     codes, node = np.unique(kinds.stage * (_NODES + 1) + group, return_inverse=True)
     share = np.bincount(node, kinds.size)
-    means = np.array([np.bincount(node, kinds.size * own) / share for own in columns.T])
+    means = np.array([np.bincount(node, kinds.size * column) / share for column in columns.T])
     return means.T, codes // (_NODES + 1), share
 
 
@@ -178,8 +159,8 @@ def _averaged(
 
     Returns them, with the draws and the best estimate of the columns' slopes.
     """
-    every, tally, own = np.hstack([columns, *adjusted]), kinds.tally, columns.shape[1]
-    always = np.arange(own, every.shape[1])
+    every, tally, tried = np.hstack([columns, *adjusted]), kinds.tally, columns.shape[1]
+    always = np.arange(tried, every.shape[1])
     if not len(kinds.ranks):  # as QAIC takes the dispersion of the fullest model
         kinds.measure_clumping(np.zeros(len(every)))
         kinds.measure_clumping(ShiftModel("", kinds, every, np.arange(every.shape[1])).shifts)
@@ -189,10 +170,10 @@ def _averaged(
     ]
     fitted, label = maximised(models), f"{tally.label} by {by}"
     fit.notes += weigh(fitted, models[0], label)
-    slopes = draw(fitted, run, label)[0]["slopes"][:, :own]
+    slopes = draw(fitted, run, label)[0]["slopes"][:, :tried]
     row = {"rate": str(tally.rate), "block": f"{tally.block}, by {by}", "covariates": ""}
     fit.tables["candidates"] += [row | {"candidate": c.model.name} | c.row() for c in fitted]
-    return fitted, slopes, np.sum([c.weight * c.maximum.theta[:own] for c in fitted], axis=0)
+    return fitted, slopes, np.sum([c.weight * c.maximum.theta[:tried] for c in fitted], axis=0)
 
 
 def _row(tally: Tally, name: str, weight: float) -> dict[str, object]:

@@ -12,14 +12,16 @@ from bayesdemog.core.errors import InputError
 from bayesdemog.estimation.joint.search import Picks, first_of, search
 from bayesdemog.evidence.recapture.contingency import ChiSquare
 from bayesdemog.evidence.recapture.following import FollowedDesign
-from bayesdemog.evidence.tally import Moves
+from bayesdemog.evidence.tally import Moves, Tally
 from bayesdemog.inference.averaging import FittedCandidate, maximised
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.recapture.choice import Factor, Menu, Option, joint_tallies
+from bayesdemog.rates.recapture.choice import Factor, Menu, Option
 from bayesdemog.rates.recapture.mixed import MixedJoint
 from bayesdemog.rates.recapture.model import JointModel, Part, Starts
 from bayesdemog.rates.recapture.pieces import Free, Piece
+from bayesdemog.rates.regressions.choice import regression_models
+from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
 
 ABSORBED = {"3.SR": "transient", "2.CT": "trap"}  # the modifier that answers each test
 _MOST_COMBINATIONS = 12, 36  # that are all fitted, by default and where the user chose them
@@ -38,7 +40,8 @@ class Candidates:
     ) -> None:
         self._design, self._options, self._advance = design, options, advance
         menu = self._menu()
-        self._factors = menu.factors(options.candidates, options.joint)
+        regressions = self._regressions if options.method == "continuous" else None
+        self._factors = menu.factors(options.candidates, options.joint, regressions)
         self._years = menu.years if menu.timed else None
         self._doubt = menu.last_search(options.joint, "doubt")
         self._first_return = menu.first_return(options.joint)
@@ -59,20 +62,23 @@ class Candidates:
         suspects += [("detection", "last")]
         suspects += [("detection", "constant")] * (design.blueprint.cycle.unseen_stage is not None)
         self._locked = [
-            own
-            for own in suspects
-            if "default" in options.joint.get(own[0], ["default"])
-            and own[1] not in options.joint.get(own[0], ())
+            (rate, name)
+            for rate, name in suspects
+            if "default" in options.joint.get(rate, ["default"])
+            and name not in options.joint.get(rate, ())
         ]
 
     def _menu(self) -> Menu:
         design, priors = self._design, replace(self._options.priors, survival_centre=0.5)
         pilot = JointModel("", Menu(design, priors).pilot(), design)
-        found = pilot.point(pilot.modes[0].theta)
-        own = [tally for tally in design.tallies if tally.rate is RateKind.SURVIVAL]
-        lived = sum(found[str(tally.key)][0] @ tally.individuals for tally in own)
-        survival = lived / total if (total := sum(tally.n for tally in own)) else 0.5
-        return Menu(design, self._options.priors, round(survival, 4), found["detection"].max())
+        found, tallies = pilot.point(pilot.modes[0].theta), design.study.of_rate(RateKind.SURVIVAL)
+        lived = sum(found[str(tally.key)][0] @ tally.individuals for tally in tallies)
+        survival = lived / total if (total := sum(tally.n for tally in tallies)) else 0.5
+        return Menu(design, self._options.priors, round(survival, 4), found[pilot.finding].max())
+
+    def _regressions(self, tally: Tally) -> list[RegressionModel]:
+        options, names = self._options, self._options.regressions.get(tally.rate, ())
+        return regression_models(Individuals(tally), names, options.priors, options.evaluate)
 
     def fitted(self) -> list[FittedCandidate[Any]]:
         """All that were tried; with effects, only those that were given them."""
@@ -84,21 +90,21 @@ class Candidates:
         if self._explore(self._fitted[self._best()].model):
             tried, self._fitted = list(self._fitted), {}
             self._search(tried)
-        fitted = {picks: own for picks, own in self._fitted.items() if not self._barred(picks)}
+        fitted = {picks: found for picks, found in self._fitted.items() if not self._barred(picks)}
         return self._with_effects(fitted) if self._design.grid else list(fitted.values())
 
     def _first(self) -> list[Picks]:
         """The whole grid if it is small; else that of the patterns; else the simplest of all."""
         every, plain, simplest = [], [], []
         for factor in self._factors:
-            own = [
+            allowed = [
                 at
                 for at, o in enumerate(factor.options)
                 if not self._holds(factor, o, self._locked)
             ]
-            every.append(own)
-            plain.append(own[:1] if factor.modifies else own)
-            simplest.append([next(at for at in own if not factor.options[at].implied)])
+            every.append(allowed)
+            plain.append(allowed[:1] if factor.modifies else allowed)
+            simplest.append([next(at for at in allowed if not factor.options[at].implied)])
         return first_of(_MOST_COMBINATIONS[bool(self._options.joint)], every, plain, simplest)
 
     def _search(self, first: Sequence[Picks]) -> None:
@@ -173,8 +179,8 @@ class Candidates:
         if picks in self._fitted:
             return self._fitted[picks].aicc
         chosen = self._chosen(picks)
-        for _, own in groupby(chosen, lambda pair: pair[0].rate):
-            pairs = list(own)
+        for _, of_rate in groupby(chosen, lambda pair: pair[0].rate):
+            pairs = list(of_rate)
             modified = any(factor.modifies and option.pieces for factor, option in pairs)
             patterns = [option for factor, option in pairs if not factor.modifies]
             if any(o.name == "perfect" if modified else o.implied for o in patterns):
@@ -241,7 +247,7 @@ class Candidates:
             leaders.setdefault(pieces, model)
         found: list[FittedCandidate[MixedJoint]] = []
         for model in list(leaders.values())[:_WITH_EFFECTS]:
-            parts: list[Part] = [tally.key for tally in joint_tallies(self._design)]
+            parts: list[Part] = [*self._design.study.tallies]
             parts += ["detection"] * (not model.has("perfect", "detection"))
             refuse_many_levels(self._design, detection="detection" in parts)
             self._advance(0, f"Fitting the effects of {model.name}")
@@ -252,7 +258,7 @@ class Candidates:
 def refuse_many_levels(design: FollowedDesign, *, detection: bool) -> None:
     """Refuse more random effects than one likelihood can hold."""
     each = sum(level.max() + 1 for level in design.grid.levels.values()) if design.grid else 0
-    if (levels := (len(joint_tallies(design)) + detection) * each) > _MOST_LEVELS:
+    if (levels := (len(design.study.tallies) + detection) * each) > _MOST_LEVELS:
         raise InputError(
             f"With detection, these effects have {levels:,} levels in one likelihood, "
             f'and the limit is {_MOST_LEVELS}. Use by="site" in place of site effects.',
@@ -265,31 +271,29 @@ def _with_covariates(model: JointModel, parts: Sequence[Part]) -> list[FittedCan
     subsets, fitted = [], list[FittedCandidate[MixedJoint]]()
     for part in parts:
         rate = part.kind.vital_rate if isinstance(part, RateKey) else part
-        own = [covariate for covariate in model.design.grid.covariates if rate in covariate.rates]
-        subsets.append([s for size in range(len(own) + 1) for s in combinations(own, size)])
+        tried = [covariate for covariate in model.design.grid.covariates if rate in covariate.rates]
+        subsets.append([s for size in range(len(tried) + 1) for s in combinations(tried, size)])
 
     def score(picks: Picks) -> float:
-        chosen = {part: own[at] for part, own, at in zip(parts, subsets, picks, strict=True)}
+        chosen = {part: sets[at] for part, sets, at in zip(parts, subsets, picks, strict=True)}
         fitted.extend(maximised([MixedJoint(model, chosen, fitted[0].model if fitted else None)]))
         return fitted[-1].aicc
 
-    search([len(own) for own in subsets], score, [(0,) * len(parts)])
+    search([len(sets) for sets in subsets], score, [(0,) * len(parts)])
     return fitted
 
 
 def _basin(model: JointModel, free: Array) -> dict[Piece, Array]:
     """A summit as a start, drawn back from any boundary, where there is no slope to follow."""
     theta = model.split(model.completed(free[:, None])[:, 0])
-    return {
-        p: np.clip(own, p.start - 4 * p.scale, p.start + 4 * p.scale) for p, own in theta.items()
-    }
+    return {p: np.clip(at, p.start - 4 * p.scale, p.start + 4 * p.scale) for p, at in theta.items()}
 
 
 def _name(chosen: Sequence[tuple[Factor, Option]]) -> str:
     """Such as ``survival(separate + time) detection(constant)``."""
     words = []
-    for rate, own in groupby(chosen, lambda pair: pair[0].rate):
-        pairs = list(own)
+    for rate, of_rate in groupby(chosen, lambda pair: pair[0].rate):
+        pairs = list(of_rate)
         patterns = [option.name for factor, option in pairs if not factor.modifies]
         modifiers = [option.name for factor, option in pairs if factor.modifies and option.pieces]
         patterns = [] if modifiers and patterns == ["constant"] else [", ".join(patterns)]

@@ -9,7 +9,6 @@ from bayesdemog.estimation.joint.candidates import ABSORBED, Candidates
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.inference.averaging import FittedCandidate
 from bayesdemog.inference.scoring import Outcomes
-from bayesdemog.rates.recapture.choice import joint_tallies
 from bayesdemog.rates.recapture.mixed import MixedJoint
 from bayesdemog.rates.recapture.model import JointModel
 
@@ -131,7 +130,7 @@ def _unidentified(model: JointModel) -> list[str]:
         return columns
 
     counts, scale = model.counts(posterior=False), model.scale[free]
-    likelihood = Outcomes(lambda own: model.terms(placed(own), {}, posterior=False), counts)
+    likelihood = Outcomes(lambda at: model.terms(placed(at), {}, posterior=False), counts)
     information = likelihood.derivatives(theta[free], scale)[2]
     # As correlations, so that a rate near 0 or 1, which is flat on its own, does not count.
     unit = (np.diag(information) + 1e-10) ** -0.5
@@ -141,10 +140,10 @@ def _unidentified(model: JointModel) -> list[str]:
         return []
     steps = _STEP * scale[:, None] * np.pad(axes, ((0, 0), (1, 0)))
     found, names = model.draws(placed(theta[free, None] + steps), None), []
-    for tally in joint_tallies(model.design):
+    for tally in model.study.of_rate():
         slopes = ((found[str(tally.key)][1:] - found[str(tally.key)][0]) ** 2).sum(axis=1)
         untold = slopes[flat].sum(axis=0) > _UNTOLD * slopes.sum(axis=0) + 1e-30
-        # A stage with no records at all has a note of its own.
-        untold &= (tally.individuals > 0) | (not tally.sized)
+        # A stage with no records at all has a separate note.
+        untold &= (tally.individuals > 0) | (not tally.sized and model.study.seasons == 1)
         names += [f'the {tally.rate} of "{name}"' for name in np.array(tally.names)[untold]]
     return names

@@ -19,12 +19,9 @@ _MOST_FOR_ERRORS = 40  # parameters
 def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
     """Each distinct chance at columns of parameters, such as ``survival[adult, 1983]``."""
     study, contexts, blueprint = model.study, model.contexts, model.design.blueprint
-    chances, names, time = (
-        model.chances(theta, {}),
-        blueprint.cycle.layout.names,
-        study.timeline.time,
-    )
-    fitted = [s for key, s in blueprint.slots.items() if key.kind is RateKind.SURVIVAL]
+    chances, time, stage_of = model.chances(theta, {}), study.timeline.time, study.spells.stage
+    names = (study.levels.crossing if study.levels else blueprint.cycle.layout).names
+    fitted = [t.stages for t in study.of_rate(RateKind.SURVIVAL)]
     starts = model.starts[np.unique(study.interval, return_inverse=True)[1]]
     everywhere, survival = np.ones(len(contexts.step), bool), chances.survival
     kinds = [
@@ -32,13 +29,13 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
             "survival",
             survival ** (1 / study.timeline.length[contexts.step, None]),
             everywhere,
-            [stage for slot in fitted for stage in slot.stages],
+            [state for state, stage in enumerate(stage_of) if any(stage in at for at in fitted)],
         ),
         (
             "detection",
             chances.detection,
             contexts.searched,
-            np.flatnonzero(study.resighted).tolist(),
+            np.flatnonzero(study.resighted[stage_of]).tolist(),
         ),
     ]
     for rate, values in ("recovery", chances.recovery), ("fidelity", chances.fidelity):
@@ -55,17 +52,22 @@ def named_chances(model: JointModel, theta: Array) -> dict[str, Array]:
             "young": np.where(contexts.young, "first return", "later"),
             "last": np.where(times < times[among].max(initial=-np.inf), "earlier", "last"),
         }
-        used = [own for name, own in words.items() if model.has(name, rate)]
-        places = {tuple(own[at] for own in used): at for at in np.flatnonzero(among)}
+        used = [labels for name, labels in words.items() if model.has(name, rate)]
+        if study.seasons > 1 and not model.has("time", rate):
+            used.insert(0, study.season_names[study.season[contexts.step + (rate != "survival")]])
+        places = {tuple(labels[at] for labels in used): at for at in np.flatnonzero(among)}
         alike = not stages or np.allclose(values[stages], values[stages[:1]], 1e-9, 0)
         for stage in stages[: 1 if alike else _MOST_ROWS // max(len(places), 1)]:
             for place, at in places.items():
                 index = ", ".join([names[stage]] * (not alike) + list(place))
                 found[rate + f"[{index}]" * bool(index)] = values[stage, at]
-    if chances.growth is not None and not any(b.sizes for b in blueprint.cycle.layout.blocks):
+    sized = any(block.sizes for block in blueprint.cycle.layout.blocks)
+    if chances.growth is not None and not (sized or study.levels):
         free = blueprint.open_moves & (blueprint.open_moves.sum(axis=0) > 1)
         for source, to in np.argwhere(free.T & ~np.eye(len(names), dtype=bool))[:_MOST_ROWS]:
-            found[f"growth[{names[source]} to {names[to]}]"] = chances.growth[:, 0, to, source]
+            for cell, season in enumerate(study.season_names):
+                index = f"{names[source]} to {names[to]}" + f", {season}" * bool(season)
+                found[f"growth[{index}]"] = chances.growth[:, cell, to, source]
     return found
 
 
@@ -85,7 +87,7 @@ def estimate_rows(model: JointModel, theta: Array, *, errors: bool) -> list[dict
     size = int(model.free.sum()) if errors and model.free.sum() <= _MOST_FOR_ERRORS else 0
     if not size:
         found = named_chances(model, theta[:, None])
-        return _rows(model, {name: (own[0], np.nan) for name, own in found.items()})
+        return _rows(model, {name: (chance[0], np.nan) for name, chance in found.items()})
 
     def at(steps: Array) -> Array:
         return model.completed(theta[model.free, None] + steps)
@@ -94,10 +96,10 @@ def estimate_rows(model: JointModel, theta: Array, *, errors: bool) -> list[dict
     information = curvature(lambda s: counts @ model.terms(at(s), {}, posterior=False)[:-1], size)
     precisions, axes = np.linalg.eigh(information)
     estimates: dict[str, Any] = {}
-    for name, own in named_chances(model, at(_STEP * stencil(size)[0][:, : 2 * size + 1])).items():
-        slopes = (own[1 : size + 1] - own[size + 1 :]) / (2 * _STEP) @ axes
+    for name, p in named_chances(model, at(_STEP * stencil(size)[0][:, : 2 * size + 1])).items():
+        slopes = (p[1 : size + 1] - p[size + 1 :]) / (2 * _STEP) @ axes
         error = np.sqrt(slopes**2 @ (1 / np.maximum(precisions, 1e-4)))
-        estimates[name] = own[0], error if 1e-4 < own[0] < 1 - 1e-4 and error < 0.5 else np.nan
+        estimates[name] = p[0], error if 1e-4 < p[0] < 1 - 1e-4 and error < 0.5 else np.nan
     return _rows(model, estimates)
 
 

@@ -1,7 +1,8 @@
-"""Survival, growth and detection of one design, fitted together and averaged."""
+"""Survival, growth and detection of one population, fitted together and averaged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayesdemog.estimation.joint.cautions import joint_notes
 from bayesdemog.estimation.joint.estimates import estimate_rows
 from bayesdemog.estimation.joint.intervals import Years, encounters, yearly_departures
 from bayesdemog.estimation.joint.recruitment import at_every_point, refit_recruitment
+from bayesdemog.evidence.census.continuous import NextSizes
 from bayesdemog.evidence.census.recruitment import Sources
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
@@ -25,10 +27,9 @@ from bayesdemog.posterior.core import ROWS
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.effects.likelihood import cell_totals
 from bayesdemog.rates.effects.shifts import shifted
-from bayesdemog.rates.recapture.choice import joint_tallies
 from bayesdemog.rates.recapture.mixed import MixedJoint
 from bayesdemog.rates.recapture.model import BY_POINT, JointModel, Part, of_part
-from bayesdemog.rates.recapture.pieces import Slope
+from bayesdemog.rates.recapture.pieces import LevelShift, Regressed, Slope, StagePiece
 
 type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
 
@@ -40,10 +41,12 @@ _LABEL = {"rate": "joint", "block": "all stages"}
 
 @dataclass
 class JointFit:
-    """The fit of each key of survival and growth, and all else that the joint candidates tell.
+    """One season's fit of each key of survival and growth, and all else that the study tells.
 
     Attributes
     ----------
+    rates
+        With age or history, their draws and variants have the ratios of each under ``"levels"``.
     chances
         Draws of the `CHANCES`, and of `BY_OCCASION`.
     encounters, years
@@ -66,8 +69,12 @@ class JointFit:
     detection: Array | None
 
 
-def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
-    """Weigh the joint candidates by AICc, or by QAICc where the tests of fit call for it."""
+def fit_joint(seasons: Sequence[FollowedDesign], options: Options, run: Run) -> list[JointFit]:
+    """Weigh the joint candidates by AICc, or by QAICc where the tests of fit call for it.
+
+    The designs of a population's ``seasons`` share one likelihood, and each takes its part of it.
+    """
+    design = seasons[0]
     candidates = Candidates(design, options, run.advance)
     fitted = candidates.fitted()
     notes = weigh(fitted, min(fitted, key=lambda candidate: candidate.model.k).model, _WHAT)
@@ -76,19 +83,7 @@ def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
     for candidate in (candidate for candidate in fitted if candidate.weight > 1e-9):
         for name, values in candidate.model.point(candidate.maximum.theta).items():
             best[name] = best.get(name, 0) + candidate.weight * values
-    rates = {tally.key: _rate_fit(tally, design, draws, best) for tally in joint_tallies(design)}
-    tables = next(iter(rates.values())).tables if rates else {name: [] for name in ROWS}
-    for candidate in fitted:
-        model, row = candidate.model, candidate.row()
-        label = _LABEL | {"candidate": model.name}
-        if candidates.c_hat > 1:
-            plain = aicc(row["log_likelihood"], model.k, model.n)
-            row |= {"aicc": plain, "qaicc": row["aicc"], "c_hat": candidates.c_hat}
-        tables["candidates"].append(label | {"covariates": model.family} | row)
-        if isinstance(model, JointModel):
-            rows = estimate_rows(model, candidate.maximum.theta, errors=candidate.share > 0)
-            tables["parameters"] += [label | row for row in rows]
-    tables["covariates"] += _covariate_rows(design, fitted)
+    tables = _tables(design, fitted, candidates.c_hat)
     notes += [*found, *joint_notes(design, fitted, candidates)]
     chances = {name: draws[name] for name in CHANCES if name in draws}
     detection, timed = None, candidates.with_years()
@@ -96,17 +91,49 @@ def fit_joint(design: FollowedDesign, options: Options, run: Run) -> JointFit:
         detection = at_every_point(design, draws[BY_POINT], run.rng)
         chances[BY_OCCASION] = detection[:, design.study.timeline.searched.any(axis=0)]
     met, years = encounters(fitted), yearly_departures(timed) if timed else None
-    return JointFit(design, options, run, rates, chances, notes, met, years, tables, detection)
+    fits = []
+    for design in seasons:
+        rates = {
+            key: _rate_fit(key, tallies[design.season], design, draws, best, fitted)
+            for key, tallies in design.study.tallies.items()
+        }
+        for name, rows in next(iter(rates.values())).tables.items() if rates else ():
+            rows += tables[name]
+        of_season = chances | {"detection": chances["detection"][:, design.season]}
+        shared = list(notes), met, years, tables, detection
+        fits.append(JointFit(design, options, run, rates, of_season, *shared))
+    return fits
 
 
-def _rate_fit(tally: Tally, design: FollowedDesign, draws: Draws, best: Draws) -> RateFit:
+def _tables(design: FollowedDesign, fitted: Fitted, c_hat: float) -> dict[str, list[Any]]:
+    tables: dict[str, list[Any]] = {name: [] for name in ROWS}
+    for candidate in fitted:
+        model, row = candidate.model, candidate.row()
+        label = _LABEL | {"candidate": model.name}
+        if c_hat > 1:
+            plain = aicc(row["log_likelihood"], model.k, model.n)
+            row |= {"aicc": plain, "qaicc": row["aicc"], "c_hat": c_hat}
+        tables["candidates"].append(label | {"covariates": model.family} | row)
+        if isinstance(model, JointModel):
+            rows = estimate_rows(model, candidate.maximum.theta, errors=candidate.share > 0)
+            tables["parameters"] += [label | row for row in rows]
+    return tables | {"covariates": _covariate_rows(design, fitted)}
+
+
+def _rate_fit(
+    slot: RateKey, tally: Tally, design: FollowedDesign, draws: Draws, best: Draws, fitted: Fitted
+) -> RateFit:
+    """The fit for a key of the life cycle, given its ``tally`` in this season."""
     key, grid, averaged = tally.key, design.grid, best[str(tally.key)]
     # Plain counts take the missed for dead, which says nothing where only the dead are found.
     counted = (tally.exposures > 0) & design.study.spells.contexts.searched.any()
     tables: dict[str, list[Any]] = {name: [] for name in ROWS}
     separate = np.where(counted, tally.plain_rates, averaged)
     fit = RateFit({"rates": draws[str(key)]}, averaged, separate, tables, [], {})
-    for name in "at_means", "own_slopes":
+    fit.variants = _variants(tally, fitted) if tally.sized or isinstance(tally, NextSizes) else {}
+    if design.study.levels:
+        fit.variants["levels"] = best[of_part(key, "levels")]
+    for name in "at_means", "own_slopes", "levels":
         if of_part(key, name) in draws:
             fit.draws[name] = draws[of_part(key, name)]
     if grid is not None:
@@ -114,21 +141,48 @@ def _rate_fit(tally: Tally, design: FollowedDesign, draws: Draws, best: Draws) -
         fit.draws |= {name: draws[of_part(key, name)] for name in names}
         fit.draws["worth"] = np.full(len(fit.draws["sd"]), np.nan)
         shifts = grid.shifts({name: best[of_part(key, name)][None] for name in names})[0]
-        fit.cell_averaged = shifted(design.blueprint.slots[key].ranks, averaged, shifts)
+        fit.cell_averaged = shifted(design.blueprint.slots[slot].ranks, averaged, shifts)
         fit.counts, fit.sizes = cell_totals(tally, grid.of_row[tally.row], len(grid.seen))
     return fit
 
 
+def _variants(tally: Tally, fitted: Fitted) -> dict[str, Array]:
+    """As in `RateFit`. Plain counts are biased by misses, so no curve is set against them."""
+    variants: dict[str, Array] = {}
+    for candidate in (candidate for candidate in fitted if candidate.weight > 1e-6):
+        model = (
+            candidate.model.inner if isinstance(candidate.model, MixedJoint) else candidate.model
+        )
+        for piece, theta in model.split(candidate.maximum.theta[: len(model.scale), None]).items():
+            if isinstance(piece, StagePiece) and piece.tally.key == tally.key:
+                rates = dict.fromkeys(("averaged", "observed", "separate"), piece.rates(theta))
+                if isinstance(piece, Regressed):
+                    evaluated = partial(piece.model.rates, theta, piece.model.evaluate)
+                    rates["averaged"] = evaluated()
+                    if isinstance(tally, NextSizes):
+                        rates["evicted"] = evaluated(evict=True)
+                for name, values in rates.items():
+                    variants[name] = variants.get(name, 0) + candidate.weight * values[0]
+    return variants
+
+
 def _covariate_rows(design: FollowedDesign, fitted: Fitted) -> list[dict[str, Any]]:
-    weights: dict[tuple[Part, str, int], float] = {}
+    study = design.study
+    factor = study.levels.crossing.factor if study.levels else ""
+    weights: dict[tuple[Part, str, int], float] = {
+        (tally.key, factor, round(tally.n)): 0.0 for tally in study.of_rate() if factor
+    }
     for candidate in fitted:
         model, places = candidate.model, list[tuple[Part, str, int]]()
         if isinstance(model, MixedJoint) and (grid := design.grid):
-            for part, own in model.covariates.items():
-                levels = [grid.levels[grid.effect_of(c)][design.study.cell] for c in own]
-                places += [(part, c.name, len(set(n))) for c, n in zip(own, levels, strict=True)]
-        pieces = (model.inner if isinstance(model, MixedJoint) else model).pieces
-        places += [(p.target, p.name, round(model.n)) for p in pieces if isinstance(p, Slope)]
+            for part, used in model.covariates.items():
+                levels = [grid.levels[grid.effect_of(c)][study.cell] for c in used]
+                places += [(part, c.name, len(set(n))) for c, n in zip(used, levels, strict=True)]
+        for piece in (model.inner if isinstance(model, MixedJoint) else model).pieces:
+            if isinstance(piece, Slope):
+                places.append((piece.target, piece.name, round(model.n)))
+            elif isinstance(piece, LevelShift):
+                places.append((piece.tally.key, factor, round(piece.tally.n)))
         for place in places:
             weights[place] = weights.get(place, 0) + candidate.weight
     rows = []

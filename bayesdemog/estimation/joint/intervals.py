@@ -11,7 +11,7 @@ from bayesdemog.inference.averaging import FittedCandidate
 from bayesdemog.rates.recapture.likelihood import log_chances
 from bayesdemog.rates.recapture.mixed import MixedJoint
 from bayesdemog.rates.recapture.model import JointModel
-from bayesdemog.rates.recapture.pieces import StagePiece, Term
+from bayesdemog.rates.recapture.pieces import LevelShift, StagePiece, Term
 
 type Years = tuple[Array, Array, Array]
 
@@ -57,10 +57,14 @@ def yearly_departures(model: JointModel) -> Years | None:
     term = next(
         p for p in model.pieces if (p.name, getattr(p, "target", "")) == ("time", "survival")
     )
-    contexts, shares = model.intervals
-    if len(contexts := contexts[shares > 0]) < _FEWEST:
-        return None
     assert isinstance(term, Term) and term.sd is not None
+    told, seasons = model.intervals[1].any(axis=0), model.study.seasons
+    starts, columns = model.starts[told], term.columns[model.intervals[0][told]]
+    if seasons > 1:  # a year's departure is the mean of its seasons'
+        starts, year = np.unique(np.floor(starts + 1e-6), return_inverse=True)
+        columns = np.eye(len(starts))[:, year] @ columns / seasons
+    if len(starts) < _FEWEST:
+        return None
     theta = model.modes[0].theta
     places = model.split(np.arange(len(theta), dtype=float))
     # Moves have most of the parameters and little to do with this, so they are held.
@@ -68,20 +72,20 @@ def yearly_departures(model: JointModel) -> Years | None:
         at
         for piece, at in places.items()
         if piece is not term
-        and not (isinstance(piece, StagePiece) and piece.tally.rate != "survival")
+        and not (isinstance(piece, StagePiece | LevelShift) and piece.tally.rate != "survival")
     ]
     free = np.concatenate([places[term], *others]).astype(np.intp)
 
     def density(steps: Array) -> Array:
-        columns = np.repeat(theta[:, None], steps.shape[1], axis=1)
-        columns[free] += steps
-        return model.posterior(columns)
+        moved = np.repeat(theta[:, None], steps.shape[1], axis=1)
+        moved[free] += steps
+        return model.posterior(moved)
 
     precision = np.linalg.inv(_inverse(curvature(density, len(free)))[: term.k, : term.k])
     covariance = _inverse(precision - np.eye(term.k) / term.sd**2)
-    columns = term.columns[contexts] - term.columns[contexts].mean(axis=0)
+    columns = columns - columns.mean(axis=0)
     shifts = columns @ covariance @ precision @ theta[free[: term.k]]
-    return model.starts[shares > 0], shifts, columns @ covariance @ columns.T
+    return starts, shifts, columns @ covariance @ columns.T
 
 
 def _inverse(precision: Array) -> Array:

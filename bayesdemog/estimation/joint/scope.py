@@ -41,6 +41,8 @@ def with_chances(result: Posterior, chances: Draws) -> Posterior:
     """Add detection and the like to the rates. Where nobody was missed, detection is 1."""
     if not (chances or (result.options.detection and always_found(result.fitted_census))):
         return result
+    if crossing := result.life_cycle.crossing:  # detection is by stage, whatever the age or history
+        chances = {n: p[..., crossing.stage] if p.ndim > 1 else p for n, p in chances.items()}
     certain = np.ones((result.options.draws, len(result.matrices.stages)))
     dims = {1: ("draw",), 2: ("draw", "from_stage"), 3: ("draw", "occasion", "from_stage")}
     arrays = {

@@ -43,7 +43,7 @@ def search(
     for factor in range(len(sizes)):
         costs = [scored(picks) - scores[best] for picks in varied(best, factor)]
         expected = [
-            (sum_ + cost, (*own, at)) for sum_, own in expected for at, cost in enumerate(costs)
+            (sum_ + cost, (*head, at)) for sum_, head in expected for at, cost in enumerate(costs)
         ]
         expected = sorted(entry for entry in expected if entry[0] < _HOPEFUL)[: 10 * _MOST_UNTRIED]
     for picks in [picks for _, picks in expected if picks not in scores][:_MOST_UNTRIED]:

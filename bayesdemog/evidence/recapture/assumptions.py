@@ -55,22 +55,24 @@ def fit_tests(
             found += _of_misses(batch, ahead, size if named else 0)
         for name, test in found:
             tests[name] += test
-    return {name: test for name, test in tests.items() if test.df}
+    # The tests of releases ask whether the past matters, which age and history are there to allow.
+    asked = ("2.CT", "2.CL") if histories.levels else TESTS
+    return {name: tests[name] for name in asked if tests[name].df}
 
 
 def _batches(histories: Histories, timeline: Timeline) -> Iterator[tuple[_Batch, int]]:
     """Each search but the first and last of each schedule, with the number that follow it."""
     for schedule in np.unique(histories.schedule) if timeline.kind != "known-fate" else ():
-        own, points = histories.schedule == schedule, np.flatnonzero(timeline.searched[schedule])
-        events, presumed = (a[own][:, points] for a in (histories.events, histories.presumed))
-        watched = np.pad(histories.watched[own], ((0, 0), (0, 1)))[:, points]
+        sought, points = histories.schedule == schedule, np.flatnonzero(timeline.searched[schedule])
+        events, presumed = (a[sought][:, points] for a in (histories.events, histories.presumed))
+        watched = np.pad(histories.watched[sought], ((0, 0), (0, 1)))[:, points]
         seen, everyone = events >= UNSTAGED, np.arange(len(events))
         for at in range(1, len(points) - 1):
             last = at - 1 - seen[:, at - 1 :: -1].argmax(axis=1)
             old = seen[everyone, last]
             wait = (seen | ~watched | (events == DEAD))[:, at + 1 :].argmax(axis=1)
             batch = _Batch(
-                weight=histories.weight[own] * watched[:, at],
+                weight=histories.weight[sought] * watched[:, at],
                 stage=presumed[:, at].astype(np.intp),
                 released=seen[:, at],
                 old=old,

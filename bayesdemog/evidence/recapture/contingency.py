@@ -97,8 +97,8 @@ def _fisher(table: Array) -> float:
     cells = np.stack([corner, top - corner, left - corner, bottom - left + corner])
     logs = -gammaln(cells + 1).sum(axis=0)
     chances = np.exp(logs - logs.max())
-    own = chances[corner == table[0, 0]] * (1 + 1e-7)
-    return float(np.clip(chances[chances <= own].sum() / chances.sum(), 1e-300, 1))
+    observed = chances[corner == table[0, 0]] * (1 + 1e-7)
+    return float(np.clip(chances[chances <= observed].sum() / chances.sum(), 1e-300, 1))
 
 
 def mixture(mixed: Array, bases: Array) -> ChiSquare:

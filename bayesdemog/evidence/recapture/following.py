@@ -1,5 +1,6 @@
 """A census made ready for a fit with detection."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import product
 
@@ -10,12 +11,13 @@ from bayesdemog.census import Census
 from bayesdemog.census.searches import Outcome
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing
-from bayesdemog.evidence.census.classify import View
+from bayesdemog.evidence.census.classify import NO_STAGE, View
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.gathering import Evidence
 from bayesdemog.evidence.census.moves import distances
 from bayesdemog.evidence.census.offspring import Present
-from bayesdemog.evidence.census.transitions import StagedTransitions
+from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
+from bayesdemog.evidence.differences import Levels
 from bayesdemog.evidence.recapture.assumptions import fit_tests
 from bayesdemog.evidence.recapture.contingency import ChiSquare
 from bayesdemog.evidence.recapture.marking import Marking, make_marking
@@ -29,7 +31,9 @@ from bayesdemog.evidence.recapture.tracks import (
     distinct_rows,
     make_tracks,
 )
+from bayesdemog.evidence.tally import Tally
 from bayesdemog.lifecycle import LifeCycle
+from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.lifecycle.external import ExternalRates, destinations
 
 # The notes on how a fit without detection treats those that it does not see.
@@ -59,7 +63,7 @@ class Followed:
 
 @dataclass(frozen=True)
 class Traits:
-    """The individuals' own covariates: the distinct centred ``terms`` of each, and each row's."""
+    """The covariates of individuals: the distinct centred ``terms`` of each, and each row's."""
 
     terms: dict[str, Array]
     of_row: Index
@@ -67,22 +71,30 @@ class Traits:
 
 @dataclass(frozen=True)
 class Study:
-    """All that the joint likelihood of one group needs.
+    """All that the joint likelihood of one population needs, through all its seasons.
 
     Attributes
     ----------
+    tallies
+        Those of survival and growth, by key and season. Each season's has a key of its own.
+    season
+        Of each point, and so of the step that starts there. Without seasons it is 0.
     resighted
         The stages whose detection the data speak of.
     recovered
         Some were found dead.
     interval, cell
-        Each context's interval between two occasions; and with effects, its position in the grid.
+        Each context's interval between two occasions; and its season or place in the grid.
     marking
         None for histories, which hold only part of a population.
     """
 
     timeline: Timeline
     spells: Spells
+    tallies: dict[RateKey, list[Tally]]
+    levels: Levels | None
+    season: Index
+    season_names: np.ndarray
     findable: Flags
     returning: Flags
     resighted: Flags
@@ -93,6 +105,15 @@ class Study:
     tests: dict[str, ChiSquare]
     marking: Marking | None
 
+    @property
+    def seasons(self) -> int:
+        return len(self.season_names)
+
+    def of_rate(self, rate: RateKind | None = None) -> list[Tally]:
+        """The tallies of all seasons that are part of one vital rate, or of any."""
+        every = (tally for seasons in self.tallies.values() for tally in seasons)
+        return [tally for tally in every if rate in (None, tally.rate.vital_rate)]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FollowedDesign(Design):
@@ -102,12 +123,22 @@ class FollowedDesign(Design):
     """
 
     study: Study
+    season: int = 0
 
 
 def with_only_stage(census: Census, cycle: LifeCycle) -> Census:
-    """Put histories that tell no stages apart in the one stage that can be seen."""
-    rows, layout = census.transitions, cycle.layout
-    if not has_histories(census) or rows["stage"].notna().any():
+    """Put histories that tell no stages apart in the one stage that can be seen.
+
+    A history has one age, which is that at marking, so its later rows are left to be worked out.
+    """
+    rows, layout, fates = census.transitions, cycle.layout, census.detail.fates
+    if not has_histories(census):
+        return census
+    if cycle.ages and (age := census.find_column(cycle.ages.column)):
+        first = rows["time"].groupby(fates["individual"]).transform("min")
+        rows = rows.assign(**{age: rows[age].where(rows["time"] == first)})
+        census = Census(rows, census.recruits, census.notes, census.detail)
+    if rows["stage"].notna().any() or layout.blocks[-1].aged:
         return census
     visible = np.array(layout.names)[layout.followed & (np.array(layout.names) != layout.unseen)]
     estimated = [name for name in visible if layout.index(name) not in layout.known_survival]
@@ -119,7 +150,7 @@ def with_only_stage(census: Census, cycle: LifeCycle) -> Census:
             "Or give the survival of all stages but one, in known or known_survival.",
             key=("life_cycle", "stages"),
         )
-    fates, only = census.detail.fates, pd.Series(str(visible[0]), rows.index, dtype="str")
+    only = pd.Series(str(visible[0]), rows.index, dtype="str")
     rows = rows.assign(stage=only.where(fates["seen"]), stage_next=only.where(fates["seen_next"]))
     detail = replace(census.detail, latest=census.detail.latest.assign(stage=str(visible[0])))
     return Census(rows, census.recruits, census.notes, detail)
@@ -160,13 +191,28 @@ def always_found(census: Census) -> bool:
     return bool(between >= _SURELY_FOUND or not vanished.any())
 
 
+def stage_sightings(census: Census, cycle: LifeCycle) -> StagedTransitions:
+    """As `stage_transitions`, but one that cannot have been in the unseen stage was missed."""
+    kept = [pair for pair in cycle.impossible if cycle.unseen_stage not in pair]
+    if len(kept) == len(cycle.impossible):
+        return stage_transitions(census, cycle)
+    records = stage_transitions(census, replace(cycle, impossible=kept))
+    records.end.stage[~cycle.layout.possible[records.end.stage, records.start.stage]] = NO_STAGE
+    return replace(records, cycle=replace(records.cycle, impossible=cycle.impossible))
+
+
 def follow(records: StagedTransitions) -> Followed:
     """Settle which moves are open, and deduce the stages that they leave no choice in."""
     census, layout = records.census, records.cycle.layout
     searches, size = census.detail.account.searches, len(layout.names)
     assert searches is not None
     fixed = (_open_moves(records) == np.eye(size, dtype=bool))[:, layout.followed].all()
-    timeline, notes = make_timeline(searches, records.cycle.step, moves=not fixed)
+    # A step is taken to begin when the earliest stage is first seen. Ages count whole steps.
+    stage, crossed = records.start.stage, records.cycle.crossing is not None
+    earliest = stage == stage[stage >= 0].min(initial=size)
+    turn = None if crossed else census.transitions["time"][earliest].min()
+    step = records.cycle.step
+    timeline, notes = make_timeline(searches, step, moves=crossed or not fixed, turn=turn)
     seen = make_tracks(records, timeline)
     findable = layout.followed | np.isin(np.arange(size), seen.events)
     findable &= np.array(layout.names) != layout.unseen
@@ -236,6 +282,14 @@ def _with_moves_across_gaps(
     for at in np.unique(pairs, axis=0, return_index=True)[1]:
         (source, to), (history, start, _) = pairs[at], stuck[at]
         rows = (tracks.history[tracks.individual] == history) & (tracks.start == start)
+        if not tracks.timeline.moves[start : stuck[at, 2]].any():
+            raise InputError(
+                f"{records.census.source}, {View(records.census, 'start').places(rows)}: an "
+                f'individual moves from "{layout.names[source]}" to "{layout.names[to]}" between '
+                "two visits within one step, but moves cannot be scaled to part of a step. Choose "
+                "a step that divides the intervals, or keep one visit of each.",
+                key=("life_cycle", "step"),
+            )
         if not layout.possible[to, source] or not layout.moves_estimated[source]:
             raise InputError(
                 f"{records.census.source}, {View(records.census, 'start').places(rows)}: an "
@@ -272,47 +326,83 @@ def _unstaged_notes(records: StagedTransitions, tracks: Tracks) -> list[Note]:
 def _completed(records: StagedTransitions, tracks: Tracks) -> StagedTransitions:
     """Every interval with a fate and, if it can be deduced, a stage; parents only if seen."""
     fates = records.census.detail.fates
-    presumed = tracks.presumed[tracks.history[tracks.individual], tracks.start]
+    at = tracks.history[tracks.individual], tracks.start
+    presumed, furthest = tracks.presumed[at], tracks.furthest[at]
     stage = np.where(presumed >= 0, presumed, records.at_risk.stage)
+    # A stage that individuals reach unseen, at an age that varies, has those that may be in it.
+    stage = np.where((furthest >= 0) & ~np.isin(furthest, stage), furthest, stage)
     returned = fates["outcome"].to_numpy() == Outcome.ALIVE
     survival = np.where(np.isnan(records.survival), returned, records.survival)
     offspring = []
-    for path, own in zip(records.cycle.reproduction, records.offspring, strict=True):
+    for path, young in zip(records.cycle.reproduction, records.offspring, strict=True):
         seen = fates["seen_next" if path._post_breeding else "seen"].to_numpy()
-        offspring.append(replace(own, present=Present(own.present.stage, seen * 1.0)))
+        offspring.append(replace(young, present=Present(young.present.stage, seen * 1.0)))
     at_risk = replace(records.at_risk, stage=stage)
     return replace(records, at_risk=at_risk, survival=survival, offspring=offspring)
 
 
 def with_studies(evidence: Evidence, followed: Followed, by: tuple[str, ...]) -> Evidence:
-    """The evidence with a study in each design, and without what only direct counts can show."""
-    records = followed.records
-    everyone = np.ones(len(records.survival), bool)
+    """The evidence with a study in each design, and without what only direct counts can show.
 
-    def joined(design: Design, rows: Flags) -> Design:
-        own = {field.name: getattr(design, field.name) for field in fields(design)}
-        own["notes"] = [note for note in design.notes if note.code not in SUPERSEDED]
-        own["blueprint"] = replace(design.blueprint, returns=False)
-        return FollowedDesign(**own, study=_study(followed, design, rows))
+    A spell spans seasons, so the groups that differ only in their season share one study.
+    """
+    census, names = followed.records.census, list(evidence.groups)
+    populations, seasons = np.arange(len(names))[:, None], list[str]()
+    for column, seasons in census.detail.account.seasons.items():
+        assert evidence.labels is not None
+        at = evidence.labels.names.index(column)
+        if (order := evidence.labels.levels[at].get_indexer(pd.Index(seasons))).min() < 0:
+            text = f'No interval starts in "{seasons[order.argmin()]}". Leave it out of seasons.'
+            raise InputError(text, key=("census", "seasons"))
+        populations = np.moveaxis(populations.reshape(evidence.labels.levshape), at, -1)
+        populations = populations[..., order].reshape(-1, len(seasons))
 
-    needless = superseded(records.census)
-    designs = enumerate(evidence.groups.items())
-    groups = {name: joined(design, evidence.group == at) for at, (name, design) in designs}
+    def joined(designs: Sequence[Design], rows: Flags) -> list[FollowedDesign]:
+        study = _study(followed, designs, seasons, rows)
+        return [_with_study(design, study, season) for season, design in enumerate(designs)]
+
+    groups = dict(evidence.groups)
+    for members in populations:
+        designs = joined([groups[names[at]] for at in members], np.isin(evidence.group, members))
+        groups.update(zip((names[at] for at in members), designs, strict=True))
+    everyone, needless = np.ones(len(evidence.group), bool), superseded(census)
     return replace(
         evidence,
-        whole=joined(evidence.whole, everyone) if by else evidence.whole,
+        whole=joined([evidence.whole], everyone)[0] if by else evidence.whole,
         groups=groups,
         notes=[note for note in evidence.notes if note.code not in needless],
     )
 
 
-def _study(followed: Followed, design: Design, rows: Flags) -> Study:
-    records, tracks, grid = followed.records, followed.tracks, design.grid
-    timeline, layout, site = tracks.timeline, records.cycle.layout, np.zeros(len(rows), np.intp)
+def _with_study(design: Design, study: Study, season: int) -> FollowedDesign:
+    """An unseen stage that the young enter survives as the stage that it leads to, not as they."""
+    notes = [note for note in design.notes if note.code not in SUPERSEDED]
+    blueprint = replace(design.blueprint, returns=False)
+    for unseen, neighbour in blueprint.borrowed.items():
+        onward = blueprint.open_moves[:, unseen] & study.resighted
+        if not study.returning[neighbour] and onward.any():
+            names = blueprint.cycle.layout.names
+            blueprint = replace(blueprint, borrowed={unseen: int(onward.argmax())})
+            text = (
+                f'Nobody is seen while "{names[unseen]}", so the data cannot show its survival. It '
+                f'is taken to be that of "{names[onward.argmax()]}", which it leads to. That '
+                "decides in which stage deaths fall, and not λ."
+            )
+            notes = [Note(text, code=n.code) if n.code == "unseen-survival" else n for n in notes]
+    members = {field.name: getattr(design, field.name) for field in fields(design)}
+    members |= {"notes": notes, "blueprint": blueprint}
+    return FollowedDesign(**members, study=study, season=season)
+
+
+def _study(followed: Followed, designs: Sequence[Design], seasons: list[str], rows: Flags) -> Study:
+    """That of the ``rows`` of one population, which has a design for each season."""
+    records, tracks, design = followed.records, followed.tracks, designs[0]
+    timeline, site, grid = tracks.timeline, np.zeros(len(rows), np.intp), design.grid
     if grid and "site" in grid.labels:
         site = grid.levels["site"][grid.of_row]
     traits = _traits(design, tracks)
-    histories = tracks.of_rows(rows, site, traits.of_row)
+    levels = design.differences.levels if design.differences else None
+    histories = tracks.of_rows(rows, site, traits.of_row, levels)
     young = followed.findable & ~followed.returning
     spells = make_spells(histories, timeline, followed.returning & ~_immature(records), young)
     ends = histories.events[:, 1:][histories.watched]
@@ -322,20 +412,39 @@ def _study(followed: Followed, design: Design, rows: Flags) -> Study:
             "seen again or found dead, so survival cannot be told from detection.",
             key="census" if rows.all() else "by",
         )
-    resighted = followed.returning & (np.isin(np.arange(len(young)), ends) | (UNSTAGED in ends))
-    cell = spells.contexts.site
+    seen_again = np.isin(np.arange(len(young)), ends) | (UNSTAGED in ends)
+    season = np.rint(timeline.time * len(designs)).astype(np.intp) % len(designs)
+    cell = spells.contexts.site + season[spells.contexts.step]
     if grid and "time" in grid.labels:
         times = grid.labels["time"].to_numpy(float)
         year = np.searchsorted(times, timeline.time[spells.contexts.step] + 1e-9) - 1
         cell = cell * len(times) + year.clip(0)
-    tests, flags = fit_tests(histories, timeline, layout), (followed.findable, followed.returning)
-    interval = timeline.checked.any(axis=0).cumsum()[spells.contexts.step]
-    census, recovered, marking = records.census, bool(DEAD in ends), None
+    tallies: dict[RateKey, list[Tally]] = {}
+    for at, of_season in enumerate(designs):
+        for tally in of_season.tallies:
+            if tally.rate.vital_rate in (RateKind.SURVIVAL, RateKind.GROWTH):
+                block = f"{tally.block}, {seasons[at]}" if len(designs) > 1 else tally.block
+                tallies.setdefault(tally.key, []).append(replace(tally, block=block))
+    census, marking = records.census, None
     if not has_histories(census):
         born = census.detail.fates["searched"].any() and not first_sightings(census)
         marking = make_marking(records, tracks, rows, born=bool(born))
     return Study(
-        timeline, spells, *flags, resighted, recovered, interval, cell, traits, tests, marking
+        timeline=timeline,
+        spells=spells,
+        tallies=tallies,
+        levels=levels,
+        season=season,
+        season_names=np.array(seasons if len(designs) > 1 else [""]),
+        findable=followed.findable,
+        returning=followed.returning,
+        resighted=followed.returning & seen_again,
+        recovered=bool(DEAD in ends),
+        interval=timeline.checked.any(axis=0).cumsum()[spells.contexts.step],
+        cell=cell,
+        traits=traits,
+        tests=fit_tests(histories, timeline, records.cycle.layout),
+        marking=marking,
     )
 
 
@@ -345,21 +454,21 @@ def _traits(design: Design, tracks: Tracks) -> Traits:
     for covariate, values in zip(given.covariates, given.values, strict=True) if given else ():
         if not {"survival", "detection"} & set(covariate.rates):
             continue
-        own = pd.Series(values).groupby(tracks.individual)
-        if (own.transform("min") < own.transform("max")).any():
+        by_individual = pd.Series(values).groupby(tracks.individual)
+        filled = by_individual.transform("max").to_numpy()
+        if (by_individual.transform("min") < filled).any():
             raise InputError(
                 f'"{covariate.name}" changes within individuals, so it is unknown whenever one is '
                 "missed. Make it part of the stages, use its value at marking, or try it only on "
                 f'fecundity with {{"columns": ["{covariate.name}"], "rates": ["fecundity"]}}.',
                 key="covariates",
             )
-        filled = own.transform("max").to_numpy()
         terms[covariate.name] = np.nan_to_num(
             covariate.columns(filled) - covariate.mean_terms(values, np.ones(len(values)))
         )
         codes.append(pd.factorize(filled, sort=True)[0])
     first, of_row = distinct_rows(codes)
-    return Traits({name: own[first] for name, own in terms.items()}, of_row)
+    return Traits({name: columns[first] for name, columns in terms.items()}, of_row)
 
 
 def _immature(records: StagedTransitions) -> Flags:
@@ -369,6 +478,6 @@ def _immature(records: StagedTransitions) -> Flags:
     for path in records.cycle.reproduction:
         if not isinstance(path.into, str) and not hasattr(path.into, "bank"):
             immature[[layout.index(name) for name in ExternalRates().shares(path.into)]] = True
-    for own in records.offspring:
-        immature &= ~own.parents
+    for offspring in records.offspring:
+        immature &= ~offspring.parents
     return immature

@@ -1,8 +1,11 @@
-"""Histories cut into spells, each from a sighting in a known stage to the next news.
+"""Histories cut into spells, each from a sighting in a known state to the next encounter.
 
-The future depends only on the stage, so spells are independent, and those that begin alike share
+The future depends only on the state, so spells are independent, and those that begin alike share
 their arithmetic. They form a tree, with a layer for each step. Where every sighting has a stage it
 is the m-array, whose size does not depend on the number of individuals.
+
+A state is a stage or, with age or history, one of their crossed states. A sighting then leaves the
+state in doubt if the age is unknown or the stage before was missed, and the spell goes on.
 """
 
 from dataclasses import dataclass
@@ -20,9 +23,12 @@ class Layer:
 
     Attributes
     ----------
-    missed, unstaged, released
+    missed, sighted, released
         Its nodes, in this order: those that follow a node of the layer before by a miss, and by a
-        sighting with no stage; and the stage of each one that begins here.
+        sighting that left the state in doubt; and ``(state, node)``, the chance of each state of
+        those that begin here.
+    possible
+        ``(state, sighted node)``: the states that agree with the sighting.
     context, size
         Each node's position in `Contexts`, and its individuals.
     event, node
@@ -30,12 +36,14 @@ class Layer:
     """
 
     missed: Index
-    unstaged: Index
-    released: Index
+    sighted: Index
+    released: Array
+    possible: Flags
     context: Index
     size: Array
     event: Index
     node: Index
+    moves: bool  # as in `Timeline`
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Contexts:
     Attributes
     ----------
     trait
-        Which distinct values of their own covariates the individuals have.
+        Which distinct values of the covariates the individuals have.
     searched, checked, reported
         At the end of the step, as in `Timeline`.
     new
@@ -84,20 +92,21 @@ class Spells:
     counts: Array
     releases: float
     width: int  # the most nodes in a layer
+    stage: Index  # of each state
 
 
 def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: Flags) -> Spells:
     """``mobile`` and ``young`` are the stages in which marking makes a context new, and young."""
     layers, counts, contexts, releases = [], [], list[Array](), 0.0
+    stage, chances, known = _states(histories, len(mobile))
     for site in np.unique(histories.site):
-        own = histories.site == site
-        events, weight = histories.events[own].astype(np.intp), histories.weight[own]
-        watched, schedule = (
-            np.pad(histories.watched[own], ((0, 0), (0, 1))),
-            histories.schedule[own],
-        )
+        here = histories.site == site
+        events, weight = histories.events[here].astype(np.intp), histories.weight[here]
+        watched = np.pad(histories.watched[here], ((0, 0), (0, 1)))
+        schedule, level, cut = histories.schedule[here], histories.level[here], known[here]
         sighted = events >= UNSTAGED
-        later = (sighted | (events == DEAD))[:, :0:-1].cumsum(axis=1)[:, ::-1] > 0
+        met = sighted | (events == DEAD)
+        later = met[:, :0:-1].cumsum(axis=1)[:, ::-1] > 0
         marked, node = sighted.argmax(axis=1), np.full(len(events), -1)
         caught, unsought, away = np.zeros((3, len(events)), bool)
         for step in range(len(timeline.length)):
@@ -107,49 +116,56 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             unsought = np.where(first, young[np.maximum(event, 0)], unsought & ~searched)
             away = np.where(first, unsought, away & ~sighted[:, step])
             new = first & mobile[np.maximum(event, 0)]
+            if histories.levels:  # those of the first age are young, and not transient
+                new &= level[:, step] > 0
             active = np.flatnonzero(watched[:, step] & ((event >= 0) | (node >= 0)))
             if not len(active):
                 continue
-            origin = np.select([event >= 0, event == UNSTAGED], [2, 1])[active]
-            source = np.where(event >= 0, event, node)[active]
-            trait = histories.trait[own][active]
+            origin = np.select([node < 0, sighted[:, step]], [2, 1])[active]
+            source, seen_in = np.where(node < 0, level[:, step], node)[active], event[active]
+            trait, scheduled = histories.trait[here][active], schedule[active]
             flags = [flag[active] for flag in (new, unsought, away, caught)]
-            heads, place = distinct_rows([origin, source, schedule[active], trait, *flags])
+            heads, place = distinct_rows([origin, source, seen_in, scheduled, trait, *flags])
             size, after = weight[active], events[active, step + 1]
             releases += size[origin > 0].sum()
-            ends = (after >= 0) | (after == DEAD) | ~watched[active, step + 1]
+            ends = cut[active, step + 1] | (after == DEAD) | ~watched[active, step + 1]
             leaves, leaf = distinct_rows([after[ends], place[ends]])
             counts.append(np.bincount(leaf, size[ends]))
-            looked = (timeline.searched, timeline.checked, timeline.reported)
+
+            looked = timeline.searched, timeline.checked, timeline.reported
             columns = [np.full(len(heads), step), np.full(len(heads), site), trait[heads]]
-            columns += [done[schedule[active][heads], step + 1] for done in looked]
+            columns += [done[scheduled[heads], step + 1] for done in looked]
             columns += [flag[heads] for flag in flags]
-            met = (after >= UNSTAGED) | (after == DEAD)
-            columns += [np.bincount(place, size * among) for among in (later[active, step], 1, met)]
-            at = sum(map(len, contexts))
-            contexts.append(_merged(np.column_stack(columns), context := np.empty_like(heads)))
-            missed, unstaged, released = (source[heads][origin[heads] == kind] for kind in range(3))
-            layers.append(
-                Layer(
-                    missed,
-                    unstaged,
-                    released,
-                    at + context,
-                    columns[-2],
-                    after[ends][leaves],
-                    place[ends][leaves],
-                )
-            )
+            among = later[active, step], 1, met[active, step + 1]
+            totals = [np.bincount(place, size * chosen) for chosen in among]
+            distinct, context = distinct_rows(columns)
+            merged = [column[distinct] for column in columns]
+            merged += [np.bincount(context, total) for total in totals]
+            context += sum(map(len, contexts))
+            contexts.append(np.column_stack(merged))
+
+            missed, doubted, fresh = (heads[origin[heads] == kind] for kind in range(3))
+            released = chances[:, source[fresh]] * (stage[:, None] == seen_in[fresh])
+            possible = (stage[:, None] == seen_in[doubted]) | (seen_in[doubted] == UNSTAGED)
+            nodes = source[missed], source[doubted], released / released.sum(axis=0), possible
+            endings = after[ends][leaves], place[ends][leaves]
+            layers.append(Layer(*nodes, context, totals[1], *endings, timeline.moves[step]))
             node[:] = -1
             node[active[~ends]] = place[~ends]
     table = np.vstack([np.zeros((0, 13)), *contexts]).T
-    merged = Contexts(*table[:3].astype(np.intp), *(table[3:10] > 0), *table[10:])
+    merged_contexts = Contexts(*table[:3].astype(np.intp), *(table[3:10] > 0), *table[10:])
     width = max((len(layer.context) for layer in layers), default=0)
-    return Spells(layers, merged, np.concatenate([np.zeros(0), *counts]), releases, width)
+    every = np.concatenate([np.zeros(0), *counts])
+    return Spells(layers, merged_contexts, every, releases, width, stage)
 
 
-def _merged(nodes: Array, context: Index) -> Array:
-    """The distinct contexts of some nodes, with their totals. Fills in each node's ``context``."""
-    heads, context[:] = distinct_rows(list(nodes[:, :-3].T))
-    totals = [np.bincount(context, column) for column in nodes[:, -3:].T]
-    return np.column_stack([nodes[heads, :-3], *totals])
+def _states(histories: Histories, stages: int) -> tuple[Index, Array, Flags]:
+    """Each state's stage; its weight in each kind of release; and the sightings that tell it."""
+    known = histories.events >= 0
+    if (levels := histories.levels) is None:
+        return np.arange(stages), np.ones((stages, 1)), known
+    crossing = levels.crossing
+    if crossing.factor == "history":
+        known[:, 1:] &= histories.events[:, :-1] >= 0
+    known &= histories.level < len(crossing.levels)
+    return crossing.stage, levels.chances.T[crossing.level] + 1e-12, known

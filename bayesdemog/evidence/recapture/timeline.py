@@ -13,6 +13,7 @@ from bayesdemog.tables.values import label
 MOST_OCCASIONS = 150  # at which individuals can be missed, since the work grows with their cube
 _MOST_STEPS = 2000
 _OFF_STEP = 0.25  # of a step: an interval further than this from whole steps cannot hold moves
+_ON_THE_TURN = 0.1  # of a step: a visit this near to the end of a step is taken to end it
 
 
 @dataclass(frozen=True)
@@ -27,17 +28,21 @@ class Timeline:
         Of each point.
     length
         Of each step, in steps of the life cycle. Survival is raised to this power.
+    moves
+        By step: survivors move between stages at its end. It is false only between the visits
+        within one step of the life cycle.
     searched, checked, reported
         ``(schedule, point)``: the living were looked for; it is an occasion for news of the dead;
         and anybody did look for them.
     schedule
-        The row of those that each of the census's own schedules has.
+        The row of those that each schedule of the census has.
     """
 
     kind: str
     point: Index
     time: Array
     length: Array
+    moves: Flags
     searched: Flags
     checked: Flags
     reported: Flags
@@ -60,8 +65,13 @@ def in_single_steps(searches: Searches, years: float) -> bool:
     return bool((usual & is_step(lengths, step_length(searches, years))).any())
 
 
-def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Timeline, list[Note]]:
-    """Steps of ``years``. Where there are ``moves``, each interval must be nearly whole steps."""
+def make_timeline(
+    searches: Searches, years: float, *, moves: bool, turn: float | None = None
+) -> tuple[Timeline, list[Note]]:
+    """Steps of ``years``. Where there are ``moves``, each interval must be nearly whole steps.
+
+    Or else each step has several visits, and ``turn`` is a time at which a step begins.
+    """
     times, step = np.array(searches.times), step_length(searches, years)
     spans = np.diff(times) / step
     steps = np.maximum(spans.round(), 1).astype(np.intp)
@@ -86,13 +96,47 @@ def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Tim
             f"{MOST_OCCASIONS}. Merge the searches of each season or year into one occasion.",
             key="census",
         )
+    point, length = np.append(0, steps.cumsum()), np.repeat(spans / steps, steps)
+    time = np.interp(np.arange(point[-1] + 1), point, times)
+    moving, notes = np.ones(len(length), bool), []
     if moves and (off := np.abs(spans - steps) > _OFF_STEP).any():
-        raise InputError(
-            "Moves between stages cannot be scaled to part of a step, but these intervals are "
-            f"not a whole number of steps: {named(off)}. Choose a step that divides them.",
-            key=("life_cycle", "step"),
+        if turn is None or (turns := _turns(times, step, turn)) is None:
+            raise InputError(
+                "Moves between stages cannot be scaled to part of a step, but these intervals are "
+                f"not a whole number of steps: {named(off)}. Choose a step that divides them.",
+                key=("life_cycle", "step"),
+            )
+        time = np.union1d(times, turns)
+        point, length = np.searchsorted(time, times), np.diff(time) / step
+        moving = np.isin(time[1:], turns)
+        text = (
+            "There are several visits in a step, so individuals are taken to change stage only "
+            f"once in each, on reaching the times {listing(map(label, turns.round(3)))}."
         )
-    point = np.append(0, steps.cumsum())
+        notes.append(Note(text, code="visits-within-steps"))
+    if (other := np.abs(spans - 1) > 1e-6).any():
+        text = (
+            f"Rates are per step of {step:g} in the units of time, and are compounded over "
+            f"intervals of other lengths, given here in steps: {named(other)}."
+        )
+        text += " If the step is wrong, set step in the life cycle." * (not is_step(spans, 1).any())
+        notes.append(Note(text, serious=bool(spans.min() > 3), code="unequal-intervals"))
+    return Timeline(searches.kind, point, time, length, moving, *_looks(searches, point)), notes
+
+
+def _turns(times: Array, step: float, turn: float) -> Array | None:
+    """The times at which steps end; None unless most steps have a visit then, and another too."""
+    place = (times - turn) / step
+    whole = np.arange(np.ceil(place[0] - _ON_THE_TURN), place[-1] + _ON_THE_TURN)
+    nearest = np.abs(place - whole[:, None]).argmin(axis=1)
+    visited = np.abs(place[nearest] - whole) <= _ON_THE_TURN
+    if visited.mean() <= 0.5 or np.diff(place).mean() > 1 - _OFF_STEP:
+        return None
+    return np.where(visited, times[nearest], turn + step * whole)
+
+
+def _looks(searches: Searches, point: Index) -> tuple[Flags, Flags, Flags, Index]:
+    """The last four fields of a `Timeline`."""
     marks = np.zeros((len(searches.schedules), 2, point[-1] + 1), bool)
     for side, lists in enumerate([searches.schedules, searches.unchecked]):
         for row, occasions in enumerate(lists):
@@ -100,16 +144,4 @@ def make_timeline(searches: Searches, years: float, *, moves: bool) -> tuple[Tim
     marks, schedule = np.unique(marks, axis=0, return_inverse=True)
     searched = marks[:, 0]
     checked = searched | (np.isin(np.arange(point[-1] + 1), point) & (searches.kind != "census"))
-    time = np.interp(np.arange(point[-1] + 1), point, times)
-    length = np.repeat(spans / steps, steps)
-    notes = []
-    if (other := np.abs(spans - 1) > 1e-6).any():
-        text = (
-            f"Rates are per step of {step:g} in the units of time, and are compounded over "
-            f"intervals of other lengths, given here in steps: {named(other)}."
-        )
-        never = not is_step(spans, 1).any()
-        text += " If the step is wrong, set step in the life cycle." * never
-        notes.append(Note(text, serious=bool(spans.min() > 3), code="unequal-intervals"))
-    looked = searched, checked, checked & ~marks[:, 1]
-    return Timeline(searches.kind, point, time, length, *looked, schedule), notes
+    return searched, checked, checked & ~marks[:, 1], schedule

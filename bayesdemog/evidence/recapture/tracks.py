@@ -10,6 +10,7 @@ from bayesdemog.census.searches import Outcome
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.census.classify import NO_STAGE
 from bayesdemog.evidence.census.transitions import StagedTransitions
+from bayesdemog.evidence.differences import Levels
 from bayesdemog.evidence.recapture.timeline import Timeline
 
 # An event is the stage that an individual was seen in, or one of these.
@@ -28,15 +29,19 @@ class Histories:
         ``(history, point)``: what was seen, and the only stage that it could be alive in, or −1.
     watched
         ``(history, step)``: it had been released, so what was seen next is evidence.
+    level
+        ``(history, point)``: with age or history, each release's row in ``levels.chances``.
     """
 
     events: Events
     presumed: Events
     watched: Flags
+    level: Events
     schedule: Index
     site: Index
     trait: Index
     weight: Array
+    levels: Levels | None
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class Tracks:
     ----------
     events, presumed
         As in `Histories`.
+    furthest
+        The last of the stages that it could be alive in, or −1.
     history
         Each individual's row of those.
     individual, start, stop
@@ -57,32 +64,37 @@ class Tracks:
     timeline: Timeline
     events: Events
     presumed: Events
+    furthest: Events
     history: Index
     individual: Index
     start: Index
     stop: Index
     schedule: Index  # by row
 
-    def of_rows(self, rows: Flags, site: Index, trait: Index) -> Histories:
+    def of_rows(
+        self, rows: Flags, site: Index, trait: Index, levels: Levels | None = None
+    ) -> Histories:
         """The histories of the releases among ``rows``, given each row's site and covariates."""
         rows = rows & (self.stop > self.start)
         who, size = self.individual[rows], len(self.history)
-        edges = np.zeros((size, self.events.shape[1]), np.int8)
+        edges, level = np.zeros((2, size, self.events.shape[1]), np.int16)
         edges[who, self.start[rows]] = 1
         edges[who, self.stop[rows]] -= 1
         watched = edges.cumsum(axis=1, dtype=np.int8)[:, :-1] > 0
         labels = np.zeros((3, size), np.intp)
         labels[:, who] = self.schedule[rows], site[rows], trait[rows]
-        first, place = distinct_rows([self.history, *labels, *watched.T])
-        weight = np.bincount(place).astype(float)
+        columns = [self.history, *labels, *watched.T]
+        if levels:
+            level[who, self.start[rows]] = levels.start[rows]
+            columns += list(level.T)
+        first, place = distinct_rows(columns)
         kept = watched[first].any(axis=1)
-        first, own = first[kept], self.history[first[kept]]
-        events, presumed, (schedule, site, trait) = (
-            self.events[own],
-            self.presumed[own],
-            labels[:, first],
+        first, weight = first[kept], np.bincount(place)[kept].astype(float)
+        events, presumed = self.events[self.history[first]], self.presumed[self.history[first]]
+        schedule, site, trait = labels[:, first]
+        return Histories(
+            events, presumed, watched[first], level[first], schedule, site, trait, weight, levels
         )
-        return Histories(events, presumed, watched[first], schedule, site, trait, weight[kept])
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
@@ -126,10 +138,8 @@ def make_tracks(records: StagedTransitions, timeline: Timeline) -> Tracks:
         events[events == layout.index(layout.unseen)] = MISSED
     first, history = distinct_rows(list(events.T))
     stop, events = np.where(seen, stop, start), events[first]
-    presumed = np.maximum(events, NO_STAGE)
-    return Tracks(
-        timeline, events, presumed, history, individual, start, stop, timeline.schedule[schedule]
-    )
+    stages, schedule = np.maximum(events, NO_STAGE), timeline.schedule[schedule]
+    return Tracks(timeline, events, stages, stages, history, individual, start, stop, schedule)
 
 
 def deduced(tracks: Tracks, moves: Flags, findable: Flags) -> tuple[Tracks, Index]:
@@ -137,19 +147,21 @@ def deduced(tracks: Tracks, moves: Flags, findable: Flags) -> tuple[Tracks, Inde
 
     Also returns the histories that no moves explain, each with the points of the two sightings.
     """
-    events, presumed = tracks.events.copy(), tracks.presumed.copy()
+    events, presumed, furthest = tracks.events.copy(), *np.tile(tracks.presumed, (2, 1, 1))
     support = np.zeros((len(events), len(moves)), bool)
     staged_at, onward = np.zeros(len(events), np.intp), moves.T.astype(np.float32)
     stuck = [np.zeros((0, 3), np.intp)]
     for point, event in enumerate(events.T):
         known = support.any(axis=1)
-        support = support @ onward > 0
+        if tracks.timeline.moves[point - 1]:
+            support = support @ onward > 0
         support[event == UNSTAGED] &= findable
         support[event == DEAD] = False
         staged = np.flatnonzero(event >= 0)
         wrong = staged[known[staged] & ~support[staged, event[staged]]]
         stuck.append(np.column_stack([wrong, staged_at[wrong], np.full(len(wrong), point)]))
         support[staged], staged_at[staged] = np.eye(len(moves), dtype=bool)[event[staged]], point
-        presumed[:, point] = np.where(support.sum(axis=1) == 1, support.argmax(axis=1), NO_STAGE)
+        furthest[:, point] = (support * np.arange(1, len(moves) + 1)).max(axis=1) - 1
+        presumed[:, point] = np.where(support.sum(axis=1) == 1, furthest[:, point], NO_STAGE)
         event[event == UNSTAGED] = presumed[event == UNSTAGED, point]
-    return replace(tracks, events=events, presumed=presumed), np.vstack(stuck)
+    return replace(tracks, events=events, presumed=presumed, furthest=furthest), np.vstack(stuck)

@@ -3,19 +3,21 @@
 A candidate is a pattern over the stages, such as "separate", with or without some `MODIFIERS`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesdemog.core.arguments import several
-from bayesdemog.core.arrays import Array
+from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, suggest
+from bayesdemog.evidence.census.continuous import is_regressed
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.recapture.timeline import MOST_OCCASIONS
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.lifecycle.crossing import FORMS
 from bayesdemog.rates.candidate import Choice
 from bayesdemog.rates.catalogue import Catalogue
 from bayesdemog.rates.likelihoods import likelihood_data
@@ -25,16 +27,20 @@ from bayesdemog.rates.recapture.pieces import (
     Curved,
     Free,
     Held,
+    LevelShift,
     Piece,
+    Regressed,
     Slope,
     Term,
     by_level,
     level_start,
 )
+from bayesdemog.rates.regressions.individuals import RegressionModel
 from bayesdemog.rates.stages.separate import SeparateModel
 from bayesdemog.rates.stages.smooth import SmoothModel
 
 type JointChoice = Mapping[str, Sequence[str]]  # by rate
+type Regressions = Callable[[Tally], Sequence[RegressionModel]]  # of a continuous fit
 
 MODIFIERS = {
     "survival": ("time", "transient", "time + transient"),
@@ -82,8 +88,8 @@ def split_choice(
         return candidates, {"survival": ["separate"]} if detection and candidates in _SETS else {}
     rest, joint = dict(candidates), {}
     for rate in candidates.keys() & MODIFIERS.keys():
-        entries, own = several(candidates[rate]), (*PATTERNS[rate], *MODIFIERS[rate])
-        others = [entry for entry in entries if not (isinstance(entry, str) and entry in own)]
+        entries, known = several(candidates[rate]), (*PATTERNS[rate], *MODIFIERS[rate])
+        others = [entry for entry in entries if not (isinstance(entry, str) and entry in known)]
         if not detection:
             if rate == "survival" and len(others) == len(entries):
                 continue
@@ -91,7 +97,7 @@ def split_choice(
             raise InputError(text, key=("candidates", rate))
         if not entries or (rate != "survival" and set(map(str, others)) - {"default"}):
             word = next((str(entry) for entry in others if entry != "default"), "")
-            text = f"{rate} has no candidate {word!r}. {suggest(word, own, what='candidates')}"
+            text = f"{rate} has no candidate {word!r}. {suggest(word, known, what='candidates')}"
             raise InputError(text, key=("candidates", rate))
         joint[rate] = [getattr(entry, "name", entry) for entry in entries]
         rest[rate] = others
@@ -120,7 +126,7 @@ class Menu:
             replace(tally, outcome=np.full(len(tally.outcome), survival))
             if tally.rate is RateKind.SURVIVAL
             else tally
-            for tally in joint_tallies(design)
+            for tally in design.study.of_rate()
         ]
 
     def pilot(self) -> list[Piece]:
@@ -135,23 +141,33 @@ class Menu:
             pieces += self._pattern(rate, self._usual(rate)[0])
         return pieces
 
-    def factors(self, choice: Choice, joint: JointChoice) -> list[Factor]:
+    def factors(
+        self, choice: Choice, joint: JointChoice, regressions: Regressions | None
+    ) -> list[Factor]:
         """Patterns for each block and chance, and the modifiers that they share."""
         if self._kind == "recoveries" and "detection" in joint:  # where recovery is all there is
             joint = {"recovery": joint["detection"], **joint}
-        factors = []
+        factors, survival = [], [t for t in self._tallies if t.rate is RateKind.SURVIVAL]
+
+        def stage_options(tally: Tally) -> list[Option]:
+            if regressions and is_regressed(tally):
+                return [Option((Regressed(model, self._priors),)) for model in regressions(tally)]
+            return self._stage_options(tally, choice)
+
         for rate in ("survival", *self._chances()):
             names: list[str] = []
             for name in joint.get(rate, ["default"]):
                 names += self._usual(rate) if name == "default" else [name]
             patterns = [name for name in dict.fromkeys(names) if name not in MODIFIERS[rate]]
             if rate == "survival":
-                own = [t for t in self._tallies if t.rate is RateKind.SURVIVAL]
                 timed = "time" in joint.get(rate, ())
-                lists = [self._survival(tally, choice, patterns, timed) for tally in own]
+                lists = [
+                    self._survival(tally, stage_options, patterns, timed) for tally in survival
+                ]
             else:
                 lists = [self._options(rate, patterns, "time" in names)]
             factors += [Factor(rate, options) for options in lists]
+            factors += self._levels(survival if rate == "survival" else [], choice)
             if lists:
                 factors += self._modifiers(rate, names, plain=bool(patterns))
                 factors += self._slopes(rate)
@@ -159,11 +175,12 @@ class Menu:
                 factors.append(Factor(rate, [Option(), Option((last,))], modifies=True))
         for tally in self._tallies:
             if tally.rate is not RateKind.SURVIVAL:
-                factors.append(Factor(tally.rate, self._stage_options(tally, choice)))
+                factors.append(Factor(tally.rate, stage_options(tally)))
+                factors += self._levels([tally], choice)
         return factors
 
     def last_search(self, joint: JointChoice, name: str) -> Term | None:
-        """The last search's own detection, which only the default candidates allow for.
+        """A separate detection at the last search, which only the default candidates allow for.
 
         As ``"last"`` it is estimated, and as ``"doubt"`` it has only its prior.
         """
@@ -192,10 +209,31 @@ class Menu:
     def years(self) -> Term:
         """The departure of each interval's survival."""
         interval = self._study.interval
-        return Term("time", "survival", by_level(interval, interval >= 0), sd=_YEAR_SD)
+        return self._timed("survival", interval, interval >= 0, _YEAR_SD)
+
+    def _timed(self, rate: str, time: Index, used: Flags, sd: float) -> Term:
+        """A level for each ``time``. Those of a season depart from that season's mean."""
+        season = self._study.season[self._contexts.step]
+        columns = [by_level(time, used & (season == at)) for at in range(self._study.seasons)]
+        return Term("time", rate, np.hstack(columns), sd=sd)
+
+    def _levels(self, tallies: Sequence[Tally], choice: Choice) -> list[Factor]:
+        """The forms of the effect of age or history on each tally, less any repeats."""
+        given, layout, factors = self._design.differences, self._design.blueprint.cycle.layout, []
+        if given is None or given.levels is None:
+            return []
+        forms = [f for f in FORMS if f in choice.get(given.levels.crossing.factor, FORMS)]
+        for tally in tallies:
+            ranks, options = tally.slot(layout.unordered).ranks, dict[int, Option]()
+            for form in forms:
+                shift = None if form == "none" else LevelShift(form, tally, ranks, given)
+                k = shift.k if shift else 0
+                options.setdefault(k, Option((shift,) if shift and k else ()))
+            factors.append(Factor(tally.rate, list(options.values()), modifies=True))
+        return factors
 
     def _slopes(self, rate: str) -> list[Factor]:
-        """Each of the individuals' own covariates is in or out."""
+        """Each covariate of individuals is in or out."""
         given, terms = self._design.differences, self._study.traits.terms
         named = "detection" if rate == "recovery" and self._kind == "recoveries" else rate
         slopes = [
@@ -236,7 +274,7 @@ class Menu:
         return ["constant", "perfect"]
 
     def _survival(
-        self, tally: Tally, choice: Choice, names: list[str], timed: bool
+        self, tally: Tally, forms: Callable[[Tally], list[Option]], names: list[str], timed: bool
     ) -> list[Option]:
         if len(tally.stages) == 1:
             return [Option((self._constant(tally),))]
@@ -245,7 +283,7 @@ class Menu:
             implied = bool(names) and "constant" not in names
             options.append(Option((self._constant(tally),), implied))
         if names != ["constant"]:
-            options += self._stage_options(tally, choice)
+            options += forms(tally)
         return options
 
     def _constant(self, tally: Tally) -> Piece:
@@ -294,19 +332,26 @@ class Menu:
     def _pattern(self, rate: str, name: str) -> tuple[Piece, ...]:
         if name == "perfect":
             return (Term(name, rate, np.ones((1, 0)), offset=CERTAIN),)
+        seasons: list[Piece] = []
+        if rate == "detection" and self._study.seasons > 1:
+            columns = by_level(self._study.season[self._contexts.step], self._contexts.searched)
+            seasons.append(Term("season", rate, columns, sd=_EFFORT_SD))
         if name == "constant":
             start = level_start(0.9) if rate == "fidelity" else self._found
-            return (Term(name, rate, np.ones((1, 1)), start=start),)
+            return Term(name, rate, np.ones((1, 1)), start=start), *seasons
+        return *self._by_stage(rate, name), *seasons
+
+    def _by_stage(self, rate: str, name: str) -> tuple[Piece, ...]:
+        """A level for each stage that is seen again, or a line through a block of size classes."""
         resighted, layout = self._study.resighted, self._design.blueprint.cycle.layout
         columns, slopes = [], []
         for block in layout.blocks:
-            own, member = block.stages[resighted[block.stages]], np.eye(len(resighted))
-            if name == "logit-linear" and block.sizes and len(own) > 1:
+            seen, member = block.stages[resighted[block.stages]], np.eye(len(resighted))
+            if name == "logit-linear" and block.sizes and len(seen) > 1:
                 columns.append(member[block.stages].sum(axis=0))
-                rank = block.stages - own.mean()
-                slopes.append(rank / own.std() @ member[block.stages])
+                slopes.append((block.stages - seen.mean()) / seen.std() @ member[block.stages])
             else:
-                columns += list(member[own])
+                columns += list(member[seen])
         levels = np.array(columns).T
         # A stage that is never seen again is like the nearest that is.
         stages, told = np.arange(len(levels)), np.flatnonzero(levels.any(axis=1))
@@ -326,11 +371,11 @@ class Menu:
             return (flag * 1.0)[:, None][:, : int(varies)]
 
         searches = among & (rate != "survival") & (self._kind != "known-fate")
-        effort = Term("time", rate, by_level(contexts.step, searches), sd=_EFFORT_SD)
+        effort = self._timed(rate, contexts.step, searches, _EFFORT_SD)
         trap = response(contexts.caught & ~contexts.away, ~contexts.away)
         if trap.size:
             # The young that are not back yet are like neither the seen nor the missed, and their
-            # survival would follow the detection of either. Their own is expected to lie between.
+            # survival would follow the detection of either. Theirs is expected to lie between.
             trap = np.hstack(
                 [trap + contexts.away[:, None] / 2, response(contexts.away, among) / 2]
             )
@@ -350,8 +395,3 @@ class Menu:
             options = [Option()] * (len(names) > 1) + [Option((terms["young"],))]
             factors.append(Factor(rate, options, modifies=True))
         return factors
-
-
-def joint_tallies(design: FollowedDesign) -> list[Tally]:
-    """Those of survival and growth."""
-    return [t for t in design.tallies if t.rate.vital_rate in (RateKind.SURVIVAL, RateKind.GROWTH)]

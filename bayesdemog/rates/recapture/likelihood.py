@@ -22,7 +22,7 @@ class Chances:
     Attributes
     ----------
     survival, detection
-        ``(stage, context, set)``. Detection is by the stage at the end of the step.
+        ``(state, context, set)``. Detection is by the state at the end of the step.
     growth, cell
         ``(set, cell, to, from)``, or None if nobody moves; and each context's cell.
     recovery, late
@@ -48,23 +48,24 @@ def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None
     """
     size, _, sets = chances.survival.shape
     living = size * (1 + (chances.fidelity is not None))
-    # A node's state is: alive here, by stage; alive elsewhere; dead of old; and dead of late.
+    # The rows of a node are: alive here, by state; alive elsewhere; died earlier; and newly dead.
     rows = living + 1 + (chances.recovery is not None)
-    fresh, found = np.eye(rows, size)[..., None], []
+    found, members = [], np.eye(spells.stage.max() + 1)[:, spells.stage]
     missed = seen = np.zeros((rows, 0, sets))
     for layer in spells.layers:
         at, first = layer.context, len(layer.missed)
-        second = first + len(layer.unstaged)
+        second = first + len(layer.sighted)
         state = np.empty((rows, len(at), sets))
-        state[:, :first], state[:, second:] = missed[:, layer.missed], fresh[:, layer.released]
+        state[:, :first], state[size:, first:] = missed[:, layer.missed], 0
+        state[:size, second:] = layer.released[..., None]
         if second > first:
-            state[:size, first:second], state[size:, first:second] = seen[:, layer.unstaged], 0
+            state[:size, first:second] = seen[:, layer.sighted] * layer.possible[..., None]
 
         survival, before = chances.survival[:, at], 0 if met is None else state.sum(axis=0)
         for alive in state[:living].reshape(-1, size, len(at), sets):
             lived = alive * survival
             state[-1] += (alive - lived).sum(axis=0)
-            alive[...] = _moved(chances, chances.cell[at[0]], lived)
+            alive[...] = _moved(chances, chances.cell[at[0]], lived) if layer.moves else lived
         if chances.fidelity is not None:
             left = state[:size] * (1 - chances.fidelity[at])
             state[:size] -= left
@@ -72,7 +73,8 @@ def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None
 
         seen, missed = state[:size] * chances.detection[:, at], state
         missed[:size] -= seen
-        ends = seen[np.maximum(layer.event, 0), layer.node]
+        by_stage = seen if len(members) == size else np.tensordot(members, seen, 1)
+        ends = by_stage[np.maximum(layer.event, 0), layer.node]
         if chances.recovery is not None and chances.late is not None:
             old, new = state[-2] * chances.late[at], state[-1] * chances.recovery[at]
             waiting = state[-1] * ~spells.contexts.checked[at, None]
@@ -81,8 +83,8 @@ def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None
             dead = layer.event == DEAD
             ends[dead] = (old + new)[layer.node[dead]]
         for event, states in (MISSED, missed), (UNSTAGED, seen):
-            if (own := layer.event == event).any():
-                ends[own] = states[:, layer.node[own]].sum(axis=0)
+            if (last := layer.event == event).any():
+                ends[last] = states[:, layer.node[last]].sum(axis=0)
         found.append(ends)
         if met is not None:
             met.append(1 - missed.sum(axis=0) / np.maximum(before, TINY))

@@ -62,29 +62,31 @@ class _Linked(MixedModel):
 
 
 class MixedJoint:
-    """Each of the ``covariates``' parts has effects of its own.
+    """Each of the ``covariates``' parts has separate effects.
 
     Beside the draws of `JointModel`, which are of the typical year and site, it has those of
-    `MixedCandidate` for each part, named by `of_part`. It is ``like`` the same without covariates.
+    `MixedCandidate` for each part, named by `of_part`. Its ``warm_start`` has no covariates.
     """
 
     def __init__(
         self,
         inner: JointModel,
         covariates: Mapping[Part, Sequence[Covariate]],
-        like: "MixedJoint | None" = None,
+        warm_start: "MixedJoint | None" = None,
     ) -> None:
         assert inner.design.grid is not None
-        self.inner, self.covariates, self._like = inner, covariates, like
+        self.inner, self.covariates, self._warm_start = inner, covariates, warm_start
         self.name, self.n, self._grid = inner.name, inner.n, inner.design.grid
         self.family = "; ".join(
-            f"{part}: {' + '.join(c.name for c in own)}" for part, own in covariates.items() if own
+            f"{part}: {' + '.join(c.name for c in used)}"
+            for part, used in covariates.items()
+            if used
         )
         self.mode: JointMode | None = None
         grid, cells = self._grid, len(self._grid.seen)
         weights = np.bincount(inner.study.cell, inner.contexts.known + 1e-3, cells)
         self._informed, levels = weights > 0, tuple(grid.levels.values())
-        self._contrasts = [grid.contrasts(own) for own in covariates.values()]
+        self._contrasts = [grid.contrasts(used) for used in covariates.values()]
         parts = [
             Predictor(grid.terms @ contrasts, levels, weights / weights.sum(), _SD_SCALE)
             for contrasts in self._contrasts
@@ -111,12 +113,12 @@ class MixedJoint:
         return _Linked(density, density, {}, 1, start, scale, outcomes=outcomes, counts=counts)
 
     def maximise(self) -> Maximum:
-        like = self._like.mode if self._like else None
+        like = self._warm_start.mode if self._warm_start else None
         model = self._model(posterior=False)
         mode = find_joint_mode(model, self._predictor, posterior=False, like=like)
         self.mode, size = mode if mode.converged else None, len(model.start)
-        own = self.inner.completed(mode.values[:size, None])[:, 0]
-        theta = np.concatenate([own, mode.values[size:], mode.sd])
+        fixed = self.inner.completed(mode.values[:size, None])[:, 0]
+        theta = np.concatenate([fixed, mode.values[size:], mode.sd])
         log_likelihood = mode.log_likelihood * self.inner.c_hat
         penalty = self.inner.penalty(log_likelihood) + self._discount(mode)
         return Maximum(theta, log_likelihood, mode.converged, penalty)
@@ -126,17 +128,17 @@ class MixedJoint:
         if not self.family:
             return 0.0
         grid, kept = self._grid, 1.0
-        for own, part in zip(self.covariates.values(), self._predictor.parts, strict=True):
+        for used, part in zip(self.covariates.values(), self._predictor.parts, strict=True):
             columns = np.pad(part.covariates, ((0, 0), (0, 1)), constant_values=1)[self._informed]
-            for effect in {grid.effect_of(covariate) for covariate in own}:
-                slopes = grid.contrasts([c for c in own if grid.effect_of(c) == effect]).shape[1]
+            for effect in {grid.effect_of(covariate) for covariate in used}:
+                slopes = grid.contrasts([c for c in used if grid.effect_of(c) == effect]).shape[1]
                 n = len(np.unique(grid.levels[effect][self._informed]))
                 if n - slopes < 2 or np.linalg.matrix_rank(columns, tol=1e-8) < columns.shape[1]:
                     return np.inf
                 kept = min(kept, (n - 2 - slopes / 2) / n)
-        if self._like is None or self._like.mode is None:
+        if self._warm_start is None or self._warm_start.mode is None:
             return np.inf
-        return 2 * (1 - kept) * (mode.log_likelihood - self._like.mode.log_likelihood)
+        return 2 * (1 - kept) * (mode.log_likelihood - self._warm_start.mode.log_likelihood)
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
         model = self._model(posterior=True)
@@ -155,7 +157,7 @@ class MixedJoint:
         return dict(zip(self.covariates, np.hsplit(shift.T, len(self.covariates)), strict=True))
 
     def point(self, theta: Array) -> Draws:
-        return {name: own[0] for name, own in self.draws(theta[:, None], None).items()}
+        return {name: values[0] for name, values in self.draws(theta[:, None], None).items()}
 
     def draws(self, columns: Array, rng: np.random.Generator | None) -> Draws:
         grid, parts, slots = self._grid, self._predictor.parts, self.inner.design.blueprint.slots
@@ -166,15 +168,15 @@ class MixedJoint:
         for at, (part, sds) in enumerate(
             zip(self.covariates, np.split(sd, len(parts)), strict=True)
         ):
-            own = {effect: next(levels).T for effect in grid.levels}
-            own |= {"sd": sds.T, "slopes": (self._contrasts[at] @ blocks[at]).T}
-            shifts = grid.shifts(own)
+            effects = {effect: next(levels).T for effect in grid.levels}
+            effects |= {"sd": sds.T, "slopes": (self._contrasts[at] @ blocks[at]).T}
+            shifts = grid.shifts(effects)
             middle = shifts @ parts[at].weights
             if isinstance(part, RateKey):
                 for name in found.keys() & {str(part), of_part(part, "at_means")}:
                     found[name] = shifted(slots[part].ranks, found[name], -middle)
             else:
-                centred = (shifts - middle[:, None])[:, None]
-                found[part] = expit(logit(found[part])[..., None] + centred) @ parts[at].weights
-            found |= {of_part(part, name): values for name, values in own.items()}
+                mean = logit(found[self.inner.finding]).T[..., None] + shifts - middle[:, None]
+                found[self.inner.finding] = (expit(mean) @ parts[at].weights).T
+            found |= {of_part(part, name): values for name, values in effects.items()}
         return found

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
@@ -22,7 +22,7 @@ from bayesdemog.lifecycle.assemble import fates
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.rates.effects.shifts import shifted, shifted_by_stage
 from bayesdemog.rates.recapture.likelihood import Chances, log_chances
-from bayesdemog.rates.recapture.pieces import Piece, Predictors, Slope, StagePiece, Term
+from bayesdemog.rates.recapture.pieces import LevelShift, Piece, Predictors, Slope, StagePiece, Term
 
 type Starts = Mapping[Piece, Array]
 type Part = RateKey | str  # a rate of the life cycle, or "detection"
@@ -44,7 +44,7 @@ def of_part(part: Part, name: str) -> str:
 class JointModel:
     """The likelihood is divided by ``c_hat`` when it is sampled, which widens the draws.
 
-    Its draws have each key's rates under ``str(key)``, and the `averages` of the other chances.
+    Its draws have each tally's rates under ``str(key)``, and the means of the other chances.
     ``basins`` are the places from which its maximum is sought.
     """
 
@@ -59,9 +59,11 @@ class JointModel:
         self.k = sum(piece.k for piece in pieces) - self.confounded
         self.scale = np.concatenate([piece.scale for piece in pieces])
         self.free = np.concatenate([np.arange(len(piece.start)) < piece.k for piece in pieces])
+        # The chance that the effects of years and sites on being found act on.
+        self.finding = "detection" if self.contexts.searched.any() else "recovery"
         self.summits: list[Mode] = []
         self._edges = np.cumsum([len(piece.start) for piece in pieces])[:-1]
-        size = len(self.study.findable)
+        size = len(self.study.spells.stage)
         self.width = size * (len(self.contexts.step) // 4 + self.study.spells.width + size)
 
     def has(self, name: str, target: str) -> bool:
@@ -76,7 +78,7 @@ class JointModel:
 
     @cached_property
     def last_unknown(self) -> bool:
-        """The same in the posterior, where the last search may have a doubt of its own."""
+        """The same in the posterior, where the last search may have a term of doubt."""
         return self._free_at_last("time", "doubt")
 
     def _free_at_last(self, *names: str) -> bool:
@@ -91,34 +93,30 @@ class JointModel:
 
     def predictors(self, theta: Array) -> Predictors:
         found = Predictors()
-        for piece, own in self.split(theta).items():
-            piece.add(own, found)
+        for piece, values in self.split(theta).items():
+            piece.add(values, found)
         return found
 
     def chances(self, theta: Array, shifts: Shifts) -> Chances:
         """The rates of every context, given any ``shifts`` of years and sites."""
-        found, blueprint, contexts = self.predictors(theta), self.design.blueprint, self.contexts
-        logits, sets, size = found.logits, theta.shape[1], len(self.study.findable)
-        rates, cells = {key: own[:, None] for key, own in found.rates.items()}, 1
-        for key in rates.keys() & shifts.keys():
-            rates[key] = shifted(blueprint.slots[key].ranks, rates[key], shifts[key])
-            cells = shifts[key].shape[1]
-        survival, growth = fates(blueprint, rates, (sets, cells, size))
-        cell = self.study.cell * (cells > 1)
+        found, contexts, stage = self.predictors(theta), self.contexts, self.study.spells.stage
+        logits, sets = found.logits, theta.shape[1]
+        survival, growth = self._fates(found, shifts, sets)
+        cell = self.study.cell * (survival.shape[1] > 1)
         survival = np.ascontiguousarray(survival.T)[:, cell]
         if "survival" in logits:
             lived = survival * np.exp(logits["survival"].clip(-30, 30))
             survival = np.where(
-                self._estimated[:, None, None], lived / (lived + (1 - survival)), survival
+                self._estimated[stage, None, None], lived / (lived + (1 - survival)), survival
             )
         if ((length := self.study.timeline.length[contexts.step, None]) != 1).any():
             survival = survival**length
         if "detection" in shifts:
-            target = "detection" if contexts.searched.any() else "recovery"
-            logits[target] = logits[target] + shifts["detection"].T[self.study.cell]
+            logits[self.finding] = logits[self.finding] + shifts["detection"].T[self.study.cell]
         visible = self.study.findable[:, None] & contexts.searched
         detection = expit(logits.get("detection", np.zeros((1, 1, sets)))) * visible[..., None]
-        chances = Chances(survival, detection, growth if size > 1 else None, cell)
+        detection = detection[stage] if self.study.levels else detection
+        chances = Chances(survival, detection, growth if len(stage) > 1 else None, cell)
         if "recovery" in logits:
             chances.recovery = expit(logits["recovery"][0]) * contexts.reported[:, None]
             late = expit(logits["late"][0]) if "late" in logits else np.zeros(sets)
@@ -126,6 +124,22 @@ class JointModel:
         if "fidelity" in logits:
             chances.fidelity = expit(logits["fidelity"][0]) ** length
         return chances
+
+    def _fates(self, found: Predictors, shifts: Shifts, sets: int) -> tuple[Array, Array]:
+        """Survival ``(set, cell, state)`` and moves. A cell is a season, or a site and year."""
+        blueprint, study, rates, cells = self.design.blueprint, self.study, {}, self.study.seasons
+        for key, tallies in study.tallies.items():
+            seasons = np.broadcast_arrays(*(found.rates[tally.key] for tally in tallies))
+            rates[key] = np.stack(seasons, axis=-3)
+            if key in shifts:
+                rates[key] = shifted(blueprint.slots[key].ranks, rates[key], shifts[key])
+                cells = shifts[key].shape[1]
+        shape = sets, cells, len(study.findable)
+        if study.levels is None:
+            return fates(blueprint, rates, shape)
+        crossing = study.levels.crossing
+        survival, growth = fates(blueprint, rates, (len(crossing.levels), *shape))
+        return crossing.by_state(survival), crossing.moves(growth)
 
     @cached_property
     def _estimated(self) -> Flags:
@@ -141,10 +155,10 @@ class JointModel:
         found = np.zeros((len(self.study.spells.counts) + 1, theta.shape[1]))
         with np.errstate(all="ignore"):
             for part in chunks(theta.shape[1], self.width):
-                own = {key: shift[part] for key, shift in shifts.items()}
-                found[:-1, part] = log_chances(self.study.spells, self.chances(theta[:, part], own))
+                chances = self.chances(theta[:, part], {k: by[part] for k, by in shifts.items()})
+                found[:-1, part] = log_chances(self.study.spells, chances)
             if posterior:
-                found[-1] = sum(piece.log_prior(own) for piece, own in self.split(theta).items())
+                found[-1] = sum(piece.log_prior(at) for piece, at in self.split(theta).items())
         return found
 
     def counts(self, *, posterior: bool) -> Array:
@@ -214,28 +228,36 @@ class JointModel:
 
     def point(self, theta: Array) -> Draws:
         """As the draws, for one set of parameters."""
-        return {name: own[0] for name, own in self.draws(theta[:, None], None).items()}
+        return {name: values[0] for name, values in self.draws(theta[:, None], None).items()}
 
     def draws(self, theta: Array, rng: np.random.Generator | None) -> Draws:
         """Survival is that of residents, averaged over the intervals that can tell it."""
         parts = [self._averages(theta[:, part]) for part in chunks(theta.shape[1], self.width)]
         found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        shifts = found.pop("shifts")
-        for piece, own in self.split(theta).items():
-            if isinstance(piece, StagePiece):
-                rates = piece.draws(own, found["detection"], rng) if rng else piece.rates(own)
-                key, ranks = piece.tally.key, self.design.blueprint.slots[piece.tally.key].ranks
+        shifts, values = found.pop("shifts"), self.split(theta)
+        pieces = {p.tally.key: p for p in self.pieces if isinstance(p, StagePiece)}
+        levels = {p.tally.key: p for p in self.pieces if isinstance(p, LevelShift)}
+        for key, tallies in self.study.tallies.items():
+            ranks = self.design.blueprint.slots[key].ranks
+            for season, tally in enumerate(tallies):
+                piece, level = pieces[tally.key], levels.get(tally.key)
+                at_end = found["detection"][:, (season + 1) % len(tallies)]
+                rates = piece.draws(values[piece], at_end, rng)
+                rates = level.shifted(rates, values[level]) if level else rates[None]
                 if key.kind is RateKind.SURVIVAL and shifts.any():
-                    each = zip(self.intervals[1], shifts.T, strict=True)
-                    rates = np.sum(
-                        [share * shifted(ranks, rates, by) for share, by in each], axis=0
-                    )
-                found[str(key)] = rates
+                    each = zip(self.intervals[1][season], shifts.T, strict=True)
+                    rates = np.sum([w * shifted(ranks, rates, by) for w, by in each if w], axis=0)
+                overall = np.einsum("ls,ldos->dos", level.share, rates) if level else rates[0]
+                found[str(tally.key)] = overall
+                if self.study.levels:
+                    shape = len(self.study.levels.crossing.levels), *overall.shape
+                    ratios = np.broadcast_to((rates + 1e-100) / (overall + 1e-100), shape)
+                    found[of_part(tally.key, "levels")] = ratios.swapaxes(0, 1)
                 if self.design.differences and self.design.differences.covariates:
-                    found |= self._over_individuals(piece.tally, rates, theta)
+                    found |= self._over_individuals(tally, ranks, overall, theta)
         return found
 
-    def _over_individuals(self, tally: Tally, at_means: Array, theta: Array) -> Draws:
+    def _over_individuals(self, tally: Tally, ranks: Index, at_means: Array, theta: Array) -> Draws:
         """The mean rates of each stage's individuals, beside those at the covariates' means."""
         assert self.design.differences is not None
         covariates, key, traits = self.design.differences.covariates, tally.key, self.study.traits
@@ -243,29 +265,30 @@ class JointModel:
         # A few individuals of each stage, evenly spread, stand for all.
         nodes = np.zeros((_NODES, len(tally.stages)), np.intp)
         for stage in np.unique(tally.stage):
-            own = np.sort(traits.of_row[tally.row[tally.stage == stage]])
-            nodes[:, stage] = own[((np.arange(_NODES) + 0.5) * len(own) / _NODES).astype(np.intp)]
+            held = np.sort(traits.of_row[tally.row[tally.stage == stage]])
+            nodes[:, stage] = held[((np.arange(_NODES) + 0.5) * len(held) / _NODES).astype(np.intp)]
         shifts = np.zeros((*nodes.shape, theta.shape[1]))
         for piece, values in self.split(theta).items():
             if isinstance(piece, Slope) and piece.target == key.kind:
                 slopes[piece.name] = (piece.covariate.contrasts @ values).T
                 shifts += piece.by_trait[nodes] @ values
-        rates, ranks = at_means, self.design.blueprint.slots[key].ranks
+        rates = at_means
         if shifts.any():
-            rates = np.mean([shifted_by_stage(ranks, at_means, own.T) for own in shifts], axis=0)
+            rates = np.mean([shifted_by_stage(ranks, at_means, node.T) for node in shifts], axis=0)
         named = {"at_means": at_means, "own_slopes": np.hstack(list(slopes.values()))}
-        return {str(key): rates} | {of_part(key, name): own for name, own in named.items()}
+        return {str(key): rates} | {of_part(key, name): values for name, values in named.items()}
 
     @cached_property
     def intervals(self) -> tuple[np.ndarray, Array]:
-        """A context in each interval that survival is averaged over, and that interval's share."""
+        """A context in each interval, and ``(season, interval)`` its share in mean survival."""
         timeline, step = self.study.timeline, self.contexts.step
         _, first, place = np.unique(self.study.interval, return_index=True, return_inverse=True)
         steps = np.unique(step, return_index=True)[1]
         shares = np.bincount(place[steps], timeline.length[step[steps]])
-        if self.last_unknown and len(shares) > 1:
-            shares[-1] = 0
-        return first, shares / shares.sum()
+        shares = np.eye(self.study.seasons)[:, self.study.season[step[first]]] * shares
+        if self.last_unknown:
+            shares[np.count_nonzero(shares, axis=1) > 1, -1] = 0
+        return first, shares / shares.sum(axis=1, keepdims=True)
 
     @cached_property
     def starts(self) -> Array:
@@ -292,12 +315,15 @@ class JointModel:
         return {BY_POINT: np.concatenate(found)}
 
     def _averages(self, theta: Array) -> Draws:
-        """The other chances over all contexts, and under ``"shifts"`` those of each interval."""
+        """The other chances over all contexts, and under ``"shifts"`` those of each interval.
+
+        Detection is ``(set, season, stage)``, by the season of the search.
+        """
         contexts, study, sets = self.contexts, self.study, theta.shape[1]
         logits, yearly = self.predictors(theta).logits, Predictors()
-        for piece, own in self.split(theta).items():
+        for piece, values in self.split(theta).items():
             if isinstance(piece, Term) and (piece.name, piece.target) == ("time", "survival"):
-                piece.add(own, yearly)
+                piece.add(values, yearly)
         shifts = yearly.logits.get("survival", np.zeros((1, len(contexts.step), sets)))
         found = {"shifts": shifts[0, self.intervals[0]].T}
         told = (study.interval < study.interval.max()) | (not self.last_unknown)
@@ -309,8 +335,11 @@ class JointModel:
         for name, among in ("recovery", contexts.reported), ("fidelity", contexts.checked):
             if name in logits:
                 found[name] = mean(name, among, contexts.watched)[:, 0]
-        if "detection" not in logits:
-            return found | {"detection": found["recovery"][:, None] * study.findable}
-        usual = mean("detection", contexts.searched & ~contexts.young, contexts.known)
-        young = mean("detection", contexts.searched & contexts.young, contexts.known)
-        return found | {"detection": np.where(study.returning, usual, young) * study.findable}
+        # Where only the dead are found, nothing is missed among the living who are marked.
+        detection = np.ones((sets, study.seasons, 1)) * study.findable
+        for season in range(study.seasons if "detection" in logits else 0):
+            searched = contexts.searched & (study.season[contexts.step + 1] == season)
+            usual = mean("detection", searched & ~contexts.young, contexts.known)
+            young = mean("detection", searched & contexts.young, contexts.known)
+            detection[:, season] *= np.where(study.returning, usual, young)
+        return found | {"detection": detection}

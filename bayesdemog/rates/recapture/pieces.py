@@ -8,16 +8,22 @@ from scipy.special import gammaln, logit
 
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.covariates import Covariate
+from bayesdemog.evidence.differences import Differences
 from bayesdemog.evidence.tally import Moves, Tally
 from bayesdemog.inference.laplace import SLOPE_SD
 from bayesdemog.inference.ops import NUMPY
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
+from bayesdemog.lifecycle.crossing import Crossing
+from bayesdemog.rates.effects.shifts import shifted_by_stage
 from bayesdemog.rates.likelihoods import dirichlet
 from bayesdemog.rates.priors import Priors
+from bayesdemog.rates.regressions.individuals import RegressionModel
+from bayesdemog.rates.regressions.straying import stray
 from bayesdemog.rates.stages.separate import SeparateModel
 from bayesdemog.rates.stages.smooth import SmoothModel
 
-_LEAST_MASS = 1 / 3  # of each side of a yes or no, since hidden fates cannot bound a longer tail
+_LEAST_MASS = 1 / 3  # the floor of beta shapes, which unobserved fates barely constrain
+_AGE_STEP = 0.7  # the prior standard deviation of the change from one age to the next
 _WORTHS = np.linspace(-3, 3, 25)  # in standard deviations of the prior of a curve's log worth
 
 
@@ -25,7 +31,8 @@ _WORTHS = np.linspace(-3, 3, 25)  # in standard deviations of the prior of a cur
 class Predictors:
     """Stage rates ``(set, outcome, stage)`` by key, and logits ``(stage, context, set)`` by name.
 
-    The logit of ``"survival"`` is added to that of the stage rates.
+    The logit of ``"survival"`` is added to that of the stage rates. Rates that depend on age or
+    history have a first axis of levels.
     """
 
     rates: dict[RateKey, Array] = field(default_factory=dict)
@@ -76,8 +83,8 @@ class Term(Piece):
         self.sd, self._axis, self._offset = sd, int(by_stage), offset
 
     def add(self, theta: Array, to: Predictors) -> None:
-        own = np.expand_dims(self.columns @ theta + self._offset, self._axis)
-        to.logits[self.target] = to.logits.get(self.target, 0) + own
+        logits = np.expand_dims(self.columns @ theta + self._offset, self._axis)
+        to.logits[self.target] = to.logits.get(self.target, 0) + logits
 
     def log_prior(self, theta: Array) -> Array:
         if self.sd is None:
@@ -86,7 +93,7 @@ class Term(Piece):
 
 
 class Slope(Term):
-    """The effect of an individual's own covariate. ``by_trait`` has its columns for each trait."""
+    """The effect of a covariate of individuals. ``by_trait`` has its columns for each trait."""
 
     def __init__(self, covariate: Covariate, target: str, terms: Array, trait: Index) -> None:
         self.covariate, self.by_trait = covariate, terms @ covariate.contrasts
@@ -108,8 +115,8 @@ class StagePiece(Piece):
         moved[0] = True
         to.rates[self.tally.key] = self.rates(theta[:, moved])[(moved.cumsum() - 1) * moved]
 
-    def draws(self, theta: Array, detection: Array, rng: np.random.Generator) -> Array:
-        """Posterior rates, given the ``detection`` of each stage of the life cycle."""
+    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
+        """The rates to report, given each stage's ``detection``. With ``rng`` they may stray."""
         return self.rates(theta)
 
 
@@ -146,9 +153,9 @@ class Free(StagePiece):
         self.scale = np.ones(len(self.start))
 
     def _shares(self, theta: Array) -> Array:
-        own = theta[: len(self._knee)]
+        odds = theta[: len(self._knee)]
         logs = np.repeat(self._logs[..., None], theta.shape[1], axis=-1)
-        logs[self._cells] = own - self._stretch * NUMPY.softplus(self._knee - own)
+        logs[self._cells] = odds - self._stretch * NUMPY.softplus(self._knee - odds)
         shares = np.exp(logs - logs.max(axis=0))
         return np.asarray(shares / shares.sum(axis=0))
 
@@ -160,9 +167,9 @@ class Free(StagePiece):
         return np.moveaxis(rates, -1, 0)
 
     def log_prior(self, theta: Array) -> Array:
-        own, strays = np.split(theta, [len(self._knee)])
+        odds, strays = np.split(theta, [len(self._knee)])
         density = np.tensordot(self._mass, np.log(self._shares(theta) + 1e-300))
-        jacobian = np.log1p(self._stretch * NUMPY.expit(self._knee - own)).sum(axis=0)
+        jacobian = np.log1p(self._stretch * NUMPY.expit(self._knee - odds)).sum(axis=0)
         return np.asarray(density + jacobian - (strays**2).sum(axis=0) / 2)
 
 
@@ -198,8 +205,10 @@ class Curved(StagePiece):
         mean, sd = self.model.prior_mean[: self.k], self.model.prior_sd[: self.k]
         return np.asarray(-(((theta.T - mean) / sd) ** 2).sum(axis=1) / 2)
 
-    def draws(self, theta: Array, detection: Array, rng: np.random.Generator) -> Array:
+    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
         """Each class's moves stray from a growth curve as far as those seen directly suggest."""
+        if rng is None:
+            return self.rates(theta)
         rates, tally = self.model.draws(theta, self._level, rng), self.tally
         if self._stray is None or not isinstance(tally, Moves):
             return rates
@@ -213,6 +222,91 @@ class Curved(StagePiece):
         worth = worths[(fit + rng.gumbel(size=(len(rates), len(fit)))).argmax(axis=1)]
         rates = dirichlet(worth[:, None, None] * direct + tally.counts, rng) / seen
         return np.asarray(rates / rates.sum(axis=1, keepdims=True))
+
+
+class Regressed(StagePiece):
+    """A regression on size. The likelihood has its mean over the sizes seen in each class."""
+
+    def __init__(self, model: RegressionModel, priors: Priors) -> None:
+        self.name, self.tally, self.k, self.model = model.name, model.tally, model.k, model
+        self.start, self.scale = model.find_mode(posterior=True).theta, model.prior_sd.clip(max=1)
+        self._stray = priors.stray if isinstance(self.tally, Moves) else None
+
+    def rates(self, theta: Array) -> Array:
+        return self.model.rates(theta, "observed")
+
+    def log_prior(self, theta: Array) -> Array:
+        mean, sd = self.model.prior_mean, self.model.prior_sd
+        return np.asarray(-(((theta.T - mean) / sd) ** 2).sum(axis=1) / 2)
+
+    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
+        rates, tally = self.model.rates(theta, self.model.evaluate, rng), self.tally
+        if rng is None or self._stray is None or not isinstance(tally, Moves):
+            return rates
+        seen = np.maximum(detection[:, tally.targets, None], 1e-3)
+        direct = rates * seen
+        direct /= direct.sum(axis=1, keepdims=True)
+        stray(direct, tally, self._stray, rng)
+        return np.asarray(direct / seen / (direct / seen).sum(axis=1, keepdims=True))
+
+
+class LevelShift(Piece):
+    """The effect of age or history on one tally's rates, with the prior of `level_columns`.
+
+    Shifts are centred within each stage, whose own piece therefore keeps about its mean rate.
+    Directions that no record informs are not maximised.
+    """
+
+    def __init__(self, form: str, tally: Tally, ranks: Index, given: Differences) -> None:
+        assert given.levels is not None
+        crossing, counts = given.levels.crossing, level_counts(tally, given)
+        self.name, self.tally, self._ranks = f"{crossing.factor} {form}", tally, ranks
+        basis = level_columns(crossing, tally, counts)
+        parts = [basis[form], *[basis["additive"]] * (form == "interaction")]
+        columns, weight = np.concatenate(parts, axis=-1), counts + 1e-6
+        self.share = weight / weight.sum(axis=0)
+        columns = columns - np.einsum("ls,lsc->sc", self.share, columns)
+        records, axes = np.linalg.eigh(np.einsum("ls,lsc,lsd->cd", weight, columns, columns))
+        self._columns = columns @ axes[:, records > 1e-8][:, ::-1]
+        self.k, size = int((records > 1).sum()), self._columns.shape[-1]
+        self.start, self.scale = np.zeros(size), np.ones(size)
+
+    def shifted(self, rates: Array, theta: Array) -> Array:
+        """From ``(set, outcome, stage)`` to ``(level, set, outcome, stage)``."""
+        return shifted_by_stage(self._ranks, rates, (self._columns @ theta).mT)
+
+    def add(self, theta: Array, to: Predictors) -> None:
+        to.rates[self.tally.key] = self.shifted(to.rates[self.tally.key], theta)
+
+    def log_prior(self, theta: Array) -> Array:
+        return np.asarray(-(theta**2).sum(axis=0) / 2)
+
+
+def level_counts(tally: Tally, given: Differences) -> Array:
+    """A tally's individuals by ``(level, stage)``, with those of unknown level shared out."""
+    assert given.levels is not None
+    chances = given.levels.chances
+    counts = np.zeros((len(chances), len(tally.stages)))
+    np.add.at(counts, (given.level_of(tally), tally.stage), tally.weight)
+    return chances.T @ counts
+
+
+def level_columns(crossing: Crossing, tally: Tally, counts: Array) -> dict[str, Array]:
+    """Each form's columns ``(level, stage, column)``, whose slopes have standard normal priors."""
+    count, size = counts.shape
+    if crossing.factor == "age":
+        trend, weights = np.arange(count)[:, None] + np.zeros(size), counts.sum(axis=1) + 1e-100
+        trend /= np.sqrt(np.cov(trend[:, 0], aweights=weights, bias=True)).clip(min=1)
+        additive = _AGE_STEP * np.tri(count, count - 1, -1)
+    else:  # the stages gained or lost in the last step
+        before = np.flatnonzero(~crossing.unborn)[:, None]
+        trend = np.clip(tally.stages - before, -2, 2) * tally.ordered * crossing.ordered[before]
+        trend, additive = np.vstack([np.zeros(size), trend]), np.eye(count)[:, counts.any(axis=1)]
+    return {
+        "trend": trend[..., None],
+        "additive": additive[:, None].repeat(size, axis=1),
+        "interaction": np.eye(counts.size)[:, counts.ravel() > 0.1].reshape(count, size, -1),
+    }
 
 
 def by_level(level: np.ndarray, used: Flags) -> Array:
