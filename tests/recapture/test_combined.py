@@ -35,18 +35,20 @@ class World:
         return np.column_stack([survival.sel(dict(zip(dims, at, strict=True))) for at in labels])
 
 
-def sightings(rng, searches, arrivals, newborn, step, seen):
-    """Rows of a census. ``step`` gives a state's successor or None, and ``seen`` its chance."""
+def sightings(rng, searches, arrivals, newborn, step, seen, earlier=0):
+    """Rows of a census. ``step`` gives a state's successor or None, and ``seen`` its chance.
+
+    All are marked on arrival, unless the population began some searches ``earlier``.
+    """
     rows = []
-    for tag, first in enumerate(np.repeat(np.arange(searches - 1), arrivals)):
-        state = newborn()
-        rows.append({"tag": tag, "search": first, "new": "yes", **state})
-        for search in range(first + 1, searches):
-            if (state := step(state, search - 1)) is None:
-                break
-            if rng.random() < seen(state, search):
-                rows.append({"tag": tag, "search": search, "new": "no", **state})
-    return pd.DataFrame(rows)
+    for tag, first in enumerate(np.repeat(np.arange(-earlier, searches - 1), arrivals)):
+        state, search = newborn(), first
+        while state and search < searches:
+            marked = search == first and not earlier
+            if search >= 0 and (marked or rng.random() < seen(state, search)):
+                rows.append({"tag": tag, "search": search, "new": search == first, **state})
+            state, search = step(state, search), search + 1
+    return pd.DataFrame(rows).replace({"new": {True: "yes", False: "no"}})
 
 
 def births(parent, into, **more):
@@ -93,7 +95,10 @@ def by_history(seed):
     def newborn():
         return {"stage": rng.choice(list(logits)), "past": "new"}
 
-    rows = sightings(rng, 6, 250, newborn, step, lambda s, _: 0.55 + 0.2 * (s["stage"] == "large"))
+    def seen(state, _):
+        return 0.75 if state["stage"] == "large" else 0.55
+
+    rows = sightings(rng, 6, 300, newborn, step, seen, earlier=5)
     census = bd.read_census(rows, id="tag", time="search", recruits={"new": "yes"})
     cycle = bd.LifeCycle(list(logits), history=True, reproduction=births("large", "small"))
     truth = {f"{s} | {past}": expit(logits[s] + bonus[past]) for s in logits for past in bonus}

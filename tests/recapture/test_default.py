@@ -64,17 +64,13 @@ def test_histories_get_detection(world):
 
 
 @pytest.mark.parametrize(
-    ("options", "life_cycle", "words"),
-    [
-        ({"by": "time"}, {}, 'by="time"'),
-        ({}, {"history": True}, "history="),
-        ({"covariates": "mass"}, {}, "changes within individuals"),
-    ],
+    ("options", "words"),
+    [({"by": "time"}, 'by="time"'), ({"covariates": "mass"}, "changes within individuals")],
 )
-def test_what_cannot_go_with_detection_falls_back_under_one_note(options, life_cycle, words):
+def test_what_cannot_go_with_detection_falls_back_under_one_note(options, words):
     table = flock([0.7] * 4)
     census = worlds.read_flock(table.assign(mass=np.random.default_rng(0).random(len(table))))
-    cycle = worlds.flock_cycle(**life_cycle)
+    cycle = worlds.flock_cycle()
     fit = bd.fit(census, cycle, **options, **QUICK)
     (note,) = (note for note in fit.notes if note.code == "overlooked")
     assert note.serious and words in note and not fit.joint

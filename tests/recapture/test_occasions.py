@@ -96,7 +96,7 @@ def joint_fit(monkeypatch):
     )
 
     def fitted(census, **options):
-        return bd.fit(census, bd.LifeCycle(["adult"]), **QUICK, **options), found[-1]
+        return bd.fit(census, bd.LifeCycle(["adult"]), **QUICK, **options), found[-1][0]
 
     return fitted
 

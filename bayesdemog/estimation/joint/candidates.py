@@ -19,9 +19,10 @@ from bayesdemog.posterior.options import Options
 from bayesdemog.rates.recapture.choice import Factor, Menu, Option
 from bayesdemog.rates.recapture.mixed import MixedJoint
 from bayesdemog.rates.recapture.model import JointModel, Part, Starts
-from bayesdemog.rates.recapture.pieces import Free, Piece
+from bayesdemog.rates.recapture.pieces import LevelShift, Piece, StagePiece
 from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
+from bayesdemog.rates.stages.separate import SeparateModel
 
 ABSORBED = {"3.SR": "transient", "2.CT": "trap"}  # the modifier that answers each test
 _MOST_COMBINATIONS = 12, 36  # that are all fitted, by default and where the user chose them
@@ -44,7 +45,7 @@ class Candidates:
         self._factors = menu.factors(options.candidates, options.joint, regressions)
         self._years = menu.years if menu.timed else None
         self._doubt = menu.last_search(options.joint, "doubt")
-        self._first_return = menu.first_return(options.joint)
+        self._first_return, self._first_level = menu.first_return(options.joint), menu.first_level()
         self.modifiers = {p.name for f in self._factors for o in f.options for p in o.pieces if p.k}
         left = ChiSquare()
         for name, test in design.study.tests.items():
@@ -147,7 +148,7 @@ class Candidates:
         return tuple(found)
 
     def _model(self, name: str, pieces: Sequence[Piece]) -> JointModel:
-        """With doubt about the first return of the young, and about the last search.
+        """With doubt about the young's first return, the last search, and ages not known.
 
         An odd last search would pass for an odd last interval if survival varies, and a census
         also counts its last recruits and numbers by it.
@@ -160,6 +161,9 @@ class Candidates:
             model.has(piece, "detection") for piece in ("trap", "perfect", "first return")
         )
         doubts += [self._first_return] if self._first_return and not allowed else []
+        crossed = any(isinstance(piece, LevelShift) for piece in pieces)
+        if self._first_level and crossed and self._first_level not in pieces:
+            doubts.append(self._first_level)
         return JointModel(name, [*pieces, *doubts], self._design, self.c_hat) if doubts else model
 
     def with_years(self) -> JointModel | None:
@@ -202,7 +206,10 @@ class Candidates:
 
     def _explore(self, model: JointModel) -> bool:
         """Look for other summits, which free moves can have. True if one beats those known."""
-        moves = [p for p in model.pieces if isinstance(p, Free) and isinstance(p.tally, Moves)]
+        moves = [
+            p for p in model.pieces if isinstance(p, StagePiece) and isinstance(p.tally, Moves)
+        ]
+        moves = [piece for piece in moves if isinstance(piece.model, SeparateModel)]
         if not any(piece.k and not piece.tally.sized for piece in moves):
             return False
         rng = np.random.default_rng(0)  # the same for every seed, so that the table is too
@@ -214,7 +221,7 @@ class Candidates:
         basins, seen = list[Starts](), list[Array]()
         for summit in scout.summits:
             basin = _basin(scout, summit.theta)
-            rates = np.concatenate([p.rates(basin[p][:, None]).ravel() for p in moves])
+            rates = np.concatenate([p.form.rates(basin[p][:, None]).ravel() for p in moves])
             near = summit.log_density > scout.summits[0].log_density - _NEAR
             if near and all(np.abs(rates - other).max() > 0.15 for other in seen):
                 basins.append({piece: basin[piece] for piece in moves})

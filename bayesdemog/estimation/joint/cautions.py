@@ -7,12 +7,9 @@ import numpy as np
 from bayesdemog.core.errors import Note, listing
 from bayesdemog.estimation.joint.candidates import ABSORBED, Candidates
 from bayesdemog.evidence.recapture.following import FollowedDesign
-from bayesdemog.inference.averaging import FittedCandidate
 from bayesdemog.inference.scoring import Outcomes
-from bayesdemog.rates.recapture.mixed import MixedJoint
+from bayesdemog.rates.recapture.mixed import Fitted, without_effects
 from bayesdemog.rates.recapture.model import JointModel
-
-type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
 
 SIGNIFICANT = 0.005  # for one test of fit, of which a census has several
 _LEANS = 2.8  # the normal score that is as rare as that
@@ -28,9 +25,7 @@ _FINDINGS = {
 
 
 def joint_notes(design: FollowedDesign, fitted: Fitted, candidates: Candidates) -> Iterator[Note]:
-    weights = [
-        (c.model.inner if isinstance(c.model, MixedJoint) else c.model, c.weight) for c in fitted
-    ]
+    weights = [(without_effects(candidate.model), candidate.weight) for candidate in fitted]
     yield from _test_notes(design, candidates)
     if (share := sum(w for model, w in weights if model.has("transient", "survival"))) > 0.5:
         text = (

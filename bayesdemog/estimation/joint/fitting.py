@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,18 +19,17 @@ from bayesdemog.evidence.census.continuous import NextSizes
 from bayesdemog.evidence.census.recruitment import Sources
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
-from bayesdemog.inference.averaging import Draws, FittedCandidate, aicc, draw, weigh
+from bayesdemog.inference.averaging import Draws, aicc, draw, weigh
 from bayesdemog.inference.sample import Run
 from bayesdemog.lifecycle.blueprint import RateKey
 from bayesdemog.posterior.core import ROWS
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.effects.likelihood import cell_totals
 from bayesdemog.rates.effects.shifts import shifted
-from bayesdemog.rates.recapture.mixed import MixedJoint
+from bayesdemog.rates.recapture.mixed import Fitted, MixedJoint, without_effects
 from bayesdemog.rates.recapture.model import BY_POINT, JointModel, Part, of_part
-from bayesdemog.rates.recapture.pieces import LevelShift, Regressed, Slope, StagePiece
-
-type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
+from bayesdemog.rates.recapture.pieces import LevelShift, Slope, StagePiece
+from bayesdemog.rates.regressions.individuals import RegressionModel
 
 CHANCES = ("detection", "recovery", "fidelity")  # which `fit.rates` gains
 BY_OCCASION = "detection_by_occasion"
@@ -130,7 +128,9 @@ def _rate_fit(
     tables: dict[str, list[Any]] = {name: [] for name in ROWS}
     separate = np.where(counted, tally.plain_rates, averaged)
     fit = RateFit({"rates": draws[str(key)]}, averaged, separate, tables, [], {})
-    fit.variants = _variants(tally, fitted) if tally.sized or isinstance(tally, NextSizes) else {}
+    fit.variants["separate"] = averaged  # misses bias the counts, so no curve is judged by them
+    if isinstance(tally, NextSizes):
+        fit.variants["evicted"] = averaged * _kept_in_range(tally, fitted)
     if design.study.levels:
         fit.variants["levels"] = best[of_part(key, "levels")]
     for name in "at_means", "own_slopes", "levels":
@@ -146,24 +146,17 @@ def _rate_fit(
     return fit
 
 
-def _variants(tally: Tally, fitted: Fitted) -> dict[str, Array]:
-    """As in `RateFit`. Plain counts are biased by misses, so no curve is set against them."""
-    variants: dict[str, Array] = {}
+def _kept_in_range(tally: NextSizes, fitted: Fitted) -> Array:
+    """By stage, the share of survivors that the regressions keep within the range of sizes."""
+    kept = np.zeros(len(tally.stages))
     for candidate in (candidate for candidate in fitted if candidate.weight > 1e-6):
-        model = (
-            candidate.model.inner if isinstance(candidate.model, MixedJoint) else candidate.model
-        )
+        model = without_effects(candidate.model)
         for piece, theta in model.split(candidate.maximum.theta[: len(model.scale), None]).items():
-            if isinstance(piece, StagePiece) and piece.tally.key == tally.key:
-                rates = dict.fromkeys(("averaged", "observed", "separate"), piece.rates(theta))
-                if isinstance(piece, Regressed):
-                    evaluated = partial(piece.model.rates, theta, piece.model.evaluate)
-                    rates["averaged"] = evaluated()
-                    if isinstance(tally, NextSizes):
-                        rates["evicted"] = evaluated(evict=True)
-                for name, values in rates.items():
-                    variants[name] = variants.get(name, 0) + candidate.weight * values[0]
-    return variants
+            if isinstance(piece, StagePiece) and piece.tally is tally:
+                assert isinstance(piece.model, RegressionModel)
+                moves = piece.model.rates(theta, piece.model.evaluate, evict=True)[0]
+                kept += candidate.weight * moves.sum(axis=0)
+    return kept
 
 
 def _covariate_rows(design: FollowedDesign, fitted: Fitted) -> list[dict[str, Any]]:
@@ -178,7 +171,7 @@ def _covariate_rows(design: FollowedDesign, fitted: Fitted) -> list[dict[str, An
             for part, used in model.covariates.items():
                 levels = [grid.levels[grid.effect_of(c)][study.cell] for c in used]
                 places += [(part, c.name, len(set(n))) for c, n in zip(used, levels, strict=True)]
-        for piece in (model.inner if isinstance(model, MixedJoint) else model).pieces:
+        for piece in without_effects(model).pieces:
             if isinstance(piece, Slope):
                 places.append((piece.target, piece.name, round(model.n)))
             elif isinstance(piece, LevelShift):

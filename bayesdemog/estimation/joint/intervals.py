@@ -1,15 +1,12 @@
 """A joint fit interval by interval: the encounters that it expects, and how survival differs."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.estimation.joint.estimates import curvature
-from bayesdemog.inference.averaging import FittedCandidate
 from bayesdemog.rates.recapture.likelihood import log_chances
-from bayesdemog.rates.recapture.mixed import MixedJoint
+from bayesdemog.rates.recapture.mixed import Fitted, MixedJoint, without_effects
 from bayesdemog.rates.recapture.model import JointModel
 from bayesdemog.rates.recapture.pieces import LevelShift, StagePiece, Term
 
@@ -19,7 +16,7 @@ _FEWEST = 3  # intervals that can show a variance
 _VAGUE = 1e-3  # the precision of a departure that the data say nothing of
 
 
-def encounters(fitted: Sequence[FittedCandidate[JointModel | MixedJoint]]) -> pd.DataFrame:
+def encounters(fitted: Fitted) -> pd.DataFrame:
     """The marked that were met at each occasion after the first, and how many were ``expected``.
 
     Each individual's chance is given its history so far, so the errors are uncorrelated.
@@ -28,7 +25,7 @@ def encounters(fitted: Sequence[FittedCandidate[JointModel | MixedJoint]]) -> pd
     chances = []
     for candidate in used:
         model, theta, met = candidate.model, candidate.maximum.theta[:, None], list[Array]()
-        inner = model.inner if isinstance(model, MixedJoint) else model
+        inner = without_effects(model)
         theta, shifts = model.shifts(theta) if isinstance(model, MixedJoint) else (theta, {})
         log_chances(inner.study.spells, inner.chances(theta, shifts), met)
         chances.append(np.concatenate(met)[:, 0])

@@ -24,13 +24,11 @@ from bayesdemog.rates.likelihoods import likelihood_data
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.recapture.model import CERTAIN
 from bayesdemog.rates.recapture.pieces import (
-    Curved,
-    Free,
     Held,
     LevelShift,
     Piece,
-    Regressed,
     Slope,
+    StagePiece,
     Term,
     by_level,
     level_start,
@@ -136,7 +134,7 @@ class Menu:
             if tally.rate is RateKind.SURVIVAL:
                 pieces.append(self._constant(tally))
             else:
-                pieces.append(Held(Catalogue(tally, self._priors).separate()))
+                pieces.append(Held(Catalogue(tally, self._priors).separate(), self._priors))
         for rate in self._chances():
             pieces += self._pattern(rate, self._usual(rate)[0])
         return pieces
@@ -151,7 +149,7 @@ class Menu:
 
         def stage_options(tally: Tally) -> list[Option]:
             if regressions and is_regressed(tally):
-                return [Option((Regressed(model, self._priors),)) for model in regressions(tally)]
+                return [Option((StagePiece(model, self._priors),)) for model in regressions(tally)]
             return self._stage_options(tally, choice)
 
         for rate in ("survival", *self._chances()):
@@ -204,6 +202,14 @@ class Menu:
             return None
         columns = np.column_stack([away, caught]).astype(float)
         return Term("first return", "detection", columns, sd=_RESPONSE_SD, k=0)
+
+    def first_level(self) -> Term | None:
+        """Doubt about how many of those whose age or history is unknown have each."""
+        levels, layers = self._study.levels, self._study.spells.layers
+        if levels is None or all((layer.released.max(axis=0) > 0.999).all() for layer in layers):
+            return None
+        columns = by_level(levels.crossing.level, levels.crossing.level >= 0)
+        return Term("first level", "release", columns, by_stage=True, sd=_RESPONSE_SD, k=0)
 
     @cached_property
     def years(self) -> Term:
@@ -287,22 +293,26 @@ class Menu:
         return options
 
     def _constant(self, tally: Tally) -> Piece:
-        together = np.zeros(len(tally.stages), np.intp)
-        model = SeparateModel("constant", tally, together, likelihood_data(tally), self._priors)
-        return Free(model, "constant")
+        together, tied = (
+            np.zeros(len(tally.stages), np.intp),
+            replace(self._priors, pool_worth=None),
+        )
+        return StagePiece(
+            SeparateModel("constant", tally, together, likelihood_data(tally), tied), tied
+        )
 
     def _stage_options(self, tally: Tally, choice: Choice) -> list[Option]:
         catalogue, pieces = Catalogue(tally, self._priors), list[Piece]()
         models = catalogue.models(choice)
         if curves := [model for model in models if isinstance(model, SmoothModel)]:
-            pieces += [Curved(curve, self._priors) for curve in curves]
+            pieces += [StagePiece(curve, self._priors) for curve in curves]
         # Only a curve can give rates to an empty class.
         if not (curves and tally.sized and (tally.individuals == 0).any()):
             plain = [model for model in models if isinstance(model, SeparateModel)]
             if "pooled" not in choice.get(tally.rate, ()):
                 plain = [model for model in plain if not self._pools_young(model)]
             for model in plain or [catalogue.separate()] * (not curves):
-                piece = Free(model, model.name, self._priors.pool_worth)
+                piece = StagePiece(model, self._priors)
                 pieces += [piece] * (not curves or piece.k <= _MOST_FREE or tally.rate in choice)
         return [Option((piece,)) for piece in sorted(pieces, key=lambda piece: piece.k)]
 

@@ -30,6 +30,8 @@ class Chances:
         None if no death was ever reported.
     fidelity
         ``(context, set)``: a survivor stays where it can be seen alive. None if all do.
+    release
+        ``(state, 1, set)``: factors on the chances of the states that a release may be in.
     """
 
     survival: Array
@@ -39,6 +41,7 @@ class Chances:
     recovery: Array | None = None
     late: Array | None = None
     fidelity: Array | None = None
+    release: Array | None = None
 
 
 def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None) -> Array:
@@ -58,6 +61,9 @@ def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None
         state = np.empty((rows, len(at), sets))
         state[:, :first], state[size:, first:] = missed[:, layer.missed], 0
         state[:size, second:] = layer.released[..., None]
+        if chances.release is not None:
+            weights = state[:size, second:] * chances.release
+            state[:size, second:] = weights / weights.sum(axis=0)
         if second > first:
             state[:size, first:second] = seen[:, layer.sighted] * layer.possible[..., None]
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.evidence.covariates import Covariate
-from bayesdemog.inference.averaging import Draws, Maximum
+from bayesdemog.inference.averaging import Draws, FittedCandidate, Maximum
 from bayesdemog.inference.laplace import JointMode, MixedModel, Predictor, find_joint_mode
 from bayesdemog.inference.mixed import mixed_sample
 from bayesdemog.inference.newton import or_lowest
@@ -20,6 +20,7 @@ from bayesdemog.inference.ops import Data
 from bayesdemog.inference.sample import Run, Sample
 from bayesdemog.inference.scoring import Outcomes
 from bayesdemog.lifecycle.blueprint import RateKey
+from bayesdemog.rates.effects.candidates import bartlett_share
 from bayesdemog.rates.effects.shifts import shifted
 from bayesdemog.rates.recapture.model import JointModel, Part, Shifts, of_part
 
@@ -124,21 +125,15 @@ class MixedJoint:
         return Maximum(theta, log_likelihood, mode.converged, penalty)
 
     def _discount(self, mode: JointMode) -> float:
-        """Bartlett's correction for few years or sites, as in `MixedCandidate`."""
+        """The part of the covariates' gain in deviance that few years or sites give by chance."""
         if not self.family:
             return 0.0
-        grid, kept = self._grid, 1.0
-        for used, part in zip(self.covariates.values(), self._predictor.parts, strict=True):
-            columns = np.pad(part.covariates, ((0, 0), (0, 1)), constant_values=1)[self._informed]
-            for effect in {grid.effect_of(covariate) for covariate in used}:
-                slopes = grid.contrasts([c for c in used if grid.effect_of(c) == effect]).shape[1]
-                n = len(np.unique(grid.levels[effect][self._informed]))
-                if n - slopes < 2 or np.linalg.matrix_rank(columns, tol=1e-8) < columns.shape[1]:
-                    return np.inf
-                kept = min(kept, (n - 2 - slopes / 2) / n)
-        if self._warm_start is None or self._warm_start.mode is None:
+        before = self._warm_start.mode if self._warm_start else None
+        used = filter(None, self.covariates.values())
+        shares = [bartlett_share(self._grid, self._informed, chosen, chosen) for chosen in used]
+        if before is None or None in shares:
             return np.inf
-        return 2 * (1 - kept) * (mode.log_likelihood - self._warm_start.mode.log_likelihood)
+        return 2 * max(filter(None, shares)) * (mode.log_likelihood - before.log_likelihood)
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
         model = self._model(posterior=True)
@@ -180,3 +175,10 @@ class MixedJoint:
                 found[self.inner.finding] = (expit(mean) @ parts[at].weights).T
             found |= {of_part(part, name): values for name, values in effects.items()}
         return found
+
+
+type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
+
+
+def without_effects(model: JointModel | MixedJoint) -> JointModel:
+    return model.inner if isinstance(model, MixedJoint) else model

@@ -123,6 +123,8 @@ class JointModel:
             chances.late = late * contexts.reported[:, None]
         if "fidelity" in logits:
             chances.fidelity = expit(logits["fidelity"][0]) ** length
+        if "release" in logits:
+            chances.release = np.exp(logits["release"].clip(-30, 30))
         return chances
 
     def _fates(self, found: Predictors, shifts: Shifts, sets: int) -> tuple[Array, Array]:

@@ -1,10 +1,10 @@
 """The pieces that a joint candidate is put together from. Each has parameters of its own."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import gammaln, logit
+from scipy.special import logit
 
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.covariates import Covariate
@@ -12,17 +12,16 @@ from bayesdemog.evidence.differences import Differences
 from bayesdemog.evidence.tally import Moves, Tally
 from bayesdemog.inference.laplace import SLOPE_SD
 from bayesdemog.inference.ops import NUMPY
-from bayesdemog.lifecycle.blueprint import RateKey, RateKind
+from bayesdemog.lifecycle.blueprint import RateKey
 from bayesdemog.lifecycle.crossing import Crossing
 from bayesdemog.rates.effects.shifts import shifted_by_stage
-from bayesdemog.rates.likelihoods import dirichlet
+from bayesdemog.rates.likelihoods import dirichlet, rising
+from bayesdemog.rates.model import Parametric
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.individuals import RegressionModel
 from bayesdemog.rates.regressions.straying import stray
 from bayesdemog.rates.stages.separate import SeparateModel
-from bayesdemog.rates.stages.smooth import SmoothModel
 
-_LEAST_MASS = 1 / 3  # the floor of beta shapes, which unobserved fates barely constrain
 _AGE_STEP = 0.7  # the prior standard deviation of the change from one age to the next
 _WORTHS = np.linspace(-3, 3, 25)  # in standard deviations of the prior of a curve's log worth
 
@@ -101,159 +100,63 @@ class Slope(Term):
 
 
 class StagePiece(Piece):
-    """A candidate of one tally, which gives its stages' rates."""
+    """The form of one candidate for a tally, which gives its stages' rates."""
 
-    tally: Tally
-
-    @abstractmethod
-    def rates(self, theta: Array) -> Array:
-        """``(set, outcome, stage)``."""
+    def __init__(self, model: Parametric, priors: Priors) -> None:
+        self.name, self.tally, self.model = model.name, model.tally, model
+        self.form, self._stray = model.form("spells"), priors.stray
+        self.k, self.start, self.scale = self.form.k, self.form.start, self.form.scale.clip(max=1)
 
     def add(self, theta: Array, to: Predictors) -> None:
         # In differences, most columns move some other piece's parameters.
         moved = (theta != theta[:, :1]).any(axis=0)
         moved[0] = True
-        to.rates[self.tally.key] = self.rates(theta[:, moved])[(moved.cumsum() - 1) * moved]
-
-    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
-        """The rates to report, given each stage's ``detection``. With ``rng`` they may stray."""
-        return self.rates(theta)
-
-
-class Free(StagePiece):
-    """A rate for each stage or pool, with the beta or Dirichlet prior of a fit without detection.
-
-    Parameters are log odds against the commonest outcome. Moves between size classes that were
-    never seen directly have none, and keep the share that the prior gives them.
-    """
-
-    def __init__(self, model: SeparateModel, name: str, worth: float | None = None) -> None:
-        self.name, self.tally, self._pool = name, model.tally, model.pool
-        mass, moves = model.shapes - model.counts, isinstance(model.tally, Moves)
-        if self.tally.rate is RateKind.SURVIVAL:
-            mass = np.maximum(mass, _LEAST_MASS)
-        shapes = model.counts + mass
-        free = model.counts > 0 if moves and self.tally.sized else mass > 0
-        self._logs = np.log(shapes / shapes.max(axis=0) + 1e-300)
-        self._mass = mass * (free | (self._logs == 0))
-        free[shapes.argmax(axis=0), np.arange(shapes.shape[1])] = False
-        outcome, pool = np.nonzero(free)
-        informed = (model.sizes[pool] > 0) | (self.tally.rate is not RateKind.SURVIVAL)
-        order = np.argsort(~informed, kind="stable")
-        self._cells, self.k = (outcome[order], pool[order]), int(informed.sum())
-        # As for NUTS, the long left tail of a rare outcome is drawn in.
-        self._stretch = np.maximum(1 / shapes[self._cells] - 1, 0)[:, None]
-        self._knee = np.log(np.maximum(shapes, 1) / shapes.max(axis=0))[self._cells][:, None]
-        # Pooled stages may each stray from their shared rate, as they do without detection.
-        pooled = np.bincount(self._pool)[self._pool] > 1
-        self._strays = np.flatnonzero(pooled & (worth is not None))
-        share = (shapes[0] / shapes.sum(axis=0))[self._pool][self._strays]
-        self._stray_sd = np.minimum(((worth or 1) * share * (1 - share)) ** -0.5, 1)[:, None]
-        self.start = np.append(self._knee, np.zeros(len(self._strays)))
-        self.scale = np.ones(len(self.start))
-
-    def _shares(self, theta: Array) -> Array:
-        odds = theta[: len(self._knee)]
-        logs = np.repeat(self._logs[..., None], theta.shape[1], axis=-1)
-        logs[self._cells] = odds - self._stretch * NUMPY.softplus(self._knee - odds)
-        shares = np.exp(logs - logs.max(axis=0))
-        return np.asarray(shares / shares.sum(axis=0))
-
-    def rates(self, theta: Array) -> Array:
-        rates = self._shares(theta)[:, self._pool]
-        if len(self._strays):
-            rates[0, self._strays] *= np.exp(self._stray_sd * theta[len(self._knee) :])
-            rates /= rates.sum(axis=0)
-        return np.moveaxis(rates, -1, 0)
+        to.rates[self.tally.key] = self.form.rates(theta[:, moved])[(moved.cumsum() - 1) * moved]
 
     def log_prior(self, theta: Array) -> Array:
-        odds, strays = np.split(theta, [len(self._knee)])
-        density = np.tensordot(self._mass, np.log(self._shares(theta) + 1e-300))
-        jacobian = np.log1p(self._stretch * NUMPY.expit(self._knee - odds)).sum(axis=0)
-        return np.asarray(density + jacobian - (strays**2).sum(axis=0) / 2)
+        return self.form.log_prior(theta)
+
+    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
+        """Rates ``(set, outcome, stage)``; with ``rng``, as posterior draws.
+
+        Those let each class's moves stray from a growth curve as far as the moves seen directly
+        suggest, given the ``detection`` of each stage.
+        """
+        rates, tally = self.form.rates(theta, rng), self.tally
+        curved = not isinstance(self.model, SeparateModel)
+        if rng is None or self._stray is None or not (curved and isinstance(tally, Moves)):
+            return rates
+        seen = np.maximum(detection[:, tally.targets, None], 1e-3)
+        direct = rates * seen
+        direct /= direct.sum(axis=1, keepdims=True)
+        if isinstance(self.model, RegressionModel):
+            stray(direct, tally, self._stray, rng)
+        else:
+            worths = np.exp(self._stray[0] + self._stray[1] * _WORTHS)[:, None]
+            cells = rising(worths[..., None] * direct.mean(axis=0), tally.counts, NUMPY).sum(axis=1)
+            fit = (cells - rising(worths, tally.individuals, NUMPY)).sum(axis=1) - _WORTHS**2 / 2
+            worth = worths[(fit + rng.gumbel(size=(len(rates), len(fit)))).argmax(axis=1)]
+            direct = dirichlet(worth[..., None] * direct + tally.counts, rng)
+        return np.asarray(direct / seen / (direct / seen).sum(axis=1, keepdims=True))
 
 
 class Held(StagePiece):
     """Rates that stay at the mean of their prior and the direct counts."""
 
-    def __init__(self, model: SeparateModel) -> None:
-        self.name, self.tally, self.k = "held", model.tally, 0
-        self.start = self.scale = np.zeros(0)
-        self._rates = (model.shapes / model.shapes.sum(axis=0))[:, model.pool]
-
-    def rates(self, theta: Array) -> Array:
-        return np.repeat(self._rates[None], theta.shape[1], axis=0)
+    def __init__(self, model: SeparateModel, priors: Priors) -> None:
+        super().__init__(model, priors)
+        mean = (model.shapes / model.shapes.sum(axis=0))[None, :, model.pool]
+        self.form = replace(self.form, rates=lambda theta, rng=None: mean.repeat(theta.shape[1], 0))
+        self.k, self.start, self.scale = 0, np.zeros(0), np.zeros(0)
 
     def log_prior(self, theta: Array) -> Array:
         return np.zeros(theta.shape[1])
 
 
-class Curved(StagePiece):
-    """A curve, averaged over the sizes seen in each stage."""
-
-    def __init__(self, model: SmoothModel, priors: Priors) -> None:
-        self.name, self.tally, self.k, self.model = model.name, model.tally, model.k, model
-        mode, self._level, _ = model.find_mode(posterior=True)
-        self._rates = model.target(model.curve.rates, self._level)
-        self.start, self.scale = mode.theta[: self.k], np.minimum(model.prior_sd[: self.k], 1)
-        self._stray = priors.stray if isinstance(self.tally, Moves) else None
-
-    def rates(self, theta: Array) -> Array:
-        return np.moveaxis(self._rates(theta), -1, 0)
-
-    def log_prior(self, theta: Array) -> Array:
-        mean, sd = self.model.prior_mean[: self.k], self.model.prior_sd[: self.k]
-        return np.asarray(-(((theta.T - mean) / sd) ** 2).sum(axis=1) / 2)
-
-    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
-        """Each class's moves stray from a growth curve as far as those seen directly suggest."""
-        if rng is None:
-            return self.rates(theta)
-        rates, tally = self.model.draws(theta, self._level, rng), self.tally
-        if self._stray is None or not isinstance(tally, Moves):
-            return rates
-        seen = np.maximum(detection[:, tally.targets, None], 1e-3)
-        direct = rates * seen
-        direct /= direct.sum(axis=1, keepdims=True)
-        worths = np.exp(self._stray[0] + self._stray[1] * _WORTHS)
-        mass = worths[:, None, None] * direct.mean(axis=0) + 1e-100
-        fit = (gammaln(mass + tally.counts) - gammaln(mass)).sum(axis=(1, 2)) - _WORTHS**2 / 2
-        fit -= (gammaln(worths[:, None] + tally.individuals) - gammaln(worths[:, None])).sum(axis=1)
-        worth = worths[(fit + rng.gumbel(size=(len(rates), len(fit)))).argmax(axis=1)]
-        rates = dirichlet(worth[:, None, None] * direct + tally.counts, rng) / seen
-        return np.asarray(rates / rates.sum(axis=1, keepdims=True))
-
-
-class Regressed(StagePiece):
-    """A regression on size. The likelihood has its mean over the sizes seen in each class."""
-
-    def __init__(self, model: RegressionModel, priors: Priors) -> None:
-        self.name, self.tally, self.k, self.model = model.name, model.tally, model.k, model
-        self.start, self.scale = model.find_mode(posterior=True).theta, model.prior_sd.clip(max=1)
-        self._stray = priors.stray if isinstance(self.tally, Moves) else None
-
-    def rates(self, theta: Array) -> Array:
-        return self.model.rates(theta, "observed")
-
-    def log_prior(self, theta: Array) -> Array:
-        mean, sd = self.model.prior_mean, self.model.prior_sd
-        return np.asarray(-(((theta.T - mean) / sd) ** 2).sum(axis=1) / 2)
-
-    def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
-        rates, tally = self.model.rates(theta, self.model.evaluate, rng), self.tally
-        if rng is None or self._stray is None or not isinstance(tally, Moves):
-            return rates
-        seen = np.maximum(detection[:, tally.targets, None], 1e-3)
-        direct = rates * seen
-        direct /= direct.sum(axis=1, keepdims=True)
-        stray(direct, tally, self._stray, rng)
-        return np.asarray(direct / seen / (direct / seen).sum(axis=1, keepdims=True))
-
-
 class LevelShift(Piece):
     """The effect of age or history on one tally's rates, with the prior of `level_columns`.
 
-    Shifts are centred within each stage, whose own piece therefore keeps about its mean rate.
+    Shifts are centred within each stage, so its form keeps about its mean rate.
     Directions that no record informs are not maximised.
     """
 
