@@ -11,8 +11,8 @@ from bayesdemog.core.errors import Note
 from bayesdemog.core.runtime import one_thread, stream
 from bayesdemog.estimation.averaging import RateFit, fit_rate
 from bayesdemog.estimation.fatal_breeding import fit_fatal_breeding
+from bayesdemog.estimation.joint.estimates import Years
 from bayesdemog.estimation.joint.fitting import JointFit, correct_recruitment, fit_joint
-from bayesdemog.estimation.joint.intervals import Years
 from bayesdemog.estimation.outside import combine_survival
 from bayesdemog.estimation.recruits import fit_recruitment, unit_responses
 from bayesdemog.estimation.within import add_slopes, fit_levels

@@ -115,9 +115,9 @@ def by_size(seed):
             return {"size": 3.3 + 0.7 * state["size"] + rng.normal(0, 0.9)}
 
     def seen(state, _):
-        return expit(0.3 + 0.4 * (state["size"] - 10))
+        return expit(-0.2 + 0.4 * (state["size"] - 10))
 
-    rows = sightings(rng, 5, 250, lambda: {"size": rng.normal(9.5, 1.4)}, step, seen)
+    rows = sightings(rng, 5, 350, lambda: {"size": rng.normal(9.5, 1.4)}, step, seen)
     breaks = np.r_[0, np.arange(7, 13.1, 0.5), np.inf]
     sizes = bd.SizeClasses("size", breaks=breaks)
     names = bd.LifeCycle([sizes]).stage_names
@@ -291,5 +291,5 @@ def test_recoveries_go_with_a_stage_that_lasts_two_years():
     world = recoveries(1)
     fit = world.fit()
     assert_recovers(world, fit, error=0.09)
-    assert "recovery:" in str(fit)
-    assert "detection (" not in str(fit)
+    assert "recovery" in str(fit)
+    assert "detection" not in str(fit)

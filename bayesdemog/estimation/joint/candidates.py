@@ -1,15 +1,15 @@
-"""The joint candidates of one design, each at its maximum."""
+"""The joint candidates of one population, and the search among them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import combinations, groupby
+from itertools import combinations, groupby, product
 from typing import Any
 
 import numpy as np
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
-from bayesdemog.estimation.joint.search import Picks, first_of, search
 from bayesdemog.evidence.recapture.contingency import ChiSquare
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Moves, Tally
@@ -24,6 +24,11 @@ from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
 from bayesdemog.rates.stages.separate import SeparateModel
 
+type Picks = tuple[int, ...]  # an option of each factor
+
+_HOPEFUL = 7.0  # the AICc behind the best within which an untried combination is expected
+_MOST_UNTRIED = 16
+_MOST_ROUNDS = 4
 ABSORBED = {"3.SR": "transient", "2.CT": "trap"}  # the modifier that answers each test
 _MOST_COMBINATIONS = 12, 36  # that are all fitted, by default and where the user chose them
 _CLEAR = 2.0  # the gain in AICc for which a suspect is let in
@@ -31,6 +36,49 @@ _STARTS, _MOST_BASINS, _NEAR = 8, 3, 8.0  # _NEAR is in log-likelihood
 _WITH_EFFECTS, _CLOSE = 3, 5.0  # so many candidates, within so much AICc, are given the effects
 _MOST_LEVELS = 250
 _SIGNIFICANT, _FEWEST_DF = 0.05, 5
+
+
+def search(
+    sizes: Sequence[int], score: Callable[[Picks], float], first: Sequence[Picks]
+) -> dict[Picks, float]:
+    """Score the ``first`` picks, and then change one factor at a time until nothing is better.
+
+    Last come the combinations that should be nearly as good, if the factors' effects add up.
+    """
+    scores = {picks: score(picks) for picks in first}
+
+    def scored(picks: Picks) -> float:
+        if picks not in scores:
+            scores[picks] = score(picks)
+        return scores[picks]
+
+    def varied(picks: Picks, factor: int) -> list[Picks]:
+        return [(*picks[:factor], option, *picks[factor + 1 :]) for option in range(sizes[factor])]
+
+    best = min(scores, key=scored)
+    for _ in range(_MOST_ROUNDS):
+        before = best
+        for factor in range(len(sizes)):
+            best = min([best, *varied(best, factor)], key=scored)
+        if best == before:
+            break
+    if not np.isfinite(scores[best]):
+        return scores
+    expected: list[tuple[float, Picks]] = [(0.0, ())]
+    for factor in range(len(sizes)):
+        costs = [scored(picks) - scores[best] for picks in varied(best, factor)]
+        expected = [
+            (sum_ + cost, (*head, at)) for sum_, head in expected for at, cost in enumerate(costs)
+        ]
+        expected = sorted(entry for entry in expected if entry[0] < _HOPEFUL)[: 10 * _MOST_UNTRIED]
+    for picks in [picks for _, picks in expected if picks not in scores][:_MOST_UNTRIED]:
+        scored(picks)
+    return scores
+
+
+def first_of(most: int, *grids: Sequence[Sequence[int]]) -> list[Picks]:
+    """Every combination in the first of some ``grids`` that has at most so many, or in the last."""
+    return list(product(*next((g for g in grids if math.prod(map(len, g)) <= most), grids[-1])))
 
 
 class Candidates:

@@ -7,9 +7,8 @@ import numpy as np
 from bayesdemog.core.errors import Note, listing
 from bayesdemog.estimation.joint.candidates import ABSORBED, Candidates
 from bayesdemog.evidence.recapture.following import FollowedDesign
-from bayesdemog.inference.scoring import Outcomes
 from bayesdemog.rates.recapture.mixed import Fitted, without_effects
-from bayesdemog.rates.recapture.model import JointModel
+from bayesdemog.rates.recapture.model import JointModel, varied
 
 SIGNIFICANT = 0.005  # for one test of fit, of which a census has several
 _LEANS = 2.8  # the normal score that is as rare as that
@@ -117,16 +116,8 @@ def _test_notes(design: FollowedDesign, candidates: Candidates) -> Iterator[Note
 
 def _unidentified(model: JointModel) -> list[str]:
     """The rates that change along directions in which the likelihood is flat."""
-    theta, free = model.modes[0].theta, np.flatnonzero(model.free)
-
-    def placed(values: np.ndarray) -> np.ndarray:
-        columns = np.repeat(theta[:, None], values.shape[1], axis=1)
-        columns[free] = values
-        return columns
-
-    counts, scale = model.counts(posterior=False), model.scale[free]
-    likelihood = Outcomes(lambda at: model.terms(placed(at), {}, posterior=False), counts)
-    information = likelihood.derivatives(theta[free], scale)[2]
+    theta, free, scale = model.modes[0].theta, model.free, model.scale[model.free]
+    information = model.likelihood(theta).derivatives(theta[free], scale)[2]
     # As correlations, so that a rate near 0 or 1, which is flat on its own, does not count.
     unit = (np.diag(information) + 1e-10) ** -0.5
     curvature, axes = np.linalg.eigh(information * unit * unit[:, None])
@@ -134,7 +125,7 @@ def _unidentified(model: JointModel) -> list[str]:
     if not (flat := curvature < _FLAT).any():
         return []
     steps = _STEP * scale[:, None] * np.pad(axes, ((0, 0), (1, 0)))
-    found, names = model.draws(placed(theta[free, None] + steps), None), []
+    found, names = model.draws(varied(theta, free, theta[free, None] + steps), None), []
     for tally in model.study.of_rate():
         slopes = ((found[str(tally.key)][1:] - found[str(tally.key)][0]) ** 2).sum(axis=1)
         untold = slopes[flat].sum(axis=0) > _UNTOLD * slopes.sum(axis=0) + 1e-30

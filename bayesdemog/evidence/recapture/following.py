@@ -20,15 +20,16 @@ from bayesdemog.evidence.census.transitions import StagedTransitions, stage_tran
 from bayesdemog.evidence.differences import Levels
 from bayesdemog.evidence.recapture.assumptions import fit_tests
 from bayesdemog.evidence.recapture.contingency import ChiSquare
-from bayesdemog.evidence.recapture.marking import Marking, make_marking
 from bayesdemog.evidence.recapture.spells import Spells, make_spells
 from bayesdemog.evidence.recapture.timeline import Timeline, make_timeline
 from bayesdemog.evidence.recapture.tracks import (
     DEAD,
     UNSTAGED,
+    Marking,
     Tracks,
     deduced,
     distinct_rows,
+    make_marking,
     make_tracks,
 )
 from bayesdemog.evidence.tally import Tally

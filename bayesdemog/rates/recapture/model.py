@@ -1,6 +1,11 @@
-"""A joint candidate: some pieces, fitted together to the spells of one study."""
+"""A joint candidate: some pieces, fitted together to the spells of one study.
+
+Its likelihood is a hidden Markov model's forward pass, given the first sighting. The parameter sets
+are the last axis of every array in that pass but growth's.
+"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,19 +14,20 @@ from scipy.special import expit
 
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.recapture.following import FollowedDesign
+from bayesdemog.evidence.recapture.spells import Spells
+from bayesdemog.evidence.recapture.tracks import DEAD, MISSED, UNSTAGED
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.importance import cholesky
 from bayesdemog.inference.newton import Mode, find_mode
 from bayesdemog.inference.opaque import evaluated
-from bayesdemog.inference.ops import Data
+from bayesdemog.inference.ops import TINY, Data
 from bayesdemog.inference.sample import Run, Sample, Target, chunks
 from bayesdemog.inference.samplers import sample_from
 from bayesdemog.inference.scoring import Outcomes, climb
 from bayesdemog.lifecycle.assemble import fates
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.rates.effects.shifts import shifted, shifted_by_stage
-from bayesdemog.rates.recapture.likelihood import Chances, log_chances
 from bayesdemog.rates.recapture.pieces import LevelShift, Piece, Predictors, Slope, StagePiece, Term
 
 type Starts = Mapping[Piece, Array]
@@ -31,14 +37,113 @@ type Shifts = Mapping[Part, Array]  # (set, cell)
 BY_POINT = "detection by point"
 CERTAIN = 40.0  # the logit of a chance of 1
 _MOST_FOR_IMPORTANCE = 24  # parameters
-_NODES = 40
+_NODES = 40  # individuals that stand for a stage's covariates
+_MANY_STAGES = 10  # from which products of matrices repay their transposing
 _WIDEST = 3.0  # the standard deviation of first proposals where the mode is flat
 _RIVAL = 6.0  # the log density by which a second mode may lie below the first, and still count
+
+
+@dataclass
+class Chances:
+    """The rates of every context.
+
+    Attributes
+    ----------
+    survival, detection
+        ``(state, context, set)``. Detection is by the state at the end of the step.
+    growth, cell
+        ``(set, cell, to, from)``, or None if nobody moves; and each context's cell.
+    recovery, late
+        ``(context, set)``: a death is reported at the first chance; and at each chance after that.
+        None if no death was ever reported.
+    fidelity
+        ``(context, set)``: a survivor stays where it can be seen alive. None if all do.
+    release
+        ``(state, 1, set)``: factors on the chances of the states that a release may be in.
+    """
+
+    survival: Array
+    detection: Array
+    growth: Array | None
+    cell: Index
+    recovery: Array | None = None
+    late: Array | None = None
+    fidelity: Array | None = None
+    release: Array | None = None
+
+
+def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None) -> Array:
+    """``(ending, set)``, in the order of ``spells.counts``.
+
+    ``met`` gains, for each layer, the chance that an individual of each node is met in its step.
+    """
+    size, _, sets = chances.survival.shape
+    living = size * (1 + (chances.fidelity is not None))
+    # The rows of a node are: alive here, by state; alive elsewhere; died earlier; and newly dead.
+    rows = living + 1 + (chances.recovery is not None)
+    found, members = [], np.eye(spells.stage.max() + 1)[:, spells.stage]
+    missed = seen = np.zeros((rows, 0, sets))
+    for layer in spells.layers:
+        at, first = layer.context, len(layer.missed)
+        second = first + len(layer.sighted)
+        state = np.empty((rows, len(at), sets))
+        state[:, :first], state[size:, first:] = missed[:, layer.missed], 0
+        state[:size, second:] = layer.released[..., None]
+        if chances.release is not None:
+            weights = state[:size, second:] * chances.release
+            state[:size, second:] = weights / weights.sum(axis=0)
+        if second > first:
+            state[:size, first:second] = seen[:, layer.sighted] * layer.possible[..., None]
+
+        survival, before = chances.survival[:, at], 0 if met is None else state.sum(axis=0)
+        for alive in state[:living].reshape(-1, size, len(at), sets):
+            lived = alive * survival
+            state[-1] += (alive - lived).sum(axis=0)
+            alive[...] = _moved(chances, chances.cell[at[0]], lived) if layer.moves else lived
+        if chances.fidelity is not None:
+            left = state[:size] * (1 - chances.fidelity[at])
+            state[:size] -= left
+            state[size:living] += left
+
+        seen, missed = state[:size] * chances.detection[:, at], state
+        missed[:size] -= seen
+        by_stage = seen if len(members) == size else np.tensordot(members, seen, 1)
+        ends = by_stage[np.maximum(layer.event, 0), layer.node]
+        if chances.recovery is not None and chances.late is not None:
+            old, new = state[-2] * chances.late[at], state[-1] * chances.recovery[at]
+            waiting = state[-1] * ~spells.contexts.checked[at, None]
+            state[-2] += state[-1] - waiting - new - old
+            state[-1] = waiting
+            dead = layer.event == DEAD
+            ends[dead] = (old + new)[layer.node[dead]]
+        for event, states in (MISSED, missed), (UNSTAGED, seen):
+            if (last := layer.event == event).any():
+                ends[last] = states[:, layer.node[last]].sum(axis=0)
+        found.append(ends)
+        if met is not None:
+            met.append(1 - missed.sum(axis=0) / np.maximum(before, TINY))
+    return np.log(np.maximum(np.concatenate(found), TINY))
+
+
+def _moved(chances: Chances, cell: int, alive: Array) -> Array:
+    if chances.growth is None:
+        return alive
+    growth = chances.growth[:, cell]
+    if len(alive) < _MANY_STAGES:
+        return np.einsum("ijs,jns->ins", np.moveaxis(growth, 0, -1).copy(), alive)
+    return np.moveaxis(growth @ np.ascontiguousarray(np.moveaxis(alive, -1, 0)), 0, -1)
 
 
 def of_part(part: Part, name: str) -> str:
     """The name of some draws that belong to one part."""
     return f"{part}/{name}"
+
+
+def varied(theta: Array, places: Flags | Index, columns: Array) -> Array:
+    """Copies of some parameters, with each of the ``columns`` in their ``places``."""
+    copies = np.repeat(theta[:, None], columns.shape[1], axis=1)
+    copies[places] = columns
+    return copies
 
 
 class JointModel:
@@ -168,9 +273,7 @@ class JointModel:
 
     def completed(self, free: Array) -> Array:
         """All parameters, given columns of those that are maximised."""
-        theta = np.repeat(self.start({})[:, None], free.shape[1], axis=1)
-        theta[self.free] = free
-        return theta
+        return varied(self.start({}), self.free, free)
 
     def start(self, basin: Starts) -> Array:
         return np.concatenate([basin.get(piece, piece.start) for piece in self.pieces])
@@ -179,16 +282,17 @@ class JointModel:
     def posterior(self) -> Outcomes:
         return Outcomes(lambda t: self.terms(t, {}, posterior=True), self.counts(posterior=True))
 
-    def maximise(self) -> Maximum:
-        """The best of the summits that its basins lead to, and of any found before."""
-        likelihood = Outcomes(
-            lambda free: self.terms(self.completed(free), {}, posterior=False),
+    def likelihood(self, theta: Array) -> Outcomes:
+        """Of the parameters that are maximised, with the others held as in ``theta``."""
+        return Outcomes(
+            lambda free: self.terms(varied(theta, self.free, free), {}, posterior=False),
             self.counts(posterior=False),
         )
-        for basin in self.basins:
-            self.summits.append(
-                climb(likelihood, self.start(basin)[self.free], self.scale[self.free])
-            )
+
+    def maximise(self) -> Maximum:
+        """The best of the summits that its basins lead to, and of any found before."""
+        likelihood, scale = self.likelihood(self.start({})), self.scale[self.free]
+        self.summits += [climb(likelihood, self.start(b)[self.free], scale) for b in self.basins]
         self.summits.sort(key=lambda mode: -mode.log_density)
         best = self.summits[0]
         theta, penalty = self.completed(best.theta[:, None])[:, 0], self.penalty(best.log_density)
