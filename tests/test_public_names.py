@@ -58,7 +58,7 @@ def test_every_released_name_argument_flag_and_key_is_still_there():
     assert set(RELEASED.read_text("utf-8").splitlines()) - promises() == set()
 
 
-ANALYSES = ("bayesdemog.analysis", "bayesdemog.pva", "bayesdemog.report", "bayesdemog.api.assess")
+ANALYSES = ("bayesdemog.analysis", "bayesdemog.pva", "bayesdemog.report", "bayesdemog.api.result")
 
 
 def test_analyses_and_plots_have_named_types_and_document_their_arguments_and_result():

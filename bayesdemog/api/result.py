@@ -1,22 +1,36 @@
-"""`Fit`: a posterior that can also be printed, saved and reported."""
+"""`Fit` and `Viability`: the results that can also be printed, saved, loaded and reported."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, wraps
 from os import PathLike
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.api.storage.files import read, write
+from bayesdemog import pva
+from bayesdemog.analysis.inputs import MatrixLike, as_matrices
+from bayesdemog.api.storage import files, fits, risks
 from bayesdemog.core.blocks import alarm, as_text, notebook_html, quietly
-from bayesdemog.core.errors import failures
+from bayesdemog.core.errors import InputError, Note, failures, warn_serious
 from bayesdemog.core.writing import Printable
+from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import select
+from bayesdemog.pva.inputs.scenarios import BASELINE
+from bayesdemog.pva.result import Runs
 from bayesdemog.report import subjects
 from bayesdemog.report.findings import finding
 from bayesdemog.report.headline import fit_blocks, summary_blocks
+
+# What a saved `Viability` holds, besides the tables that may need a second simulation.
+_SAVED = (
+    *("subject", "arguments", "settings", "notes", "value_of_information", "risk_without_density"),
+    *("extinction", "trajectories", "curve", "abundance", "ranking", "site_risk", "_summary"),
+)
 
 
 class Fit(Posterior, Printable):
@@ -92,7 +106,7 @@ class Fit(Posterior, Printable):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole fit, census included, to one netCDF file that `load` reads."""
-        write(self, path)
+        files.write(fits.to_tree(self), path)
 
     def report(
         self,
@@ -121,8 +135,76 @@ class Fit(Posterior, Printable):
         return as_text(fit_blocks(self))
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that ``Fit.save`` wrote. No code in the file is run.
+class Viability(pva.Viability):
+    __doc__ = pva.Viability.__doc__
+
+    def __init__(self, result: pva.Viability, x: MatrixLike) -> None:
+        vars(self).update(vars(result))
+        self.subject: Fit | Matrices = x if isinstance(x, Fit) else as_matrices(x)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result, with its fit or matrices, to one netCDF file that `load` reads.
+
+        The file has every table, so a loaded result prints, plots and reports without simulating.
+        It lacks the single runs: `decline`, `iucn` and `minimum_population` repeat those from the
+        seed, and warn if they come out otherwise, as they may in another release.
+        """
+        members = {name: getattr(self, name) for name in _SAVED}
+        for name in "information", "red_list":
+            with suppress(InputError):  # which the loaded result raises in its turn, if it is asked
+                members[name] = getattr(self, name)
+        files.write(risks.to_tree(members), path)
+
+    @cached_property
+    def _runs(self) -> Runs:  # type: ignore[override]
+        """The runs of a loaded result, simulated again. A fresh result already has its runs."""
+        with quietly():
+            again = pva.viability(self.subject, **self.arguments)
+        if not (again.extinction.equals(self.extinction) and again._summary.equals(self._summary)):
+            now, then = (x.ranking.loc[BASELINE, "risk"] for x in (again, self))
+            text = (
+                "Simulated again, the runs differ from those that were saved: the baseline's risk "
+                f"is {now:.3f}, and was {then:.3f}. decline, iucn and minimum_population use the "
+                "new runs. To bring every table up to date, run viability again."
+            )
+            self.notes.append(Note(text, serious=True, code="runs-differ"))
+            warn_serious(self.notes[-1:])
+        return again._runs
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str | None = None,
+        hindcast: pd.DataFrame | None = None,
+    ) -> None:
+        """Write the decision, and every input needed to repeat it, as one HTML file.
+
+        Parameters
+        ----------
+        path
+            The file. If the result came from a fit, it is the whole report of that fit.
+        title, hindcast
+            As in `Fit.report`.
+        """
+        from bayesdemog.report.document import write_report
+
+        write_report(self.subject, path, self, title, hindcast)
+
+
+def _reportable[**P](assess: Callable[P, pva.Viability]) -> Callable[P, Viability]:
+    @wraps(assess, assigned=("__name__", "__qualname__", "__doc__", "__annotations__"))
+    def viability(*args: P.args, **options: P.kwargs) -> Viability:
+        return Viability(assess(*args, **options), args[0] if args else options["x"])
+
+    return viability
+
+
+viability = _reportable(pva.viability)
+
+
+def load(path: str | PathLike[str]) -> Fit | Viability:
+    """Read what ``Fit.save`` or ``Viability.save`` wrote. No code in the file is run.
 
     Parameters
     ----------
@@ -131,6 +213,14 @@ def load(path: str | PathLike[str]) -> Fit:
 
     Returns
     -------
-    The `Fit`, with its census and life cycle.
+    The `Fit`, with its census and life cycle, or the `Viability`, with its ``subject``.
     """
-    return Fit(**vars(read(path)))
+    return files.read(path, _loaded)
+
+
+def _loaded(tree: xr.DataTree) -> Any:
+    if tree.attrs["format"] == fits.FORMAT:
+        return Fit(**vars(fits.from_tree(tree)))
+    result = Viability.__new__(Viability)
+    vars(result).update(risks.from_tree(tree, _loaded))
+    return result

@@ -28,7 +28,7 @@ app = App(
 )
 
 Model = Annotated[Path, Parameter(help="The TOML model file.")]
-ModelOrFit = Annotated[Path, Parameter(help="The TOML model file, or a saved fit.")]
+ModelOrFit = Annotated[Path, Parameter(help="The TOML model file, or a saved result.")]
 CensusFile = Annotated[Path | None, Parameter(help="A census to read in place of the model's.")]
 Folder = Annotated[Path | None, Parameter(help="A folder for the report, saved fit and tables.")]
 Page = Annotated[Path | None, Parameter(help="The HTML file, or a folder for it.")]
@@ -122,7 +122,7 @@ def hindcast(model: Model, /, *, json: Json = False, flags: Overrides = NONE) ->
 
 @app.command(sort_key=6)
 def report(file: ModelOrFit, /, *, out: Page = None, flags: Overrides = NONE) -> None:
-    """Write the HTML report of a model file or a saved fit."""
+    """Write the HTML report of a model file or a saved result."""
     from bayesdemog.cli.commands import run_report
 
     run_report(file, out, vars(flags))

@@ -58,8 +58,10 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
         saved = file.suffix.lower() == ".nc" or opened.read(4) == b"\x89HDF"
     if saved:
         if given := [f"--{name}" for name, value in overrides.items() if value is not None]:
-            raise InputError(f"{given[0]} needs a model file, and {file.name} is a finished fit.")
-        x, risk, past = *_in_keys(load(file), None), None
+            raise InputError(
+                f"{given[0]} needs a model file, and {file.name} is a finished result."
+            )
+        x, risk, past = *_loaded(file), None
         _prepare(out.parent, [out.name], [file])
     else:
         model = read_model(file, **overrides)
@@ -79,6 +81,11 @@ def _run(model: Model, *, viability: bool) -> tuple[Fit | Matrices, Viability | 
     """The fit, or the matrices that stand in for one, and their risk if it is asked for."""
     x = model.fit() if model.matrices is None else model.matrices
     return _in_keys(x, model.viability(x) if viability else None)
+
+
+def _loaded(file: Path) -> tuple[Fit | Matrices, Viability | None]:
+    saved = load(file)
+    return _in_keys(saved, None) if isinstance(saved, Fit) else _in_keys(saved.subject, saved)
 
 
 def _in_keys(x: Fit | Matrices, risk: Viability | None) -> tuple[Fit | Matrices, Viability | None]:

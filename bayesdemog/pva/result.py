@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array, Flags
@@ -41,6 +40,38 @@ class _Executor(Protocol):
 type ExecutorLike = _Executor | Literal["serial"] | None
 
 
+@dataclass(frozen=True)
+class Runs:
+    """What was simulated, and what came of it. A loaded result has none until it needs them."""
+
+    plan: Plan
+    outcomes: list[Outcome]
+    inputs: Inputs
+    doubts: Doubts
+    affordable: Flags  # by scenario
+
+    def __getitem__(self, name: str) -> Any:
+        """A member of the outcomes, by scenario, draw and run."""
+        values = np.array([getattr(outcome, name) for outcome in self.outcomes])
+        shape = len(values), self.plan.environment.draws, self.plan.runs_per_draw
+        return values.reshape(*shape, *values.shape[2:])
+
+    @cached_property
+    def lost(self) -> Flags:
+        """Whether each run is quasi-extinct at the horizon."""
+        return np.asarray(self["lasted"] <= self.plan.census_of_year[-1])
+
+    @cached_property
+    def curves(self) -> Array:
+        """The share of runs that are quasi-extinct, by scenario, draw and year."""
+        plan = self.plan
+        year = np.searchsorted(plan.census_of_year, self["lasted"]).reshape(-1, plan.runs_per_draw)
+        width = plan.years + 2  # the last place is for runs that outlast the horizon
+        counts = np.array([np.bincount(runs, minlength=width) for runs in year])
+        shares = counts[:, :-1].cumsum(axis=1) / plan.runs_per_draw
+        return shares.reshape(-1, plan.environment.draws, plan.years + 1)
+
+
 class Viability(Printable):
     """The result of `viability`. Abundances are weighted totals, and times are in years.
 
@@ -61,7 +92,9 @@ class Viability(Printable):
         Totals by ``scenario``, ``run`` and ``year`` if they were kept, and otherwise None.
     settings, arguments
         The arguments as they were used, and as they were given, each with the seed.
-        ``viability(x, **result.arguments)`` repeats the analysis.
+        ``viability(result.subject, **result.arguments)`` repeats the analysis.
+    subject
+        The fit or the matrices that were assessed.
     notes
         What was assumed, left out or found doubtful.
     """
@@ -78,26 +111,8 @@ class Viability(Printable):
         settings: dict[str, Any],
         notes: list[Note],
     ) -> None:
-        self._plan, self._inputs, self._doubts, self.settings = plan, inputs, doubts, settings
-        self._matrices, self._affordable = inputs.matrices, affordable
-        self._names = pd.Index([programme.name for programme in plan.programmes], name="scenario")
-        self._histograms = [outcome.abundance for outcome in outcomes]
-        shape = (len(outcomes), plan.environment.draws, plan.runs_per_draw)
-
-        def by_draw(name: str) -> Any:
-            values = np.array([getattr(outcome, name) for outcome in outcomes])
-            return values.reshape(*shape, *values.shape[2:])
-
-        self._lasted, self._least, self._final = map(by_draw, ("lasted", "least", "final"))
-        self._taken, self._moved = (by_draw(name).mean(axis=2) for name in ("taken", "moved"))
-        self._site_risks, self._site_final = (
-            by_draw("site_lost").mean(axis=2),
-            by_draw("site_final"),
-        )
-        self._lost = self._lasted <= plan.census_of_year[-1]
-        self._curves = _curves(self._lasted, plan)
-
-        values = decision.value_of_information(self._lost[affordable])
+        self._runs, self.settings = Runs(plan, outcomes, inputs, doubts, affordable), settings
+        values = decision.value_of_information(self._runs.lost[affordable])
         self.value_of_information = values[0]
         exact = cautions.exact_effects(inputs.scenarios, uncertainty=settings["uncertainty"])
         self.notes = [
@@ -105,11 +120,15 @@ class Viability(Printable):
             *cautions.setting_notes(plan, inputs.sites.names),
             *cautions.scenario_notes(plan, outcomes, inputs.matrices.stages),
             *cautions.effect_notes(exact),
-            *cautions.noise_notes(plan, self._curves[..., -1], values),
+            *cautions.noise_notes(plan, self._runs.curves[..., -1], values),
         ]
-        coords = {"scenario": self._names.tolist(), "year": np.arange(plan.years + 1)}
+        coords = {"scenario": [p.name for p in plan.programmes], "year": np.arange(plan.years + 1)}
         self.extinction = xr.DataArray(
-            self._curves.mean(axis=1), coords, tuple(coords), "extinction", {"notes": self.notes}
+            self._runs.curves.mean(axis=1),
+            coords,
+            tuple(coords),
+            "extinction",
+            {"notes": self.notes},
         )
         self.risk_without_density: float | None = None
         self.trajectories: xr.DataArray | None = None
@@ -120,7 +139,7 @@ class Viability(Printable):
     @cached_property
     def curve(self) -> pd.DataFrame:
         """``risk``, ``error``, ``lower`` and ``upper`` by scenario and year."""
-        return self._by_year(self._probability(self._curves, "risk"))
+        return self._by_year(self._probability(self._runs.curves, "risk"))
 
     @cached_property
     def abundance(self) -> pd.DataFrame:
@@ -130,7 +149,7 @@ class Viability(Printable):
         """
         tail = (1 - self.settings["prob"]) / 2
         levels = [tail, 0.25, 0.5, 0.75, 1 - tail]
-        values = np.stack([histogram.quantiles(levels) for histogram in self._histograms])
+        values = np.stack([outcome.abundance.quantiles(levels) for outcome in self._runs.outcomes])
         names = ["lower", "lower_quartile", "median", "upper_quartile", "upper"]
         return self._by_year(dict(zip(names, np.moveaxis(values, -1, 0), strict=True)))
 
@@ -150,33 +169,33 @@ class Viability(Printable):
         translocated up to the horizon, each with ``_lower`` and ``_upper``. With a budget, sets are
         named like ``"fence + cull"``, and scenarios not ``within_budget`` come last.
         """
-        environment, prob = self._plan.environment, self.settings["prob"]
-        changes = (
-            programme.in_full(self._plan.year_of_step) for programme in self._plan.programmes
-        )
-        means = (environment.mean_matrices(change.projection) for change in changes)
-        growth = np.array([decision.growth_rates(A, self._plan.setting.dispersal) for A in means])
-        paired = self._lost.astype(np.int8) - self._lost[0]
+        runs, plan, prob = self._runs, self._runs.plan, self.settings["prob"]
+        changes = (programme.in_full(plan.year_of_step) for programme in plan.programmes)
+        means = (plan.environment.mean_matrices(change.projection) for change in changes)
+        growth = np.array([decision.growth_rates(A, plan.setting.dispersal) for A in means])
+        paired = runs.lost.astype(np.int8) - runs.lost[0]
         change, noise = paired.mean(axis=2), paired.var(axis=2) / max(paired.shape[2] - 1, 1)
-        cost = np.array([programme.cost for programme in self._plan.programmes])
-        table = pd.DataFrame(self._probability(self._curves[..., -1], "risk"), index=self._names)
+        cost = np.array([programme.cost for programme in plan.programmes])
+        table = pd.DataFrame(
+            self._probability(self._runs.curves[..., -1], "risk"), index=self._names
+        )
         table["risk_change"] = change.mean(axis=1)
-        table["risk_change_error"] = simulation_error(change, noise, environment.sampled)
+        table["risk_change_error"] = simulation_error(change, noise, plan.environment.sampled)
         table["risk_change_lower"], table["risk_change_upper"] = band(change, prob)
         table["growth_rate"] = np.median(growth, axis=1)
         gain = growth - growth[0]
         table["growth_rate_change"] = np.median(gain, axis=1)
         table["growth_rate_change_lower"], table["growth_rate_change_upper"] = band(gain, prob)
-        chosen, best = self._affordable, np.zeros(len(table))
-        outcomes = self._lost[chosen], self._lasted[chosen], self._final[chosen]
+        chosen, best = runs.affordable, np.zeros(len(table))
+        outcomes = runs.lost[chosen], runs["lasted"][chosen], runs["final"][chosen]
         best[chosen] = decision.probability_best(*outcomes)
         table["probability_best"] = best
         table["cost"] = cost
         table["benefit_per_cost"] = (0 - table["risk_change"]) / np.where(cost > 0, cost, np.nan)
-        every = [change for programme in self._plan.programmes for change in programme.changes]
+        every = [change for programme in plan.programmes for change in programme.changes]
         for name, values, applies in (
-            ("harvested", self._taken, any(change.takes for change in every)),
-            ("moved", self._moved, any(change.moves for change in every)),
+            ("harvested", runs["taken"].mean(axis=2), any(change.takes for change in every)),
+            ("moved", runs["moved"].mean(axis=2), any(change.moves for change in every)),
         ):
             if applies:
                 table[name] = values.mean(axis=1)
@@ -193,10 +212,10 @@ class Viability(Printable):
         it is then resettled. ``occupied`` is the chance of being at or above it at the horizon, and
         ``median`` the site's total then.
         """
-        if (thresholds := self._plan.site_thresholds) is None:
+        if (thresholds := self._runs.plan.site_thresholds) is None:
             return None
-        final = self._site_final.reshape(len(self._names), -1, len(thresholds))
-        columns = self._probability(self._site_risks, "risk") | {
+        final = self._runs["site_final"].reshape(len(self._names), -1, len(thresholds))
+        columns = self._probability(self._runs["site_lost"].mean(axis=2), "risk") | {
             "threshold": np.tile(thresholds, len(final)),
             "occupied": (final >= thresholds * (1 - 1e-14)).mean(axis=1),
             "median": np.median(final, axis=1),
@@ -213,13 +232,14 @@ class Viability(Printable):
         The sources are the rates, and each scenario or other input with an `Estimate`. Their values
         need not add up to ``value_of_information``. With several, this runs a second simulation.
         """
-        names = [THE_RATES] * bool(np.ptp(self._plan.environment.positions))
-        names += self._doubts.sources
+        runs = self._runs
+        names = [THE_RATES] * bool(np.ptp(runs.plan.environment.positions))
+        names += runs.doubts.sources
         values = [self.value_of_information * (len(names) == 1)] * len(names)
         if len(names) > 1 and self.value_of_information > _NEGLIGIBLE:
-            choices = [self._plan.programmes[at] for at in np.flatnonzero(self._affordable)]
-            plan = replace(self._plan, programmes=choices)
-            values = partial_values(plan, self._inputs, self._doubts, names)
+            choices = [runs.plan.programmes[at] for at in np.flatnonzero(runs.affordable)]
+            plan = replace(runs.plan, programmes=choices)
+            values = partial_values(plan, runs.inputs, runs.doubts, names)
         series = pd.Series(values, pd.Index(names, name="source"), float, "value_of_information")
         return series.clip(upper=self.value_of_information).sort_values(
             ascending=False, kind="stable"
@@ -233,8 +253,13 @@ class Viability(Printable):
         and ``expected_minimum``, the mean of each run's smallest total after the start (McCarthy
         and Thompson 2001).
         """
-        table = pd.DataFrame(self._probability(self._curves[..., -1], "risk"), index=self._names)
-        times = np.where(self._lost, self._lasted * self._plan.step, np.inf).reshape(len(table), -1)
+        return self._noted(self._summary.copy())
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        runs = self._runs
+        table = pd.DataFrame(self._probability(runs.curves[..., -1], "risk"), index=self._names)
+        times = np.where(runs.lost, runs["lasted"] * runs.plan.step, np.inf).reshape(len(table), -1)
         table["time_5"], table["median_time"], table["time_95"] = np.quantile(
             times, [0.05, 0.5, 0.95], axis=1, method="inverted_cdf"
         )
@@ -242,8 +267,8 @@ class Viability(Printable):
         table["mean_time_if_lost"] = times.sum(axis=1, where=lost) / np.where(
             lost.any(axis=1), lost.sum(axis=1), np.nan
         )
-        table["expected_minimum"] = self._least.mean(axis=(1, 2))
-        return self._noted(table)
+        table["expected_minimum"] = runs["least"].mean(axis=(1, 2))
+        return table
 
     def decline(self, share: float, *, ever: bool = False) -> pd.DataFrame:
         """The chance of losing a given part of the starting total.
@@ -260,8 +285,9 @@ class Viability(Printable):
         The ``probability`` for each scenario.
         """
         share = 1.0 if share == 1 else between(share, 0, 1, "share")
-        level = self._plan.setting.start_totals.sum(axis=1)[:, None] * (1 - share) * (1 + 1e-12)
-        fallen = ((self._least if ever else self._final) <= level).mean(axis=2)
+        start = self._runs.plan.setting.start_totals.sum(axis=1)
+        level = start[:, None] * (1 - share) * (1 + 1e-12)
+        fallen = (self._runs["least" if ever else "final"] <= level).mean(axis=2)
         return self._noted(pd.DataFrame(self._probability(fallen, "probability"), self._names))
 
     def iucn(
@@ -311,8 +337,8 @@ class Viability(Printable):
             "share_counted": share_counted,
         }
         settings = self.settings | {name: v for name, v in given.items() if v is not None}
-        declining = self.ranking.loc[BASELINE, "growth_rate"] < 1
-        assessor = Assessor(self._plan, self._matrices, self._lasted, settings, executor)
+        runs, declining = self._runs, self.ranking.loc[BASELINE, "growth_rate"] < 1
+        assessor = Assessor(runs.plan, runs.inputs.matrices, runs["lasted"], settings, executor)
         table = assessor.table(criterion, declining=declining)
         warn_serious(table.attrs["notes"])
         table.attrs["notes"] += [note for note in self.notes if note.serious]
@@ -323,7 +349,7 @@ class Viability(Printable):
         """The tables of `iucn` by ``criterion``, if `viability` had a ``generation_time``."""
         if self.settings["generation_time"] is None:
             return None
-        peopled = self._plan.setting.start_totals.any()
+        peopled = self._runs.plan.setting.start_totals.any()
         with quietly():
             tables = {c: self.iucn(criterion=c) for c in CRITERIA if c == "E" or peopled}
         notes = unique(note for judged in tables.values() for note in judged.attrs["notes"])
@@ -355,8 +381,8 @@ class Viability(Printable):
 
         target = between(risk, 0, 1, "risk")
         one_of(scenario, self._names.tolist(), "scenario")
-        programme = self._plan.programmes[self._names.tolist().index(scenario)]
-        plan = replace(self._plan, programmes=[programme], keep_trajectories=False)
+        programme = self._runs.plan.programmes[self._names.tolist().index(scenario)]
+        plan = replace(self._runs.plan, programmes=[programme], keep_trajectories=False)
         if plan.setting.empty.all():
             raise InputError("The start is nobody, so it has no proportions to keep. Give a start.")
         usual = plan.setting.start.mean(axis=0)
@@ -387,7 +413,7 @@ class Viability(Printable):
         while high - low > max(1, 0.01 * high):
             middle = (low + high) // 2
             low, high = (low, middle) if viable(middle) else (middle, high)
-        stages = pd.Index(self._matrices.stages, name="stage")
+        stages = pd.Index(self._runs.inputs.matrices.stages, name="stage")
         if self.site_risk is not None:
             stages = pd.MultiIndex.from_product([self.site_risk.index.unique("site"), stages])
         smallest = pd.Series(population(high)[0].ravel(), index=stages, name="individuals")
@@ -400,9 +426,13 @@ class Viability(Printable):
     def __repr__(self) -> str:
         return as_text([*alarm(self.notes), *risk_blocks(self, precise=True), Notes(self.notes)])
 
+    @property
+    def _names(self) -> pd.Index:
+        return pd.Index([p.name for p in self._runs.plan.programmes], name="scenario")
+
     def _probability(self, by_draw: Array, name: str) -> dict[str, Array]:
         """The usual columns, from shares of each draw's runs, with the draws on axis 1."""
-        return decision.probability(by_draw, name, self._plan, self.settings["prob"])
+        return decision.probability(by_draw, name, self._runs.plan, self.settings["prob"])
 
     def _by_year(self, columns: dict[str, Array]) -> pd.DataFrame:
         years = pd.RangeIndex(next(iter(columns.values())).shape[1], name="year")
@@ -412,12 +442,3 @@ class Viability(Printable):
     def _noted(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["notes"] = self.notes
         return table
-
-
-def _curves(lasted: ArrayLike, plan: Plan) -> Array:
-    """The share of runs that are quasi-extinct, by scenario, draw and year."""
-    year = np.searchsorted(plan.census_of_year, lasted).reshape(-1, plan.runs_per_draw)
-    width = plan.years + 2  # the last place is for runs that outlast the horizon
-    counts = np.array([np.bincount(runs, minlength=width) for runs in year])
-    shares = counts[:, :-1].cumsum(axis=1) / plan.runs_per_draw
-    return shares.reshape(-1, plan.environment.draws, plan.years + 1)

@@ -38,11 +38,7 @@ _OUTSIDE, _DISPERSAL = "Rates from other studies", "The shares that move between
 def repetition(subject: Posterior | Matrices, risk: Viability) -> Iterator[Block]:
     """The call that gives the same result again."""
     usual = inspect.signature(viability).parameters
-    given = {
-        name: value
-        for name, value in risk.arguments.items()
-        if type(value) is not type(default := usual[name].default) or value != default
-    }
+    given = {name: v for name, v in risk.arguments.items() if _differs(v, usual[name].default)}
     writer = _Writer(given)
     options = "".join(f"    {name}={writer.code(value)},\n" for name, value in given.items())
     lines = ["import bayesdemog as bd", *writer.imports, ""]
@@ -55,6 +51,10 @@ def repetition(subject: Posterior | Matrices, risk: Viability) -> Iterator[Block
         text, lines = "This gives the same figures again.", [*lines, f"x = {written}"]
     lines += [*writer.definitions, f"result = bd.viability(\n    x,\n{options})"]
     yield from (Text(text), Text("\n".join(lines), "code"))
+
+
+def _differs(value: object, default: object) -> bool:
+    return type(value) is not type(default) or value != default
 
 
 def _matrices_code(matrices: Matrices) -> str | None:
@@ -111,7 +111,9 @@ class _Writer:
             value = value.tolist()
         if dataclasses.is_dataclass(value):
             given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-            named = (f"{field.name}={self.code(v)}" for field, v in given if v is not field.default)
+            named = (
+                f"{field.name}={self.code(v)}" for field, v in given if _differs(v, field.default)
+            )
             return f"bd.{type(value).__name__}({', '.join(named)})"
         if isinstance(value, Mapping):
             return f"{{{', '.join(f'{self.code(k)}: {self.code(v)}' for k, v in value.items())}}}"

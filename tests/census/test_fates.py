@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 from pandas.testing import assert_frame_equal
 
-from bayesdemog.api.storage.census import from_tables, to_tables
+from bayesdemog.api.storage.fits import from_tables, to_tables
 from bayesdemog.census import read_census, read_transitions
 from bayesdemog.core.errors import InputError, NoteWarning
 

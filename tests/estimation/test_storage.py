@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import bayesdemog as bd
+from bayesdemog.api.storage.format_1 import upgrade
 from tests.builders import INF, breeding, quick_fit, size_census, size_table
 
 
@@ -90,3 +92,10 @@ def test_an_interrupted_save_leaves_the_old_file_whole(saved, monkeypatch):
 def test_saving_into_a_missing_folder_says_so(tmp_path):
     with pytest.raises(bd.InputError, match="cannot be saved"):
         fitted().save(tmp_path / "nowhere" / "fit.nc")
+
+
+def test_only_format_1_knows_a_failure_by_its_words():
+    note = bd.Note("The fit did not converge: so.", serious=True)
+    assert note.code == ""
+    upgrade(replace(fitted(), notes=[note]))
+    assert note.code == "unconverged"

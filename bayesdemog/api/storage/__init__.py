@@ -1,1 +1,1 @@
-"""Saved fits, in the present format and in every earlier one."""
+"""Saved fits and risks, in the present formats and in every earlier one."""
