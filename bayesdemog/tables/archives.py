@@ -1,14 +1,28 @@
 """What the XML inside an xlsx or ods file shows, and the workbook reader does not."""
 
-import html
 import io
 import posixpath
 import re
 import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import product
+from typing import IO
+from xml.etree.ElementTree import Element, fromstring, iterparse
 
 from bayesdemog.tables import limits
+from bayesdemog.tables.values import ERROR
 
-_REFERENCE = re.compile(rb"""\sr=["']([A-Z]{1,3})(\d+)["'][^>/]*>(?!</)""")  # of a cell in use
+UNCALCULATED = "#UNCALCULATED!"
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+@dataclass
+class Markup:
+    """A sheet's ``hidden`` rows, from 1, and its ``errors`` by row and column, from 0."""
+
+    hidden: list[int] = field(default_factory=list)
+    errors: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
 def check_cells(cells: int, name: str) -> None:
@@ -17,69 +31,91 @@ def check_cells(cells: int, name: str) -> None:
     limits.refuse_beyond(limits.WORKBOOK_CELLS, cells, "cells", name, remedy)
 
 
-def check_unpacked_size(data: bytes, name: str) -> None:
-    """Refuse from the archive alone: one far-off cell makes the reader fill all before it."""
+def read_markup(data: bytes, name: str) -> dict[str, Markup]:
+    """The markup of each sheet. A file that would exhaust the memory is refused from it alone."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         limits.refuse_beyond(limits.UNPACKED_BYTES, size, "bytes unpacked", name, "Save it as CSV.")
-        for member in archive.namelist():
-            if "worksheets/" not in member or not member.endswith(".xml"):
-                continue
-            rows = columns = 0
-            with archive.open(member) as stream:
-                while block := stream.read(1 << 22):
-                    cells = _REFERENCE.findall(block)
-                    rows = max([rows, *(int(row) for _, row in cells)])
-                    columns = max([columns, *map(_column_number, {at for at, _ in cells})])
-            check_cells(rows * columns, name)
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-
-
-def hidden_rows(data: bytes, title: str) -> list[int]:
-    """The numbers of a sheet's hidden or filtered rows."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.namelist()
         if "content.xml" in members:
-            return _hidden_in_ods(archive.read("content.xml"), title)
-        if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= set(members):
-            return []
-        sheets = _elements(archive.read("xl/workbook.xml"), b"sheet")
-        ids = [sheet.get("id") for sheet in sheets if sheet.get("name") == title]
-        for link in _elements(archive.read("xl/_rels/workbook.xml.rels"), b"Relationship"):
-            path = posixpath.join("xl", link.get("Target", "")).lstrip("/")
-            if (
-                link.get("Id") in ids
-                and path in members
-                and b"hidden=" in (xml := archive.read(path))
-            ):
-                rows = _elements(xml, b"row")
-                return [int(r["r"]) for r in rows if r.get("hidden") in ("1", "true") and "r" in r]
-    return []
-
-
-def _hidden_in_ods(content: bytes, title: str) -> list[int]:
-    hidden: list[int] = []
-    number, inside = 1, False
-    for element in _elements(content, b"table|table-row") if b"visibility=" in content else ():
-        if "name" in element:
-            inside = element["name"] == title
-        elif inside:
-            repeats = int(element.get("number-rows-repeated", 1))
-            if element.get("visibility", "visible") != "visible":
-                hidden += range(number, number + min(repeats, 10_000))
-            number += repeats
-    return hidden
-
-
-def _elements(xml: bytes, kind: bytes) -> list[dict[str, str]]:
-    """The attributes of each element of a kind, without their prefixes."""
-    return [
-        {
-            key: html.unescape(value)
-            for key, value in re.findall(r'([\w-]+)="([^"]*)"', tag.decode())
+            return dict(_ods_sheets(archive.open("content.xml"), name))
+        book, links = (
+            fromstring(archive.read(part) if part in members else "<absent/>")
+            for part in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
+        )
+        stale = any(c.get("fullCalcOnLoad") in ("1", "true") for c in book.findall("{*}calcPr"))
+        paths = {a.get("Id"): posixpath.join("xl", a.get("Target", "")).lstrip("/") for a in links}
+        titles = {
+            paths.get(link): sheet.attrib["name"]
+            for sheet in book.findall(".//{*}sheet")
+            for key, link in sheet.items()
+            if key.endswith("}id")
         }
-        for tag in re.findall(rb'<(?:\w+:)?(?:%s)((?:\s+[\w:.-]+="[^"]*")*)\s*/?>' % kind, xml)
-    ]
+        return {
+            titles.get(member, member): _xlsx_sheet(archive.open(member), stale, name)
+            for member in members
+            if "worksheets/" in member and member.endswith(".xml")
+        }
+
+
+def _elements(xml: IO[bytes], *tags: str) -> Iterator[Element]:
+    """The elements with some tags, each of which is forgotten once it has been looked at."""
+    for _, element in iterparse(xml):
+        if element.tag.endswith(tags):
+            yield element
+            element.clear()
+
+
+def _xlsx_sheet(xml: IO[bytes], stale: bool, name: str) -> Markup:
+    """Programs that do not calculate store no result for a formula, or 0 if it is ``stale``."""
+    markup, zeros, calculated, rows, columns = Markup(), [], set(), 0, 0
+    for row in _elements(xml, "}row"):
+        if row.get("hidden") in ("1", "true") and "r" in row.attrib:
+            markup.hidden.append(int(row.attrib["r"]))
+        used = {cell.get("r", "A1"): cell for cell in row if len(cell)}
+        last = _position(max(used, key=lambda reference: (len(reference), reference), default="A1"))
+        rows, columns = max(rows, last[0] + 1), max(columns, last[1] + 1)
+        for reference, cell in used.items():
+            if cell[0].tag.endswith("}f") and "r" in cell.attrib:
+                at, result = _position(reference), cell.findtext("{*}v")
+                if not result and cell.get("t", "n") == "n":
+                    markup.errors[at] = UNCALCULATED
+                elif result != "0":
+                    calculated.add(at[1])
+                elif stale:
+                    zeros.append(at)
+    check_cells(rows * columns, name)  # One far-off cell makes the reader fill all before it.
+    # A column in which some result is not 0 was given its true results.
+    markup.errors |= {at: UNCALCULATED for at in zeros if at[1] not in calculated}
+    return markup
+
+
+def _position(reference: str) -> tuple[int, int]:
+    """A cell's row and column, from 0.
+
+    >>> _position("AB3")
+    (2, 27)
+    """
+    letters = reference.upper().rstrip("0123456789")
+    column = sum((ord(letter) - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+    return int(reference[len(letters) :]) - 1, column - 1
+
+
+def _ods_sheets(xml: IO[bytes], name: str) -> Iterator[tuple[str, Markup]]:
+    """OpenOffice stores an error as the number 0, so only the text that it shows tells."""
+    markup, top = Markup(), 0
+    for element in _elements(xml, f"{_TABLE}table-row", f"{_TABLE}table"):
+        if element.tag == f"{_TABLE}table":
+            yield element.get(f"{_TABLE}name", ""), markup
+            markup, top = Markup(), 0
+            continue
+        rows = range(top, top + int(element.get(f"{_TABLE}number-rows-repeated", 1)))
+        top, left = rows.stop, 0
+        if element.get(f"{_TABLE}visibility", "visible") != "visible":
+            markup.hidden += [row + 1 for row in rows[:10_000]]
+        for cell in element:
+            columns = range(left, left + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
+            left = columns.stop
+            if len(cell) and re.fullmatch(ERROR, shown := cell[-1].text or ""):
+                check_cells(top * left, name)
+                markup.errors |= dict.fromkeys(product(rows, columns), shown)

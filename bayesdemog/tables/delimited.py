@@ -1,31 +1,27 @@
 """Text files: their encoding, line ends and separator."""
 
-from __future__ import annotations
-
-import codecs
-import csv
-import io
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import compress, islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv as arrow_csv
+import pyarrow.compute as pc
+from pyarrow import csv
 
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.tables import limits
-from bayesdemog.tables.grid import MOST_EMPTY, Grid, from_rows
-from bayesdemog.tables.headers import HEAD_ROWS, find_header, read_header
+from bayesdemog.tables.grid import HEAD_ROWS, MOST_EMPTY, Grid, find_header, read_header
 from bayesdemog.tables.values import Integers
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+# A census has too few accented letters to tell one code page from another, so only one is offered.
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _BLOCK_SIZE = 1 << 22  # bytes parsed by a thread at a time
+_DECLARED = re.compile(rb'"?sep=([\t -!#-~])', re.IGNORECASE)  # as Excel reads it
+
+type Blocks = list[tuple[Integers, pa.Table]]  # for each width, the places and cells of its rows
 
 
 def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str | None) -> Grid:
@@ -41,26 +37,57 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str 
     limits.refuse_beyond(limits.ROWS, lines - 1, "rows", name)
     if any(mark * 5 * MOST_EMPTY + b"\n" in data[:200_000] for mark in (b",", b";", b"\t")):
         data = _without_empty_columns(data)
-    head = b"\n".join(data[:1_000_000].split(b"\n")[: 10 * HEAD_ROWS]).decode(errors="ignore")
-    separator = _separator(head, expect)
-    rows, ends = _rows(head, separator, name, most=HEAD_ROWS)
-    if rows and re.match(r'"?sep=', head, re.IGNORECASE):
+    head = data[:1_000_000].decode(errors="ignore").encode().split(b"\n")[: 2 * HEAD_ROWS]
+    declared = _DECLARED.match(data)
+    separator = declared[1].decode() if declared else _separator(b"\n".join(head), expect, name)
+    rows = _first_rows(b"\n".join(head), separator, name)
+    if declared:
         rows[0] = []
     if not any(cell.strip() for row in rows for cell in row):
         raise InputError(f"{name} is empty.")
     found = read_header(rows, expect, name)
-    header, above = found.names, ends[found.end - 1]
-    if _has_row_names(header, rows[found.end :], head.split("\n")[above:], separator):
+    header = found.names
+    above = sum(1 + "".join(row).count("\n") for row in rows[: found.end])
+    if _has_row_names(header, rows[found.end :], head[above:], separator):
         header = ["", *header]
         text = f"{name} has row names, as R writes them. They are its column 1."
         notes.append(Note(text, code="row-names"))
-    limits.refuse_beyond(limits.COLUMNS, len(header), "columns", name)
-    body = b"".join(data.split(b"\n", above)[above:])
-    grid = _read_regular(body, header, separator, np.arange(above, lines) + 1)
-    grid = grid or _read_ragged(body.decode(), header, separator, above, name)
-    grid.notes[:0] = notes + found.notes
-    grid.semicolons = separator == ";"
-    return grid
+    blocks = _parse(b"".join(data.split(b"\n", above)[above:]), separator, len(header), name)
+    starts = _starting_lines(blocks, range(above + 1, lines + 1), separator, name)
+    notes += found.notes + _check_widths(blocks, header, starts, separator, name)
+    columns = [cells.to_pandas().astype("str") for cells in _in_order(blocks, len(header)).columns]
+    return Grid(header, columns, starts, notes, semicolons=separator == ";")
+
+
+def to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
+    """The text as UTF-8 with Unix line ends, and a note if its encoding was guessed."""
+    notes: list[Note] = []
+    if encoding or not data.isascii() or b"\0" in data:  # Plain ASCII is UTF-8 as it stands.
+        data, notes = _decoded(data, name, encoding)
+    if b"\r" in data:
+        data = re.sub(rb"\r(?!\r?\n)", b"\n", data).translate(None, b"\r")
+    return data, notes
+
+
+def _decoded(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
+    from chardet import detect
+
+    codec = encoding or detect(data, include_encodings=_ENCODINGS, max_bytes=len(data))["encoding"]
+    remedy = "Give its encoding, or save it as UTF-8."
+    try:
+        text = data.decode(codec or "utf-8").replace("\ufeff", "")  # Joined files have many marks.
+        data = text.encode()
+    except (LookupError, TypeError):
+        raise refusal("encoding", f'"{encoding}" is not known. Try "utf-8" or "cp1252".') from None
+    except UnicodeError as error:
+        said = f"{name} cannot be read as text ({error}). {remedy}"
+        raise InputError(said, key="encoding") from None
+    if encoding or codec != "Windows-1252":
+        return data, []
+    if re.search("Ã[\xa0-\xbf]", text):  # One tag spelt in two ways would be two individuals.
+        raise InputError(f"{name} is UTF-8 only in part. {remedy}", key="encoding")
+    said = f"{name} is not UTF-8 and was read as cp1252. If letters look wrong, give encoding."
+    return data, [Note(said, code="guessed-encoding")]
 
 
 def _without_empty_columns(data: bytes) -> bytes:
@@ -71,7 +98,7 @@ def _without_empty_columns(data: bytes) -> bytes:
 
 
 def _has_row_names(
-    header: list[str], rows: list[list[str]], lines: list[str], separator: str
+    header: list[str], rows: list[list[str]], lines: list[bytes], separator: str
 ) -> bool:
     """Whether each row has one cell before those of the header, as from R's write.table.
 
@@ -84,73 +111,16 @@ def _has_row_names(
     numbered = separator != "," and all(name.isdigit() for name in names)
     return (
         len(set(names)) == len(names)
-        and (numbered or lines[0].startswith('"'))
+        and (numbered or lines[0].startswith(b'"'))
         and any(row[-1].strip() for row in rows)
     )
 
 
-def to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
-    """The text as UTF-8 with Unix line ends, and a note if its encoding was guessed."""
-    known = encoding or next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    sample, notes = data[:2000], []
-    if known is None and sample.count(0) > len(sample) / 4:
-        known = "utf-16-be" if sample[::2].count(0) > sample[1::2].count(0) else "utf-16-le"
-    try:
-        if known or not data.isascii():
-            data = data.decode(known or "utf-8").replace("\ufeff", "").encode()
-    except (LookupError, TypeError):
-        raise refusal("encoding", f'"{encoding}" is not known. Try "utf-8" or "cp1252".') from None
-    except UnicodeError as error:
-        if known and (encoding or known != "utf-8"):
-            text = f"{name} is not {known} text ({error}). Give its encoding, or save it as UTF-8."
-            raise InputError(text, key="encoding") from None
-        data, guess = _from_unknown_encoding(data)
-        text = f"{name} is not UTF-8 and was read as {guess}. If letters look wrong, give encoding."
-        notes.append(Note(text, code="guessed-encoding"))
-    if b"\r" in data:
-        data = re.sub(rb"\r(?!\r?\n)", b"\n", data).translate(None, b"\r")
-    return data, notes
-
-
-def _from_unknown_encoding(data: bytes) -> tuple[bytes, str]:
-    """The text as UTF-8, and words for its encoding. Joined files may be UTF-8 in part."""
-    lines = data.replace(codecs.BOM_UTF8, b"").splitlines(keepends=True)
-    valid = [line.decode(errors="ignore").encode() == line for line in lines]
-    other = [line for line, sound in zip(lines, valid, strict=True) if not sound]
-    guess = _guess_encoding(b"".join(other))
-    # In other scripts, a line may be valid UTF-8 by chance.
-    if guess in ("cp1252", "mac_roman") and not b"".join(compress(lines, valid)).isascii():
-        pairs = zip(lines, valid, strict=True)
-        text = "".join(line.decode("utf-8" if sound else guess, "replace") for line, sound in pairs)
-        return text.encode(), f"{guess}, but for the lines that are valid UTF-8"
-    return b"".join(lines).decode(guess, errors="replace").encode(), guess
-
-
-def _guess_encoding(data: bytes) -> str:
-    # Accents scattered among plain letters are Western; detectors misjudge so few of them.
-    odd = b"\n".join(
-        islice((m[0] for m in re.finditer(rb"\w*[\x80-\xff][\w\x80-\xff]*", data)), 999)
-    )
-    if not re.search(rb"[\x80-\xff]{3}", odd):
-        mac = re.search(
-            rb"[\x81\x8d\x8f\x90\x9d]|[a-z][\x87-\x89\x8e]|[a-z][\x96\x97\x9f][a-z]", odd
-        )
-        return "mac_roman" if mac else "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(odd).best()
-    return best.encoding if best else "cp1252"
-
-
-def _separator(head: str, expect: Sequence[str]) -> str:
-    if declared := re.match(r'"?sep=([^\n"])', head, re.IGNORECASE):
-        return declared[1]
+def _separator(head: bytes, expect: Sequence[str], name: str) -> str:
+    """The separator that finds most of the expected names, and gives the most even rows."""
 
     def score(separator: str) -> tuple[int, bool, float, int]:
-        try:
-            rows, _ = _rows(head, separator, "", most=HEAD_ROWS)
-        except InputError:
-            return -1, False, 0, 0
+        rows = _first_rows(head, separator, name)
         at, hits = find_header(rows, expect)
         widths = Counter(len(row) for row in rows[at:] if row)
         width = len(rows[at]) if rows else 0
@@ -159,82 +129,122 @@ def _separator(head: str, expect: Sequence[str]) -> str:
         # Rows above the header count against it: commas may split decimals and no name.
         return hits, width > 1, widths[width] / max(sum(map(bool, rows)), 1) - (at > 0), width
 
-    scores = {separator: score(separator) for separator in ",\t;|" if separator in "," + head}
-    if not any(own[1] for own in scores.values()):
+    scores = {mark: score(mark) for mark in ",\t;|" if mark.encode() in b"," + head}
+    if not any(splits for _, splits, _, _ in scores.values()):
         spaces = score(" ")
         return " " if spaces[2] == 1 and spaces[0] >= scores[","][0] else ","
     return max(scores, key=scores.__getitem__)
 
 
-def _rows(
-    text: str, separator: str, name: str, *, most: int | None = None, above: int = 0
-) -> tuple[list[list[str]], list[int]]:
-    """Rows, and the line on which each ends."""
-    reader = csv.reader(io.StringIO(text, newline="\n"), delimiter=separator, skipinitialspace=True)
-    rows: list[list[str]] = []
-    ends: list[int] = []
-    try:
-        for row in islice(reader, most):
-            rows.append(row)
-            ends.append(above + reader.line_num)
-    except csv.Error:
-        raise _open_quote(name, (ends[-1] if ends else above) + 1) from None
-    return rows, ends
-
-
-def _open_quote(name: str, line: int) -> InputError:
-    return InputError(
-        f'{name}, line {line}: a cell runs on over the rows below, as when a quote (") is never '
-        "closed. Close or remove the quote."
-    )
-
-
-def _read_regular(body: bytes, header: list[str], separator: str, lines: Integers) -> Grid | None:
-    """Parse with Arrow; None unless each line is one row with as many cells as the header."""
-    if separator == " " or not separator.isascii() or (b'"' in body and b' "' in body):
-        return None
-    names, threaded = [str(at) for at in range(len(header))], len(body) > _BLOCK_SIZE
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names, use_threads=threaded, block_size=_BLOCK_SIZE),
-            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+def _first_rows(head: bytes, separator: str, name: str) -> list[list[str]]:
+    """The rows among which the header is sought. An empty line has no cells."""
+    rows = {}
+    for places, cells in _parse(head, separator, 1, name):
+        rows |= dict(
+            zip(places, map(list, zip(*cells.to_pydict().values(), strict=True)), strict=True)
         )
+    return [rows[at] if rows[at] != [""] else [] for at in sorted(rows)[:HEAD_ROWS]]
+
+
+def _parse(data: bytes, separator: str, width: int, name: str) -> Blocks:
+    """Split text into cells. Arrow reads one width at a time, and ``width`` comes first."""
+    if separator == " ":
+        data = re.sub(rb"(?m)^ +|(?<= ) +", b"", data)
+    elif b'"' in data and b' "' in data:  # Arrow sees a quote only at the very start of a cell.
+        data = re.sub(b'(%s) +"' % re.escape(separator.encode()), rb'\1"', data)
+    others: dict[int, dict[int, str]] = defaultdict(dict)
+
+    def put_by(row: Any) -> str:
+        if row.number is None:  # Threads cannot tell which row it is.
+            return "error"
+        others[row.actual_columns][row.number - 1] = row.text + "\n"
+        return "skip"
+
+    def read(text: bytes, width: int, threads: bool = False) -> pa.Table:
+        limits.refuse_beyond(limits.COLUMNS, width, "columns", name)
+        types = dict.fromkeys(map(str, range(width)), pa.large_string())
+        size = _BLOCK_SIZE if threads else min(len(text) + 1, 1 << 28)
+        return csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(column_names=list(types), use_threads=threads, block_size=size),
+            csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=b'"' in text,
+                ignore_empty_lines=False,
+                invalid_row_handler=put_by,
+            ),
+            csv.ConvertOptions(column_types=types),
+        )
+
+    try:
+        usual = read(data or b"\n", width, threads=len(data) > _BLOCK_SIZE)
     except pa.ArrowInvalid:
-        return None
-    columns = [column.to_pandas().astype("str") for column in table.combine_chunks().columns]
-    return Grid(header, columns, lines) if table.num_rows == len(lines) else None
+        usual = read(data, width)
+    blocks = [
+        (np.array(list(rows)), read("".join(rows.values()).encode(), cells))
+        for cells, rows in others.items()
+    ]
+    taken = [at for rows in others.values() for at in rows]
+    return [(np.delete(np.arange(len(usual) + len(taken)), taken), usual), *blocks]
 
 
-def _read_ragged(body: str, header: list[str], separator: str, above: int, name: str) -> Grid:
-    rows, ends = _rows(body, separator, name, above=above)
-    lines = np.array([above, *ends])[:-1] + 1
-    for at in np.flatnonzero(np.array(ends) > lines):
-        for cell in rows[at]:
-            later = cell.split("\n")[1:]
-            if any(part.count(separator) >= max(len(header) - 1, 1) for part in later):
-                raise _open_quote(name, lines[at])
-    widths = np.fromiter(map(len, rows), int, len(rows))
-    long = []
-    for at in np.flatnonzero(widths > len(header)):
-        comment = rows[at][0].startswith("# ")  # Without the space, it may be a tag such as #12.
-        if not comment and "".join(rows[at][len(header) :]).strip():
-            long.append(lines[at])
-        rows[at] = rows[at][: 1 if comment else len(header)]
-    if long:
+def _starting_lines(blocks: Blocks, lines: range, separator: str, name: str) -> Integers:
+    """The line on which each row starts, given that a cell in quotes may have several."""
+    spans = np.ones(sum(len(places) for places, _ in blocks), np.int64)
+    runs_on, fewest = np.zeros(len(spans), bool), max(blocks[0][1].num_columns - 1, 1)
+    for places, cells in blocks if len(spans) < len(lines) else ():
+        for column in cells.columns:
+            breaks = pc.count_substring(column, "\n").to_numpy()
+            spans[places] += breaks
+            for at in np.flatnonzero(breaks):
+                later = column[at].as_py().split("\n")[1:]
+                runs_on[places[at]] |= any(part.count(separator) >= fewest for part in later)
+    starts = lines.start + spans.cumsum() - spans
+    if runs_on.any():
         raise InputError(
-            f"{name} has {counted(len(long), 'row')} with more cells than the {len(header)} of its "
-            f"header (line {listing(long)}). Name every column, and put quotes around any cell "
-            f"that holds {separator!r}, such as a number with a decimal comma."
+            f"{name}, line {starts[runs_on][0]}: a cell runs on over the rows below, as when a "
+            'quote (") is never closed. Close or remove the quote.'
         )
-    grid = from_rows(header, rows, lines.tolist())
+    return starts
+
+
+def _check_widths(
+    blocks: Blocks, header: list[str], lines: Integers, separator: str, name: str
+) -> list[Note]:
+    """Refuse rows with more cells than the header, and warn of those with fewer."""
     named = max(at for at, title in enumerate(header, start=1) if title.strip() or at == 1)
-    if len(short := lines[(widths > 1) & (widths < named)]):
-        text = (
-            f"{name} has {counted(len(short), 'row')} with fewer cells than its header (line "
-            f"{listing(short)}). The last columns were taken as blank; check that no cell is "
-            "missing before them and that the file is whole."
+    long, short = np.zeros((2, len(lines)), bool)
+    for places, cells in blocks[1:]:
+        short[places] = 1 < cells.num_columns < named
+        for column in cells.columns[len(header) :]:
+            long[places] |= pc.not_equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+        long[places] &= ~_are_comments(cells).to_numpy()
+    if long.any():
+        raise InputError(
+            f"{name} has {counted(long.sum(), 'row')} with more cells than the {len(header)} of "
+            f"its header (line {listing(lines[long])}). Name every column, and put quotes around "
+            f"any cell that holds {separator!r}, such as a number with a decimal comma."
         )
-        grid.notes.append(Note(text, serious=True, code="short-rows"))
-    return grid
+    text = (
+        f"{name} has {counted(short.sum(), 'row')} with fewer cells than its header (line "
+        f"{listing(lines[short])}). The last columns were taken as blank; check that no cell is "
+        "missing before them and that the file is whole."
+    )
+    return [Note(text, serious=True, code="short-rows")] if short.any() else []
+
+
+def _are_comments(cells: pa.Table) -> pa.ChunkedArray:
+    return pc.starts_with(cells[0], "# ")  # Without the space, it may be a tag such as #12.
+
+
+def _in_order(blocks: Blocks, width: int) -> pa.Table:
+    """All rows as one table of that width. A comment with cells to spare keeps only its first."""
+    if len(blocks) == 1:
+        return blocks[0][1].combine_chunks()
+    parts = []
+    for _, cells in blocks:
+        columns = [*cells.columns, *[pa.array([""] * len(cells), pa.large_string())] * width]
+        if cells.num_columns > width:
+            columns[1:width] = [pc.if_else(_are_comments(cells), "", c) for c in columns[1:width]]
+        parts.append(pa.table(columns[:width], blocks[0][1].column_names))
+    return pa.concat_tables(parts).take(np.concatenate([at for at, _ in blocks]).argsort())

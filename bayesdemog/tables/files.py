@@ -14,13 +14,11 @@ from bayesdemog.core.arguments import refusal, several, within
 from bayesdemog.core.errors import InputError
 from bayesdemog.tables import limits
 from bayesdemog.tables.delimited import read_delimited
-from bayesdemog.tables.grid import Table, to_table
-from bayesdemog.tables.headers import name_columns
-from bayesdemog.tables.sheets import read_sheets
+from bayesdemog.tables.grid import Table, name_columns, to_table
 from bayesdemog.tables.sources import Source, open_source
 from bayesdemog.tables.spelling import Spelling, type_columns
 from bayesdemog.tables.values import is_text, label, resolve
-from bayesdemog.tables.workbooks import SheetChoice, Workbook
+from bayesdemog.tables.workbooks import SheetChoice, Workbook, read_sheets
 
 __all__ = ["Source", "Table", "read_table", "write_table"]
 

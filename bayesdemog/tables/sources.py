@@ -77,7 +77,9 @@ def _unpacked(data: bytes, name: str) -> bytes:
     """The file inside a gzip, bzip2, xz or zip archive. Anything else is left as it is."""
     packed = io.BytesIO(data)
     try:
-        if opener := next((own for mark, own in _PACKED.items() if re.match(mark, data)), None):
+        if opener := next(
+            (unpack for mark, unpack in _PACKED.items() if re.match(mark, data)), None
+        ):
             data = opener(packed).read(limits.UNPACKED_BYTES + 1)
         elif data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(packed):
             archive = zipfile.ZipFile(packed)

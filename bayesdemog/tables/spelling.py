@@ -140,7 +140,7 @@ def type_columns(
             typed[name] = numbers
         else:
             mixed[name] = _MixedColumn(as_text(column), spelling)
-    marks = {mark for own in mixed.values() for mark in own.marks}
+    marks = {mark for kinds in mixed.values() for mark in kinds.marks}
     parsed = [name for name in typed if name not in text and is_text(cells[name])]
     if spelling.decimal == "," or marks == {","} or semicolons:
         # Here the point of 1.234 may separate thousands.
@@ -150,20 +150,22 @@ def type_columns(
                 marks |= mixed[name].marks
     elif mixed and any((np.nan_to_num(typed[name][:1000]) % 1 != 0).any() for name in parsed):
         marks.add(".")
-    for name, own in mixed.items():
-        if not (own.numeric or own.mostly_numeric):
-            words = without_blanks(name, own.values)
-            typed[name] = own.cells if words.equals(own.typed) else spread_text(words, own.places)
+    for name, kinds in mixed.items():
+        if not (kinds.numeric or kinds.mostly_numeric):
+            words = without_blanks(name, kinds.values)
+            typed[name] = (
+                kinds.cells if words.equals(kinds.typed) else spread_text(words, kinds.places)
+            )
             continue
-        seen = own.marks or marks
+        seen = kinds.marks or marks
         decimal = spelling.decimal or (next(iter(seen)) if len(seen) == 1 else None)
-        respelt = own.with_points(decimal)
-        notes += [] if spelling.decimal else _mark_notes(name, own, decimal, semicolons)
-        if (respelt.notna() | own.blank).all():
-            typed[name] = spread(to_floats(respelt), own.places, np.nan)
+        respelt = kinds.with_points(decimal)
+        notes += [] if spelling.decimal else _mark_notes(name, kinds, decimal, semicolons)
+        if (respelt.notna() | kinds.blank).all():
+            typed[name] = spread(to_floats(respelt), kinds.places, np.nan)
         else:
-            words = without_blanks(name, own.values)
-            typed[name] = spread_text(respelt.fillna(words).where(words.notna()), own.places)
+            words = without_blanks(name, kinds.values)
+            typed[name] = spread_text(respelt.fillna(words).where(words.notna()), kinds.places)
     for name, column in typed.items():
         if isinstance(column, np.ndarray):
             typed[name] = _without_sentinels(name, column, spelling, notes)
@@ -211,15 +213,17 @@ def _na_is_name(column: pd.Series) -> bool:
     return bool(worded and counts.get("NA", 0) >= max(others.median() / 5, 3))
 
 
-def _mark_notes(name: str, own: _MixedColumn, decimal: str | None, semicolons: bool) -> list[Note]:
+def _mark_notes(
+    name: str, kinds: _MixedColumn, decimal: str | None, semicolons: bool
+) -> list[Note]:
     """Notes on numbers such as 1.234, where the column itself does not show what the mark is."""
-    doubtful = own.either["," if decimal == "." else "."]
-    if own.marks == {decimal} or not (decimal or semicolons or own.marks) or not doubtful.any():
+    doubtful = kinds.either["," if decimal == "." else "."]
+    if kinds.marks == {decimal} or not (decimal or semicolons or kinds.marks) or not doubtful.any():
         return []
     example = doubtful.idxmax()
     text = (
-        f'In column "{name}", "{own.values[example]}" was read as '
-        f"{own.with_points(decimal)[example]}. If that is wrong, say which mark is the decimal "
+        f'In column "{name}", "{kinds.values[example]}" was read as '
+        f"{kinds.with_points(decimal)[example]}. If that is wrong, say which mark is the decimal "
         'one: decimal="." or decimal=",".'
     )
     return [Note(text, serious=True, code="decimal-mark")]

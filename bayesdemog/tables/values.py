@@ -30,6 +30,7 @@ BLANK_AMONG_NUMBERS = BLANK | {
     "none", "missing", "unknown", "nd", "n.d.", "n/d", "no data", "nil", "?", "*", "---", "#nv",
     "\\n",
 }  # fmt: skip
+ERROR = r"#[A-Z][A-Z/0]+[!?]|#N/A|#NV|#GETTING_DATA|Err:[0-9]{3}"  # as spreadsheets show one
 TRUTHS = {
     "true": 1.0, "yes": 1.0, "wahr": 1.0, "vrai": 1.0, "verdadero": 1.0,
     "false": 0.0, "no": 0.0, "falsch": 0.0, "faux": 0.0, "falso": 0.0,

@@ -17,7 +17,8 @@ ROWS = [
     ["b", 2002, 5, None],
 ]
 ODS_ERRORS = [
-    'office:value-type="string" office:string-value="" calcext:value-type="error"',
+    'office:value-type="string" office:string-value="" calcext:value-type="error" '
+    'xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"',
     'office:value-type="float" office:value="0"',
 ]
 

@@ -16,12 +16,14 @@ CLEAN = pd.DataFrame(
 )
 SAVED = {
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
-    "old mac": TEXT.replace("\n", "\r").encode("mac_roman"),
+    "mac line ends": TEXT.replace("\n", "\r").encode(),
+    "unmarked UTF-16": TEXT.encode("utf-16-be"),
     "unicode text": TEXT.replace(",", "\t").encode("utf-16"),
     "decimal comma": TEXT.replace(",", ";").replace("1234.5", "1.234,5").encode("utf-8-sig"),
     "thousands": TEXT.replace("1234.5", '"1,234.5"').encode(),
     "title": f"Census, north\n\n{TEXT},,\n\nTotal,,1236.5\n".encode(),
     "spaces": TEXT.replace(",", " , ").replace("size", "SIZE").encode(),
+    "quotes after spaces": TEXT.replace(",1234.5", ', "1,234.5"').encode(),
     "empty columns": TEXT.replace("\n", ",,\n").encode(),
     "missing": TEXT.replace("None,", "None,n/a").encode(),
     "sentinel": TEXT.replace("None,", "None,-999").encode(),
@@ -38,6 +40,26 @@ def read(path):
 def test_text_files_as_people_save_them(tmp_path, way):
     (tmp_path / "a.csv").write_bytes(SAVED[way])
     assert_frame_equal(read(tmp_path / "a.csv").frame, CLEAN)
+
+
+def test_another_code_page_draws_a_note_and_is_read_once_named(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes(TEXT.replace("\n", "\r").encode("mac_roman"))
+    assert [note.code for note in read(path).notes] == ["guessed-encoding"]
+    assert_frame_equal(read_table(path, text=["tag"], encoding="mac_roman").frame, CLEAN)
+
+
+@pytest.mark.parametrize("word", ["Prés", "Größe", "São João", "Île", "µm", "5°", "m²", "– “a”"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_one_accented_word_is_read_right(tmp_path, word, encoding):
+    (tmp_path / "a.csv").write_bytes(f"a;b\n.;.\n#?;{word}\n._.;-\n".encode(encoding))
+    assert read_table(tmp_path / "a.csv").frame["b"][1] == word
+
+
+def test_rows_of_several_widths_keep_their_order_and_lines(tmp_path):
+    (tmp_path / "a.csv").write_text('tag,size,note\n1,2\n\n2,3,"a\nb",\n3,4,c\n4,5\n5,6,d,,\n')
+    table = read(tmp_path / "a.csv")
+    assert table.lines.tolist() == [2, 4, 6, 7, 8] and "(line 2, 7)" in table.notes[0]
+    assert table.frame["note"].fillna("").tolist() == ["", "a\nb", "c", "", "d"]
 
 
 @pytest.mark.parametrize("kind", ["xlsx", "ods", "xls", "parquet"])

@@ -46,9 +46,6 @@ TEXTS = {
     "write.table with commas": in_r(LONG, ",", 2).encode(),
     "joined with marks": b"".join(text(rows).encode("utf-8-sig") for rows in YEARS),
     "joined UTF-16": b"".join(text(rows).encode("utf-16") for rows in YEARS),
-    "UTF-8 after Latin-1": ACCENTED[0].encode("latin-1") + "".join(ACCENTED[1:]).encode(),
-    "Latin-1 after UTF-8": ACCENTED[0].encode("utf-8-sig")
-    + "".join(ACCENTED[1:]).encode("latin-1"),
     "gzip": gzip.compress(text(LONG).encode()),
     "bzip2": bz2.compress(text(LONG).encode()),
     "xz": lzma.compress(text(LONG).encode()),
@@ -65,6 +62,13 @@ def test_text_files(tmp_path, way):
     census = read_long(tmp_path / "a.csv")
     assert totals(census) == RIGHT and not serious(census)
     assert census.transitions["site"].nunique() == 2
+
+
+@pytest.mark.parametrize(("first", "rest"), [("latin-1", "utf-8"), ("utf-8-sig", "latin-1")])
+def test_joined_files_in_two_encodings_are_refused(tmp_path, first, rest):
+    (tmp_path / "a.csv").write_bytes(ACCENTED[0].encode(first) + "".join(ACCENTED[1:]).encode(rest))
+    with pytest.raises(bd.InputError, match="save it as UTF-8"):
+        read_long(tmp_path / "a.csv")
 
 
 def test_joined_files_with_other_columns_are_refused(tmp_path):

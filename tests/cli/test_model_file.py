@@ -152,10 +152,7 @@ def test_viability_objects_are_tables_of_their_arguments(edited):
         lambda text: text.encode("utf-16"),
         lambda text: text.encode("utf-16-le"),
         lambda text: text.encode("cp1252"),
-        lambda text: re.sub('"(.*?)"', r"“\1”", text).encode("cp1252"),
-        lambda text: text.replace(" = ", "\xa0= ").encode(),
-        lambda text: text.replace("new/", "new\\").encode(),
-        lambda text: text.replace("new/", ".\\new\\").encode(),
+        lambda text: text.replace('"new/relevé.csv"', "'.\\new\\relevé.csv'").encode(),
         lambda text: text.replace("new/", "new\\\\").encode(),
     ],
 )
@@ -181,6 +178,10 @@ def test_a_file_saved_by_windows_means_the_same(edited, examples, saved):
         ("count = fruits", "quotes"),
         ("count: 3", "no colon"),
         ("a = 2", "only once"),
+        ("count = “fruits”", "straight quotes"),
+        ("step\xa0= 1", "special space"),
+        ('file = "data\\new.csv"', "single quotes"),
+        ('file = "C:\\Users\\a.csv"', "single quotes"),
         ("tag,year,size", "bayesdemog init"),
     ],
 )

@@ -16,9 +16,9 @@ from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.census.rows.roles import is_flag, is_remark
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import listing
-from bayesdemog.tables.error_cells import ERROR
 from bayesdemog.tables.values import (
     BLANK_AMONG_NUMBERS,
+    ERROR,
     Integers,
     as_numbers,
     distinct,

@@ -17,7 +17,7 @@ from bayesdemog.tables.delimited import to_utf8
 from bayesdemog.tables.sources import require_file
 
 MOST_BYTES = 2**20
-_TYPESET = str.maketrans("“”„‘’\xa0\u202f−", '"""\'\'  -', "\u200b\ufeff")
+_PATH_ESCAPE = re.compile(r'[^#]*\bfile\s*=\s*"(?:[^"\\]|\\\\)*\\[bfnrt]')
 _TOKEN = re.compile(
     r"""\#[^\n]* | "{3}(?:\\.|[^\\])*?"{3,5} | '{3}.*?'{3,5} | "(?:\\.|[^"\\])*" | '[^']*'
     | [][{}=,.\n] | [^][{}=,.\s\#"']+""",
@@ -27,12 +27,13 @@ _TOKEN = re.compile(
 _HINTS = {
     r"^\s*```": "Remove the ``` lines, which belong to the page that this was copied from.",
     **dict.fromkeys(("overwrite", "twice", "Duplicate"), "A key or table may be given only once."),
+    r"[“”„‘’]": 'Use "straight quotes".',
+    r"[\xa0\u202f\u200b−]": "Type the line again: it has a special space or minus sign.",
     r"\b(True|False|TRUE|FALSE|Inf|INF)\b": "Write true, false and inf in small letters.",
     r"=\s*(None|NULL|null|NA)\b": "To give no value, leave the key out.",
     r"=\s*\d+,\d": "Write numbers with a decimal point, and no commas.",
     r"[=\[,]\s*\.\d": "Write a 0 before the decimal point.",
     r"\\": "Put text that has a backslash in 'single quotes'.",
-    r"[“”‘’]": 'Use "straight quotes".',
     r"^[^=]*[,;\t].*[,;\t][^=]*$": "For a census, bayesdemog init writes a model file.",
     r"^\s*\w+\s*:|\"\s*:": "Write key = value, with no colon.",
     r"=\s*\{[^}]*$": "A { table } must stay on one line.",
@@ -48,7 +49,7 @@ class Document:
     name: str
     tables: dict[str, Any]
     lines: dict[KeyPath, int]
-    notes: list[Note]
+    notes: list[Note] = field(default_factory=list)
     faults: list[tuple[KeyPath, str]] = field(default_factory=list)
     census: Census | None = None  # once it is read, for the names of its columns
     excused: set[str] = field(default_factory=set)  # keys that a draft may still lack
@@ -85,40 +86,28 @@ def read_document(path: Path) -> Document:
             f"{path.name} is not a model file, which is plain TOML text of at most 1 MB. "
             "To write one for a census, use bayesdemog init."
         )
-    data, guessed = to_utf8(data, path.name, None)
+    data, notes = to_utf8(data, path.name, None)
     document = parse_document(data.decode().rstrip("\x1a"), path.name)
-    if guessed:
+    if notes:
         text = f"{path.name} is not UTF-8. If letters look wrong, save it again as UTF-8."
         document.notes.append(Note(text, code="guessed-encoding"))
     return document
 
 
 def parse_document(text: str, name: str) -> Document:
-    text = re.sub(r"""(\bfile\s*=\s*["“])([^"”\n]*)""", _with_literal_backslashes, text)
-    lines, mended = text.split("\n"), False
-    while True:
-        text = "\n".join(lines)
-        try:
-            tables = tomllib.loads(text)
-            break
-        except RecursionError:
-            raise InputError(f"{name} is nested too deeply to be a model file.") from None
-        except ValueError as error:
-            found = re.search(r"at line (\d+)", str(error))
-            at = int(found[1]) - 1 if found else text.rstrip().count("\n")
-            # Only lines that fail are mended, since curly quotes may belong in a name.
-            if (plain := lines[at].translate(_TYPESET)) == lines[at]:
-                raise _not_toml(name, at + 1, lines[at], str(error)) from None
-            lines[at], mended = plain, True
-    said = f"Curly quotes or special spaces in {name} were read as plain ones."
-    notes = [Note(said, code="curly-quotes")] if mended else []
-    return Document(name, tables, _Scanner(text).lines, notes)
-
-
-def _with_literal_backslashes(match: re.Match[str]) -> str:
-    """In ``"data\\new.csv"``, TOML would see a new line where Windows means a folder."""
-    escaped = "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", match[2])
-    return match[0] if escaped else match[1] + match[2].replace("\\", "\\\\")
+    lines = text.rstrip().split("\n")
+    for number, line in enumerate(lines, 1):
+        if _PATH_ESCAPE.match(line):  # TOML sees a new line in "data\new.csv", and not a folder.
+            raise _not_toml(name, number, line, "Unescaped '\\' in a path")
+    try:
+        tables = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{name} is nested too deeply to be a model file.") from None
+    except ValueError as error:
+        found = re.search(r"at line (\d+)", str(error))
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        raise _not_toml(name, number, lines[number - 1], str(error)) from None
+    return Document(name, tables, _Scanner(text).lines)
 
 
 def _not_toml(name: str, number: int, line: str, reason: str) -> InputError:

@@ -98,7 +98,7 @@ def _rows(
             raise InputError(f"Row {number} of {file.name} has no matrix: {problem}", key="where")
     first, *rest = found = list(rows["matrices"])
     differing = [name for name in _ONE_POPULATION if name in rows and rows[name].nunique() > 1]
-    if any((own.stages, own.step) != (first.stages, first.step) for own in rest):
+    if any((year.stages, year.step) != (first.stages, first.step) for year in rest):
         differing.append("their stages or steps")
     if differing:
         raise InputError(
@@ -107,7 +107,7 @@ def _rows(
             "of one population.",
             key="where",
         )
-    notes = unique(note for own in found for note in own.notes)
+    notes = unique(note for year in found for note in year.notes)
     if step is not None:
         notes = [note for note in notes if note.code not in (UNKNOWN_STEP, "conflicting-step")]
     text = f"The matrices are those of row {listing(numbers, most=30)} of {file.name}"
@@ -119,8 +119,8 @@ def _rows(
 
 def _stacked(years: list[Matrices], labels: pd.Index, step: float) -> Matrices:
     """Matrices along ``time``, split if all of them are; or the only one."""
-    names = "UFC" if all(own.is_split for own in years) else "A"
-    parts = [np.array([getattr(own, name).values for own in years]) for name in names]
+    names = "UFC" if all(year.is_split for year in years) else "A"
+    parts = [np.array([getattr(year, name).values for year in years]) for name in names]
     make: Any = Matrices if names == "UFC" else Matrices.from_projection
     used = [part for name, part in zip(names, parts, strict=True) if name != "C" or part.any()]
     whole = make(*used, stages=years[0].stages, dims=["time"], step=step, coords={"time": labels})

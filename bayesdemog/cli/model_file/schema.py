@@ -135,8 +135,8 @@ class Reader:
         if not mappings:
             return None
         for key, value in table.items():
-            own = argument in _BY_SITE_AND_STAGE and _is_rate(value) and key not in self.sites
-            if own or (argument in _BY_STAGE and place[:2] != ("viability", "dispersal")):
+            is_stage = argument in _BY_SITE_AND_STAGE and _is_rate(value) and key not in self.sites
+            if is_stage or (argument in _BY_STAGE and place[:2] != ("viability", "dispersal")):
                 self.stages[*place, key] = key
         kind = reduce(or_, ((*get_args(mapping), Any, Any)[1] for mapping in mappings))
         entries = _unless_faulty(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import json
-import re
 from typing import Any
+
+import tomlkit
 
 
 def toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+    return tomlkit.key(key).as_string()
 
 
 def assignment(key: str, value: Any) -> str:
@@ -26,7 +26,7 @@ def _value(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+        return tomlkit.item(value).as_string()
     return f"{value:.15g}"
 
 

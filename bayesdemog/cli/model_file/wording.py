@@ -64,7 +64,7 @@ def reworded(text: str, census: Census | None = None) -> str:
     >>> reworded('Give known={"a b": {"seed": 0.5}} or count=None, not by=. It has "n=1".')
     'Give known = { "a b" = { seed = 0.5 } } or count = false, not by. It has "n=1".'
     """
-    columns = _own_names(census) if census else {}
+    columns = _users_names(census) if census else {}
 
     def translate(found: re.Match[str]) -> str:
         if found["phrase"]:
@@ -105,7 +105,7 @@ def _toml(python: str) -> str:
     return _TOKEN.sub(translate, python)
 
 
-def _own_names(census: Census) -> dict[str, str]:
+def _users_names(census: Census) -> dict[str, str]:
     """The user's name for each column that the reader named."""
     fates, names = census.detail.fates, {}
     if not fates["line"].equals(fates["line_next"]):  # The end of an interval is another row.
