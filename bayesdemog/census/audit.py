@@ -1,16 +1,15 @@
 """The account of every row: used, or set aside and why, and what looks wrong."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census.searches import Searches
-from bayesdemog.core.errors import InputError, Note, counted
+from bayesdemog.core.errors import InputError, Note, counted, warn_serious
 from bayesdemog.core.writing import Printable
 from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import Integers, place
@@ -55,8 +54,8 @@ class Account:
     unit: str
     rows_in: int
     rows_used: int
-    aliases: dict[str, str]
-    recorded_at_death: dict[str, int]
+    aliases: dict[str, str] = field(default_factory=dict)
+    recorded_at_death: dict[str, int] = field(default_factory=dict)
     searches: Searches | None = None
     seasons: dict[str, list[str]] = field(default_factory=dict)
     weights: str | None = None
@@ -152,10 +151,18 @@ class Ledger:
                 by_reason[reason] = np.union1d(by_reason.get(reason, rows[:0]), self.lines_of(rows))
         return [Finding(reason, lines) for reason, lines in by_reason.items()]
 
-    @property
-    def rows_in(self) -> int:
-        """The rows below the header that are not wholly blank."""
-        return len(self.lines) + sum(map(len, self._skipped.values()))
+    def detail(
+        self, fates: pd.DataFrame, arrivals: pd.DataFrame, latest: pd.DataFrame, **account: Any
+    ) -> Detail:
+        """End the reading, and warn of what is serious. ``account`` has the rest of `Account`."""
+        if set_aside := self.close():
+            reasons = "; ".join(f"{len(finding.lines):,} {finding.reason}" for finding in set_aside)
+            text = f"Rows of {self.name} set aside: {reasons}. The audit has their {self.unit}s."
+            self.note("rows-set-aside", text)
+        warn_serious(self.notes)
+        rows_in = len(self.lines) + sum(map(len, self._skipped.values()))
+        whole = Account(self.name, self.unit, rows_in, int(self.used.sum()), **account)
+        return Detail(fates, arrivals, latest, whole, set_aside, self.faults)
 
 
 def _bullets(findings: Sequence[Finding], unit: str) -> list[str]:

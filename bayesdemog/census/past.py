@@ -46,11 +46,12 @@ def _rejudge(rows: pd.DataFrame, fates: pd.DataFrame) -> Flags:
     site = rows.get("site", pd.Series(0, rows.index))
     visit = rows["time"].groupby(site).rank(method="dense")
     chances = (visit.groupby(site).transform("max") + 1 - visit).astype(int)
-    own = [fates["individual"], fates.groupby("individual")["seen"].cumsum()]  # since a sighting
-    returned = fates["seen_next"].groupby(own).transform("any")
+    # A spell runs from one sighting of an individual to its next.
+    spell = [fates["individual"], fates.groupby("individual")["seen"].cumsum()]
+    returned = fates["seen_next"].groupby(spell).transform("any")
     absent = fates["seen"] & ~fates["seen_next"]
     absent &= fates["lost"] | fates["recent"] | (fates["survival"] == 1)
-    unseen = chances.where(~returned, fates["seen"].groupby(own).transform("size") - 1)
+    unseen = chances.where(~returned, fates["seen"].groupby(spell).transform("size") - 1)
     history = Disappearances(*(column[absent].to_numpy() for column in (unseen, chances, returned)))
     wait, missing = history.usual_wait(), absent & ~returned
     recent = missing & (unseen < wait)

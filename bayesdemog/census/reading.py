@@ -1,9 +1,6 @@
 """The two public readers."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +10,16 @@ from bayesdemog.census.core import Census
 from bayesdemog.census.fates.intervals import census_from_intervals
 from bayesdemog.census.fates.sightings import census_from_sightings
 from bayesdemog.census.histories.reading import refuse_program_file
-from bayesdemog.census.request import Codes, Request
-from bayesdemog.census.rows.duplicates import settle_duplicates
 from bayesdemog.census.rows.records import CensusRows, identify
-from bayesdemog.census.rows.tidying import fill_down, without_summaries
-from bayesdemog.census.rows.wide import Patterns, lengthen, name_patterns
-from bayesdemog.core.arguments import mapping, one_of, refusal, several, whole_number
+from bayesdemog.census.rows.request import Codes, Request
+from bayesdemog.census.rows.reshaping import (
+    Patterns,
+    fill_down,
+    lengthen,
+    name_patterns,
+    without_summaries,
+)
+from bayesdemog.core.arguments import mapping, refusal, several
 from bayesdemog.tables.files import read_table
 from bayesdemog.tables.sources import Source
 from bayesdemog.tables.syntax import Condition
@@ -126,23 +127,26 @@ def read_census(
         raise refusal(
             "time" if time is None else "id", "is needed, to link each individual's rows."
         )
-    lost_after = None if lost_after is None else whole_number(lost_after, "lost_after")
     if isinstance(duplicates, str) and duplicates == "keep" and wide is None:
         raise refusal(
             "duplicates",
             'cannot be "keep" in a long table, as nothing tells which rows belong together. Add a '
             'column to id, or choose "first", "last" or "drop".',
         )
-    one_of(resurrections, ("overlooked", "new", "error"), "resurrections")
     first_seen = isinstance(recruits, str) and recruits == "first_seen"
-    conditions = {"dead": dead, "unseen": unseen, "unknown": unknown}
-    conditions |= {"recruits": None if first_seen else recruits, "where": where}
-    request = Request(id, time, site, conditions, columns, codes, duplicates, interval, seasons)
-    request.wide = {} if wide is None else name_patterns(wide)
-    request.measures = None if measures is None else list(several(measures))
-    rows = _read(source, request, sheet=sheet, decimal=decimal, encoding=encoding, missing=missing)
-    rows = settle_duplicates(rows, np.ones(len(rows.row), bool))
-    return census_from_sightings(rows, lost_after, resurrections, first_seen)
+    recruits = None if first_seen else recruits
+    request = Request(
+        ids=list(several(id)), time=time, sites=list(several(site)), columns=columns, codes=codes,
+        conditions={
+            "dead": dead, "unseen": unseen, "unknown": unknown, "recruits": recruits, "where": where
+        },
+        duplicates=duplicates, interval=interval, seasons=seasons,
+        file={"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing},
+        wide={} if wide is None else name_patterns(wide),
+        measures=None if measures is None else list(several(measures)),
+        lost_after=lost_after, resurrections=resurrections, first_seen=first_seen,
+    )  # fmt: skip
+    return census_from_sightings(_read(source, request))
 
 
 def read_transitions(
@@ -204,10 +208,13 @@ def read_transitions(
     >>> census.transitions["survived"].tolist(), census.recruits["size"].tolist()
     ([True, False], [1.0])
     """
-    conditions = {"dead": dead, "unknown": unknown, "recruits": recruits, "where": where}
-    request = Request(id, time, site, conditions, columns, codes, duplicates, interval, seasons)
-    request.after = mapping(after, "after", '{"size": "size_next"}')
-    request.weights = weights
+    request = Request(
+        ids=list(several(id)), time=time, sites=list(several(site)), columns=columns, codes=codes,
+        conditions={"dead": dead, "unknown": unknown, "recruits": recruits, "where": where},
+        duplicates=duplicates, interval=interval, seasons=seasons,
+        file={"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing},
+        after=mapping(after, "after", '{"size": "size_next"}'), weights=weights,
+    )  # fmt: skip
     paired = [name for key, name in request.named() if key[0] == "after"]
     if not paired or len(set(paired)) < len(paired) or set(paired) & set(request.keys):
         raise refusal(
@@ -217,11 +224,10 @@ def read_transitions(
         )
     if weights in (*paired, *request.keys):
         raise refusal("weights", f'is the column "{weights}", which cannot also be a key or state.')
-    rows = _read(source, request, sheet=sheet, decimal=decimal, encoding=encoding, missing=missing)
-    return census_from_intervals(rows)
+    return census_from_intervals(_read(source, request))
 
 
-def _read(source: Source, request: Request, **file_options: Any) -> CensusRows:
+def _read(source: Source, request: Request) -> CensusRows:
     refuse_program_file(source)
     mapped = {fold(label(code)) for codes in request.codes.values() for code in codes}
     groups = [key for key in (*request.sites, None if request.wide else request.time) if key]
@@ -232,7 +238,7 @@ def _read(source: Source, request: Request, **file_options: Any) -> CensusRows:
         text=[key for key in request.keys if key != request.time],
         groups=groups,
         codes=request.words(*request.conditions) | mapped,
-        **file_options,
+        **request.file,
     )
     table = without_summaries(table, request.keys, request.ids)
     # In a table of transitions or a wide one, a blank id is an individual without a tag.

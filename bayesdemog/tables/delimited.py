@@ -138,7 +138,7 @@ def _separator(head: bytes, expect: Sequence[str], name: str) -> str:
 
 def _first_rows(head: bytes, separator: str, name: str) -> list[list[str]]:
     """The rows among which the header is sought. An empty line has no cells."""
-    rows = {}
+    rows: dict[int, list[str]] = {}
     for places, cells in _parse(head, separator, 1, name):
         rows |= dict(
             zip(places, map(list, zip(*cells.to_pydict().values(), strict=True)), strict=True)

@@ -4,8 +4,6 @@ A comparison with a blank is false, and arithmetic with a blank is blank. Codes 
 are matched without regard to case or stray spaces, and 1, "1" and TRUE are one code.
 """
 
-from __future__ import annotations
-
 import ast
 import functools
 import re

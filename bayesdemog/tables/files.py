@@ -1,7 +1,5 @@
 """The one place where users' tables are read and written."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """A sheet of text cells: its header, its columns' names, and the rows that are not data."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -209,19 +207,7 @@ class Table:
     other_sheets: list[str] = field(default_factory=list)
 
 
-def from_rows(header: Sequence[str], rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Grid:
-    """A grid from rows of any lengths, without long runs of empty columns."""
-    names, columns, last = [], [], 0
-    for at, (title, *cells) in enumerate(zip_longest(header, *rows, fillvalue="")):
-        if (title + "".join(cells)).strip():
-            last = at
-        if at - last <= MOST_EMPTY:
-            names.append(title)
-            columns.append(pd.Series(cells, dtype="str"))
-    return Grid(names, columns, np.array(lines, dtype=np.int64))
-
-
-def rows_without_data(grid: Grid, name: str) -> tuple[Flags, dict[str, Flags]]:
+def _rows_without_data(grid: Grid, name: str) -> tuple[Flags, dict[str, Flags]]:
     """The blank rows, and by kind the others without data: rules, comments, totals, units."""
     size, first = len(grid.lines), grid.columns[0]
     # Few rows begin as a blank, ruled or comment row must, so the patterns cost little.
@@ -289,7 +275,7 @@ def _is_total(grid: Grid, row: int) -> bool:
 
 def to_table(grid: Grid, expect: Sequence[str], name: str, unit: str) -> Table:
     """The rows of data under their columns' names, with every cell still as it was typed."""
-    drop, kinds = rows_without_data(grid, name)
+    drop, kinds = _rows_without_data(grid, name)
     notes, skipped = list(grid.notes), {kind: grid.lines[rows] for kind, rows in kinds.items()}
     for kind, rows in kinds.items():
         drop = drop | rows

@@ -1,7 +1,5 @@
 """How a table spells its numbers and blanks, and so which of its columns are numeric."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass

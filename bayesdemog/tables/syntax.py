@@ -1,7 +1,5 @@
 """Conditions and formulas as trees. Python's parser builds them; nothing here runs them."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Mapping

@@ -3,8 +3,6 @@
 Everything here works on whole columns or on their distinct values, never cell by cell.
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Collection, Hashable, Iterable

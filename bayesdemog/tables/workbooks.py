@@ -1,14 +1,12 @@
 """Spreadsheets (xlsx, xls and ods), and which of their sheets make the table."""
 
-from __future__ import annotations
-
 import difflib
 import io
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
+from itertools import combinations, zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,7 @@ import pandas as pd
 from bayesdemog.core.arguments import several
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.tables import archives
-from bayesdemog.tables.grid import HEAD_ROWS, Grid, Header, Table, from_rows, read_header, to_table
+from bayesdemog.tables.grid import HEAD_ROWS, MOST_EMPTY, Grid, Header, Table, read_header, to_table
 from bayesdemog.tables.spelling import Spelling
 from bayesdemog.tables.values import ERROR, fold, fold_name, label, place, quoted, resolve
 
@@ -90,8 +88,13 @@ class Workbook:
             ]
             for row in rows[header.end :]
         ]
-        grid = from_rows(header.names, body, range(header.end + 1, len(rows) + 1))
-        grid.notes += header.notes
+        grid = Grid([], [], np.arange(header.end, len(rows)) + 1, list(header.notes))
+        used = 0
+        for at, (name, *cells) in enumerate(zip_longest(header.names, *body, fillvalue="")):
+            used = at if (name + "".join(cells)).strip() else used
+            if at - used <= MOST_EMPTY:
+                grid.header.append(name)
+                grid.columns.append(pd.Series(cells, dtype="str"))
         _blank_errors(grid, where, spelling)
         if len(hidden := np.intersect1d(sheet.hidden_rows, grid.lines)):
             said = f"{where} has hidden or filtered {place('row', hidden)}, read like the rest."

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayesdemog.census import read_census
-from bayesdemog.census.rows import tags
+from bayesdemog.census.rows.times import have_one_form, number_tags
 from bayesdemog.tables import delimited
 from bayesdemog.tables.files import read_table
 from bayesdemog.tables.values import BLANK, PADDING, rank, stable_order
@@ -48,12 +48,12 @@ def test_tags_are_numbered_with_numbers_first_and_shortest_first(seed):
     for words in columns(seed):
         words = [*words, *[None] * (seed % 2), *words[:1]]
         pieces = pd.concat([pd.Series(part, dtype="str") for part in (words[:2], words[2:])])
-        assert tags.number_tags(pieces).tolist() == places(words, natural)
+        assert number_tags(pieces).tolist() == places(words, natural)
 
 
 @seeds
 def test_tags_said_to_have_one_form_do(seed):
-    plain = [set(w) for w in columns(seed) if tags.have_one_form(pd.Series(w, dtype="str"))]
+    plain = [set(w) for w in columns(seed) if have_one_form(pd.Series(w, dtype="str"))]
     assert len(plain) > 5
     for words in plain:
         assert len({word.lower().replace(" ", "").lstrip("0") for word in words}) == len(words)

@@ -1,7 +1,5 @@
 """Checks of the words in a census: codes, tags and sites."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -10,10 +8,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.rows import tags
-from bayesdemog.census.rows.preparation import MOST_CODES
 from bayesdemog.census.rows.records import CensusRows
+from bayesdemog.census.rows.request import MOST_CODES
 from bayesdemog.census.rows.roles import is_flag, is_remark
+from bayesdemog.census.rows.times import canonical, have_one_form, number_tags
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import listing
 from bayesdemog.tables.values import (
@@ -75,10 +73,8 @@ def check_codes(records: CensusRows, living: Flags) -> None:
             advice = f"Did you mean {quoted(words[list(typos.values())].unique())}?"
             found.append(("misspelt-code", "possible misspelling in", words[list(typos)], advice))
         for code, reason, odd, advice in found:
-            rows, detail = (
-                records.row[np.isin(places, odd.index)],
-                f"It has {quoted(odd)}. {advice}",
-            )
+            rows = records.row[np.isin(places, odd.index)]
+            detail = f"It has {quoted(odd)}. {advice}"
             serious = code == "taken-as-alive"
             records.ledger.fault(code, f'{reason} column "{name}"', rows, detail, serious=serious)
 
@@ -96,13 +92,13 @@ def _typos(words: pd.Series, counts: Integers) -> dict[int, int]:
 def check_tags(records: CensusRows) -> None:
     """Find tags such as 007 and 7, or a1 and A1, that may be one individual typed two ways."""
     request = records.request
-    if not request.time or all(tags.have_one_form(records.frame[name]) for name in request.ids):
+    if not request.time or all(have_one_form(records.frame[name]) for name in request.ids):
         return
     new = np.diff(records.individual, prepend=-2) != 0
     first = np.flatnonzero(new & (records.individual >= 0))
     alike = records.site[first]
     for name in request.ids:
-        places = tags.number_tags(tags.canonical(records.frame[name].take(first)))
+        places = number_tags(canonical(records.frame[name].take(first)))
         alike = rank(alike * (len(first) + 1) + places + 1)
     if not (twin := np.bincount(alike)[alike] > 1).any():
         return
@@ -112,7 +108,7 @@ def check_tags(records: CensusRows) -> None:
     rows = rows[rows["family"] >= 0]
     # Tags that are recorded at one census belong to different individuals.
     at = rows.index[~rows["family"].isin(rows["family"][rows.duplicated()])].to_numpy()
-    names = [records.name(own) for own in np.intersect1d(at, first)[:6]]
+    names = [records.name(record) for record in np.intersect1d(at, first)[:6]]
     detail = f"{listing(names)} were taken as different individuals. If not, write them alike."
     reason = "tags that differ only in form"
     records.ledger.fault("similar-tags", reason, records.row[at], detail, serious=True)
@@ -192,9 +188,9 @@ def _substitutes(group: Integers, met: Integers, codes: Integers) -> Integers:
     table = np.bincount((codes + 1) * len(met) + group, minlength=kinds * len(met))
     table = table.reshape(kinds, -1)[1:]
     exposed, elsewhere = (table > 0) @ sizes, sizes[met > 0].sum()
-    own, usual = table.sum(axis=1) / np.maximum(exposed, 1), met.sum() / elsewhere
+    share, usual = table.sum(axis=1) / np.maximum(exposed, 1), met.sum() / elsewhere
     # Each must be missed where the other is: 5 expected rows are all absent by chance in under 1%.
-    missed = (own * elsewhere >= 5) & (usual * exposed >= 3) & (own < 5 * usual)
+    missed = (share * elsewhere >= 5) & (usual * exposed >= 3) & (share < 5 * usual)
     return np.flatnonzero(missed & (table @ met == 0))
 
 

@@ -1,28 +1,37 @@
 """Checks of what the rows stand for: which individuals, and which fates were followed up."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census.rows.records import CensusRows
+from bayesdemog.census.rows.roles import FREQUENCY, SPECIES
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables.values import Integers, are_whole, as_numbers, fold_name, is_text, quoted
 
 _FEWEST = 10
-SPECIES = re.compile(
-    r"(plant_?)?(species|spp?|taxon|taxa|esp[eè]c[ei]e?|artname)\.?_?(name|code|id|accepted)?"
-    r"|(scientific|latin|sci|binomial)[._]?name|binomial"
-)
-_FREQUENCY = re.compile(
-    r"n|no\.?|num|number|freq(uency)?|counts?|total|tally|weights?|abundance|anzahl|effectif"
-    r"|((n|no|num|number)[._]?(of_)?)?(ind(iv(idual)?)?s?|plants|animals)"
-)
 
 
-def check_species(records: CensusRows, at: Integers) -> None:
+def check_fates(records: CensusRows, intervals: pd.DataFrame) -> None:
+    """Run the checks on the intervals, each with its ``record``, ``census`` and ``survival``.
+
+    An interval is ``watched`` if it began with a sighting and lasted one step, and ``settled`` if
+    the table left its fate open, so that only a later record could give it.
+    """
+    at, survival, watched = (intervals[c].to_numpy() for c in ("record", "survival", "watched"))
+    _check_species(records, at)
+    if records.request.after:
+        _check_frequencies(records)
+        _check_deathless(records, at[watched], survival[watched])
+    if (settled := intervals["settled"].to_numpy()[watched]).any():
+        _check_follow_up(records, at[watched], survival[watched], settled)
+    if len(at):
+        _check_last_interval(records, at, intervals["census"].to_numpy(), survival == 0)
+
+
+def _check_species(records: CensusRows, at: Integers) -> None:
     """Warn if the records ``at`` the start of an interval are of several species."""
     for name in records.frame.columns:
         if SPECIES.fullmatch(fold_name(name)) and name != records.request.site:
@@ -38,7 +47,7 @@ def check_species(records: CensusRows, at: Integers) -> None:
                 )
 
 
-def check_frequencies(records: CensusRows) -> None:
+def _check_frequencies(records: CensusRows) -> None:
     """Warn if a column seems to say how many individuals each row of transitions stands for."""
     frame, request = records.frame, records.request
     states = [*request.after, *request.after.values()]
@@ -64,7 +73,7 @@ def frequency_column(
         numbers = as_numbers(frame[name].dropna())[0]
         if len(numbers) < 0.8 * len(frame) or not are_whole(numbers) or numbers.min() < 0:
             continue
-        named = bool(_FREQUENCY.fullmatch(fold_name(name)))
+        named = bool(FREQUENCY.fullmatch(fold_name(name)))
         # Among individuals, few states make many equal rows; in a table of frequencies, none.
         few_states = all(frame[s].nunique() <= max(len(frame) / 2, 4) for s in states)
         groups = [c for c in frame if c != name and c not in ids and (named or is_text(frame[c]))]
@@ -84,13 +93,10 @@ def frequency_column(
     return None
 
 
-def check_follow_up(records: CensusRows, survival: Array, settled: Flags, lines: Integers) -> None:
-    """Warn where later records settle the unknown fates of survivors, but not those of the dead.
-
-    ``settled`` marks the fates that only a later record gave, and ``lines`` has each one's record.
-    """
-    known, weight = ~np.isnan(survival), records.weight[lines]
-    unsettled = records.count(lines[~known])
+def _check_follow_up(records: CensusRows, at: Integers, survival: Array, settled: Flags) -> None:
+    """Warn where later records settle the unknown fates of survivors, but not those of the dead."""
+    known, weight = ~np.isnan(survival), records.weight[at]
+    unsettled = records.count(at[~known])
     if (settled & known).sum() < 5 or unsettled < 3 or not (known & ~settled).any():
         return
     overall, stated = (
@@ -101,7 +107,7 @@ def check_follow_up(records: CensusRows, survival: Array, settled: Flags, lines:
         records.ledger.fault(
             "survivors-only",
             "fates settled for survivors only",
-            records.row[lines[settled & known]],
+            records.row[at[settled & known]],
             f"Later records show that they survived, while {counted(unsettled, 'other fate')} "
             f"stay unknown and are left out. That raises survival from {stated:.3f} to "
             f"{overall:.3f}. Record those never found again as dead, or leave out with where the "
@@ -110,11 +116,11 @@ def check_follow_up(records: CensusRows, survival: Array, settled: Flags, lines:
         )
 
 
-def check_deathless(records: CensusRows, at: Integers, survival: Array) -> None:
+def _check_deathless(records: CensusRows, at: Integers, survival: Array) -> None:
     """Warn of intervals in which nobody dies, as if the dead were left blank or left out."""
     known, weight = ~np.isnan(survival), records.weight[at]
     died = weight * (survival == 0)
-    visit = records.site[at] * len(records.censuses) + records.census[at]
+    visit = records.cell[at]
     for group in (records.census[at], visit) if died.any() else ():
         deaths, blank = np.bincount(group, died), np.bincount(group, weight * ~known)
         expected = (
@@ -135,12 +141,9 @@ def check_deathless(records: CensusRows, at: Integers, survival: Array) -> None:
             return
 
 
-def check_last_interval(
-    records: CensusRows, site: Integers, census: Integers, died: Flags, weight: Integers
-) -> None:
+def _check_last_interval(records: CensusRows, at: Integers, census: Integers, died: Flags) -> None:
     """Warn where the end of a study, or of the work at a site, seems to be written as death."""
-    if not len(site):
-        return
+    site, weight = records.site[at], records.weight[at]
     last = np.zeros(len(records.sites), np.int64)
     np.maximum.at(last, records.site, records.census)
     final = census == (last if records.request.after else last - 1)[site]

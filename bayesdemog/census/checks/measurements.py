@@ -38,8 +38,8 @@ def check_measurements(
         values = {
             c: as_numbers(records.frame[c])[0] for c in dict.fromkeys([first, second or first])
         }
-        for name, own in values.items():
-            _check_outliers(records, name, own, living)
+        for name, numbers in values.items():
+            _check_outliers(records, name, numbers, living)
         if second and _is_size(values[first][start]):
             before, after = values[first][start], values[second][end]
             if roles.is_offspring(first) or not (
@@ -128,14 +128,14 @@ def _check_growth(
         unsteady = np.append(shifts[shifts.abs() < np.log(2)].abs(), 0.15).max()
         least = np.clip(3 * unsteady, np.log(2), np.log(_UNIT_RATIO))
         for key, shift in shifts[(shifts.abs() > least) & (medians.abs() > least)].items():
-            own = rows[group == key]
-            moved = (own["change"] - medians[key]) / shift + 1
+            there = rows[group == key]
+            moved = (there["change"] - medians[key]) / shift + 1
             # The young may grow severalfold, but a new unit moves the largest too, in their order.
-            large = moved[own["before"] >= own["before"].quantile(0.75)]
-            ordered = own[["before", "after"]].corr("spearman").iloc[0, 1] > 0.5
+            large = moved[there["before"] >= there["before"].quantile(0.75)]
+            ordered = there[["before", "after"]].corr("spearman").iloc[0, 1] > 0.5
             if (moved > 0.5).mean() >= 0.85 and large.median() > 0.75 and ordered:
                 said = f"nearly all survivors change by a factor near {np.exp(shift):.2g}"
-                _unit_fault(records, name, by, own["at"].to_numpy(), said)
+                _unit_fault(records, name, by, there["at"].to_numpy(), said)
                 return True
     return False
 
@@ -239,13 +239,11 @@ def check_recruits(
             return
 
 
-def check_deaths(
-    records: CensusRows, deaths: Integers, columns: Mapping[str, str]
-) -> dict[str, int]:
+def check_deaths(records: CensusRows, deaths: Integers, pairs: Mapping[str, str]) -> dict[str, int]:
     """Find records of death that hold measurements, and count them under each column's new name."""
     held = {
         name: np.nan_to_num(as_numbers(records.frame[column].take(deaths))[0]) != 0
-        for column, name in columns.items()
+        for name, column in pairs.items()
         if column not in records.tested("dead", "unseen", "unknown")
         and (records.request.after or column not in records.tested("recruits"))
     }

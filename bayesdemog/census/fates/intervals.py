@@ -1,21 +1,24 @@
 """From a row per individual per interval to fates."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.checks import codes, design, measurements
+from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import assembly
-from bayesdemog.census.fates.incomplete import Entry, judge_entries, report_entries
+from bayesdemog.census.fates.absences import (
+    FEW_FOUND,
+    Entry,
+    is_unentered,
+    judge_entries,
+    report_entries,
+)
+from bayesdemog.census.fates.assembly import Recruits
 from bayesdemog.census.rows import roles
-from bayesdemog.census.rows.duplicates import settle_duplicates
-from bayesdemog.census.rows.records import CensusRows
-from bayesdemog.census.rows.times import is_step, step_notes, usual_step
-from bayesdemog.census.rows.visits import FEW_FOUND
+from bayesdemog.census.rows.records import CensusRows, settle_duplicates
+from bayesdemog.census.rows.times import is_step
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables.values import Integers, distinct, fold, is_text, quoted, spread, stable_order
@@ -39,17 +42,125 @@ class Calendar:
     step: float
 
 
+@dataclass
+class RowKinds:
+    """What each row shows.
+
+    Attributes
+    ----------
+    has_start, has_end
+        It has a state at that end of its interval.
+    dead, unknown, flagged, picked
+        It meets the condition for death, for an unknown fate, for recruits, or of ``where``.
+    coded
+        It has a living code in the column of deaths.
+    long_dead
+        Its individual was dead already at the start.
+    later
+        Its individual is seen alive in a later row.
+    in_gap
+        Its individual was seen before, and is unseen at the start.
+    arrives
+        It is of a recruit that arrives at the end.
+    """
+
+    has_start: Flags
+    has_end: Flags
+    dead: Flags
+    unknown: Flags
+    flagged: Flags
+    picked: Flags
+    coded: Flags
+    long_dead: Flags
+    later: Flags
+    in_gap: Flags
+    arrives: Flags
+
+    @property
+    def stated(self) -> Flags:
+        """The row itself gives the fate."""
+        return (self.has_end | self.coded | self.dead) & ~self.unknown
+
+    @property
+    def present(self) -> Flags:
+        """Its individual was alive at the start."""
+        return self.has_start | self.in_gap
+
+
 def census_from_intervals(records: CensusRows) -> Census:
     """Read the fate that each row states, and find the recruits."""
-    request, ledger = records.request, records.ledger
-    everyone = np.arange(len(records.row))
-    picked = assembly.pick_starts(records, records.frame, everyone)
-    settled = settle_duplicates(records, picked)
-    if settled is not records:
-        records, where = settled, request.conditions.get("where")
-        picked = records.scope("where").select(where) if where else np.ones(len(records.row), bool)
-    frame, after = records.frame, request.after
-    calendar = _calendar(records)
+    records, picked = _picked(records)
+    calendar, kinds = _calendar(records), _classify(records, picked)
+    one_step = np.ones(len(picked), bool)
+    if records.length is not None:
+        one_step = np.isnan(records.length) | is_step(records.length, calendar.step)
+    unvisited = _unvisited(records, calendar, kinds)
+    followed = one_step & ~unvisited[records.site, records.census]
+    survival, lost, unsearched = _survival(records, calendar, kinds, followed)
+    follows, starts, arrives = _follows(records, calendar), kinds.present & picked, kinds.arrives
+    seen_next = (survival == 1) & (
+        kinds.has_end | (kinds.coded & ~np.roll(follows & kinds.in_gap, -1))
+    )
+    at = np.flatnonzero(starts)
+    at = at[stable_order(records.cell[at])]
+
+    was_there = follows & np.roll(arrives | kinds.present & ~kinds.dead, 1)
+    newborn = kinds.has_start & ((kinds.flagged & ~was_there) | (follows & np.roll(arrives, 1)))
+    found_late = picked & followed & ~kinds.present & kinds.has_end
+    founders = _founders(records, kinds, arrives | found_late)
+    at_end = arrives & followed & ~founders
+    at_start = newborn & ~was_there & ~(follows & np.roll(founders, 1))
+    found = _recruits(records, calendar, at_end, at_start, starts, unvisited)
+    recruits = found.counted(records, unsearched)
+    searched = _searched(records, calendar, arrives, newborn, survival == 1) & followed
+
+    _account(records, kinds, one_step, followed, founders, found_late)
+    _note_fates(records, kinds, survival, one_step, followed)
+    both, after = at[seen_next[at]], records.request.after
+    _check_values(records, kinds, both, found_late & ~founders)
+    plain, newborns, latest = _states(records, calendar, arrives, found, at, both)
+    measurements.check_recruits(records, after, newborns, found.records, both, both)
+    fates = {
+        "census": records.census,
+        "seen": kinds.has_start,
+        "seen_next": seen_next,
+        "survival": survival,
+        "lost": lost,
+        "confirmed": (survival == 1) & (kinds.coded | kinds.later),
+        "newborn": newborn,
+        "searched": searched & ~unsearched[records.site, records.census],
+        "watched": kinds.has_start & followed,
+        "settled": ~kinds.stated,
+    }
+    rows = pd.DataFrame({name: column[at] for name, column in fates.items()}, copy=False)
+    ends = records.frame[list(after.values())].set_axis(list(after), axis=1)
+    return assembly.assemble(
+        records,
+        rows.assign(record=at, start=at, end=at, recent=False),
+        recruits,
+        starts=assembly.take(plain, at),
+        ends=assembly.take(ends, np.where(seen_next[at], at, -1)),
+        newborns=newborns.loc[recruits.records],
+        latest=latest,
+        deaths=at[kinds.dead[at]],
+        measures=after,
+        step=calendar.step,
+    )
+
+
+def _picked(records: CensusRows) -> tuple[CensusRows, Flags]:
+    """The records without duplicates, and which of them ``where`` picks."""
+    picked = assembly.pick_starts(records, records.frame, np.arange(len(records.row)))
+    if (settled := settle_duplicates(records, picked)) is records:
+        return records, picked
+    where = records.request.conditions.get("where")
+    return settled, settled.scope("where").select(where) if where else np.ones(
+        len(settled.row), bool
+    )
+
+
+def _classify(records: CensusRows, picked: Flags) -> RowKinds:
+    after = records.request.after
     unknown = records.pick("unknown")
     dead = records.pick("dead") & ~unknown
     flagged = records.pick("recruits")
@@ -59,9 +170,8 @@ def census_from_intervals(records: CensusRows) -> Census:
     coded = roles.has_living_code(records, records.tested("dead"), has_end & has_start)
     coded &= ~dead & ~unknown
     # A state computed from blanks, such as "dormant", is one only if the row states a fate.
-    has_start |= (
-        frame[list(after)].notna().any(axis=1).to_numpy() & (coded | dead) & ~flagged & ~long_dead
-    )
+    computed = records.frame[list(after)].notna().any(axis=1).to_numpy()
+    has_start |= computed & (coded | dead) & ~flagged & ~long_dead
     has_start &= ~_offspring_beside_parent(records, has_start & has_end & ~unknown, coded, flagged)
     earlier, later = _other_sightings(records, has_start, has_end)
     # After a row with no end state, a blank start is the same absence and not a birth.
@@ -70,142 +180,41 @@ def census_from_intervals(records: CensusRows) -> Census:
     marks = [name for name in records.tested("recruits") if name not in (*after, *after.values())]
     shown = has_end | coded | records.filled(marks)
     arrives = flagged & ~has_start & ~dead & ~long_dead & shown & ~earlier
-    one_step = np.ones(len(frame), bool)
-    if records.length is not None:
-        one_step = np.isnan(records.length) | is_step(records.length, calendar.step)
-    stated = (has_end | coded | dead) & ~unknown
-    unvisited = _unvisited(records, calendar, has_start, stated, picked)
-    followed = one_step & ~unvisited[records.site, records.census]
+    return RowKinds(
+        has_start, has_end, dead, unknown, flagged, picked, coded, long_dead, later, in_gap, arrives
+    )
 
-    survival = np.where(dead, 0.0, np.where((has_end | coded | later) & ~unknown, 1.0, np.nan))
-    survival[~followed] = np.nan
+
+def _survival(
+    records: CensusRows, calendar: Calendar, kinds: RowKinds, followed: Flags
+) -> tuple[Array, Flags, Flags]:
+    """Each row's survival, whether its death is inferred, and the intervals that were unsearched.
+
+    A row that only records the death of one unseen before is taken out of ``kinds.in_gap``.
+    """
+    lived = (kinds.has_end | kinds.coded | kinds.later) & ~kinds.unknown
+    survival = np.select([~followed, kinds.dead, lived], [np.nan, 0.0, 1.0], np.nan)
     # Unseen and later found dead: it died in the first of those intervals.
-    found = np.flatnonzero(in_gap & dead)
-    vanished = np.maximum.accumulate(np.where(has_start, np.arange(len(dead)), 0))[found]
-    same = records.individual[vanished] == records.individual[found]
-    moves = same & (np.isnan(survival) & has_start & followed & ~unknown)[vanished]
-    lost = np.isin(np.arange(len(dead)), vanished[moves])
-    survival[lost], in_gap[found[moves]] = 0.0, False
-    ledger.used[records.row[found[moves]]] = True
-    follows = _follows(records, calendar)
-    begun = has_start & followed & picked
-    entry, unsearched = _entries(records, calendar, begun, stated | unknown, dead, has_end)
-    unentered = (entry == Entry.SKEWED) | ((entry == Entry.PARTIAL) & ~stated)
+    found, rows = np.flatnonzero(kinds.in_gap & kinds.dead), np.arange(len(lived))
+    vanished = np.maximum.accumulate(np.where(kinds.has_start, rows, 0))[found]
+    moves = (np.isnan(survival) & kinds.has_start & followed & ~kinds.unknown)[vanished]
+    moves &= records.individual[vanished] == records.individual[found]
+    lost = np.isin(rows, vanished[moves])
+    survival[lost], kinds.in_gap[found[moves]] = 0.0, False
+    records.ledger.used[records.row[found[moves]]] = True
+    entry, unsearched = _entries(
+        records, calendar, kinds, kinds.has_start & followed & kinds.picked
+    )
+    unentered = is_unentered(entry, ~kinds.stated)
     survival[unentered], lost[unentered] = np.nan, False
-    was_there = follows & np.roll(arrives | (has_start | in_gap) & ~dead, 1)
-    newborn = has_start & ((flagged & ~was_there) | (follows & np.roll(arrives, 1)))
-    gap_next = np.roll(follows & in_gap, -1)
-    seen_next = (survival == 1) & (has_end | (coded & ~gap_next))
-
-    starts = (has_start | in_gap) & picked
-    at = np.flatnonzero(starts)
-    at = at[stable_order(records.site[at] * len(records.censuses) + records.census[at])]
-    found_late = picked & followed & ~has_start & ~in_gap & has_end
-    founders = _founders(records, arrives | found_late, has_start | in_gap, picked)
-    born, start = _recruits(
-        records,
-        calendar,
-        arrives & followed & ~founders,
-        newborn & ~was_there & ~(follows & np.roll(founders, 1)),
-        starts,
-        unvisited,
-    )
-    counts = ~unsearched[records.site[born], np.searchsorted(records.censuses, start)]
-    ledger.set_aside("a recruit beside an incomplete census", records.row[born[~counts]])
-    ledger.used[records.row[np.append(at, born[counts])]] = True
-    ledger.set_aside(assembly.NOT_PICKED, records.row[~picked])
-    ledger.set_aside("dead already at the start", records.row[long_dead])
-    ledger.set_aside("an interval that is not one step", records.row[~one_step])
-    ledger.set_aside("an interval with no visit at one end", records.row[~followed])
-    ledger.set_aside("first seen at a site's first census", records.row[founders])
-    ledger.set_aside("no state at the start", records.row)
-    unplaced = found_late & ~arrives & ~founders
-    many = bool(unplaced.sum() > len(at) / 10)  # A few are older ones that were found late.
-    (ledger.fault if many else ledger.remark)(
-        "end-state-only",
-        "a state at the end only, yet no recruit",
-        records.row[unplaced],
-        "They were not used. If they are newborns, pick them with recruits, as in "
-        f'"blank({next(iter(after))})". If a code such as NA is a state, give missing=[].',
-        serious=many,
-    )
-    _note_fates(records, starts, survival, one_step, followed, later & dead)
-    both = at[seen_next[at]]
-    others = list(frame.columns.difference([*after, *after.values()], sort=False))
-    others = [
-        name
-        for name in others
-        if roles.is_quantity(records, name) and not roles.describes_census(records, name)
-    ]
-    measurements.check_measurements(records, after, others, starts | arrives, both, both)
-    codes.check_codes(records, starts & ~dead & ~unknown)
-    codes.check_site_names(records)
-    codes.check_changed_codes(
-        records, {"dead": dead, "recruits": flagged, "unknown": unknown}, ~dead & ~unknown & picked
-    )
-    codes.check_newcomers(records, found_late & ~founders, arrives)
-    design.check_species(records, at)
-    design.check_frequencies(records)
-    steps = at[(has_start & followed)[at]]
-    design.check_deathless(records, steps, survival[steps])
-    design.check_follow_up(records, survival[steps], ~stated[steps], steps)
-    design.check_last_interval(
-        records, records.site[at], records.census[at], survival[at] == 0, records.weight[at]
-    )
-
-    lines = assembly.lines_at(records, at)
-    searched = _searched(records, calendar, arrives, newborn, survival == 1) & followed
-    searched &= ~unsearched[records.site, records.census]
-    fates = {
-        "line": lines,
-        "line_next": lines,
-        "seen": has_start[at],
-        "seen_next": seen_next[at],
-        "survival": survival[at],
-        "recent": False,
-        "lost": lost[at],
-        "confirmed": ((survival == 1) & (coded | later))[at],
-        "newborn": newborn[at],
-        "searched": searched[at],
-        "individual": records.individual[at],
-    }
-    ends = frame[list(after.values())].set_axis(list(after), axis=1)
-    plain = frame.drop(columns=[end for end in after.values() if end not in after])
-    moved = _at_end(records, calendar, plain)
-    recruits = pd.concat([moved.take(born[arrives[born]]), plain.take(born[~arrives[born]])])
-    measurements.check_recruits(records, after, recruits.loc[born], born, both, both)
-    last = np.full(len(records.sites), -1)
-    np.maximum.at(last, records.site[at], records.census[at])
-    final = born[start == np.append(records.censuses, np.nan)[last[records.site[born]]]]
-    survivors = both[records.census[both] == last[records.site[both]]]
-    latest = [
-        moved.take(np.append(survivors, final[arrives[final]])),
-        plain.take(final[~arrives[final]]),
-    ]
-    deaths, born, start = at[dead[at]], born[counts], start[counts]
-    return assembly.assemble(
-        records,
-        starts=assembly.take(plain, at),
-        ends=assembly.take(ends, np.where(seen_next[at], at, -1)),
-        fates=pd.DataFrame(fates),
-        recruits=recruits.loc[born],
-        arrivals=pd.DataFrame({"line": assembly.lines_at(records, born), "time": start}),
-        latest=pd.concat(latest),
-        step=calendar.step,
-        recorded_at_death=measurements.check_deaths(
-            records, deaths, {e: s for s, e in after.items()}
-        ),
-    )
+    return survival, lost, unsearched
 
 
 def _calendar(records: CensusRows) -> Calendar:
-    times, request = records.censuses, records.request
-    visits = np.unique(records.site * len(times) + records.census)
+    times, visits = records.censuses, np.unique(records.cell)
     waits = np.diff(times[visits % len(times)])[np.diff(visits // len(times)) == 0]
     spans = np.zeros(0) if records.length is None else records.length[~np.isnan(records.length)]
-    step = usual_step(spans if len(spans) else waits, request.interval)
-    if request.time and not request.seasons:
-        records.ledger.notes += step_notes(step, times, request.time)
+    step = assembly.find_step(records, spans if len(spans) else waits)
     after = np.searchsorted(times, times + step / 2)
     after = np.where(is_step(np.append(times, np.inf)[after] - times, step), after, -1)
     before = np.full(len(times), -1)
@@ -256,9 +265,7 @@ def _follows(records: CensusRows, calendar: Calendar) -> Flags:
 
 def _with_rows(records: CensusRows, rows: Flags) -> Flags:
     """Which sites have any of some rows at each census; the last column, for -1, is false."""
-    found = np.zeros((len(records.sites), len(records.censuses) + 1), bool)
-    found[records.site[rows], records.census[rows]] = True
-    return found
+    return records.tally(records.cell[rows]) > 0
 
 
 def _offspring_beside_parent(
@@ -285,30 +292,23 @@ def _offspring_beside_parent(
     return offspring
 
 
-def _unvisited(
-    records: CensusRows, calendar: Calendar, has_start: Flags, stated: Flags, picked: Flags
-) -> Flags:
+def _unvisited(records: CensusRows, calendar: Calendar, kinds: RowKinds) -> Flags:
     """By site and census, the intervals that lack a visit at one end, shaped as by `_with_rows`.
 
     Later rows would settle the fates of the survivors only, so none of their fates is used.
     """
-    shape = len(records.sites), len(records.censuses) + 1
-    cell = records.site * shape[1] + records.census
-
-    def tally(rows: Flags) -> Integers:
-        return np.bincount(cell[rows], minlength=shape[0] * shape[1]).reshape(shape)
-
-    begun, ended = tally(has_start), tally(has_start & stated)
+    begun = records.tally(records.cell[kinds.has_start])
+    ended = records.tally(records.cell[kinds.has_start & kinds.stated])
     no_end = (begun >= 5) & (ended <= FEW_FOUND * begun)
     no_end |= (begun > 0) & (begun.sum(axis=0) >= 5) & (ended.sum(axis=0) == 0)
     if not records.request.time or not ended.any():
-        return np.zeros(shape, bool)
+        return np.zeros(begun.shape, bool)
     unvisited = no_end.copy()
     for census, before in enumerate(calendar.before):
         unvisited[:, census] |= unvisited[:, before] & (
             begun[:, census] <= FEW_FOUND * begun[:, before]
         )
-    rows = unvisited[records.site, records.census] & picked
+    rows = unvisited[records.site, records.census] & kinds.picked
     times = np.unique(records.census[rows & no_end[records.site, records.census]])
     detail = (
         f"Hardly any fate is given for some intervals from {listing(map(records.when, times))}, "
@@ -320,21 +320,22 @@ def _unvisited(
 
 
 def _entries(
-    records: CensusRows, calendar: Calendar, starts: Flags, stated: Flags, dead: Flags, lived: Flags
+    records: CensusRows, calendar: Calendar, kinds: RowKinds, starts: Flags
 ) -> tuple[Integers, Flags]:
     """Each row's `Entry`, and by site and census the intervals whose recruits cannot be counted.
 
     A row may lack its fate, or a survivor its next row.
     """
     after = calendar.after[records.census]
-    dropped = starts & lived & (records.individual >= 0) & ~np.roll(_follows(records, calendar), -1)
+    dropped = starts & kinds.has_end & (records.individual >= 0)
+    dropped &= ~np.roll(_follows(records, calendar), -1)
     dropped &= _with_rows(records, starts)[records.site, after]
     # Each of those stands for the row that it should have had.
     at = np.append(np.flatnonzero(starts), np.flatnonzero(dropped))
     extra = np.arange(len(at)) >= starts.sum()
     census = np.where(extra, after[at], records.census[at])
-    absent = extra | ~stated[at]
-    entries = judge_entries(records, at, census, absent, dead[at])
+    absent = extra | ~(kinds.stated | kinds.unknown)[at]
+    entries = judge_entries(records, at, census, absent, kinds.dead[at])
     # Rows that are left out cost no fate, so they matter only where they lower the last total.
     blank = np.zeros(entries.shape)  # by how many the blank fates outnumber those rows
     np.add.at(blank, (records.site[at[absent]], census[absent]), np.where(extra[absent], -1, 1))
@@ -344,16 +345,16 @@ def _entries(
     return entries[records.site, records.census], partial[:, :-1] | partial[:, calendar.before]
 
 
-def _founders(records: CensusRows, arrives: Flags, present: Flags, picked: Flags) -> Flags:
+def _founders(records: CensusRows, kinds: RowKinds, arrives: Flags) -> Flags:
     """The arrivals before anyone was present at their site: they were found, and not born."""
-    begun = np.cumsum(_with_rows(records, present), axis=1) > 0
+    begun = np.cumsum(_with_rows(records, kinds.present), axis=1) > 0
     founders = arrives & ~begun[records.site, records.census] & begun[records.site, -1]
     detail = (
         "Nobody was at their site before, so they are taken as its first census, and not as "
         "recruits."
     )
     reason = "arrivals with no parents"
-    records.ledger.remark("founders", reason, records.row[founders & picked], detail)
+    records.ledger.remark("founders", reason, records.row[founders & kinds.picked], detail)
     return founders
 
 
@@ -364,8 +365,8 @@ def _recruits(
     at_start: Flags,
     starts: Flags,
     unvisited: Flags,
-) -> tuple[Integers, Array]:
-    """The rows of the recruits that end a picked interval, and when that interval starts."""
+) -> Recruits:
+    """The recruits of the picked intervals, whose rows have them ``at_end`` or ``at_start``."""
     site, ledger = records.site, records.ledger
     census = np.where(at_start, calendar.before[records.census], records.census)
     if records.request.time:
@@ -390,11 +391,8 @@ def _recruits(
         )
     born = np.flatnonzero(at_end | at_start)
     born = born[np.lexsort((census[born], site[born]))]
-    start = records.censuses[census[born]]
-    visit_picked = _with_rows(records, starts)[site[born], census[born]]
-    kept = assembly.in_picked_groups(records, born, start, visit_picked, at_end | at_start)
-    ledger.set_aside(assembly.NOT_PICKED, records.row[born[~kept]])
-    return born[kept], start[kept]
+    begun = records.tally(records.cell[starts])
+    return Recruits(born, census[born]).picked(records, begun, at_end | at_start)
 
 
 def _searched(
@@ -412,28 +410,85 @@ def _searched(
     return _with_rows(records, everyone)[site, after] | ((after >= 0) & emptied)
 
 
-def _at_end(records: CensusRows, calendar: Calendar, plain: pd.DataFrame) -> pd.DataFrame:
-    """Each row as it stands at the end of its interval, under the names of the start."""
-    request, frame = records.request, records.frame
-    moved = plain.copy(deep=False)
-    for name in plain:
-        end = request.after.get(name, f"{name}_next")
-        if end in frame:
-            moved[name] = frame[end]
+def _states(
+    records: CensusRows,
+    calendar: Calendar,
+    arrives: Flags,
+    recruits: Recruits,
+    starts: Integers,
+    survivors: Integers,
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Under the names of the start: every row, the recruits on arrival, and the last count."""
+    request, frame, born = records.request, records.frame, recruits.records
+    plain = frame.drop(columns=[end for end in request.after.values() if end not in request.after])
+    ends = {name: request.after.get(name, f"{name}_next") for name in plain}
+    moved = plain.assign(**{name: frame[end] for name, end in ends.items() if end in frame})
     if request.time:
         moved[request.time] = calendar.ends[records.census]
-    return moved
+
+    def on_arrival(survivors: Integers, born: Integers) -> pd.DataFrame:
+        at_end = np.append(survivors, born[arrives[born]])
+        return pd.concat([moved.take(at_end), plain.take(born[~arrives[born]])])
+
+    last = np.full(len(records.sites), -1)
+    np.maximum.at(last, records.site[starts], records.census[starts])
+    survivors = survivors[records.census[survivors] == last[records.site[survivors]]]
+    latest = on_arrival(survivors, born[recruits.census == last[records.site[born]]])
+    return plain, on_arrival(survivors[:0], born).loc[born], latest
+
+
+def _account(
+    records: CensusRows,
+    kinds: RowKinds,
+    one_step: Flags,
+    followed: Flags,
+    founders: Flags,
+    found_late: Flags,
+) -> None:
+    """Give a reason for each kind of row that may have found no use."""
+    ledger, row, starts = records.ledger, records.row, kinds.present & kinds.picked
+    ledger.used[row[starts]] = True
+    ledger.set_aside(assembly.NOT_PICKED, row[~kinds.picked])
+    ledger.set_aside("dead already at the start", row[kinds.long_dead])
+    ledger.set_aside("an interval that is not one step", row[~one_step])
+    ledger.set_aside("an interval with no visit at one end", row[~followed])
+    ledger.set_aside("first seen at a site's first census", row[founders])
+    ledger.set_aside("no state at the start", row)
+    unplaced = found_late & ~kinds.arrives & ~founders
+    many = bool(unplaced.sum() > starts.sum() / 10)  # A few are older ones that were found late.
+    (ledger.fault if many else ledger.remark)(
+        "end-state-only",
+        "a state at the end only, yet no recruit",
+        row[unplaced],
+        "They were not used. If they are newborns, pick them with recruits, as in "
+        f'"blank({next(iter(records.request.after))})". If a code such as NA is a state, give '
+        "missing=[].",
+        serious=many,
+    )
+
+
+def _check_values(
+    records: CensusRows, kinds: RowKinds, survivors: Integers, newcomers: Flags
+) -> None:
+    after, starts = records.request.after, kinds.present & kinds.picked
+    others = [
+        name
+        for name in records.frame.columns.difference([*after, *after.values()], sort=False)
+        if roles.is_quantity(records, name) and not roles.describes_census(records, name)
+    ]
+    living, alive = starts | kinds.arrives, ~kinds.dead & ~kinds.unknown
+    measurements.check_measurements(records, after, others, living, survivors, survivors)
+    codes.check_codes(records, starts & alive)
+    codes.check_site_names(records)
+    met = {"dead": kinds.dead, "recruits": kinds.flagged, "unknown": kinds.unknown}
+    codes.check_changed_codes(records, met, alive & kinds.picked)
+    codes.check_newcomers(records, newcomers, kinds.arrives)
 
 
 def _note_fates(
-    records: CensusRows,
-    starts: Flags,
-    survival: Array,
-    one_step: Flags,
-    followed: Flags,
-    resurrected: Flags,
+    records: CensusRows, kinds: RowKinds, survival: Array, one_step: Flags, followed: Flags
 ) -> None:
-    ledger = records.ledger
+    ledger, starts = records.ledger, kinds.present & kinds.picked
     ledger.remark(
         "not-one-step",
         "not one step long",
@@ -443,7 +498,7 @@ def _note_fates(
     ledger.fault(
         "resurrection",
         "alive after being recorded dead",
-        records.row[starts & resurrected],
+        records.row[starts & kinds.later & kinds.dead],
         "These deaths were kept, though the same id has later rows. Correct them, unless the tags "
         "were reused.",
         serious=True,

@@ -1,20 +1,25 @@
 """From a row per individual per census to fates."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.checks import codes, design, measurements
+from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import assembly
-from bayesdemog.census.fates.absences import Disappearances
-from bayesdemog.census.fates.incomplete import Entry, judge_entries, report_entries
+from bayesdemog.census.fates.absences import (
+    Disappearances,
+    Entry,
+    Visits,
+    find_visits,
+    is_unentered,
+    judge_entries,
+    report_entries,
+)
+from bayesdemog.census.fates.assembly import Recruits
 from bayesdemog.census.rows import roles
-from bayesdemog.census.rows.records import CensusRows
-from bayesdemog.census.rows.visits import Visits, find_visits
+from bayesdemog.census.rows.records import CensusRows, settle_duplicates
 from bayesdemog.census.searches import Outcome, Searches
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import counted, listing
@@ -35,126 +40,81 @@ class RecordKinds:
     measures: list[str]
 
 
-def census_from_sightings(
-    records: CensusRows, lost_after: int | None, resurrections: str, first_seen: bool
-) -> Census:
+def census_from_sightings(records: CensusRows) -> Census:
     """Work out each individual's fate in each interval."""
+    records = settle_duplicates(records, np.ones(len(records.row), bool))
     request, ledger, frame = records.request, records.ledger, records.frame
-    labels = [name for name in frame if roles.is_label(records, name)]
-    if not roles.measurements(records, labels):
-        # In a small census, the only measure may happen never to change.
-        labels = [name for name in labels if roles.is_surely_label(records, name)]
+    labels = roles.labels(records)
     kinds = _classify(records, labels)
     visits = find_visits(records, kinds.alive, kinds.dead, kinds.unknown)
     ledger.set_aside("site not visited", records.row[visits.of_record < 0])
     seen = np.flatnonzero(kinds.alive & (visits.of_record >= 0))
-    life = _lives(records, kinds, visits, seen, resurrections)
-    first = np.diff(life, prepend=-1) != 0
-    if first_seen:
-        kinds.recruit = np.zeros_like(kinds.recruit)
-        kinds.recruit[seen] = first & visits.one_step[visits.of_record[seen] - 1]
-        ledger.note(
-            "first-sightings",
-            f"{counted(kinds.recruit.sum(), 'first sighting')} were taken as recruits. If some "
-            "were older and had been overlooked or dormant, λ is too high.",
-        )
-    newborn = kinds.recruit[seen] & first
-    ledger.remark(
-        "old-recruit",
-        "marked as a recruit, but seen before",
-        records.row[seen[kinds.recruit[seen] & ~first]],
-        "Only a first sighting counts as a recruit.",
-    )
+    life = _lives(records, kinds, visits, seen)
+    newborn, newcomers = _newborns(records, kinds, visits, seen, life)
     entries, absent = _entries(records, kinds, visits, seen)
-    rows, lost_after = _intervals(records, kinds, visits, seen, life, lost_after, entries, absent)
-    rows["newborn"] = newborn[rows["sighting"]] & rows["seen"]
+    rows, lost_after = _intervals(records, kinds, visits, seen, life, entries, absent)
+    rows, starts = _picked(records, rows, labels)
+    begun = records.tally(
+        rows["schedule"].to_numpy(np.int64) * len(records.censuses) + rows["census"].to_numpy()
+    )
 
-    def starts_of(rows: pd.DataFrame) -> pd.DataFrame:
-        # In a gap, the last sighting still says who and where, but nothing of the state.
-        states = assembly.take(frame.drop(columns=labels), rows["start"].to_numpy())
-        starts = pd.concat([assembly.take(frame[labels], seen[rows["sighting"]]), states], axis=1)
-        starts[request.time] = records.censuses[visits.census[rows["visit"]]]
-        return starts[frame.columns]
-
-    rows = rows.take(stable_order(rows["visit"].to_numpy())).reset_index(drop=True)
-    starts = starts_of(rows)
-    picked = assembly.pick_starts(records, starts, seen[rows["sighting"]])
-    if not picked.all():
-        left = rows.loc[~picked, ["start", "end"]].to_numpy().ravel()
-        ledger.set_aside(assembly.NOT_PICKED, records.row[left[left >= 0]])
-        rows, starts = rows[picked].reset_index(drop=True), starts[picked].reset_index(drop=True)
-    visit_picked = np.bincount(rows["visit"], minlength=len(visits.site)) > 0
-    partial = entries[visits.site, visits.census] >= Entry.PARTIAL
     # The recruits at an incomplete census are too few, and so are the parents of the next.
-    searched = visits.one_step & ~partial & ~np.roll(partial, 1)
-    recruits = _recruits(records, kinds, visits, seen[newborn], visit_picked)
-    counts = searched[visits.of_record[recruits] - 1]
-    ledger.set_aside("a recruit beside an incomplete census", records.row[recruits[~counts]])
-    recruits = recruits[counts]
-    lacking = rows["start"].to_numpy()[absent[rows["sighting"]] & rows["seen"].to_numpy()]
+    unsearched = entries >= Entry.PARTIAL
+    unsearched[visits.site, visits.census] |= np.roll(unsearched[visits.site, visits.census], 1)
+    recruits = _recruits(records, visits, np.flatnonzero(newborn))
+    recruits = recruits.picked(records, begun, kinds.recruit).counted(records, unsearched)
+    born, start, end = recruits.records, rows["start"].to_numpy(), rows["end"].to_numpy()
+    rows["newborn"] = newborn[start] & rows["seen"]
+    rows["searched"] = (
+        visits.one_step[rows["visit"]] & ~unsearched[rows["schedule"], rows["census"]]
+    )
+    rows["searched"] &= request.first_seen or "recruits" in request.conditions
+
+    lacking = start[rows["absent"]]
     report_entries(
         records, entries, lacking, records.census[lacking], records.censuses + visits.step
     )
-    used = np.concatenate([rows["start"], rows["end"], recruits])
-    ledger.used[records.row[used[used >= 0]]] = True
+    ledger.used[records.row[np.append(start[start >= 0], end[end >= 0])]] = True
     _set_aside_the_rest(records, kinds, seen)
     _note_fates(records, visits, rows, lost_after)
-
-    end = np.where(rows["seen_next"], rows["end"], -1)
     both = (rows["seen"] & rows["seen_next"]).to_numpy()
-    measures = {name: name for name in kinds.measures}
-    start, sighting = rows["start"].to_numpy(), seen[rows["sighting"]]
+    measures, newborns = {name: name for name in kinds.measures}, frame.take(born)
     measurements.check_measurements(records, measures, [], kinds.alive, start[both], end[both])
-    measurements.check_recruits(
-        records, measures, frame.take(recruits), recruits, start[both], end[both]
-    )
+    measurements.check_recruits(records, measures, newborns, born, start[both], end[both])
     if "recruits" in request.conditions:
-        newcomers = np.zeros(len(frame), bool)
-        newcomers[seen] = first & visits.one_step[visits.of_record[seen] - 1]
         codes.check_newcomers(records, newcomers, kinds.recruit)
-    design.check_species(records, sighting)
-    if kinds.unknown.any():
-        doubted = _next_record(records, kinds.unknown, seen, np.append(seen[1:], len(frame))) >= 0
-        steps = (rows["seen"] & ~rows["recent"]).to_numpy() & visits.one_step[rows["visit"]]
-        settled = doubted[rows["sighting"]][steps]
-        design.check_follow_up(
-            records, rows["survival"].to_numpy()[steps], settled, sighting[steps]
-        )
-    visit, died = rows["visit"].to_numpy(), (rows["survival"] == 0).to_numpy()
-    each = np.ones_like(visit)
-    design.check_last_interval(records, visits.site[visit], visits.census[visit], died, each)
-    fates = rows[
-        [
-            "seen",
-            "seen_next",
-            "survival",
-            "recent",
-            "lost",
-            "confirmed",
-            "newborn",
-            "outcome",
-            "until",
-        ]
-    ].assign(searched=searched[visit] & (first_seen or "recruits" in request.conditions))
-    fates.insert(0, "line", assembly.lines_at(records, start))
-    fates.insert(1, "line_next", assembly.lines_at(records, rows["end"].to_numpy()))
-    fates["individual"] = records.individual[sighting]
-    fates["schedule"] = visits.site[visit].astype(np.int32)
     schedules = np.split(visits.census, np.searchsorted(visits.site, range(1, len(records.sites))))
     times = records.censuses.tolist()
-    arrived = records.censuses[visits.census[visits.of_record[recruits] - 1]]
     return assembly.assemble(
         records,
+        rows,
+        recruits,
         starts=starts,
-        ends=assembly.take(frame.drop(columns=request.keys), end),
-        fates=fates,
-        recruits=frame.take(recruits),
-        arrivals=pd.DataFrame({"line": assembly.lines_at(records, recruits), "time": arrived}),
-        latest=frame.take(_latest(records, kinds, visits, seen, visit_picked)),
-        recorded_at_death=measurements.check_deaths(records, np.flatnonzero(kinds.dead), measures),
+        ends=assembly.take(frame.drop(columns=request.keys), np.where(rows["seen_next"], end, -1)),
+        newborns=newborns,
+        latest=frame.take(_latest(records, kinds, visits, seen, rows["visit"].to_numpy(), begun)),
+        deaths=np.flatnonzero(kinds.dead),
+        measures=measures,
         step=visits.step,
-        searches=Searches("census", times, [own.tolist() for own in schedules], visits.step),
+        searches=Searches("census", times, [made.tolist() for made in schedules], visits.step),
     )
+
+
+def _picked(
+    records: CensusRows, rows: pd.DataFrame, labels: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The intervals that ``where`` picks, by site and time, and the state at the start of each."""
+    rows = rows.take(stable_order(rows["visit"].to_numpy())).reset_index(drop=True)
+    frame, record = records.frame, rows["record"].to_numpy()
+    # In a gap, the last sighting still says who and where, but nothing of the state.
+    states = assembly.take(frame.drop(columns=labels), rows["start"].to_numpy())
+    starts = pd.concat([assembly.take(frame[labels], record), states], axis=1)[frame.columns]
+    starts[records.request.time] = records.censuses[rows["census"]]
+    if (picked := assembly.pick_starts(records, starts, record)).all():
+        return rows, starts
+    left = rows.loc[~picked, ["start", "end"]].to_numpy().ravel()
+    records.ledger.set_aside(assembly.NOT_PICKED, records.row[left[left >= 0]])
+    return rows[picked].reset_index(drop=True), starts[picked].reset_index(drop=True)
 
 
 def _classify(records: CensusRows, labels: list[str]) -> RecordKinds:
@@ -206,17 +166,16 @@ def _classify(records: CensusRows, labels: list[str]) -> RecordKinds:
     return RecordKinds(alive, dead, unknown, unseen, recruit & alive, coded, measures)
 
 
-def _lives(
-    records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers, resurrections: str
-) -> Integers:
+def _lives(records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers) -> Integers:
     """Number the sightings by life, which is by tag unless the tags of the dead are reused."""
+    resurrections = records.request.resurrections
     same = np.diff(records.individual[seen], prepend=-1) == 0
     died = kinds.dead & (visits.of_record >= 0)
     before = np.cumsum(died)[seen]
     resurrected = same & (np.diff(before, prepend=0) > 0)
     if resurrected.any() and resurrections != "new":
         again, death = seen[resurrected], np.flatnonzero(died)[before[resurrected] - 1]
-        lines = assembly.lines_at(records, np.array([again[0], death[0]]))
+        lines = records.lines(np.array([again[0], death[0]]))
         unit = records.ledger.unit
         if resurrections == "error":
             records.ledger.fatal["resurrection"] = "resurrections"
@@ -239,13 +198,36 @@ def _lives(
     return np.cumsum(~same | (resurrected & (resurrections == "new")))
 
 
+def _newborns(
+    records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers, life: Integers
+) -> tuple[Flags, Flags]:
+    """The first sightings of recruits, and those of anyone one step after a visit."""
+    first, newcomers = np.zeros((2, len(records.row)), bool)
+    first[seen] = np.diff(life, prepend=-1) != 0
+    newcomers[seen] = first[seen] & visits.one_step[visits.of_record[seen] - 1]
+    if records.request.first_seen:
+        kinds.recruit = newcomers
+        records.ledger.note(
+            "first-sightings",
+            f"{counted(newcomers.sum(), 'first sighting')} were taken as recruits. If some "
+            "were older and had been overlooked or dormant, λ is too high.",
+        )
+    records.ledger.remark(
+        "old-recruit",
+        "marked as a recruit, but seen before",
+        records.row[seen[(kinds.recruit & ~first)[seen]]],
+        "Only a first sighting counts as a recruit.",
+    )
+    return kinds.recruit & first, newcomers
+
+
 def _next_record(records: CensusRows, kind: Flags, after: Integers, before: Integers) -> Integers:
     """Each individual's first record of a kind between two of its records, or -1."""
     if not kind.any():
         return np.full(len(after), -1)
     found = np.append(np.flatnonzero(kind), len(kind))[np.cumsum(kind)[after]]
-    own = np.append(records.individual, -2)[found] == records.individual[after]
-    return np.where(own & (found < before), found, -1)
+    same = np.append(records.individual, -2)[found] == records.individual[after]
+    return np.where(same & (found < before), found, -1)
 
 
 def _entries(
@@ -271,11 +253,10 @@ def _intervals(
     visits: Visits,
     seen: Integers,
     life: Integers,
-    lost_after: int | None,
     entries: Integers,
     absent: Flags,
 ) -> tuple[pd.DataFrame, int]:
-    """A row for each interval that an individual is known to have begun alive."""
+    """A row for each interval that an individual is known to have begun alive, and `lost_after`."""
     at, visited = visits.of_record, visits.of_record >= 0
     visit, following = at[seen], np.append(seen[1:], len(at))[: len(seen)]
     returns = np.diff(life, append=-1) == 0
@@ -284,12 +265,10 @@ def _intervals(
     closing = np.where(returns, following, np.where(death >= 0, death, doubt))
     chances = visits.last[visit] - visit
     unseen = np.where(closing >= 0, at[closing] - visit - 1, chances)
-    entry = entries[records.site[seen], records.census[seen]]
-    # Later records would settle the fates of the survivors only, so they settle none.
-    unentered = (entry == Entry.SKEWED) | (absent & (entry == Entry.PARTIAL))
+    unentered = is_unentered(entries[records.site[seen], records.census[seen]], absent)
     gone = (unseen > 0) & (doubt < 0) & ~unentered
     history = Disappearances(unseen[gone], chances[gone], returns[gone])
-    lost_after = lost_after or history.usual_wait()
+    lost_after = records.request.lost_after or history.usual_wait()
     vanished = ~returns & (death < 0)
     died = ~returns & ((death >= 0) | (unseen >= lost_after))
     recent = vanished & ~died & gone
@@ -309,13 +288,16 @@ def _intervals(
     limits.refuse_beyond(2 * limits.ROWS, count.sum(), "intervals", records.ledger.name)
     sighting = np.repeat(np.arange(len(seen)), count)
     since = np.arange(len(sighting)) - (np.cumsum(count) - count)[sighting]
-    one_step = visits.one_step[visit[sighting] + since] & ~unentered[sighting]
+    began = visit[sighting] + since
+    one_step = visits.one_step[began] & ~unentered[sighting]
     closes = since == count[sighting] - 1
     end = np.where(closes & one_step, closing[sighting], -1)
     again = np.append(returns[1:], False)[sighting]
     rows = {
-        "sighting": sighting,
-        "visit": visit[sighting] + since,
+        "record": seen[sighting],
+        "visit": began,
+        "census": visits.census[began],
+        "schedule": visits.site[began].astype(np.int32),
         "start": np.where(since == 0, seen[sighting], -1),
         "end": end,
         "seen": since == 0,
@@ -324,16 +306,17 @@ def _intervals(
         "recent": recent[sighting] & one_step,
         "lost": (died & (unseen > 0))[sighting] & one_step,
         "confirmed": returns[sighting] & one_step & (~closes | again | kinds.coded[end]),
+        "absent": absent[sighting] & (since == 0),
+        "watched": (since == 0) & visits.one_step[began] & ~(recent[sighting] & one_step),
+        "settled": (_next_record(records, kinds.unknown, seen, following) >= 0)[sighting],
         "outcome": outcome.astype(np.int8)[sighting],
         "until": visits.census[until].astype(np.int32)[sighting],
     }
     return pd.DataFrame(rows, copy=False), lost_after
 
 
-def _recruits(
-    records: CensusRows, kinds: RecordKinds, visits: Visits, born: Integers, visit_picked: Flags
-) -> Integers:
-    """The records of the recruits that end a picked interval, by site and time."""
+def _recruits(records: CensusRows, visits: Visits, born: Integers) -> Recruits:
+    """The recruits that end an interval."""
     born = born[stable_order(visits.of_record[born])]
     before = visits.of_record[born] - 1
     ends_step = visits.one_step[before]  # A site's last visit starts no step, so none is crossed.
@@ -344,25 +327,26 @@ def _recruits(
         "At a site's first census, or after a gap in its visits, they cannot be set against "
         "one step's parents. They are followed from then on, but not counted as recruits.",
     )
-    born, before = born[ends_step], before[ends_step]
-    start = records.censuses[visits.census[before]]
-    kept = assembly.in_picked_groups(records, born, start, visit_picked[before], kinds.recruit)
-    records.ledger.set_aside(assembly.NOT_PICKED, records.row[born[~kept]])
-    return born[kept]
+    return Recruits(born, visits.census[before])[ends_step]
 
 
 def _latest(
-    records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers, visit_picked: Flags
+    records: CensusRows,
+    kinds: RecordKinds,
+    visits: Visits,
+    seen: Integers,
+    picked: Integers,
+    begun: Integers,
 ) -> Integers:
     """The sightings at the end of each site's last picked interval."""
     final = visits.last == np.arange(len(visits.last))
     if "where" not in records.request.conditions:
         return seen[final[visits.of_record[seen]]]
     ends = np.full(len(records.sites), -1)
-    np.maximum.at(ends, visits.site[visit_picked], np.flatnonzero(visit_picked) + 1)
+    np.maximum.at(ends, visits.site[picked], picked + 1)
     at = seen[visits.of_record[seen] == ends[records.site[seen]]]
-    start = records.censuses[visits.census[visits.of_record[at] - 1]]
-    return at[assembly.in_picked_groups(records, at, start, at >= 0, kinds.recruit)]
+    start = visits.census[visits.of_record[at] - 1]
+    return at[assembly.in_picked_groups(records, at, start, begun, kinds.recruit)]
 
 
 def _set_aside_the_rest(records: CensusRows, kinds: RecordKinds, seen: Integers) -> None:

@@ -9,17 +9,23 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesdemog.census.core import Census
-from bayesdemog.census.histories import programs
-from bayesdemog.census.histories.assembly import assemble
 from bayesdemog.census.histories.encounters import (
     Encounters,
+    assemble,
     interpret,
     settle_empty_groups,
     settle_empty_occasions,
 )
-from bayesdemog.census.histories.programs import Groups, ProgramFile
-from bayesdemog.census.histories.records import Records
-from bayesdemog.census.histories.tabular import USUAL_NAMES, read_rows
+from bayesdemog.census.histories.records import (
+    USUAL_NAMES,
+    Groups,
+    ProgramFile,
+    Records,
+    read_headed,
+    read_inp,
+    read_recovery_matrices,
+    read_rows,
+)
 from bayesdemog.census.searches import KINDS
 from bayesdemog.core.arguments import mapping, number, one_of, refusal, several, within
 from bayesdemog.core.arrays import Array, Index
@@ -162,20 +168,20 @@ def refuse_program_file(source: Source) -> None:
 
 def _from_program(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: str) -> Records:
     if file.format == "inp":
-        return programs.read_inp(file, groups, columns, kind)
+        return read_inp(file, groups, columns, kind)
     if columns:
         raise refusal("columns", f"cannot be used with {file.name}, which has no unnamed ones.")
     if file.format == "headed":
-        return programs.read_headed(file, groups)
+        return read_headed(file, groups)
     if kind != "recoveries":
         text = f'{file.name} is a matrix of dead recoveries. Give kind="recoveries".'
         raise InputError(text, key="kind")
-    return programs.read_recovery_matrices(file, groups)
+    return read_recovery_matrices(file, groups)
 
 
 def _checked_groups(groups: object) -> Groups:
     given = mapping(groups, "groups", '{"sex": ["male", "female"]}')
-    named = {name: [label(own) for own in several(labels)] for name, labels in given.items()}
+    named = {name: [*map(label, several(labels))] for name, labels in given.items()}
     for name, labels in named.items():
         if not labels or len(set(labels)) < len(labels):
             raise refusal(("groups", name), "must list a different name for each frequency.")

@@ -1,8 +1,7 @@
 """What each column is about: an individual's state, its group, or the census."""
 
-from __future__ import annotations
-
 import re
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,44 @@ from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.core.arrays import Flags
 from bayesdemog.tables.values import Integers, as_numbers, distinct, fold, is_text, spread
 
-# Values alone mislead: in a small census a size may never change, and a plant may change plots.
+# For `named`: patterns for one word of a column's name, the likeliest first.
+TIME = ("years?|yr|jahr|ann[eé]e|a[nñ]o", "time|census|survey|period|date|obsy")
+SITE = (
+    "plots?",
+    "sites?|pop|popn|popnum|popid|population|patch|patchid|transect|quad|quadrat|location|meadow",
+    "subplots?|subsites?|block|sheet",
+)
+ID = (
+    "id|plantid|tagid|trackid|indiv|individ|individual|ind|tag|ncol",
+    "plant|animal|colony|tree|genet|ring|band|name",
+)
+STAGE = ("stage|class|stadium", "state|status|fate")
+SIZE = (
+    "size[abc]?|szs?",
+    "height|ht|area|diam|diameter|dbh|length|mass|weight|wgt|wt|vol|volume|biomass",
+    "stems?|shoots?|shts|rosettes?|leaves|tillers?|width|cover",
+)
+COUNT = (
+    "[a-z]*(seeds?|fruits?|pods?|capsules?|eggs?)|offspring|off|young|fledglings|bulbs?|bulbils?|cones?",
+    "[a-z]*(flowers?|buds)|flow|infl|inflorescences?|fec[ab]?|fecundity|repro",
+    "count",
+)
+SURVIVAL = ("surv[a-z]*|alive|dead|died",)
+BREEDING = ("flowering|flowered|flower|fcode|repro|reproductive|repstatus[ab]?|breeding|bred|fec",)
+GROUP = ("treatment|treat|trt|habitat|management|sex|light|shade|burn|burnt|grazing|grazed|region",)
+LOG = ("log|ln|log[a-z]+",)
+
+SPECIES = re.compile(
+    r"(plant_?)?(species|spp?|taxon|taxa|esp[eè]c[ei]e?|artname)\.?_?(name|code|id|accepted)?"
+    r"|(scientific|latin|sci|binomial)[._]?name|binomial"
+)
+FREQUENCY = re.compile(
+    r"n|no\.?|num|number|freq(uency)?|counts?|total|tally|weights?|abundance|anzahl|effectif"
+    r"|((n|no|num|number)[._]?(of_)?)?(ind(iv(idual)?)?s?|plants|animals)"
+)
+
+# The readers go by looser patterns, for the start of any word. Values alone would mislead them: in
+# a small census a size may never change, and a plant may change plots.
 _GROUP = re.compile(
     r"\b(site|(sub)?plot|pop|treat|trt|block|habitat|transect|quadrat|patch|species|sex|region)"
 )
@@ -29,9 +65,29 @@ _NOT_QUANTITY = re.compile(
 _ALIVE = frozenset(["alive", "live", "living", "dormant", "present", "seen"])
 
 
+def words(name: str) -> list[str]:
+    """The words of a column's name.
+
+    >>> words("capWgt_p1")
+    ['cap', 'wgt', 'p']
+    """
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def named(columns: Iterable[str], patterns: Sequence[str]) -> list[str]:
+    """The columns that fit the patterns, the likeliest first: a short name beats a longer one."""
+    ranks = {}
+    for column in columns:
+        parts = words(column)
+        for rank, pattern in enumerate(patterns):
+            if any(re.fullmatch(pattern, word) for word in (*parts, "".join(parts))):
+                ranks[column] = rank, len(parts)
+                break
+    return sorted(ranks, key=ranks.__getitem__)
+
+
 def _is_named(kind: re.Pattern[str], name: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]+", " ", name).lower()
-    return bool(kind.search(words))
+    return bool(kind.search(" ".join(words(name))))
 
 
 def is_remark(name: str) -> bool:
@@ -52,28 +108,27 @@ def is_quantity(records: CensusRows, name: str) -> bool:
     if not _is_named(_STATE, name) and (_is_named(_NOT_QUANTITY, name) or _is_named(_GROUP, name)):
         return False
     column = records.frame[name]
-    numbers, words = as_numbers(column[:: len(column) // 2000 | 1])
-    return bool(np.isfinite(numbers).sum() > words.sum() and len(pd.unique(numbers)) > 3)
+    numbers, worded = as_numbers(column[:: len(column) // 2000 | 1])
+    return bool(np.isfinite(numbers).sum() > worded.sum() and len(pd.unique(numbers)) > 3)
 
 
 def _constant_within(column: pd.Series, groups: Integers) -> bool:
     """Whether every group has one value, counting blank as one, and some group has two rows."""
     for size in (2000, len(column)):  # Most columns fail early.
         known = groups[:size] >= 0
-        values, own = distinct(column[:size])[0][known], groups[:size][known]
-        one = np.zeros(own.max(initial=0) + 1, np.int64)
-        one[own] = values
-        if (one[own] != values).any():
+        values, group = distinct(column[:size])[0][known], groups[:size][known]
+        one = np.zeros(group.max(initial=0) + 1, np.int64)
+        one[group] = values
+        if (one[group] != values).any():
             return False
-    return bool((np.bincount(own) > 1).any())
+    return bool((np.bincount(group) > 1).any())
 
 
 def describes_census(records: CensusRows, name: str) -> bool:
     """Whether a column, such as rainfall, has one value for each site and time."""
     if _is_named(_STATE, name):
         return False
-    visit = records.site * len(records.censuses) + records.census
-    return _constant_within(records.frame[name], visit)
+    return _constant_within(records.frame[name], records.cell)
 
 
 def is_label(records: CensusRows, name: str, recruits: Flags | None = None) -> bool:
@@ -105,10 +160,14 @@ def is_label(records: CensusRows, name: str, recruits: Flags | None = None) -> b
     return is_text(column) or column[recruits].nunique() > 1
 
 
-def is_surely_label(records: CensusRows, name: str) -> bool:
-    """Whether a column that never changes is a label for some other reason too."""
-    named = name in records.request.keys or _is_named(_GROUP, name)
-    return named or is_text(records.frame[name])
+def labels(records: CensusRows) -> list[str]:
+    """The columns that say which group an individual belongs to."""
+    names = [name for name in records.frame if is_label(records, name)]
+    if measurements(records, names):
+        return names
+    # In a small census the only measure may happen never to change, so more is asked of a label.
+    keys = records.request.keys
+    return [c for c in names if c in keys or _is_named(_GROUP, c) or is_text(records.frame[c])]
 
 
 def measurements(records: CensusRows, labels: list[str]) -> list[str]:

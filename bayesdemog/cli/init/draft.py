@@ -1,6 +1,8 @@
-"""A table of a model file in the making, and the rows against which its guesses are tested."""
+"""A table of a model file in the making, and what a census's names and rows suggest for it."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.rows.roles import STAGE, named
 from bayesdemog.census.rows.times import read_times
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError
@@ -16,6 +19,20 @@ from bayesdemog.tables.syntax import Condition
 from bayesdemog.tables.values import Integers, as_numbers, as_text, fold, is_text
 
 MOST_CODES = 30
+_TIMED = (
+    re.compile(r"(.*\D)(?P<time>(?:19|20)\d\d)(\D*)"),
+    re.compile(r"()(?P<time>(?:19|20)\d\d)(\D.*)"),
+    re.compile(r"(.*\D)(?P<time>\d\d?)()"),
+)
+# What turns a start column's name into its end column's. Numbers may also count other things.
+_ENDS = (
+    ("", "{}next"), ("", "next{}"), ("", "{}nextyear"), ("", "{}p1"), ("", "{}t1"),
+    ("", "{}tplus1"), ("", "{}after"), ("", "{}end"), ("", "end{}"), ("", "final{}"),
+    ("t", "{}t1"), ("t", "{}tplus1"), ("t0", "{}t1"), ("start", "{}end"), ("before", "{}after"),
+    ("now", "{}next"), ("initial", "{}final"),
+)  # fmt: skip
+_NUMBERED_ENDS = ("0", "{}1"), ("1", "{}2"), ("", "{}2"), ("", "{}1")
+_END_MARK = re.compile(r"(next|end|final).+|.+(next|nextyear|tplus1|t1|p1|end|after|final)")
 
 
 @dataclass
@@ -100,11 +117,15 @@ class Rows:
         values = self.numbers(column)
         return self.is_numeric(column) and bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
 
+    def filled(self, column: str | None) -> Flags:
+        """The rows with any value in a column; all of them if there is no such column."""
+        return self.frame[column].notna().to_numpy() if column else np.ones(len(self.frame), bool)
+
     def has(self, column: str) -> Flags:
         """The rows with a state in a column: a size other than 0, or any word."""
         if self.is_numeric(column):
             return np.nan_to_num(self.numbers(column)) != 0
-        return self.frame[column].notna().to_numpy()
+        return self.filled(column)
 
     def next_numbers(self, column: str) -> Array:
         """The same individual's value one step later."""
@@ -162,3 +183,56 @@ def in_condition(column: str) -> str:
     """A column's name as a condition spells it."""
     plain = re.fullmatch(r"[^\W\d][\w.]*", column)
     return column if plain and fold(column) not in ("and", "or", "not", "in") else f"`{column}`"
+
+
+def wide_patterns(columns: Iterable[str]) -> list[str]:
+    """Patterns such as ``height_{time}``, for measures that have a column per census.
+
+    >>> wide_patterns(["tag", "Inf2.04", "Inf.04", "Inf2.05", "Inf.05", "size1", "size2"])
+    ['Inf2.{time}', 'Inf.{time}']
+    """
+    times = defaultdict(list)
+    for column in columns:
+        if match := next(filter(None, (timed.fullmatch(column) for timed in _TIMED)), None):
+            times[f"{match[1]}{{time}}{match[3]}"].append(match["time"])
+    # Two single digits, as in size1 and size2, are the ends of one interval.
+    return [p for p, found in times.items() if len(found) > (1 if len(max(found)) > 1 else 2)]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def is_end(name: str) -> bool:
+    """Whether a column's name says that it belongs to the end of an interval."""
+    return bool(_END_MARK.fullmatch(_plain(name)))
+
+
+def end_columns(columns: Sequence[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The end column of each start column: where the names say so, and where they are numbered.
+
+    >>> end_columns(["stage", "fate", "szs0", "szs1", "size", "Size.Next"])
+    ({'size': 'Size.Next', 'stage': 'fate'}, {'szs0': 'szs1'})
+    """
+    plain = {_plain(column): column for column in columns}
+    if any({f"{name}2", f"{name}3"} <= plain.keys() for name in ("alive", "obsstatus")):
+        # lefko3 numbers last year, this year and the next
+        later = {column: name.replace("2", "3") for name, column in plain.items() if "2" in name}
+        return {start: plain[end] for start, end in later.items() if end in plain}, {}
+    found: list[dict[str, str]] = []
+    taken: set[str] = set()
+    for endings in _ENDS, _NUMBERED_ENDS:
+        found.append({})
+        for name, column in plain.items():
+            ends = [end.format(name.removesuffix(a)) for a, end in endings if name.endswith(a)]
+            ends += [re.sub("^(begin|start|initial)", word, name) for word in ("end", "final")]
+            free = [
+                plain[end] for end in ends if end in plain and plain[end] not in {*taken, column}
+            ]
+            if free and column not in taken:
+                found[-1][column] = free[0]
+                taken |= {column, free[0]}
+    stage = next(iter(named(columns, STAGE[:1])), None)
+    if stage and "fate" in plain and not {stage, plain["fate"]} & taken:
+        found[0][stage] = plain["fate"]
+    return found[0], found[1]

@@ -6,13 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesdemog.cli.init import layouts
-from bayesdemog.cli.init.breeding import guess_reproduction
-from bayesdemog.cli.init.conditions import guess_conditions
+from bayesdemog.census.rows import roles
+from bayesdemog.census.rows.roles import named
 from bayesdemog.cli.init.draft import Draft, Rows
-from bayesdemog.cli.init.guessing import guess_layout
+from bayesdemog.cli.init.guessing import guess_conditions, guess_layout
 from bayesdemog.cli.init.histories import guess_histories
-from bayesdemog.cli.init.staging import guess_life_cycle, size_columns, stage_columns
+from bayesdemog.cli.init.staging import (
+    guess_life_cycle,
+    guess_reproduction,
+    size_columns,
+    stage_columns,
+)
 from bayesdemog.cli.model_file.document import parse_document
 from bayesdemog.cli.model_file.model import DEFAULT_SEED, build_model
 from bayesdemog.cli.model_file.toml_text import assignment
@@ -43,11 +47,7 @@ def guess_model(file: Path, timing: str | None, sheet: list[str] | None) -> dict
     sparse = sizes and stages and rows.after and rows.has(sizes[0]).mean() < 0.7
     state = next(iter(stages if sparse else sizes or stages), None)
     guess_conditions(census, rows, state)
-    living = (
-        rows.frame[state].notna().to_numpy()
-        if rows.after and state
-        else np.ones(len(rows.frame), bool)
-    )
+    living = rows.filled(state if rows.after else None)
     for key in () if rows.after else census.values.keys() & {"dead", "unseen", "unknown"}:
         living = living & ~rows.meeting(census.values[key])
     cycle = guess_life_cycle(census, rows, living)
@@ -64,11 +64,8 @@ def _keep_used_pairs(
     used = [s["column"] for s in cycle.values.get("stages", []) if isinstance(s, dict)]
     used += [cycle.values.get("stage_column"), state]
     count = path.values.get("count")
-    if (
-        count
-        and path.values.get("timing") != "pre-breeding"
-        and rows.frame[count][~living].isna().all()
-    ):
+    with_parents = count and path.values.get("timing") != "pre-breeding"
+    if with_parents and not rows.filled(count)[~living].any():
         used.append(count)
     census.values["after"] = {a: b for a, b in rows.after.items() if a in used} or rows.after
 
@@ -79,7 +76,7 @@ def _guess_fit(census: Draft, rows: Rows, state: str | None) -> Draft:
     if (intervals := len(np.unique(times[~np.isnan(times)])) - (not rows.after)) >= _MANY_INTERVALS:
         fit.guess("random", ["time"], f"With {intervals} intervals, λ may differ between years.")
     site = census.values.get("site")
-    for column in [*layouts.named(rows.frame, layouts.GROUP), *filter(None, [site])]:
+    for column in [*named(rows.frame, roles.GROUP), *filter(None, [site])]:
         values = rows.frame[column]
         if 1 < values.nunique() <= 12 and values.groupby(rows.individual).nunique().mean() < 1.05:
             by = "site" if column == site else column
@@ -112,8 +109,8 @@ def write_draft(
                 print(bullet(assignment(key, value) + (f"  # {remark}" if remark else "")))
     if unknown := [f"{k}: {asked}" for d in drafts.values() for k, (asked, _) in d.unknown.items()]:
         print("\nCould not know", *(bullet(asked, "?") for asked in unknown), sep="\n")
-    own = [f"{key}: {why}" for draft in drafts.values() for key, why in draft.doubts.items()]
-    show_notes([*(Note(why, serious=True, code="doubt") for why in own), *warnings], "Warnings")
+    doubted = [f"{key}: {why}" for draft in drafts.values() for key, why in draft.doubts.items()]
+    show_notes([*(Note(why, serious=True, code="doubt") for why in doubted), *warnings], "Warnings")
     if faults:
         print(f"\nStill to be mended: {faults}")
     if needed:

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import read_histories
-from bayesdemog.census.histories.programs import ProgramFile
 from bayesdemog.census.histories.reading import program_file
-from bayesdemog.census.histories.records import looks_paired
-from bayesdemog.census.histories.tabular import FREQUENCIES, USUAL_NAMES
+from bayesdemog.census.histories.records import FREQUENCIES, USUAL_NAMES, ProgramFile, looks_paired
 from bayesdemog.cli.init.draft import Draft
 from bayesdemog.cli.model_file.schema import DEFAULT_SEED
 from bayesdemog.core.blocks import quietly
@@ -47,14 +45,16 @@ def _of_program(file: ProgramFile) -> Draft:
     census, words = Draft(), file.statements()[0]
     if file.format == "recovery matrix":
         census.guess("kind", "recoveries", "The file is a matrix of dead recoveries.")
-        groups = sum(own[0].lower() == "recovery" for own in words)
+        groups = sum(record[0].lower() == "recovery" for record in words)
         _ask_groups(census, groups, f"The file has {groups} matrices. What are their groups?")
     elif file.format == "headed":
         titles = [title for title in words[0] if title.upper().startswith("S:")]
         if "S:" in map(str.upper, titles):
             _ask_groups(census, len(titles), "What are the groups of the frequencies (S:)?")
-    elif len({(len(own), len(own[0])) for own in words}) == 1:  # else reading will name the fault
-        _ask_kind(census, [own[0] for own in words])
+    elif (
+        len({(len(record), len(record[0])) for record in words}) == 1
+    ):  # else reading will name the fault
+        _ask_kind(census, [record[0] for record in words])
         _ask_numbers(census, np.array(words)[:, 1:])
     return census
 

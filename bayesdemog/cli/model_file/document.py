@@ -1,7 +1,5 @@
 """A TOML file as people save it, with the line of every key."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from collections import deque

@@ -1,7 +1,5 @@
 """``[matrices]``: published matrices, a life table or rows of COMPADRE, in place of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any

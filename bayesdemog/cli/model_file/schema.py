@@ -1,7 +1,5 @@
 """TOML values to Python arguments. The signatures and their annotations are the schema."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import is_dataclass

@@ -1,7 +1,5 @@
 """Keys and values as TOML writes them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import tomlkit

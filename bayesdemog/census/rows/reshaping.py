@@ -1,21 +1,36 @@
-"""From a row per individual to a row per individual per census."""
-
-from __future__ import annotations
+"""From a sheet as people keep it to a row for each record: totals, ditto blanks, wide columns."""
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
+from bayesdemog.census.rows.roles import is_remark
 from bayesdemog.census.rows.times import with_century
 from bayesdemog.core.arguments import refusal, several
+from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.tables import limits
-from bayesdemog.tables.files import Table
-from bayesdemog.tables.values import Integers, as_text, fold_name, is_text, label, spread_text
+from bayesdemog.tables.grid import Table
+from bayesdemog.tables.values import (
+    Integers,
+    as_text,
+    fold_name,
+    is_text,
+    label,
+    place,
+    retype,
+    spread_text,
+    to_arrow,
+)
 
 Patterns = str | Sequence[str] | Mapping[str, str]
+_TOTAL = r"(grand |sub[- ]?|zwischen)?(totals?|totale?|totaux|sum|summe|suma|soma|somme|gesamt)"
+_MEAN = r"means?|averages?|avg|median|mittelwert|moyenne|promedio|m[eé]dia"
+_SPREAD = r"all|count|n|min(imum)?|max(imum)?|s[de]|std|st\.? ?dev|std\.? ?(dev|err(or)?)"
 
 
 def name_patterns(wide: Patterns) -> dict[str, str]:
@@ -85,7 +100,7 @@ def _match(
     found: dict[str, dict[str, list[str]]] = {name: {} for name in patterns}
     # The longest pattern goes first, so that Inf204 is "Inf2" in 04 and not "Inf" in 204.
     longest = sorted(patterns, key=lambda name: -len(patterns[name]))
-    expressions = {name: _expression(patterns[name]) for name in longest}
+    expressions = {name: time_expression(patterns[name]) for name in longest}
     for column in table.frame.columns.difference(keys, sort=False):
         for name, expression in expressions.items():
             if match := expression.fullmatch(fold_name(column)):
@@ -102,9 +117,9 @@ def _match(
     return found
 
 
-def _expression(pattern: str) -> re.Pattern[str]:
+def time_expression(pattern: str) -> re.Pattern[str]:
     """The expression that finds the time in a folded column name."""
-    before, after = (re.escape(part) for part in fold_name(pattern).split("{time}"))
+    before, _, after = map(re.escape, fold_name(pattern).partition("{time}"))
     return re.compile(rf"{before}_?(\d+(?:[-–/._]\d+)*)_?{after}")
 
 
@@ -119,3 +134,71 @@ def _censuses(tokens: list[str]) -> tuple[dict[str, str], list[Note]]:
     censuses = dict(zip(tokens, map(label, years), strict=True))
     text = f'Two-digit times in column names are years: "{short[0]}" is {censuses[short[0]]}.'
     return censuses, [Note(text, code="century")]
+
+
+def without_summaries(table: Table, keys: Sequence[str], ids: Sequence[str]) -> Table:
+    """The table without rows of totals and means, which join those that are not data."""
+    frame = table.frame
+    summary = np.zeros(len(frame), bool)
+    untagged = frame[[name for name in ids if name in frame]].isna().all(axis=1).to_numpy()
+    for at, (name, column) in enumerate(frame.items()):
+        if is_text(column) and (name in keys or at == 0):
+            summary |= _summaries(column, labels_rows=True)
+        elif is_text(column) and untagged.any() and not is_remark(name):
+            summary[untagged] |= _summaries(column[untagged], labels_rows=False)
+    if not summary.any() or summary.mean() > 0.5:
+        return table
+    lines = table.lines[summary]
+    skipped = table.skipped | {"a total": np.union1d(table.skipped.get("a total", lines), lines)}
+    text = f"Not read as data, being a total or a mean: {place(table.unit, lines)}."
+    notes = [*table.notes, Note(text, code="summary-rows")]
+    kept = frame[~summary].reset_index(drop=True)
+    for name in kept.columns.difference(keys):
+        kept[name] = retype(kept[name])
+    return replace(table, frame=kept, lines=table.lines[~summary], notes=notes, skipped=skipped)
+
+
+def _summaries(column: pd.Series, *, labels_rows: bool) -> Flags:
+    """The cells that name a summary, such as "Total", "Plot A total" or "Mean 2020"."""
+    found, text = np.zeros(len(column), bool), to_arrow(column)
+    if pc.all(pc.ascii_is_decimal(text)).as_py():
+        return found
+    # Tags are mostly letters and digits together, which no such word is.
+    worded = pc.or_(pc.ascii_is_alpha(text), pc.invert(pc.ascii_is_alnum(text)))
+    words = pd.Series(pc.unique(text.filter(worded)), dtype="str").dropna()
+    pattern = rf"(?i){_TOTAL}[.:]?"
+    if labels_rows:
+        pattern = (
+            rf"(?i)(.*[ _(-])?({_TOTAL}|{_MEAN})[.:)]?|{_TOTAL}[ _:(-].*"
+            rf"|({_MEAN})[ _:(-]+(\d+|of .*|\W.*|.*\d)\)?"
+        )
+    named = words.str.fullmatch(pattern)
+    if named.any():
+        # An animal may be called Max, so such words count only beside plainer ones.
+        spreads = words.str.fullmatch(rf"(?i)({_SPREAD})[.:]?") & labels_rows
+        found = column.isin(words[named | (spreads & ((~named & ~spreads).sum() < 2))]).to_numpy()
+    return found
+
+
+def fill_down(table: Table, keys: Sequence[str], identifying: Sequence[str]) -> None:
+    """Fill in keys that are written once for a block of rows, as merged cells are exported.
+
+    ``identifying`` are the columns that no two rows may then share.
+    """
+    frame = table.frame
+    filled: dict[str, pd.Series] = {}
+    for name in (key for key in keys if key in frame):
+        blank = frame[name].isna()
+        if blank.mean() >= 0.3 and not blank.iloc[0]:
+            written = frame[name].dropna()
+            outer = frame[list(filled)].notna().any(axis=1)[written.index]
+            if ((written != written.shift()) | outer).all():
+                filled[name] = frame[name].ffill()
+    if not filled or not all(name in frame for name in identifying):
+        return
+    if identifying and frame.assign(**filled).duplicated(list(identifying)).mean() > 0.02:
+        return
+    for name, column in filled.items():
+        frame[name] = column
+        text = f'Column "{name}" is written once for each block of rows, and was filled down.'
+        table.notes.append(Note(text, code="filled-down"))
