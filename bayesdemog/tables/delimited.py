@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,8 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str 
         header = ["", *header]
         text = f"{name} has row names, as R writes them. They are its column 1."
         notes.append(Note(text, code="row-names"))
-    blocks = _parse(b"".join(data.split(b"\n", above)[above:]), separator, len(header), name)
+    body = b"".join(data.split(b"\n", above)[above:])
+    blocks = _parse(body, separator, len(header), name, lines - above)
     starts = _starting_lines(blocks, range(above + 1, lines + 1), separator, name)
     notes += found.notes + _check_widths(blocks, header, starts, separator, name)
     columns = [cells.to_pandas().astype("str") for cells in _in_order(blocks, len(header)).columns]
@@ -84,7 +86,7 @@ def _decoded(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[
         raise InputError(said, key="encoding") from None
     if encoding or codec != "Windows-1252":
         return data, []
-    if re.search("Ã[\xa0-\xbf]", text):  # One tag spelt in two ways would be two individuals.
+    if re.search("Ã[\xa0-\xbf]|ï»¿", text):  # One tag spelt in two ways would be two individuals.
         raise InputError(f"{name} is UTF-8 only in part. {remedy}", key="encoding")
     said = f"{name} is not UTF-8 and was read as cp1252. If letters look wrong, give encoding."
     return data, [Note(said, code="guessed-encoding")]
@@ -146,17 +148,18 @@ def _first_rows(head: bytes, separator: str, name: str) -> list[list[str]]:
     return [rows[at] if rows[at] != [""] else [] for at in sorted(rows)[:HEAD_ROWS]]
 
 
-def _parse(data: bytes, separator: str, width: int, name: str) -> Blocks:
-    """Split text into cells. Arrow reads one width at a time, and ``width`` comes first."""
+def _parse(data: bytes, separator: str, width: int, name: str, lines: int = 0) -> Blocks:
+    """Split text into cells. Arrow reads one width at a time, and ``width`` comes first.
+
+    Threads cut a large text at line ends, so they serve only if each of its ``lines`` is a row.
+    """
     if separator == " ":
         data = re.sub(rb"(?m)^ +|(?<= ) +", b"", data)
     elif b'"' in data and b' "' in data:  # Arrow sees a quote only at the very start of a cell.
-        data = re.sub(b'(%s) +"' % re.escape(separator.encode()), rb'\1"', data)
+        data = re.sub(b'(?m)(^|%s) +"' % re.escape(separator.encode()), rb'\1"', data)
     others: dict[int, dict[int, str]] = defaultdict(dict)
 
     def put_by(row: Any) -> str:
-        if row.number is None:  # Threads cannot tell which row it is.
-            return "error"
         others[row.actual_columns][row.number - 1] = row.text + "\n"
         return "skip"
 
@@ -169,17 +172,17 @@ def _parse(data: bytes, separator: str, width: int, name: str) -> Blocks:
             csv.ReadOptions(column_names=list(types), use_threads=threads, block_size=size),
             csv.ParseOptions(
                 delimiter=separator,
-                newlines_in_values=b'"' in text,
+                newlines_in_values=not threads,
                 ignore_empty_lines=False,
-                invalid_row_handler=put_by,
+                invalid_row_handler=None if threads else put_by,
             ),
             csv.ConvertOptions(column_types=types),
         )
 
-    try:
-        usual = read(data or b"\n", width, threads=len(data) > _BLOCK_SIZE)
-    except pa.ArrowInvalid:
-        usual = read(data, width)
+    with suppress(pa.ArrowInvalid):
+        if len(data) > _BLOCK_SIZE and len(usual := read(data, width, threads=True)) == lines:
+            return [(np.arange(lines), usual)]
+    usual = read(data or b"\n", width)
     blocks = [
         (np.array(list(rows)), read("".join(rows.values()).encode(), cells))
         for cells, rows in others.items()
@@ -190,9 +193,11 @@ def _parse(data: bytes, separator: str, width: int, name: str) -> Blocks:
 
 def _starting_lines(blocks: Blocks, lines: range, separator: str, name: str) -> Integers:
     """The line on which each row starts, given that a cell in quotes may have several."""
-    spans = np.ones(sum(len(places) for places, _ in blocks), np.int64)
-    runs_on, fewest = np.zeros(len(spans), bool), max(blocks[0][1].num_columns - 1, 1)
-    for places, cells in blocks if len(spans) < len(lines) else ():
+    if (rows := sum(len(places) for places, _ in blocks)) >= len(lines):
+        return np.arange(rows) + lines.start
+    spans = np.ones(rows, np.int64)
+    runs_on, fewest = np.zeros(rows, bool), max(blocks[0][1].num_columns - 1, 1)
+    for places, cells in blocks:
         for column in cells.columns:
             breaks = pc.count_substring(column, "\n").to_numpy()
             spans[places] += breaks
