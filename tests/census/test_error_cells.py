@@ -124,3 +124,11 @@ def test_the_remedy_for_an_odd_fate_names_only_options_of_that_reader(tmp_path):
     (tmp_path / "a.csv").write_text("stage,fate\nadult,adult\nadult,#REF!\nadult,dead\n")
     with pytest.warns(match="add it to dead or unknown"):
         read_transitions(tmp_path / "a.csv", after={"stage": "fate"}, dead={"fate": "dead"})
+
+
+def test_hidden_rows_of_an_ods_file_are_counted_past_repeated_ones(tmp_path):
+    path = ods(tmp_path, ODS_ERRORS[1])
+    empty = '<table:table-row table:number-rows-repeated="3"><table:table-cell/></table:table-row>'
+    hidden = '<table:table-row table:visibility="collapse">'
+    rewrite(path, "content.xml", lambda s: (empty + hidden).join(s.rsplit("<table:table-row>", 1)))
+    assert "hidden or filtered row 8," in read_table(path).notes[-1]
