@@ -15,7 +15,7 @@ from bayesdemog.core.errors import InputError, KeyPath, suggest
 
 type Name = str | KeyPath
 
-MOST_DRAWS = 1_000_000  # Their own error is then a thousandth of the spread that they show.
+MOST_DRAWS = 1_000_000  # Monte Carlo error is then a thousandth of the posterior's spread.
 
 
 def refusal(name: Name, complaint: str) -> InputError:

@@ -1,11 +1,15 @@
 """What the report and the notebook display say of fits with detection."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from bayesdemog.cli.results import as_json
 from tests.studies import recapture_worlds as worlds
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.NoteWarning")
@@ -33,3 +37,12 @@ def test_local_and_realised_growth_are_apart(tmp_path):
     text = page(tmp_path, counts=True)
     for words in "Local growth rate λ", "Realised growth", "immigrants a step", "Kalman filter":
         assert words in text
+
+
+def test_counts_that_disagree_withhold_the_verdict_from_text_and_json_alike():
+    fit = bd.load(Path(__file__).parents[1] / "saved" / "format-2" / "integrated.nc")
+    fit.replay = pd.DataFrame({"time": [1], "seen": [9], "expected": [9], "gap": [""]})
+    assert "decline" in str(fit) and json.loads(as_json(fit, None))["probability_of_decline"] < 1
+    fit.replay["gap"] = "they fell"
+    assert "probability of decline" not in str(fit)
+    assert json.loads(as_json(fit, None))["probability_of_decline"] is None
