@@ -19,7 +19,7 @@ from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.catalogue import Catalogue
 from bayesdemog.rates.effects.cells import CellTally
-from bayesdemog.rates.stages.broods import trials
+from bayesdemog.rates.stages.broods import hurdle
 
 _MOST_SURVIVING = 0.2  # of those that bred
 _BY_CHANCE = 0.05  # the most that so few may survive, if they fare as the others do
@@ -86,15 +86,14 @@ def _kills(survival: Tally, bred: Flags) -> bool:
 def _fit_together(
     survival: Tally, breeding: Tally, bred: Flags, options: Options, run: Run
 ) -> dict[RateKey, RateFit]:
-    def part(tally: Tally, who: str) -> Tally:
+    def part[T: Tally](tally: T, who: str) -> T:
         return replace(tally, block=f"{tally.block}, {who}")
 
     rest = fit_rate(part(survival.take(~bred), "not breeding"), None, options, run)
     if isinstance(breeding, Counts):
-        chance = fit_rate(trials(breeding, np.sign(breeding.outcome)), None, options, run)
         least = float(breeding.unit == 1)  # a whole count above zero is at least 1
-        breeders = part(breeding.take(breeding.outcome > 0), "breeding")
-        breeders = replace(breeders, outcome=breeders.outcome - least)
+        trials, breeders = hurdle(breeding, least)
+        chance, breeders = fit_rate(trials, None, options, run), part(breeders, "breeding")
         models = Catalogue(breeders, options.priors).of_breeders()
         counts = fit_rate(breeders, None, options, run, models)
         young = chance.draws["rates"][:, :1] * (counts.draws["rates"] + least)

@@ -47,16 +47,16 @@ def form_notes(blueprint: Blueprint, estimates: Estimates) -> list[Note]:
     cycle = blueprint.cycle
     if not cycle.layout.durations or cycle.layout.stable_ages:
         return []
-    own, other = (
+    steady, other = (
         float(dominant_root(assemble(each, estimates, ExternalRates(), {})[1].A.values))
         for each in (blueprint, replace(blueprint, cycle=replace(cycle, duration_form="stable")))
     )
     text = (
         "Moves follow from the durations as if numbers were steady, which gives a λ of "
-        f"{own:.3f} at the best estimates. The default form allows for the trend, as a "
+        f"{steady:.3f} at the best estimates. The default form allows for the trend, as a "
         f"model with every age apart would, and gives {other:.3f}."
     )
-    return [Note(text, code="duration-form")] if abs(own - other) > _MATTERS else []
+    return [Note(text, code="duration-form")] if abs(steady - other) > _MATTERS else []
 
 
 def duration_notes(records: StagedTransitions, result: Posterior) -> list[Note]:

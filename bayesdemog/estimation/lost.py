@@ -131,7 +131,7 @@ def _growth_if(lost: Lost, fate: float, design: Design, fit: DesignFit, continuo
     end, survival = replace(records.end, stage=reached), np.where(gone, fate, records.survival)
     other = make_design(replace(records, survival=survival, end=end), continuous=continuous)
     changed = {tally.key: tally for tally in other.tallies}
-    rates = {key: own.averaged for key, own in fit.rates.items()}
+    rates = {key: rate.averaged for key, rate in fit.rates.items()}
     for tally in design.tallies:
         new = changed.get(tally.key)
         if isinstance(tally, Counts) or new is None or new.counts.shape != tally.counts.shape:

@@ -95,6 +95,6 @@ def _credited(sources: Sources, exposure: Array) -> Counts:
     outcome = sources.recruits * (exposure > 0)
     orphans = np.bincount(sources.site, sources.recruits - outcome)
     totals = np.bincount(sources.site, exposure)
-    own = np.divide(orphans, totals, out=np.zeros(len(totals)), where=totals > 0)
+    at_site = np.divide(orphans, totals, out=np.zeros(len(totals)), where=totals > 0)
     shared = orphans[totals == 0].sum() / totals.sum()
-    return sources.tally(outcome + exposure * (own[sources.site] + shared), exposure)
+    return sources.tally(outcome + exposure * (at_site[sources.site] + shared), exposure)

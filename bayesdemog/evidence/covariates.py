@@ -170,11 +170,11 @@ def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> d
             f'{listing(expected) or "those given as site= or time="}. Name it with "site" or '
             '"time" in covariates.'
         )
-    own = pd.MultiIndex.from_arrays([_key(frame[name]) for name in keys.values()])
-    if own.has_duplicates:
-        twice = listing(", ".join(label) for label in own[own.duplicated()].unique())
+    index = pd.MultiIndex.from_arrays([_key(frame[name]) for name in keys.values()])
+    if index.has_duplicates:
+        twice = listing(", ".join(label) for label in index[index.duplicated()].unique())
         raise InputError(f"{table.name} has more than one row for {twice}. Keep one for each.")
-    at = own.get_indexer(pd.MultiIndex.from_arrays([_key(rows[key]) for key in keys]))
+    at = index.get_indexer(pd.MultiIndex.from_arrays([_key(rows[key]) for key in keys]))
     names = wanted or [name for name in frame if name not in expected]
     if not names:
         raise InputError(f"{table.name} has no column but {listing(frame)}. Add the covariates.")

@@ -54,10 +54,10 @@ class SiteYearGrid:
         """From the free slopes of some covariates to the slopes of all terms."""
         blocks, at = [np.zeros((len(self.centre), 0))], 0
         for covariate in self.covariates:
-            own = covariate.contrasts
+            block = covariate.contrasts
             if covariate in chosen:
-                blocks.append(np.pad(own, ((at, len(self.centre) - at - len(own)), (0, 0))))
-            at += len(own)
+                blocks.append(np.pad(block, ((at, len(self.centre) - at - len(block)), (0, 0))))
+            at += len(block)
         return np.hstack(blocks)
 
     def shifts(self, draws: Mapping[str, Array]) -> Array:
@@ -97,8 +97,8 @@ def make_grid(
         columns = covariate.columns(grid.ravel())
         centres.append(np.nanmean(columns, axis=0))
         blocks.append(np.nan_to_num(columns - centres[-1]))
-    own = {dim: _plain(labels[dim][kept[dim]]) for dim in dims}
-    return SiteYearGrid(own, of_row, seen, covariates, np.hstack(blocks), np.concatenate(centres))
+    shown = {dim: _plain(labels[dim][kept[dim]]) for dim in dims}
+    return SiteYearGrid(shown, of_row, seen, covariates, np.hstack(blocks), np.concatenate(centres))
 
 
 def _plain(labels: pd.Index) -> pd.Index:

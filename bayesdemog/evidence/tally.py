@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -18,7 +18,7 @@ _NONE = np.zeros(0, np.intp)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Tally:
-    """StagedTransitions of one rate. Its estimates have the shape ``(..., outcome, stage)``."""
+    """The records of one rate. Its estimates have the shape ``(..., outcome, stage)``."""
 
     rate: RateKind
     block: str
@@ -67,7 +67,7 @@ class Tally:
     @cached_property
     def individuals(self) -> Array:
         """Sample size of each stage."""
-        return self._sum(self.weight)
+        return _sums(self.stage, self.weight, len(self.stages))
 
     @property
     def n(self) -> float:
@@ -77,16 +77,40 @@ class Tally:
     @cached_property
     def counts(self) -> Array:
         """Totals of shape ``(outcome, stage)``."""
-        raise NotImplementedError
+        return self.totals(self.stage, len(self.stages))
+
+    def totals(self, group: Index, groups: int) -> Array:
+        """Counts ``(outcome, group)``, given the group of each record."""
+        return _sums(group, self.weight * self.outcome, groups)[None]
+
+    def by_cell(self, cell: Index, cells: int) -> tuple[Array, Array]:
+        """Counts ``(cell, outcome, stage)``, and individuals or exposure ``(cell, 1, stage)``."""
+        stages = len(self.stages)
+        group = cell * stages + self.stage
+        counts = self.totals(group, cells * stages).reshape(-1, cells, stages).swapaxes(0, 1).copy()
+        if not isinstance(self, Counts):
+            return counts, counts.sum(axis=1, keepdims=True)
+        return counts, _sums(group, self.weight * self.exposure, counts.size).reshape(counts.shape)
 
     def take(self, records: Flags | Index) -> Self:
         """The tally of some of the records."""
         kept = {name: getattr(self, name) for name in self.PER_RECORD}
         return replace(self, **{name: values[records] for name, values in kept.items()})
 
-    def _sum(self, values: Array) -> Array:
-        # Rounded, so that the order of the rows cannot change the last digit.
-        return np.bincount(self.stage, values, len(self.stages)).astype(float).round(6)
+    def as_kind[T: Tally](self, kind: type[T], **changes: Any) -> T:
+        """The same records as another kind of tally, with the fields that both have."""
+        shared = {field.name for field in fields(self)} & {field.name for field in fields(kind)}
+        return kind(**{name: getattr(self, name) for name in shared} | changes)
+
+    def as_binary(self, rate: RateKind, outcome: Array | Flags, **changes: Any) -> Binary:
+        """The same records with a yes or no for each."""
+        yes = np.asarray(outcome, float)
+        return self.as_kind(Binary, rate=rate, outcome=yes, unit=1.0, **changes)
+
+
+def _sums(group: Index, values: Array, groups: int) -> Array:
+    # Rounded, so that the order of the rows cannot change the last digit.
+    return np.bincount(group, values, groups).astype(float).round(6)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,10 +124,9 @@ class Binary(Tally):
     expected: Array | None = None  # for leaving: the prior chance of yes, by stage
     direction: int = 0  # for leaving: +1 to later stages, −1 to earlier ones
 
-    @cached_property
-    def counts(self) -> Array:
-        yes = self._sum(self.weight * self.outcome)
-        return np.stack([yes, np.maximum(self.individuals - yes, 0)])
+    def totals(self, group: Index, groups: int) -> Array:
+        yes = super().totals(group, groups)[0]
+        return np.stack([yes, np.maximum(_sums(group, self.weight, groups) - yes, 0)])
 
     def slot(self, unordered: Flags) -> Slot:
         yes, no = self.targets or (_NONE, _NONE)
@@ -123,11 +146,9 @@ class Moves(Tally):
 
     PER_RECORD = (*Tally.PER_RECORD, "x_next")
 
-    @cached_property
-    def counts(self) -> Array:
-        cell = self.outcome.astype(np.intp) * len(self.stages) + self.stage
-        totals = np.bincount(cell, self.weight, self.distance.size).astype(float)
-        return totals.reshape(self.distance.shape).round(6)
+    def totals(self, group: Index, groups: int) -> Array:
+        entry, outcomes = self.outcome.astype(np.intp) * groups + group, len(self.targets)
+        return _sums(entry, self.weight, outcomes * groups).reshape(outcomes, groups)
 
     def slot(self, unordered: Flags) -> Slot:
         ranks = self.targets - len(unordered) * unordered[self.targets]  # the unordered are lowest
@@ -146,12 +167,8 @@ class Counts(Tally):
     PER_RECORD = (*Tally.PER_RECORD, "exposure")
 
     @cached_property
-    def counts(self) -> Array:
-        return self._sum(self.weight * self.outcome)[None]
-
-    @cached_property
     def exposures(self) -> Array:
-        return self._sum(self.weight * self.exposure)
+        return _sums(self.stage, self.weight * self.exposure, len(self.stages))
 
 
 def places_among(cycle: LifeCycle, stages: Index, stage: Index) -> Index:

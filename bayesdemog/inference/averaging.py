@@ -129,14 +129,14 @@ def draw[M: Model](
         label = f'"{candidate.model.name}" for {what}'
         run.advance(0, f"Sampling {label}")
         patient = run.patient or run.sampler != "auto" or rows.mean() >= _MOST_GIVEN_UP - given_up
-        own, sample = candidate.model.sample(replace(run, draws=int(rows.sum()), patient=patient))
+        drawn, sample = candidate.model.sample(replace(run, draws=int(rows.sum()), patient=patient))
         if not (patient or sample.reliable):
             text = f"The quick samplers failed on {label}, so the other candidates took its draws."
             others = [replace(c, weight=0.0) if c is candidate else c for c in fitted]
             candidate.share = 0.0
             draws, notes = draw(others, run, what, given_up + rows.mean())
             return draws, [*notes, Note(text, code="candidate-not-sampled")]
-        for name, values in own.items():
+        for name, values in drawn.items():
             if name not in draws:
                 draws[name] = np.full((run.draws, *values.shape[1:]), np.nan)
             draws[name][rows] = values
@@ -150,10 +150,10 @@ def _shares[M: Model](fitted: Sequence[FittedCandidate[M]]) -> Array:
     families = np.array([candidate.model.family for candidate in fitted])
     shares = np.zeros(len(fitted))
     for family in np.unique(families):
-        own = weights * (families == family)
-        if own.sum() >= min(SMALLEST_WEIGHT, weights.max()) and own.any():
-            kept = own * (own >= min(SMALLEST_WEIGHT, own.max()))
-            shares += kept * (own.sum() / kept.sum())
+        members = weights * (families == family)
+        if members.sum() >= min(SMALLEST_WEIGHT, weights.max()) and members.any():
+            kept = members * (members >= min(SMALLEST_WEIGHT, members.max()))
+            shares += kept * (members.sum() / kept.sum())
     return shares
 
 

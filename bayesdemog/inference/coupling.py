@@ -30,11 +30,13 @@ def correlations(pools: Sequence[Array], count: int, rng: np.random.Generator) -
     for sweep in range(-_WARM_UP, _SWEEPS if size > 1 else 1):
         precision = _update_correlation(correlation, effects, rng)
         for k, pool in enumerate(pools):
-            own = precision[:, k, k, None]
-            others = (precision[:, k, None] @ effects)[:, 0] - own * effects[:, k]
+            diagonal = precision[:, k, k, None]
+            others = (precision[:, k, None] @ effects)[:, 0] - diagonal * effects[:, k]
             tries = rng.integers(len(pool), size=(_CHAINS, _TRIES))
             tries[:, 0] = picks[:, k]
-            odds = (1 - own) / 2 * squares[k][tries] - (pool[tries] @ others[..., None])[..., 0]
+            odds = (1 - diagonal) / 2 * squares[k][tries] - (pool[tries] @ others[..., None])[
+                ..., 0
+            ]
             picks[:, k] = tries[chains, (odds + rng.gumbel(size=odds.shape)).argmax(axis=1)]
             effects[:, k] = pool[picks[:, k]]
         if sweep >= 0:

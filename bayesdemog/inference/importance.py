@@ -64,8 +64,8 @@ class _Mixture:
             terms = mixture.log_terms(theta)
             owned = weights * np.exp(terms - np.logaddexp.reduce(terms, axis=0)) + 1e-300
             fits = [
-                _moments(theta, own / own.sum(), root @ root.T)
-                for own, root in zip(owned, mixture.roots, strict=True)
+                _moments(theta, part / part.sum(), root @ root.T)
+                for part, root in zip(owned, mixture.roots, strict=True)
             ]
             shares = 0.9 * owned.sum(axis=1) / owned.sum() + 0.1 / parts
             mixture = _Mixture(shares, *(np.stack(column) for column in zip(*fits, strict=True)))

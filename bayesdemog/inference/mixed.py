@@ -76,16 +76,18 @@ def _coordinates(mode: JointMode, predictor: Predictor) -> tuple[dict[str, Array
     axes = np.zeros((len(owner), width))
     at = effects
     for effect in range(effects):
-        own, later = owner == effect, owner > effect
-        through = np.linalg.solve(total[later][:, later], total[later][:, own]).T
-        rows = total[own] - through @ total[later]
-        curvatures, rotation = np.linalg.eigh(rows[:, own] - np.diag(precision[own]))
-        place = slice(at, at := at + own.sum())
+        current, later = owner == effect, owner > effect
+        through = np.linalg.solve(total[later][:, later], total[later][:, current]).T
+        rows = total[current] - through @ total[later]
+        curvatures, rotation = np.linalg.eigh(rows[:, current] - np.diag(precision[current]))
+        place = slice(at, at := at + current.sum())
         lean[place] = rotation.T @ rows @ axes
-        axes[own, place] = rotation
+        axes[current, place] = rotation
         information[place], member[place, effect] = np.maximum(curvatures, 0), 1
-        pulls[place] = rotation.T @ (pull[own] - through @ pull[later])
-        informed[effect] = ((information[place] / (information[place] + precision[own])) ** 2).sum()
+        pulls[place] = rotation.T @ (pull[current] - through @ pull[later])
+        informed[effect] = (
+            (information[place] / (information[place] + precision[current])) ** 2
+        ).sum()
     covariance = np.linalg.inv(total[:fixed, :fixed])
     origin = np.append(covariance @ pull[:fixed], np.zeros(levels))
     axes[:fixed] = -covariance @ total[:fixed, fixed:] @ axes[fixed:]

@@ -70,7 +70,7 @@ def find_mode(
 def _trials(steps: Array, leading: int, reach: float, lengths: Array) -> Array:
     """Columns of steps cut down to ``reach``, the ``leading`` ones at each of some ``lengths``."""
     steps = steps / np.maximum(np.abs(steps).max(axis=0) / reach, 1)
-    return np.hstack([*(steps[:, [i]] * lengths for i in range(leading)), steps[:, leading:]])
+    return np.hstack([*(steps[:, i, None] * lengths for i in range(leading)), steps[:, leading:]])
 
 
 def _learnt(learnt: Array, curvature: Array, step: Array, change: Array) -> Array:

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bayesdemog.core.arguments import mapping, several
-from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, suggest
-from bayesdemog.evidence.tally import Counts, Moves, Tally
+from bayesdemog.evidence.tally import Binary, Counts, Moves, Tally
 from bayesdemog.lifecycle.ages import AgeBreaks
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.crossing import FACTORS, FORMS
@@ -21,7 +18,8 @@ from bayesdemog.rates.likelihoods import likelihood_data
 from bayesdemog.rates.model import RateModel
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.formulas import REGRESSIONS
-from bayesdemog.rates.stages import ages, broods, fecundity, growth, survival
+from bayesdemog.rates.stages import broods, growth
+from bayesdemog.rates.stages.curves import CURVES, Curves
 from bayesdemog.rates.stages.nodes import Nodes
 from bayesdemog.rates.stages.separate import SeparateModel, SeparateNegbinModel
 from bayesdemog.rates.stages.smooth import SmoothModel
@@ -38,10 +36,6 @@ _PLAIN = {
     "breeding": ("separate", "pooled"),
     "recruitment": _COUNTED,
 }
-_CURVES: dict[str, Any] = {"growth": growth, "fecundity": fecundity}
-_CURVES |= dict.fromkeys(("survival", "leaving", "breeding"), survival)
-# A line in size as measured, beside the same line on the block's scale, or the reverse.
-_OTHER_SCALE = {"survival": survival.OTHER_SCALE, "fecundity": fecundity.OTHER_SCALE}
 _PAPER = {
     "survival": ("separate", "logit-linear-size"),
     "growth": (
@@ -61,10 +55,8 @@ _MOST_THRESHOLDS = 25  # beyond this the cumulative logit is slow, and AICc has 
 
 def curves_of(rate: str) -> dict[str, Candidate]:
     """The built-in curves of a rate, by name."""
-    if (module := _CURVES.get(rate)) is None:
-        return {}
-    further = growth.ON_REQUEST if module is growth else module.OTHER_SCALE
-    return {curve.name: curve for curve in (*module.CURVES, *further, *ages.CURVES.get(rate, ()))}
+    lists = vars(CURVES.get(rate, Curves())).values()
+    return {curve.name: curve for curves in lists for curve in curves}
 
 
 def checked_choice(candidates: str | Choice | None, priors: Priors) -> Choice:
@@ -87,7 +79,7 @@ def checked_choice(candidates: str | Choice | None, priors: Priors) -> Choice:
             )
         choice[rate] = tuple(dict.fromkeys(several(entries)))
         _check_entries(rate, choice[rate])
-    names = {name for rate in _CURVES for name in curves_of(rate)}
+    names = {name for rate in CURVES for name in curves_of(rate)}
     names |= {c.name for entries in choice.values() for c in entries if isinstance(c, Candidate)}
     names |= {regression.name for listed in REGRESSIONS.values() for regression in listed}
     for name in priors.curves.keys() - names:
@@ -108,7 +100,7 @@ def _check_entries(rate: str, entries: Sequence[str | Candidate]) -> None:
             if entry not in known:
                 choices = suggest(entry, known, what="candidates")
                 raise InputError(f"{rate} has no candidate {entry!r}. {choices}", key=key)
-        elif rate not in _CURVES or _CURVES[entry.rate] is not _CURVES[rate]:
+        elif rate not in CURVES or entry.rate != CURVES[rate].usual[0].rate:
             raise InputError(f'"{entry.name}" is a candidate for {entry.rate}, not for {rate}.')
         elif entry.name in known or sum(getattr(e, "name", "") == entry.name for e in entries) > 1:
             raise InputError(f'There is already a candidate "{entry.name}". Give yours a new name.')
@@ -163,14 +155,14 @@ class Catalogue:
     def _default(self) -> list[str | Candidate]:
         tally = self.tally
         plain = [name for name in _PLAIN.get(tally.rate, ("separate",)) if name not in _BROODS]
-        plain += self.called_for
+        plain += self._called_for()
         if tally.axis is None or tally.axis.classes is None:
             return list(plain)
-        curves = list(_CURVES[tally.rate].CURVES)
+        curves = list(CURVES[tally.rate].usual)
         if isinstance(tally.axis.classes, AgeBreaks):
-            curves += ages.CURVES.get(tally.rate, ())
+            curves += CURVES[tally.rate].ageing
         if tally.axis.classes.scale != "linear":  # or one curve would have its weight twice
-            curves += _OTHER_SCALE.get(tally.rate, ())
+            curves += CURVES[tally.rate].other_scale
         if isinstance(tally, Moves) and tally.same_measure and len(tally.cuts) > _MOST_THRESHOLDS:
             curves.remove(growth.CUMULATIVE_LOGIT)
         if not isinstance(tally, Moves):  # else its posterior is a thin, bent ridge
@@ -178,8 +170,7 @@ class Catalogue:
             curves = [curve for curve in curves if len(curve.parameters(tally)) <= occupied]
         return [*(name for name in plain if name not in _POOLED), *curves]
 
-    @cached_property
-    def called_for(self) -> list[str]:
+    def _called_for(self) -> list[str]:
         """The kinds of brood that fit better than the negative binomial, with a mean by stage."""
         tally = self.tally
         if tally.rate is not RateKind.FECUNDITY:
@@ -193,22 +184,17 @@ class Catalogue:
         tally = self.tally
         assert isinstance(tally, Counts)
 
-        def chances(outcome: Array, each: float = 1.0) -> list[RateModel]:
-            trials = Catalogue(broods.trials(tally, outcome, each), self._priors)
-            return [trials.separate()] if by_stage else trials.models({})
+        def chances(trials: Binary) -> list[RateModel]:
+            catalogue = Catalogue(trials, self._priors)
+            return [catalogue.separate()] if by_stage else catalogue.models({})
 
         if name == "binomial":
-            if not broods.may_be_bounded(tally):
-                return []
-            least, most = broods.brood_limits(tally)
-            shares = (tally.outcome - least) / (most - least)
-            return [broods.BinomialBroods(tally, chances(shares, most - least))]
+            return [broods.binomial(tally, chances)] if broods.may_be_bounded(tally) else []
         if not broods.may_have_extra_zeros(tally):
             return []
-        bred = tally.take(tally.outcome > 0)
-        further = Catalogue(replace(bred, outcome=bred.outcome - 1), self._priors)
-        counts = further.of_breeders(by_stage=by_stage)
-        return [broods.ZeroInflated(tally, chances(np.sign(tally.outcome)), counts)]
+        bred, further = broods.hurdle(tally)
+        parts = chances(bred), Catalogue(further, self._priors).of_breeders(by_stage=by_stage)
+        return [broods.Composite(name, tally, parts, lambda chance, more: chance * (1 + more))]
 
     def of_breeders(self, *, by_stage: bool = False) -> list[RateModel]:
         """Candidates for the counts of those that bred, who are often few."""
@@ -231,13 +217,13 @@ class Catalogue:
         return True
 
     def _plain(self, name: str) -> list[SeparateModel]:
-        tally, own = self.tally, np.arange(len(self.tally.stages))
+        tally, each = self.tally, np.arange(len(self.tally.stages))
         kind = SeparateNegbinModel if name.endswith("-negbin") else SeparateModel
-        pools = {name: own}
+        pools = {name: each}
         if name in _POOLED:
             pools = {
-                f"{name}: {tally.names[j]} + {tally.names[j + 1]}": own - (own > j)
-                for j in own[:-1]
+                f"{name}: {tally.names[j]} + {tally.names[j + 1]}": each - (each > j)
+                for j in each[:-1]
                 if tally.ordered[j] and tally.ordered[j + 1]
             }
         return [kind(label, tally, p, self._statistics, self._priors) for label, p in pools.items()]

@@ -47,6 +47,15 @@ def gauss_rule(values: Array, weights: Array, count: int) -> tuple[Array, Array]
     return np.clip(nodes, values[0], values[-1]) + centre, total * rotation[0] ** 2
 
 
+def padded(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Several sets of nodes as the rows of one array, with weights that add up to 1 in each."""
+    nodes, weights = np.zeros((2, len(rules), max(len(x) for x, _ in rules)))
+    for i, (x, weight) in enumerate(rules):
+        nodes[i] = x[0]
+        nodes[i, : len(x)], weights[i, : len(x)] = x, weight / weight.sum()
+    return nodes, weights
+
+
 def condense(points: Array, weight: Array, boxes: Array) -> tuple[Array, Array, Index]:
     """Replace the points of each crowded box by two for each dimension.
 

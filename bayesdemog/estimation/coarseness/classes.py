@@ -31,17 +31,17 @@ def classified(census: Census, cycle: LifeCycle) -> StagedTransitions:
     asked = [stage for stage in cycle.stages if isinstance(stage, SizeClasses)]
     blocks = [block for block in records.cycle.layout.blocks if block.sizes and not block.aged]
     free = {
-        block: own
-        for block, own in zip(blocks, asked, strict=True)
-        if own.breaks is None and own.spacing == "auto" and own.names is None
+        block: sizes
+        for block, sizes in zip(blocks, asked, strict=True)
+        if sizes.breaks is None and sizes.spacing == "auto" and sizes.names is None
     }
     if not free or (mesh := make_mesh(records, make_design(records))) is None:
         return records
     if mesh.clear_bias() < max(mesh.error(), _MATTERS):
         return records
     bias, cuts = mesh.bias(mesh.stage), {}
-    for block, own in free.items():
-        if found := _best_cuts(mesh, block, own.n or 1, own.minimum):
+    for block, sizes in free.items():
+        if found := _best_cuts(mesh, block, sizes.n or 1, sizes.minimum):
             cuts[block] = found[-1]
     if not cuts or (left := abs(mesh.bias(_joined(mesh, cuts)))) > abs(bias) / 2:
         return records
@@ -70,7 +70,7 @@ def _best_cuts(mesh: Mesh, block: Block, most: int, minimum: int) -> list[Index]
         running = np.append(0, np.cumsum(values))
         return running[None, :] - running[:, None]
 
-    n, share, width = (total(own) for own in (mesh.seen[cells], stable, mesh.width[cells]))
+    n, share, width = (total(values) for values in (mesh.seen[cells], stable, mesh.width[cells]))
     allowed = n >= max(minimum, _FEWEST)
     # Entrants of unstated size all go to the first class, which must hold them.
     allowed[:, : np.flatnonzero(mesh.assumed[cells]).max(initial=-1) + 1] = False

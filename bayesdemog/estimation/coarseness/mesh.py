@@ -95,8 +95,8 @@ class Mesh:
         """The error of the life cycle's own bias, from the luck of who was measured and lived."""
         _, stable, value = self.triple
         shares, n, totals, squares = (
-            np.bincount(self.stage, own)
-            for own in (stable, *(self.seen * value**k for k in range(3)))
+            np.bincount(self.stage, values)
+            for values in (stable, *(self.seen * value**k for k in range(3)))
         )
         variance = np.abs(squares * n - totals**2) / np.maximum(n, 1) ** 3
         influence = (stable - shares[self.stage] * self._within(self.stage)) @ self.lent
@@ -111,7 +111,8 @@ class Mesh:
         """Roughly the standard error of λ that the census's sample sizes allow."""
         stable = self.triple[1]
         shares, n, variance = (
-            np.bincount(self.stage, own) for own in (stable, self.seen, stable * self.variance)
+            np.bincount(self.stage, values)
+            for values in (stable, self.seen, stable * self.variance)
         )
         return float(np.sqrt(variance[n > 0] @ (shares[n > 0] / n[n > 0])))
 
@@ -200,19 +201,24 @@ def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, A
         least, most = axis.x(entry, entry)
         edges.append(axis.size(np.linspace(least, most, 5)))
     digits = 3 + int(np.clip(np.log10(abs(high) / (high - low + 1e-300) + 1e-300), 0, 9))
-    own = np.array([float(f"{edge:.{digits}g}") for edge in np.concatenate(edges)])
-    own = np.unique(
-        own[(own > max(low, classes.breaks[0])) & (own <= high) & (own < classes.breaks[-1])]
+    rounded = np.array([float(f"{edge:.{digits}g}") for edge in np.concatenate(edges)])
+    rounded = np.unique(
+        rounded[
+            (rounded > max(low, classes.breaks[0]))
+            & (rounded <= high)
+            & (rounded < classes.breaks[-1])
+        ]
     )
     if axis.whole:  # no cell may lie between two whole sizes
-        own = np.unique(sizes[np.searchsorted(sizes, own[own <= sizes[-1]])])
-        own = own[own > sizes[0]]
-    inner = np.union1d(own, classes.breaks[1:-1])
+        rounded = np.unique(sizes[np.searchsorted(sizes, rounded[rounded <= sizes[-1]])])
+        rounded = rounded[rounded > sizes[0]]
+    inner = np.union1d(rounded, classes.breaks[1:-1])
     limits = axis.x(inner, np.array([low, *inner, high]))
     limits[[0, -1]] = min(limits[0], axis.limits[0]), max(limits[-1], axis.limits[-1])
     places = np.concatenate([[0], np.searchsorted(sizes, inner), [len(sizes)]])
     totals, n = (
-        np.diff(np.append(0, np.cumsum(weight * own))[places]) for own in (axis.x(sizes, sizes), 1)
+        np.diff(np.append(0, np.cumsum(weight * value))[places])
+        for value in (axis.x(sizes, sizes), 1)
     )
     x = np.where(n > 0, totals / np.maximum(n, 1), (limits[1:] + limits[:-1]) / 2)
     return inner, x, np.maximum(np.diff(limits), 1e-9)
@@ -251,9 +257,9 @@ class _Builder:
         """The cell of each state; one beyond the last for none."""
         firsts = np.searchsorted(self.stage, np.arange(len(self.layout.names) + 1))
         cells = firsts[states.stage]
-        for own in self.blocks:
-            inside = _inside(states, own.block)
-            cells[inside] = own.first + np.searchsorted(own.inner, states.size[inside], "right")
+        for cut in self.blocks:
+            inside = _inside(states, cut.block)
+            cells[inside] = cut.first + np.searchsorted(cut.inner, states.size[inside], "right")
         return cells
 
     def count(self, cells: Index, weight: Array | Flags) -> Array:
@@ -267,10 +273,10 @@ class _Builder:
     def mesh(self, lower: Array) -> Mesh:
         U, layout = np.zeros((len(self.stage),) * 2), self.layout
         lent = np.zeros(U.shape)
-        for own in self.blocks:
-            U[:, own.at] = self._moves(own) * self._survival(own)
-            near = own.near(self.seen[own.at])
-            lent[own.at, own.at] = near / (near @ self.seen[own.at] + 1)[:, None]
+        for cut in self.blocks:
+            U[:, cut.at] = self._moves(cut) * self._survival(cut)
+            near = cut.near(self.seen[cut.at])
+            lent[cut.at, cut.at] = near / (near @ self.seen[cut.at] + 1)[:, None]
         given = np.isnan(lower) | ~layout.followed[self.stage]
         for cell in np.flatnonzero(given):
             shape = self.entrants
@@ -291,56 +297,56 @@ class _Builder:
         """How those that given rates bring in are spread, and the cells where that is assumed."""
         born = self.count(self.cells(self.records.recruits), self.records.recruits.weight)
         shape, assumed = np.ones(len(born)), np.zeros(len(born), bool)
-        for own in self.blocks:
-            classes, seen = own.block.sizes, self.seen[own.at]
+        for cut in self.blocks:
+            classes, seen = cut.block.sizes, self.seen[cut.at]
             assert classes is not None and classes.breaks is not None
             if classes.entry is not None:
-                limits = [classes.breaks[0], *own.inner, classes.breaks[-1]]
+                limits = [classes.breaks[0], *cut.inner, classes.breaks[-1]]
                 fine = replace(classes, breaks=limits, names=None)
-                shape[own.at] = fine._entry_shares()
-            elif born[own.at].sum() >= _FEWEST_RECRUITS:
-                shape[own.at] = born[own.at]
+                shape[cut.at] = fine._entry_shares()
+            elif born[cut.at].sum() >= _FEWEST_RECRUITS:
+                shape[cut.at] = born[cut.at]
             else:
-                first = self.stage[own.at] == own.block.stages[0]
-                everyone, new = (flow[own.block.stages].sum() for flow in self.arriving)
+                first = self.stage[cut.at] == cut.block.stages[0]
+                everyone, new = (flow[cut.block.stages].sum() for flow in self.arriving)
                 share = max(new / max(everyone, 1e-100), _SMALLEST)
                 # If the first class holds too few to be a step's entrants, the census missed them.
                 missed = seen[first].sum() < 0.8 * share * seen.sum()
                 smallest = (_SMALLEST if missed else share) * seen.sum()
-                shape[own.at] = np.diff(np.minimum(seen.cumsum(), smallest), prepend=0)
-                assumed[own.at] = first & (shape[own.at] > 0) & (new > 1e-9 * everyone)
+                shape[cut.at] = np.diff(np.minimum(seen.cumsum(), smallest), prepend=0)
+                assumed[cut.at] = first & (shape[cut.at] > 0) & (new > 1e-9 * everyone)
         return shape, assumed
 
-    def _survival(self, own: _Cells) -> Array:
+    def _survival(self, cut: _Cells) -> Array:
         survivors = self.records.weight * np.nan_to_num(self.records.survival)
-        lived, n = self.count(self.start, survivors)[own.at], self.seen[own.at]
+        lived, n = self.count(self.start, survivors)[cut.at], self.seen[cut.at]
         # One more record of the block's mean, so that no cell is immortal by chance.
         usual = (lived.sum() + 0.5) / (n.sum() + 1)
-        near, stage = own.near(n), self.stage[own.at]
+        near, stage = cut.near(n), self.stage[cut.at]
         survival = (near @ lived + usual) / (near @ n + 1)
         given = np.isin(stage, list(self.layout.known_survival)) | self.layout.fatal[stage]
         return np.where(given, self.counted.sum(axis=0)[stage], survival)
 
-    def _moves(self, own: _Cells) -> Array:
+    def _moves(self, cut: _Cells) -> Array:
         """``(cell, cell of the block)``, given survival. A borrowed record lends its increment."""
-        records, size, count = self.records, len(self.stage), len(own.x)
-        rows = _inside(records.start, own.block) & (records.end.stage >= 0)
-        start, end = self.start[rows] - own.first, self.end[rows]
+        records, size, count = self.records, len(self.stage), len(cut.x)
+        rows = _inside(records.start, cut.block) & (records.end.stage >= 0)
+        start, end = self.start[rows] - cut.first, self.end[rows]
         weight = (records.weight * records.survival)[rows]
         moves = np.bincount(end * count + start, weight, size * count).reshape(size, count)
-        near, n = own.near(moves.sum(axis=0)), moves.sum(axis=0)
+        near, n = cut.near(moves.sum(axis=0)), moves.sum(axis=0)
         # Sharing growth between cells blurs it, so a cell keeps its own moves if enough left it.
-        whole = (n >= _NEIGHBOURS) & (n - moves[own.at].diagonal() >= _NEIGHBOURS / 2)
+        whole = (n >= _NEIGHBOURS) & (n - moves[cut.at].diagonal() >= _NEIGHBOURS / 2)
         counted, moves = moves, moves @ near.T
-        stayed = (end >= own.first) & (end < own.first + count)
+        stayed = (end >= cut.first) & (end < cut.first + count)
         if stayed.any():
             before, after = (
-                own.axis.x(end, s.size[rows][stayed]) for s in (records.start, records.end)
+                cut.axis.x(end, s.size[rows][stayed]) for s in (records.start, records.end)
             )
-            moves[own.at] = _grown(own.x, near, start[stayed], after - before, weight[stayed])
+            moves[cut.at] = _grown(cut.x, near, start[stayed], after - before, weight[stayed])
         moves[:, whole] = counted[:, whole]
         totals = moves.sum(axis=0)
-        return np.where(totals > 0, moves / np.maximum(totals, 1e-12), np.eye(size)[:, own.at])
+        return np.where(totals > 0, moves / np.maximum(totals, 1e-12), np.eye(size)[:, cut.at])
 
     def _fecundity(self, index: int) -> Array:
         offspring, external = self.records.offspring[index], ExternalRates()
@@ -355,8 +361,8 @@ class _Builder:
             weight = weight * np.append(offspring.parents[self.stage], False)[cells]
             totals, n = self.count(cells, count * weight), self.count(cells, weight)
             mean = totals / np.maximum(n, 1e-12)
-            for own in self.blocks:
-                mean[own.at] = own.mean(totals[own.at], n[own.at])
+            for cut in self.blocks:
+                mean[cut.at] = cut.mean(totals[cut.at], n[cut.at])
         scale = external.rate(self.records.cycle.reproduction[index].scale)
         return np.asarray(mean * offspring.parents[self.stage] * scale)
 

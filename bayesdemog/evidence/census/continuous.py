@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.evidence.axis import Axis, States
-from bayesdemog.evidence.tally import Binary, Counts, Moves, Tally
+from bayesdemog.evidence.tally import Counts, Moves, Tally
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.layout import Block
@@ -38,18 +37,19 @@ def opened(distance: Array, cycle: LifeCycle) -> Array:
     distance = distance.copy()
     for block in cycle.layout.blocks:
         if block.sizes:
-            own = distance[block.stages]
-            finite = np.isfinite(own)
-            furthest = np.where(finite, own, -np.inf).max(axis=0) + 1
+            steps = distance[block.stages]
+            finite = np.isfinite(steps)
+            furthest = np.where(finite, steps, -np.inf).max(axis=0) + 1
             added = ~finite & finite.any(axis=0) & cycle.layout.possible[block.stages]
-            distance[block.stages] = np.where(added, furthest, own)
+            distance[block.stages] = np.where(added, furthest, steps)
     return distance
 
 
 def recast(tally: Tally, homes: list[Home], end: States) -> list[Tally]:
     """Tallies whose estimates multiply to that of ``tally``, given every interval's end state."""
     if isinstance(tally, Counts) and tally.sized:
-        return _hurdle(tally)
+        some = tally.outcome > 0
+        return [tally.take(some), tally.as_binary(RateKind.FLOWERING, some)]
     if not isinstance(tally, Moves):
         return [tally]
     reached = [home for home in homes if np.isin(home[0].stages, tally.targets).any()]
@@ -89,20 +89,6 @@ def recast_entry(entry: Moves, homes: list[Home], size: Array) -> list[Tally]:
     return [groups, *tallies]
 
 
-def _shared(tally: Tally, kind: type[Tally] = Tally) -> dict[str, Any]:
-    return {field.name: getattr(tally, field.name) for field in fields(kind)}
-
-
-def _hurdle(tally: Counts) -> list[Tally]:
-    """The counts above zero, and whether there were any."""
-    some = tally.outcome > 0
-    common: dict[str, Any] = _shared(tally) | {
-        "rate": RateKind.FLOWERING,
-        "outcome": some.astype(float),
-    }
-    return [tally.take(some), replace(Binary(**common), unit=1.0)]
-
-
 def _part(tally: Moves, targets: Flags, sources: Flags) -> Moves:
     """The moves from some stages to some targets."""
     part = tally.take(targets[tally.outcome.astype(np.intp)] & sources[tally.stage])
@@ -126,13 +112,14 @@ def _leaving(tally: Moves, inside: Flags, label: str) -> list[Tally]:
     if not (free := (yes > 0) & (no > 0)).any():
         return []
     part = _part(tally, np.ones_like(inside), free)
-    common: dict[str, Any] = _shared(part) | {
-        "rate": RateKind.LEAVING,
-        "block": f"{tally.block} to {label}",
-        "outcome": inside[part.outcome.astype(np.intp)].astype(float),
-    }
-    targets = tally.targets[inside], tally.targets[~inside]
-    return [Binary(targets=targets, expected=yes[free] / (yes + no)[free], **common)]
+    leaves = part.as_binary(
+        RateKind.LEAVING,
+        inside[part.outcome.astype(np.intp)],
+        block=f"{tally.block} to {label}",
+        targets=(tally.targets[inside], tally.targets[~inside]),
+        expected=yes[free] / (yes + no)[free],
+    )
+    return [leaves]
 
 
 def _resolution(size: Array, whole: bool) -> float:
@@ -144,16 +131,16 @@ def _resolution(size: Array, whole: bool) -> float:
 
 
 def _next_sizes(tally: Moves, home: Home, size: Array) -> NextSizes:
-    block, own = home
-    axis = tally.axis if tally.same_measure else own
+    block, block_axis = home
+    axis = tally.axis if tally.same_measure else block_axis
     assert axis is not None and block.sizes is not None
     limits = np.asarray(block.sizes.breaks)[tally.targets[1:] - block.stages[0]]
-    ends = own.size(own.limits[[0, -1]])
-    if step := _resolution(size, own.whole):  # to the nearest 1, a size of 10 is 9.5 to 10.5
+    ends = block_axis.size(block_axis.limits[[0, -1]])
+    if step := _resolution(size, block_axis.whole):  # to the nearest 1, a size of 10 is 9.5 to 10.5
         limits = (np.ceil(limits / step - 1e-6) - 0.5) * step
         ends = np.array([min(ends[0] - step / 2, limits[0]), max(ends[1] + step / 2, limits[-1])])
         if 0 <= ends[0] + step / 2 <= step:  # nothing smaller could have been recorded
             ends[0] = -np.inf
     low, high = axis.x(tally.targets, ends)
     placed = replace(tally, cuts=axis.x(tally.targets, limits), x_next=axis.x(tally.targets, size))
-    return NextSizes(**_shared(placed, Moves), ends=(low, high), landing=axis, resolution=step)
+    return placed.as_kind(NextSizes, ends=(low, high), landing=axis, resolution=step)

@@ -120,15 +120,15 @@ class _Draft:
 
     def finished(self, whole: _Draft) -> Design:
         cycle, recruits = self.cycle, self.recruits
-        bank_share = sum(own.bank_share for own in (whole.recruits | recruits).values())
+        bank_share = sum(found.bank_share for found in (whole.recruits | recruits).values())
         slots = {tally.key: tally.slot(cycle.layout.unordered) for tally in self.tallies}
         if len({str(key) for key in slots}) < len(self.tallies):
             raise InputError("Two blocks of stages come out with one name. Rename a stage.")
         given = [offspring.fixed for offspring in self.records.offspring]
         parts = self.open_moves, self.borrowed, bank_share, given, _only_returns(self.records)
         blueprint = Blueprint(cycle, slots, *parts)
-        sharing = [note for own in recruits.values() for note in own.sharing]
-        sources = {path: own.sources for path, own in recruits.items() if own.sources}
+        sharing = [note for found in recruits.values() for note in found.sharing]
+        sources = {path: found.sources for path, found in recruits.items() if found.sources}
         return Design(blueprint, self.tallies, self._sample_sizes(), self.notes, sharing, sources)
 
     def _sample_sizes(self) -> pd.DataFrame:
@@ -182,13 +182,13 @@ def make_designs(
         part = _Draft(records, distance, axes, continuous)
         _add_blocks(part, rows)
         for path in whole.recruits:
-            own = arrivals & (records.origin == path)
+            arrived = arrivals & (records.origin == path)
             try:
-                _add_recruitment(part, path, rows, own)
+                _add_recruitment(part, path, rows, arrived)
             except InputError:  # no recruits could be seen here, or no source for them
                 later, nobody = whole.tallies[len(part.tallies) :], np.zeros(0, np.intp)
                 part.tallies += [tally.take(nobody) for tally in later if tally.path == path]
-                part.notes += [_LEFT_OUT] * bool(own.any())
+                part.notes += [_LEFT_OUT] * bool(arrived.any())
         designs.append(part.finished(whole))
     return designs
 
@@ -251,13 +251,9 @@ def _add_survival(draft: _Draft, block: Block, axis: Axis, rows: Flags) -> None:
         common = tally_fields(
             cycle, axis, stages, records.at_risk, rows & ~np.isnan(records.survival)
         )
-        outcome = records.survival[common["row"]]
+        common |= {"outcome": records.survival[common["row"]], "block": block.label}
         weight = records.weight[common["row"]]
-        draft.tallies.append(
-            Binary(
-                rate=RateKind.SURVIVAL, block=block.label, outcome=outcome, weight=weight, **common
-            )
-        )
+        draft.tallies.append(Binary(rate=RateKind.SURVIVAL, weight=weight, **common))
 
 
 def _borrow_survival(draft: _Draft, unseen: int) -> None:
@@ -308,16 +304,8 @@ def _add_fecundity(draft: _Draft, block: Block, axis: Axis | None, rows: Flags) 
             draft.tallies.append(Binary(rate=RateKind.BREEDING, outcome=count, **common))
             continue
         unit = _unit(count, common["stage"], draft.records.weight[common["row"]])
-        exposure = np.ones(len(count))
-        draft.tallies.append(
-            Counts(
-                rate=RateKind.FECUNDITY,
-                outcome=count / unit,
-                exposure=exposure,
-                unit=unit,
-                **common,
-            )
-        )
+        common |= {"outcome": count / unit, "exposure": np.ones(len(count)), "unit": unit}
+        draft.tallies.append(Counts(rate=RateKind.FECUNDITY, **common))
         if len(count) and not count.any():
             text = (
                 f"No {path._unit} were counted in {block.label}, so fecundity rests on its prior."

@@ -86,8 +86,8 @@ def _assumed_entry(
 def _sizes(states: States, block: Block) -> tuple[Array, Array]:
     """A block's measured sizes in order, on its scale, and the individuals of each."""
     assert block.sizes is not None
-    own = np.isin(states.stage, block.stages)
-    sizes = block.sizes._to_scale(states.size[own])
+    inside = np.isin(states.stage, block.stages)
+    sizes = block.sizes._to_scale(states.size[inside])
     order = np.argsort(sizes)
     order = order[np.isfinite(sizes[order])]
-    return sizes[order], states.weight[own][order]
+    return sizes[order], states.weight[inside][order]

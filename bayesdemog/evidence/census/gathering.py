@@ -70,7 +70,7 @@ def gather(
     whole, *designs = make_designs(records, parts, continuous=continuous)
     groups, nested = dict(zip(names, designs or [whole], strict=True)), False
     if differences := find_differences(records, covariates):
-        groups = {name: replace(own, differences=differences) for name, own in groups.items()}
+        groups = {name: replace(d, differences=differences) for name, d in groups.items()}
         notes += differences.notes
     covariates = [covariate for covariate in covariates if not covariate.individual]
     if random or covariates:

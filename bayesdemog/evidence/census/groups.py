@@ -133,7 +133,7 @@ def _recruit_codes(records: StagedTransitions, column: str, level: pd.Index, cod
     np.minimum.at(low, cell[codes >= 0], codes[codes >= 0])
     np.maximum.at(high, cell[codes >= 0], codes[codes >= 0])
     recruits = records.census.recruits
-    own = np.full(len(recruits), -1)
+    recorded = np.full(len(recruits), -1)
     if column in recruits and not stands_for(records.census, column, "time"):
-        own = level.get_indexer(recruits[column])
-    return np.where((low == high)[recruit_cell], low[recruit_cell], own)
+        recorded = level.get_indexer(recruits[column])
+    return np.where((low == high)[recruit_cell], low[recruit_cell], recorded)

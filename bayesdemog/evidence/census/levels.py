@@ -20,13 +20,13 @@ def find_differences(
     records: StagedTransitions, covariates: Sequence[Covariate]
 ) -> Differences | None:
     """None if the life cycle has one factor, and no covariate belongs to individuals."""
-    levels, own = find_levels(records), [c for c in covariates if c.individual]
-    if levels is None and not own:
+    levels, traits = find_levels(records), [c for c in covariates if c.individual]
+    if levels is None and not traits:
         return None
-    values = [individual_values(covariate, records.census) for covariate in own]
+    values = [individual_values(covariate, records.census) for covariate in traits]
     notes = list(levels.notes) if levels else []
     used = (records.at_risk.stage >= 0) & ~np.isnan(records.survival)
-    for covariate, column in zip(own, values, strict=True):
+    for covariate, column in zip(traits, values, strict=True):
         if blank := records.count(used & np.isnan(column)):
             text = (
                 f'"{covariate.name}" is blank in {counted(blank, "interval")} of '
@@ -36,7 +36,7 @@ def find_differences(
             notes.append(Note(text, code="covariate-blank"))
     at_end = [offspring.state is records.end for offspring in records.offspring]
     codes = census_grid(records.census)[1]
-    return Differences(levels, own, values, records.weight, codes, at_end, notes)
+    return Differences(levels, traits, values, records.weight, codes, at_end, notes)
 
 
 def find_levels(records: StagedTransitions) -> Levels | None:

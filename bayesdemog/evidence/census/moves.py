@@ -30,11 +30,11 @@ def distances(records: StagedTransitions) -> Array:
     moved = (records.start.stage >= 0) & (records.end.stage >= 0)
     seen = np.zeros((size, size), bool)
     seen[records.end.stage[moved], records.start.stage[moved]] = True
-    unordered, own = cycle.layout.unordered, np.eye(size, dtype=bool)
+    unordered, stays = cycle.layout.unordered, np.eye(size, dtype=bool)
     rank = np.cumsum(~unordered)
     ahead = rank[:, None] - rank[None, :]
     apart = unordered[:, None] | unordered[None, :]
-    distance = np.where(own, 0.0, np.where(apart, 1.0, np.abs(ahead)))
+    distance = np.where(stays, 0.0, np.where(apart, 1.0, np.abs(ahead)))
     is_next = ~apart & (ahead == 1)
 
     allowed = cycle.layout.followed[:, None] | is_next
@@ -50,9 +50,9 @@ def distances(records: StagedTransitions) -> Array:
         longest = ahead[forward & seen[:, j], j].max(initial=open_.min() if len(open_) else 1)
         allowed[forward & (ahead[:, j] > longest), j] = False
     for i in np.flatnonzero(named & _nurseries(records)):
-        if not (seen[i] & ~own[i]).any():
+        if not (seen[i] & ~stays[i]).any():
             # Entering stays open from the stage before, which may have no other way on.
-            allowed[i, ~own[i] & ~is_next[i]] = False
+            allowed[i, ~stays[i] & ~is_next[i]] = False
         allowed[i, i] &= seen[i, i]
     allowed = (allowed | seen) & cycle.layout.possible
     stuck = ~allowed.any(axis=0)
@@ -187,7 +187,7 @@ def _still_unseen(records: StagedTransitions, tally: Tally, rows: Flags) -> Tall
     assert isinstance(tally, Moves)
     if not (unseen in tally.stages and unseen in tally.targets and recent.any()) or cycle.crossing:
         return tally
-    stage, outcome = (own.tolist().index(unseen) for own in (tally.stages, tally.targets))
+    stage, outcome = (stages.tolist().index(unseen) for stages in (tally.stages, tally.targets))
     times = census.transitions["time"]
     sites = census.transitions.get("site", np.zeros(len(times)))
     stayed = times.groupby(sites).rank(method="dense", ascending=False).to_numpy() - 1

@@ -57,8 +57,8 @@ class Offspring:
 
         expected = means(weight)
         expected[list(self.fixed)] = [ExternalRates().rate(rate) for rate in self.fixed.values()]
-        own = np.where(np.isnan(self.count), means(weight * self.inside)[stage], self.count)
-        units = np.where(self.observed, own, self.present.chance * expected[stage])
+        filled = np.where(np.isnan(self.count), means(weight * self.inside)[stage], self.count)
+        units = np.where(self.observed, filled, self.present.chance * expected[stage])
         return np.where(rows & np.append(self.parents, True)[stage], units * self.state.weight, 0.0)
 
     def by_stage(self, rows: Flags) -> tuple[Array, Array]:

@@ -145,8 +145,8 @@ def _last_seen(start: States, seen: Flags, individual: Index) -> States:
     order = stable_order(individual.astype(np.int64) + 1)
     last = np.empty_like(order)
     last[order] = order[np.maximum.accumulate(np.where(seen[order], np.arange(len(seen)), 0))]
-    own = individual[last] == individual
-    return States(np.where(own, start.stage[last], NO_STAGE), start.size[last], start.weight)
+    same = individual[last] == individual
+    return States(np.where(same, start.stage[last], NO_STAGE), start.size[last], start.weight)
 
 
 def abundance(cycle: LifeCycle, census: Census) -> pd.Series:

@@ -13,7 +13,6 @@ from bayesdemog.inference.ops import NUMPY, Data
 from bayesdemog.rates.effects.likelihood import (
     CellLikelihood,
     cell_data,
-    cell_totals,
 )
 from bayesdemog.rates.effects.shifts import scaled, shifted
 from bayesdemog.rates.likelihoods import dispersion
@@ -26,11 +25,11 @@ _LEAST_DISPERSION = 0.01
 
 
 class CellTally:
-    """A tally cut into the cells of a grid. ``counts`` and ``sizes`` are as in `cell_totals`."""
+    """A tally cut into the cells of a grid. ``counts`` and ``sizes`` are as in `Tally.by_cell`."""
 
     def __init__(self, tally: Tally, ranks: Index, grid: SiteYearGrid) -> None:
         self.tally, self.ranks, self.grid, self.cell = tally, ranks, grid, grid.of_row[tally.row]
-        self.counts, self.sizes = cell_totals(tally, self.cell, len(grid.seen))
+        self.counts, self.sizes = tally.by_cell(self.cell, len(grid.seen))
         self.unit_shifts = np.zeros(len(grid.seen))  # for recruits: how each year moved the units
         self.covariates = [c for c in grid.covariates if tally.rate.vital_rate in c.rates]
         self.informed = self.sizes.any(axis=(1, 2))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.evidence.tally import Counts, Moves, Tally
+from bayesdemog.evidence.tally import Counts, Tally
 from bayesdemog.inference.ops import TINY, Data
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.effects.shifts import at_most, shifted_fates
@@ -18,27 +18,11 @@ from bayesdemog.rates.likelihoods import COUNTED, Formula, dispersion, rising
 
 
 def cell_totals(tally: Tally, cell: Index, cells: int) -> tuple[Array, Array]:
-    """Counts ``(cell, outcome, stage)``, and individuals or exposure ``(cell, 1, stage)``."""
-    stages = len(tally.stages)
-
-    def total(values: Array) -> Array:
-        sums = np.bincount(cell * stages + tally.stage, tally.weight * values, cells * stages)
-        return sums.astype(float).reshape(cells, 1, stages).round(6)
-
-    if isinstance(tally, Counts):
-        return total(tally.outcome), total(tally.exposure)
-    if isinstance(tally, Moves):
-        shape = cells, len(tally.targets), stages
-        entry = (cell * shape[1] + tally.outcome.astype(np.intp)) * stages + tally.stage
-        sums = np.bincount(entry, tally.weight, np.prod(shape)).astype(float)
-        counts = sums.reshape(shape).round(6)
-    else:
-        counts = np.hstack([total(tally.outcome), total(1 - tally.outcome)])
-    return counts, counts.sum(axis=1, keepdims=True)
+    return tally.by_cell(cell, cells)
 
 
 def cell_data(tally: Tally, ranks: Index, counts: Array, sizes: Array) -> dict[str, Any]:
-    """What `CellLikelihood` needs, given `cell_totals`."""
+    """What `CellLikelihood` needs, given the totals of `Tally.by_cell`."""
     share = (sizes + TINY) / (sizes + TINY).sum(axis=0)
     if isinstance(tally, Counts):
         data = {"cell_counts": counts[:, 0], "cell_sizes": sizes[:, 0], "cell_share": share[:, 0]}
@@ -48,7 +32,7 @@ def cell_data(tally: Tally, ranks: Index, counts: Array, sizes: Array) -> dict[s
     used = counts > 0
     used[-1, :2, 0] = True
     cell, outcome, stage = np.nonzero(used)
-    seen = tally.counts > 0
+    constant = gammaln(sizes + 1).sum((1, 2)) - gammaln(counts + 1).sum((1, 2))
     return {
         "entry_cell": cell,
         "entry_rate": outcome * len(tally.stages) + stage,
@@ -56,12 +40,10 @@ def cell_data(tally: Tally, ranks: Index, counts: Array, sizes: Array) -> dict[s
         "entry_edges": np.searchsorted(cell, np.arange(len(counts) + 1)),
         "cell_sizes": sizes[:, 0, :, None],
         "cell_share": share[..., None],
-        "cell_constant": (gammaln(sizes + 1).sum((1, 2)) - gammaln(counts + 1).sum((1, 2)))[
-            :, None
-        ],
+        "cell_constant": constant[:, None],
         "at_most": at_most(ranks),
         "all_counts": tally.counts[..., None],
-        "all_unseen": (~seen).astype(float)[..., None],
+        "all_unseen": (tally.counts == 0).astype(float)[..., None],
     }
 
 

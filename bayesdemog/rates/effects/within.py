@@ -10,13 +10,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import xlogy
 
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.evidence.tally import Moves, Tally
+from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
+from bayesdemog.inference.newton import find_mode
+from bayesdemog.inference.ops import NUMPY
 from bayesdemog.inference.sample import Run, Sample
 from bayesdemog.rates.effects.shifts import scaled, shifted_by_stage
+from bayesdemog.rates.likelihoods import likelihood_data, negbin, negbin_shape
 
 _TINY = 1e-100
 
@@ -46,12 +49,7 @@ class Kinds:
         _, self.record, self._kind = np.unique(both, axis=0, return_index=True, return_inverse=True)
         self.tally, self.ranks, self.stage = tally, ranks, tally.stage[self.record]
         self.size = np.bincount(self._kind, tally.weight, len(self.record))
-        outcomes = tally.outcome[None]
-        if isinstance(tally, Moves):
-            outcomes = outcomes == np.arange(len(ranks))[:, None]
-        elif len(ranks):
-            outcomes = np.vstack([outcomes, 1 - outcomes])
-        self.counts = np.array([np.bincount(self._kind, tally.weight * own) for own in outcomes])
+        self.counts = tally.totals(self._kind, len(self.record))
         self.clumping = 0.0  # of counts: 1 over the negative binomial's shape
 
     def rates(self, shifts: Array) -> Array:
@@ -75,16 +73,14 @@ class Kinds:
 
     def measure_clumping(self, shifts: Array) -> None:
         """Estimate how counts scatter around the means at ``shifts``."""
-        from scipy.optimize import minimize_scalar  # slow to import
+        means, data = self.rates(shifts)[..., None], likelihood_data(self.tally)
+        data |= {"totals": self.counts.T, "exposures": self.size[:, None]}
 
-        y, mean = self.tally.outcome, self.rates(shifts)[0, self._kind]
+        def log_likelihood(theta: Array) -> Array:
+            return np.asarray(negbin(means, negbin_shape(theta[0], NUMPY), data, NUMPY))
 
-        def deviance(log_shape: float) -> float:
-            shape = np.exp(log_shape)
-            terms = gammaln(y + shape) - gammaln(shape) - y * log_shape
-            return float(self.tally.weight @ ((y + shape) * np.log1p(mean / shape) - terms))
-
-        self.clumping = float(np.exp(-minimize_scalar(deviance, bounds=(-7, 10)).x))
+        best = find_mode(log_likelihood, np.zeros(1), np.ones(1)).theta[0]
+        self.clumping = 1 / float(negbin_shape(max(best, -7), NUMPY))
 
 
 @dataclass(frozen=True)

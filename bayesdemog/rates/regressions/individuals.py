@@ -15,7 +15,7 @@ from bayesdemog.inference.ops import NUMPY, Data, Density
 from bayesdemog.inference.sample import Run, Sample, Target
 from bayesdemog.inference.samplers import sample_near
 from bayesdemog.lifecycle.blueprint import RateKind
-from bayesdemog.rates.condensing import condense, distinct, gauss_rule
+from bayesdemog.rates.condensing import condense, distinct, gauss_rule, padded
 from bayesdemog.rates.model import Form, Observed, Parametric
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.formulas import Regression
@@ -83,13 +83,10 @@ class Individuals:
     def nodes(self, evaluate: str) -> tuple[Array, Array]:
         """Where each class is evaluated, and with what weights: ``(stage, node)``."""
         if evaluate not in self._nodes:
-            count = np.clip(200 // len(self.tally.stages), 2, 24) if evaluate == "observed" else 1
-            x, weight = np.zeros((2, len(self.tally.stages), count if self.tally.sized else 1))
-            for j in range(len(x)):
-                nodes, shares = self._class_nodes(j, evaluate, x.shape[1])
-                x[j] = nodes[0]
-                x[j, : len(nodes)], weight[j, : len(nodes)] = nodes, shares / shares.sum()
-            self._nodes[evaluate] = x, weight
+            stages = len(self.tally.stages)
+            count = np.clip(200 // stages, 2, 24) if evaluate == "observed" else 1
+            rules = [self._class_nodes(j, evaluate, count) for j in range(stages)]
+            self._nodes[evaluate] = padded(rules)
         return self._nodes[evaluate]
 
     def _class_nodes(self, j: int, evaluate: str, count: int) -> tuple[Array, Array]:

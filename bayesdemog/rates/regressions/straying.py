@@ -1,4 +1,4 @@
-"""Classes may stray from a regression, so that a large census is not sure of a wrong shape.
+"""Residuals of classes around a regression, which allow for a curve of the wrong shape.
 
 Neighbouring classes are joined in bands, since a misfit is smooth and fine classes hold few. Each
 band's rates are drawn around the curve's given its own counts, and the classes in it are scaled to

@@ -6,15 +6,14 @@ Its likelihood is that of the counts, constants included, so AICc weighs it agai
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import fields, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
 
 from bayesdemog.core.arrays import Array
-from bayesdemog.evidence.tally import Binary, Counts, Tally
+from bayesdemog.evidence.tally import Binary, Counts
 from bayesdemog.inference.averaging import Draws, Maximum, draw, maximised, weigh
 from bayesdemog.inference.sample import Run, Sample
 from bayesdemog.lifecycle.blueprint import RateKind
@@ -47,25 +46,6 @@ def may_have_extra_zeros(tally: Counts) -> bool:
     return bool(excess > max(spread, 0.5)) and are_whole(tally.outcome)
 
 
-def trials(tally: Counts, outcome: Array, each: float = 1.0) -> Binary:
-    """The same parents with ``each`` trials apiece, of which the share ``outcome`` succeeded."""
-    shared: dict[str, Any] = {field.name: getattr(tally, field.name) for field in fields(Tally)}
-    shared |= {"rate": RateKind.BREEDING, "outcome": outcome, "unit": 1.0}
-    return replace(Binary(**shared), weight=tally.weight * each)
-
-
-def brood_limits(tally: Counts) -> tuple[float, float]:
-    """The smallest and largest count; where all are equal, one less is taken to be possible."""
-    most = float(tally.outcome.max())
-    return min(float(tally.outcome.min()), most - 1), most
-
-
-def nearest_filled(rates: Array, tally: Tally) -> Array:
-    """Rates in which each stage with no records has those of the nearest that has some."""
-    seen = np.flatnonzero(tally.individuals > 0)
-    return rates[..., seen[np.abs(np.arange(len(tally.stages))[:, None] - seen).argmin(axis=1)]]
-
-
 class _Part:
     """The candidates of one simpler tally, the first of which is the fallback."""
 
@@ -92,61 +72,66 @@ class _Part:
         return draws["rates"][:, :1], [c.sample for c in self._fitted if c.share > 0]
 
     def _filled(self, model: RateModel, rates: Array) -> Array:
-        return rates if model.extrapolates else nearest_filled(rates, self._tally)
+        """Without a curve, a stage with no records has the rates of the nearest that has some."""
+        if model.extrapolates:
+            return rates
+        seen = np.flatnonzero(self._tally.individuals > 0)
+        return rates[..., seen[np.abs(np.arange(rates.shape[-1])[:, None] - seen).argmin(axis=1)]]
 
 
-class _Composite(RateModel):
-    """A mean count that is a function of the rates of its parts."""
+class Composite(RateModel):
+    """A ``mean`` count that is a function of the rates of its parts.
 
-    def __init__(self, name: str, tally: Counts, *parts: Sequence[RateModel]) -> None:
+    ``k`` and ``constant`` are what it adds to their parameters and their log-likelihood.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        tally: Counts,
+        parts: Sequence[Sequence[RateModel]],
+        mean: Callable[..., Array],
+        k: int = 0,
+        constant: float = 0.0,
+    ) -> None:
         super().__init__(name, tally)
-        self._parts = [_Part(models) for models in parts]
-        self.k = sum(part.k for part in self._parts)
-        self._log_likelihood = sum(part.log_likelihood for part in self._parts)
-
-    def mean(self, *rates: Array) -> Array:
-        raise NotImplementedError
+        self._parts, self._mean = [_Part(models) for models in parts], mean
+        self.k = sum(part.k for part in self._parts) + k
+        self._log_likelihood = sum(part.log_likelihood for part in self._parts) + constant
 
     def maximise(self) -> Maximum:
         return Maximum(np.zeros(0), self._log_likelihood)
 
     def point(self, theta: Array) -> Array:
-        return self.mean(*(part.point() for part in self._parts))
+        return self._mean(*(part.point() for part in self._parts))
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
         rates, samples = zip(*(part.sample(run) for part in self._parts), strict=True)
         worst = min(
-            (sample for own in samples for sample in own),
+            (sample for part in samples for sample in part),
             key=lambda s: (s.reliable, s.sampler != "nuts", s.diagnostics.get("ess", np.inf)),
         )
-        return {"rates": self.mean(*rates)}, worst
+        return {"rates": self._mean(*rates)}, worst
 
 
-class BinomialBroods(_Composite):
+def binomial(tally: Counts, chances: Callable[[Binary], Sequence[RateModel]]) -> Composite:
     """The smallest count, plus a binomial that reaches up to the largest.
 
-    ``chances`` are the candidates for those `trials`. A limit counts as a parameter
-    unless it is 0.
+    ``chances`` gives the candidates for its trials. A limit counts as a parameter unless it is 0.
     """
+    most = float(tally.outcome.max())
+    least = min(float(tally.outcome.min()), most - 1)  # if all are equal, one less is possible
+    extra, size = tally.outcome - least, most - least
+    trials = tally.as_binary(RateKind.BREEDING, extra / size, weight=tally.weight * size)
+    ways = float(
+        tally.weight @ (gammaln(size + 1) - gammaln(extra + 1) - gammaln(size - extra + 1))
+    )
+    k = 1 + (least > 0)
+    return Composite("binomial", tally, [chances(trials)], lambda p: least + size * p, k, ways)
 
-    def __init__(self, tally: Counts, chances: Sequence[RateModel]) -> None:
-        super().__init__("binomial", tally, chances)
-        self._least, self._most = least, most = brood_limits(tally)
-        ways = gammaln(tally.outcome - least + 1) + gammaln(most - tally.outcome + 1)
-        self._log_likelihood += float(tally.weight @ (gammaln(most - least + 1) - ways))
-        self.k += 1 + (least > 0)
 
-    def mean(self, *rates: Array) -> Array:
-        return self._least + (self._most - self._least) * rates[0]
-
-
-class ZeroInflated(_Composite):
-    """A hurdle: whether a parent breeds, and then how many it has beyond the first."""
-
-    def __init__(
-        self, tally: Counts, breeding: Sequence[RateModel], further: Sequence[RateModel]
-    ) -> None:
-        super().__init__("zero-inflated", tally, breeding, further)
-
-    def mean(self, *rates: Array) -> Array:
-        return rates[0] * (1 + rates[1])
+def hurdle(tally: Counts, least: float = 1.0) -> tuple[Binary, Counts]:
+    """Whether each parent bred, and how many young beyond the ``least`` those that did had."""
+    bred = tally.take(tally.outcome > 0)
+    further = replace(bred, outcome=bred.outcome - least)
+    return tally.as_binary(RateKind.BREEDING, tally.outcome > 0), further

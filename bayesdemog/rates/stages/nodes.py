@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.evidence.tally import Tally
-from bayesdemog.rates.condensing import distinct, gauss_rule
+from bayesdemog.rates.condensing import distinct, gauss_rule, padded
 
 _LEVELS = (6, 12, 24, 48)
 # Means and standard deviations of the slope and curvature of the log density across a class. The
@@ -42,7 +42,7 @@ class Nodes:
                 gauss_rule(x, w, count) if len(x) else self._even(stage, max(count, _LEVELS[0]))
                 for stage, (x, w) in zip(self._tally.stages, self._sizes, strict=True)
             ]
-            self._made[count] = _padded(rules)
+            self._made[count] = padded(rules)
         return self._made[count]
 
     def bootstrap(
@@ -73,7 +73,7 @@ class Nodes:
         and the cumulative posterior of that grid."""
         if count not in self._densities:
             stages = self._tally.stages
-            x, even = _padded([self._even(stage, count) for stage in stages])
+            x, even = padded([self._even(stage, count) for stage in stages])
             seen, share = self.seen(self.levels[0])
             low, high = self._spans
             centre, spread = np.where(self._is_end, _END_SHAPE[:, None], _INNER_SHAPE[:, None])
@@ -111,12 +111,3 @@ class Nodes:
 @cache
 def _legendre(count: int) -> tuple[Array, Array]:
     return np.polynomial.legendre.leggauss(count)
-
-
-def _padded(rules: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    nodes = np.empty((len(rules), max(len(x) for x, _ in rules)))
-    weights = np.zeros_like(nodes)
-    for i, (x, weight) in enumerate(rules):
-        nodes[i] = x[0]
-        nodes[i, : len(x)], weights[i, : len(x)] = x, weight / weight.sum()
-    return nodes, weights

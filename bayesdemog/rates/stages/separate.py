@@ -27,7 +27,7 @@ from bayesdemog.rates.likelihoods import (
 )
 from bayesdemog.rates.model import Form, Observed, Parametric
 from bayesdemog.rates.priors import Priors
-from bayesdemog.rates.stages.survival import pooled_share
+from bayesdemog.rates.stages.curves import pooled_share
 
 _TAIL = 0.5  # with the gamma's shape, makes a negative binomial mean over its shape beta-prime
 _CEILING = 4.0  # times the largest count
