@@ -76,9 +76,14 @@ def fit_rate(
     if cells is None:
         fitted, simplest = maximised(given or models), given[0] if given else fallback
         return _averaged(fitted, simplest, catalogue, None, run)
-    if len(forms := [model for model in models if isinstance(model, Parametric)]) == len(models):
-        return _with_effects(forms, fallback, catalogue, cells, run)
-    return with_variation(fit_rate(tally, None, options, run), cells, options, run)
+    forms = [model for model in models if isinstance(model, Parametric)]
+    if len(forms) < len(models) and min(maximised(models), key=_score).model not in forms:
+        return with_variation(fit_rate(tally, None, options, run), cells, options, run)
+    return _with_effects(forms, fallback, catalogue, cells, run)
+
+
+def _score(candidate: FittedCandidate[Any]) -> float:
+    return candidate.aicc
 
 
 def with_variation(pooled: RateFit, cells: CellTally, options: Options, run: Run) -> RateFit:
@@ -155,7 +160,7 @@ def _with_effects(
     """Each form with the effects, and each that has a chance with every set of covariates."""
     fitted: list[FittedCandidate[Any]] = []
     for model in models:
-        best = min(fitted, key=lambda candidate: candidate.aicc).model if fitted else None
+        best = min(fitted, key=_score).model if fitted else None
         plain = MixedCandidate(CellModel(model, cells), (), best)
         fitted += maximised([plain])
         if cells.unit_shifts.any():

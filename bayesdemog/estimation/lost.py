@@ -69,7 +69,7 @@ def widen(
         return
     draws, survival = len(fit.rates[tallies[0].key].draws["rates"]), lost.records.survival
     judged = lost.recent & ~np.isnan(survival)
-    # The recent have a share that was estimated, and of which they are themselves a sample.
+    # The share of the recent that are alive has the error of its estimate and of their number.
     count, weight = lost.records.count(judged), lost.records.weight
     share = float(weight[judged] @ survival[judged]) / max(count, 1)
     worth = count * lost.earlier / max(count + lost.earlier, 1)

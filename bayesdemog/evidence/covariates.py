@@ -1,7 +1,5 @@
 """Covariates of a year, a site or an individual, from the census or a second table."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike

@@ -1,7 +1,5 @@
 """The site-year cells of a fit, and the effects and covariates that tell them apart."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

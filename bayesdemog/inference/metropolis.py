@@ -19,7 +19,7 @@ _ACCEPTANCE = 0.3
 _KEPT = 32  # states of each chain in each stage
 _WARM_UP = (8, 16, 32, 64, 128, 256, 512)  # steps of the stages that may be needed
 _MOST_STEPS = 6000
-_LEAST_EFFECTIVE = 200  # draws of the slowest parameter, which will do once the steps are spent
+_LEAST_EFFECTIVE = 200  # draws of the slowest parameter that suffice when the steps run out
 
 
 class _Chains:

@@ -1,7 +1,5 @@
 """PyMC's NUTS, through nutpie, for any density written with `xp`."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import shutil

@@ -4,8 +4,6 @@ Formulas take them as ``xp``. Parameter vectors are columns: the last axis of ev
 parameter sets, which keeps NumPy's inner loops long.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any

@@ -1,7 +1,5 @@
 """What a smooth candidate is: a formula in size, and priors for its parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -69,6 +67,10 @@ class Candidate:
                 raise InputError(f'Candidate "{self.name}" needs at least one parameter.')
             priors = {name: normal_prior(p, f'parameters["{name}"]') for name, p in given.items()}
             settle(self, parameters=priors)
+
+    def _priors(self, tally: Any) -> Parameters:
+        """The normal prior of each parameter, for one tally."""
+        return self.parameters(tally) if callable(self.parameters) else self.parameters
 
 
 Choice = Mapping[str, Sequence[str | Candidate]]  # by rate

@@ -1,7 +1,5 @@
 """Which candidates compete for each tally."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,11 +16,10 @@ from bayesdemog.rates.likelihoods import likelihood_data
 from bayesdemog.rates.model import RateModel
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.formulas import REGRESSIONS
-from bayesdemog.rates.stages import broods, growth
-from bayesdemog.rates.stages.curves import CURVES, Curves
-from bayesdemog.rates.stages.nodes import Nodes
+from bayesdemog.rates.stages import broods
+from bayesdemog.rates.stages.curves import CUMULATIVE_LOGIT, CURVES, Curves
 from bayesdemog.rates.stages.separate import SeparateModel, SeparateNegbinModel
-from bayesdemog.rates.stages.smooth import SmoothModel
+from bayesdemog.rates.stages.smooth import Nodes, SmoothModel
 
 _COUNTED = ("separate", "separate-negbin")
 _POOLED = ("pooled", "pooled-negbin")
@@ -161,13 +158,13 @@ class Catalogue:
         curves = list(CURVES[tally.rate].usual)
         if isinstance(tally.axis.classes, AgeBreaks):
             curves += CURVES[tally.rate].ageing
-        if tally.axis.classes.scale != "linear":  # or one curve would have its weight twice
+        if tally.axis.classes.scale != "linear":  # else the two lines are one curve
             curves += CURVES[tally.rate].other_scale
         if isinstance(tally, Moves) and tally.same_measure and len(tally.cuts) > _MOST_THRESHOLDS:
-            curves.remove(growth.CUMULATIVE_LOGIT)
-        if not isinstance(tally, Moves):  # else its posterior is a thin, bent ridge
+            curves.remove(CUMULATIVE_LOGIT)
+        if not isinstance(tally, Moves):  # more parameters than classes make a thin, bent ridge
             occupied = (tally.individuals > 0).sum()
-            curves = [curve for curve in curves if len(curve.parameters(tally)) <= occupied]
+            curves = [curve for curve in curves if len(curve._priors(tally)) <= occupied]
         return [*(name for name in plain if name not in _POOLED), *curves]
 
     def _called_for(self) -> list[str]:
@@ -213,7 +210,7 @@ class Catalogue:
         if len(tally.stages) < 2 or tally.n == 0:
             return False
         if isinstance(tally, Moves) and not tally.same_measure:
-            return candidate is growth.CUMULATIVE_LOGIT
+            return candidate is CUMULATIVE_LOGIT
         return True
 
     def _plain(self, name: str) -> list[SeparateModel]:

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from bayesdemog.core.arrays import Array
+from bayesdemog.evidence.condensing import distinct, gauss_rule
 from bayesdemog.evidence.tally import Counts, Tally
 from bayesdemog.inference.ops import TINY, Data
-from bayesdemog.rates.condensing import distinct, gauss_rule
 
 COUNTED = "poisson", "negbin"  # the families of counts
 SHAPE_PRIOR = (0.5, 1.5)  # of the log of a negative binomial's shape

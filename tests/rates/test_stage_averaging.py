@@ -9,8 +9,8 @@ from scipy import optimize, stats
 from scipy.special import expit, ndtr
 
 import bayesdemog as bd
+from bayesdemog.evidence.condensing import gauss_rule
 from bayesdemog.rates.catalogue import curves_of
-from bayesdemog.rates.condensing import gauss_rule
 from tests.builders import BREAKS, quick_fit, size_census, size_cycle, size_table
 
 RATES = ("survival", "growth", "fecundity")

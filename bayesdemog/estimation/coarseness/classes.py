@@ -1,7 +1,5 @@
 """Size classes that are left to the data, cut so that λ owes little to them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,8 +8,8 @@ import numpy as np
 from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import Note, listing
-from bayesdemog.estimation.coarseness.mesh import UNSEEN, Mesh, make_mesh
 from bayesdemog.evidence.census.design import make_design
+from bayesdemog.evidence.census.mesh import UNSEEN, Mesh, make_mesh
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.lifecycle import LifeCycle, SizeClasses
 from bayesdemog.lifecycle.breaks import cheapest_cuts

@@ -13,9 +13,9 @@ import xarray as xr
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import Note
 from bayesdemog.estimation.coarseness.classes import amount
-from bayesdemog.estimation.coarseness.mesh import Mesh, make_mesh
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.evidence.census.design import Design
+from bayesdemog.evidence.census.mesh import Mesh, make_mesh
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.lifecycle.assemble import assemble

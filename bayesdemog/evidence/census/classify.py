@@ -1,7 +1,5 @@
 """Which stage an individual is in, from its name or its size."""
 
-from __future__ import annotations
-
 import difflib
 from dataclasses import dataclass, replace
 
@@ -12,7 +10,7 @@ from numpy.typing import NDArray
 from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
-from bayesdemog.evidence.axis import States
+from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle.ages import AgeClasses
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.sizes import SizeClasses

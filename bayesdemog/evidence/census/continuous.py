@@ -1,14 +1,11 @@
 """Tallies recast so that whatever depends on size can be a regression on individuals."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.evidence.axis import Axis, States
-from bayesdemog.evidence.tally import Counts, Moves, Tally
+from bayesdemog.evidence.tally import Axis, Counts, Moves, States, Tally
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.layout import Block

@@ -1,16 +1,14 @@
 """The sizes at which individuals enter the size classes, which a continuous fit must know."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
 from bayesdemog.core.arrays import Array, moments
 from bayesdemog.core.errors import InputError, Note, counted
-from bayesdemog.evidence.axis import States
 from bayesdemog.evidence.census.recutting import given_shares
 from bayesdemog.evidence.census.transitions import StagedTransitions
+from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle import LifeCycle, SizeClasses
 from bayesdemog.lifecycle.external import destinations
 from bayesdemog.lifecycle.layout import Block

@@ -1,4 +1,4 @@
-"""All that a fit takes from a census. From here on, only tallies travel."""
+"""All that a fit takes from a census: its tallies, whole and in groups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -13,7 +13,7 @@ from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.blueprint import VITAL_RATES
 from bayesdemog.matrices import CELL, Matrices
 
-_TAKEN = {"draw", "chain", "step", "stage", *CELL, "U", "F", "C", "A", *VITAL_RATES, "clonal"}
+_DIMENSIONS = {"draw", "chain", "step", "stage", *CELL, "U", "F", "C", "A", *VITAL_RATES, "clonal"}
 _MANY_MOVE = 0.05
 
 
@@ -34,7 +34,7 @@ def find_groups(
     levels, codes, recruit_codes = [], [], []
     for name in by:
         column = census.find_column(name) if isinstance(name, str) else None
-        if column is not None and (name in _TAKEN or "/" in name):
+        if column is not None and (name in _DIMENSIONS or "/" in name):
             raise InputError(
                 f'Results cannot have a dimension called "{name}". Copy the column under another '
                 "name with columns= when you read the census, and group by that.",
@@ -127,7 +127,7 @@ def row_groups(records: StagedTransitions, matrices: Matrices) -> Index:
 
 
 def _recruit_codes(records: StagedTransitions, column: str, level: pd.Index, codes: Index) -> Index:
-    """A recruit is in the group of its site and interval if they have just one; else in its own."""
+    """The group of a recruit's site and interval if they have just one; else that recorded."""
     cell, recruit_cell, times = census_cells(records)
     low, high = np.full(len(times), len(level)), np.full(len(times), -1)
     np.minimum.at(low, cell[codes >= 0], codes[codes >= 0])

@@ -49,12 +49,13 @@ def find_levels(records: StagedTransitions) -> Levels | None:
     used = (records.at_risk.stage >= 0) & ~np.isnan(records.survival)
     unknown, notes = records.count(used & (start >= count)), []
     what, like = "age", "the ages that they are likely to have had"
+    needed = "an age in its column, or a marked recruit."
     if crossing.factor == "history":
         what, like = "previous stage", "the histories of the others in their stage"
+        needed = "three censuses in a row, read with id= and time=."
     if unknown == records.count(used):
         raise InputError(
-            f"No individual of {records.census.source} has a known {what}. That takes "
-            + ("an age in its column, or a marked recruit." if what == "age" else _THREE),
+            f"No individual of {records.census.source} has a known {what}. That takes {needed}",
             key=("life_cycle", crossing.factor),
         )
     if unknown:
@@ -64,9 +65,6 @@ def find_levels(records: StagedTransitions) -> Levels | None:
         )
         notes.append(Note(text, code="level-unknown"))
     return Levels(crossing, start, end, np.vstack([np.eye(count), guessed]), notes)
-
-
-_THREE = "three censuses in a row, read with id= and time=."
 
 
 def _histories(

@@ -1,7 +1,5 @@
 """Growth: which moves are open to each stage, and the tallies that estimate them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.evidence.axis import Axis
 from bayesdemog.evidence.census.transitions import StagedTransitions
-from bayesdemog.evidence.tally import Binary, Moves, Tally, places_among, tally_fields
+from bayesdemog.evidence.tally import Axis, Binary, Moves, Tally, places_among, tally_fields
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import Trial, destinations

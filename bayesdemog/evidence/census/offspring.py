@@ -1,7 +1,5 @@
 """What each parent was counted with, and what a blank count means."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,8 +8,8 @@ import numpy as np
 from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing
-from bayesdemog.evidence.axis import States
 from bayesdemog.evidence.census.classify import NO_STAGE, View
+from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import ExternalRates, Rate
 from bayesdemog.lifecycle.reproduction import Reproduction
@@ -43,7 +41,7 @@ class Offspring:
     observed: Flags  # `count` and `inside` are this row's own, at the time of breeding
 
     def units(self, rows: Flags) -> Array:
-        """What each row gave rise to recruits with: its count, or else the mean of its like."""
+        """Each row's count, as a source of recruits; if unknown, the mean of its stage."""
         count, weight = self.by_stage(rows)
         size, stage = len(self.parents), self.present.stage
         counted = np.where(weight > 0, self.state.stage, 0)
@@ -110,9 +108,8 @@ def read_offspring(
         means = np.array([ExternalRates().rate(fixed.get(stage, 0.0)) for stage in range(size)])
         count = np.where(state.stage >= 0, means[state.stage], np.nan)
         parents = np.isin(np.arange(size), list(fixed))
-        return Offspring(
-            parents, fixed, state, count, inside, present, np.zeros_like(inside)
-        ), notes
+        unobserved = np.zeros_like(inside)
+        return Offspring(parents, fixed, state, count, inside, present, unobserved), notes
     parents, found = _parents(view, cycle, path, state.stage, count)
     return Offspring(parents, {}, state, count, inside, present, observed), notes + found
 
@@ -200,9 +197,7 @@ def _given_counts(cycle: LifeCycle, path: Reproduction) -> tuple[Mapping[str, Ra
         "Every individual is taken to have the same number of young, whatever its size. If small "
         "ones do not breed, give parents."
     )
-    return dict.fromkeys(parents, 1.0), [Note(text, code="equal-parents")] if len(
-        parents
-    ) > 1 else []
+    return dict.fromkeys(parents, 1.0), [Note(text, code="equal-parents")] * (len(parents) > 1)
 
 
 def _settle_counts(

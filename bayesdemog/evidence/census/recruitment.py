@@ -1,7 +1,5 @@
 """Recruits that nobody can assign to a parent: how many per unit counted, and in which stage."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

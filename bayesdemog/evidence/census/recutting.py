@@ -1,7 +1,5 @@
 """The same life cycle in other size classes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesdemog.core.errors import InputError, listing
-from bayesdemog.evidence.axis import make_axis
 from bayesdemog.evidence.census.transitions import StagedTransitions
+from bayesdemog.evidence.tally import make_axis
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import Shares, Trial, destinations
 from bayesdemog.lifecycle.layout import Block

@@ -1,7 +1,5 @@
 """A census in the terms of a life cycle: a stage, a fate and offspring for each interval."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,7 +11,6 @@ from bayesdemog.census.ages import with_ages
 from bayesdemog.census.checks.design import SPECIES
 from bayesdemog.core.arrays import Array, Flags, Index, moments
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
-from bayesdemog.evidence.axis import States
 from bayesdemog.evidence.census.classify import (
     NO_STAGE,
     View,
@@ -22,6 +19,7 @@ from bayesdemog.evidence.census.classify import (
     missing_end,
 )
 from bayesdemog.evidence.census.offspring import Offspring, Present, read_offspring
+from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.tables.values import fold_name, stable_order
 

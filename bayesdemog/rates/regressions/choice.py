@@ -41,7 +41,7 @@ def split_candidates(
     for rate, entries in mapping(given, "candidates", '{"growth": ["normal-linear"]}').items():
         known, entries = [r.name for r in REGRESSIONS.get(rate, ())], several(entries)
         if not known or not entries:
-            named[rate] = entries  # checked with the stages' own
+            named[rate] = entries  # `checked_choice` checks these
             continue
         for entry in entries:
             if entry not in ("default", *known, *_FOR_NAMED_STAGES):

@@ -8,6 +8,7 @@ from scipy.special import expit, logit, ndtr
 
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.census.continuous import NextSizes
+from bayesdemog.evidence.condensing import condense, distinct, gauss_rule, padded
 from bayesdemog.evidence.tally import Counts, Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.newton import Mode, find_mode
@@ -15,7 +16,6 @@ from bayesdemog.inference.ops import NUMPY, Data, Density
 from bayesdemog.inference.sample import Run, Sample, Target
 from bayesdemog.inference.samplers import sample_near
 from bayesdemog.lifecycle.blueprint import RateKind
-from bayesdemog.rates.condensing import condense, distinct, gauss_rule, padded
 from bayesdemog.rates.model import Form, Observed, Parametric
 from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.formulas import Regression

@@ -5,8 +5,6 @@ band's rates are drawn around the curve's given its own counts, and the classes 
 match. How many individuals the curve is worth against those counts is estimated.
 """
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

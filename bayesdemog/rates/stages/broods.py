@@ -4,8 +4,6 @@ Each is put together from the candidates of simpler tallies, which are averaged 
 Its likelihood is that of the counts, constants included, so AICc weighs it against the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -5,23 +5,21 @@ in the class, such as newborns far smaller than those, or plants that have only 
 the mesh each cell has the rates of its own records, or else of its nearest neighbours'.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.evidence.axis import Axis, States
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.transitions import StagedTransitions
+from bayesdemog.evidence.condensing import distinct
+from bayesdemog.evidence.tally import Axis, States
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.lifecycle.assemble import assemble, share_column
 from bayesdemog.lifecycle.dormancy import as_counted
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.lifecycle.layout import Block
-from bayesdemog.rates.condensing import distinct
 
 _STEPS = 20  # of each of the spacings that make up a mesh
 _NEIGHBOURS = 15  # the fewest records from which a cell takes its rates
@@ -92,7 +90,7 @@ class Mesh:
         return shares[..., None] * np.eye(self.stage.max() + 1)[self.stage]
 
     def noise(self) -> float:
-        """The error of the life cycle's own bias, from the luck of who was measured and lived."""
+        """The standard error of the bias of the life cycle's classes, from sampling."""
         _, stable, value = self.triple
         shares, n, totals, squares = (
             np.bincount(self.stage, values)
@@ -148,11 +146,6 @@ class _Cells:
         each = np.arange(len(apart))
         return (apart <= apart[each, order[each, last], None]).astype(float)
 
-    def mean(self, totals: Array, counts: Array) -> Array:
-        """Each cell's mean of something, from its ``totals`` (..., cell) in ``counts`` records."""
-        near = self.near(counts)
-        return np.asarray(totals @ near.T / np.maximum(near @ counts, 1e-12))
-
 
 def make_mesh(records: StagedTransitions, design: Design) -> Mesh | None:
     """The mesh of a census, from plain counts; None if there is no λ of sizes to judge."""
@@ -171,15 +164,13 @@ def make_mesh(records: StagedTransitions, design: Design) -> Mesh | None:
         inner, x, width = _cut(records, block, axis)
         blocks.append(_Cells(block, axis, len(stages), inner, x))
         lowers += [block.sizes.breaks[0], *inner]
-        stages += list(
-            block.stages[np.searchsorted(block.sizes.breaks[1:-1], lowers[-len(x) :], "right")]
-        )
+        classes = np.searchsorted(block.sizes.breaks[1:-1], lowers[-len(x) :], "right")
+        stages += list(block.stages[classes])
         widths += list(width)
     if not blocks:
         return None
-    return _Builder(records, design, blocks, np.array(stages), np.array(widths)).mesh(
-        np.array(lowers)
-    )
+    builder = _Builder(records, design, blocks, np.array(stages), np.array(widths))
+    return builder.mesh(np.array(lowers))
 
 
 def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, Array, Array]:
@@ -202,13 +193,8 @@ def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, A
         edges.append(axis.size(np.linspace(least, most, 5)))
     digits = 3 + int(np.clip(np.log10(abs(high) / (high - low + 1e-300) + 1e-300), 0, 9))
     rounded = np.array([float(f"{edge:.{digits}g}") for edge in np.concatenate(edges)])
-    rounded = np.unique(
-        rounded[
-            (rounded > max(low, classes.breaks[0]))
-            & (rounded <= high)
-            & (rounded < classes.breaks[-1])
-        ]
-    )
+    inside = (rounded > max(low, classes.breaks[0])) & (rounded < classes.breaks[-1])
+    rounded = np.unique(rounded[inside & (rounded <= high)])
     if axis.whole:  # no cell may lie between two whole sizes
         rounded = np.unique(sizes[np.searchsorted(sizes, rounded[rounded <= sizes[-1]])])
         rounded = rounded[rounded > sizes[0]]
@@ -281,9 +267,8 @@ class _Builder:
         for cell in np.flatnonzero(given):
             shape = self.entrants
             if layout.followed[self.stage[cell]]:
-                shape = (
-                    self.count(self.end, self.records.weight * (self.start == cell)) + 1e-3 * shape
-                )
+                reached = self.count(self.end, self.records.weight * (self.start == cell))
+                shape = reached + 1e-3 * shape
             U[:, cell] = self.spread(self.counted[:, self.stage[cell]], shape)
         F = np.zeros(U.shape)
         paths = list(enumerate(self.records.cycle.reproduction))
@@ -310,7 +295,7 @@ class _Builder:
                 first = self.stage[cut.at] == cut.block.stages[0]
                 everyone, new = (flow[cut.block.stages].sum() for flow in self.arriving)
                 share = max(new / max(everyone, 1e-100), _SMALLEST)
-                # If the first class holds too few to be a step's entrants, the census missed them.
+                # A first class with fewer than a step's entrants shows that the census missed them.
                 missed = seen[first].sum() < 0.8 * share * seen.sum()
                 smallest = (_SMALLEST if missed else share) * seen.sum()
                 shape[cut.at] = np.diff(np.minimum(seen.cumsum(), smallest), prepend=0)
@@ -355,14 +340,14 @@ class _Builder:
             mean[self.stage == stage] = external.rate(rate)
         if not offspring.fixed:
             count, weight = offspring.by_stage(np.ones(len(self.start), bool))
-            cells = (
-                self.start if offspring.state is self.records.start else self.cells(offspring.state)
-            )
+            at_start = offspring.state is self.records.start
+            cells = self.start if at_start else self.cells(offspring.state)
             weight = weight * np.append(offspring.parents[self.stage], False)[cells]
             totals, n = self.count(cells, count * weight), self.count(cells, weight)
             mean = totals / np.maximum(n, 1e-12)
             for cut in self.blocks:
-                mean[cut.at] = cut.mean(totals[cut.at], n[cut.at])
+                near = cut.near(n[cut.at])
+                mean[cut.at] = near @ totals[cut.at] / np.maximum(near @ n[cut.at], 1e-12)
         scale = external.rate(self.records.cycle.reproduction[index].scale)
         return np.asarray(mean * offspring.parents[self.stage] * scale)
 

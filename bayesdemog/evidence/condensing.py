@@ -1,7 +1,5 @@
 """Many records as a few weighted points, so that a fit's cost does not grow with rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Index
