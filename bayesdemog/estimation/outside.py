@@ -12,8 +12,8 @@ from bayesdemog.estimation.averaging import RateFit
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.inference.averaging import Draws
-from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
+from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import Estimate, ExternalRates, Rate, Source, Trial
 from bayesdemog.posterior.core import Posterior
 

@@ -1,9 +1,4 @@
-"""Sampling mixed models, in coordinates in which their posterior is nearly standard normal.
-
-Each level is centred and scaled by its normal approximation given the variances. That is nearly
-non-centred for sparse levels, and nearly centred for well-sampled ones. The change of variables is
-exact; only the speed of sampling depends on how good the approximation is.
-"""
+"""Sampling mixed models, in coordinates in which their posterior is nearly standard normal."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -48,7 +43,12 @@ class _Density:
 
 
 def mixed_sample(model: MixedModel, predictor: Predictor, mode: JointMode, run: Run) -> Sample:
-    """Draws of the parameters, slopes, levels and standard deviations, in that order."""
+    """Draws of the parameters, slopes, levels and standard deviations, in that order.
+
+    Each level is centred and scaled by its normal approximation given the variances. That is nearly
+    non-centred for sparse levels, and nearly centred for well-sampled ones. The change of variables
+    is exact; only the speed of sampling depends on how good the approximation is.
+    """
     data, origin, axes = _coordinates(mode, predictor)
     theta, rest = np.split(np.hstack([axes, origin]), [len(model.start)])
     # Two rows of nothing, so that one compiled model serves with any covariates or none.

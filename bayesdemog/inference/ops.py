@@ -1,8 +1,4 @@
-"""The operations that formulas may use, so that each is written once for NumPy and for PyMC.
-
-Formulas take them as ``xp``. Parameter vectors are columns: the last axis of every array runs over
-parameter sets, which keeps NumPy's inner loops long.
-"""
+"""The operations that formulas may use, so that each is written once for NumPy and for PyMC."""
 
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
@@ -15,6 +11,8 @@ Data = Mapping[str, Any]
 Density = Callable[[Any, Data, Any], Any]  # (theta, data, xp) to one log density per column
 TINY = 1e-200  # keeps logs and their gradients finite where a probability underflows
 
+# Formulas take these as `xp`. Parameter vectors are columns: the last axis of every array runs over
+# parameter sets, which keeps NumPy's inner loops long.
 NUMPY = SimpleNamespace(
     exp=np.exp,
     log=np.log,

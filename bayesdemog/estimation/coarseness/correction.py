@@ -1,8 +1,4 @@
-"""Class rates that are those of the stable population, and not of whoever was measured.
-
-Collapsing a fine matrix by its stable distribution keeps its λ. So each class's fitted rates are
-moved by the difference, on the mesh, between that collapse and the one by the sizes measured.
-"""
+"""Class rates that are those of the stable population, and not of whoever was measured."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -33,6 +29,9 @@ _DOUBT = 0.15, 0.4  # of the bias: from the mesh itself, and from entrants of un
 @dataclass(frozen=True)
 class Correction:
     """By key, the ``(2, outcome, stage)`` rates of the mesh's two collapses.
+
+    Collapsing a fine matrix by its stable distribution keeps its λ. So each class's fitted rates
+    are moved by the difference between that collapse and the one by the sizes measured.
 
     Attributes
     ----------

@@ -9,10 +9,10 @@ from bayesdemog.core.errors import InputError, Note, counted
 from bayesdemog.evidence.census.recutting import given_shares
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import States
-from bayesdemog.lifecycle import LifeCycle, SizeClasses
+from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import destinations
 from bayesdemog.lifecycle.layout import Block
-from bayesdemog.lifecycle.sizes import ENTRY_Z
+from bayesdemog.lifecycle.sizes import ENTRY_Z, SizeClasses
 
 _FEWEST_RECRUITS = 5
 _SMALLEST = (0.005, 0.05)  # quantiles of the sizes seen

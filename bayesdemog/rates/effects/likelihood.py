@@ -1,7 +1,4 @@
-"""The likelihood of a tally's stage counts in each cell, such as a site-year, given its shift.
-
-The last axis of every array runs over parameter sets.
-"""
+"""The likelihood of a tally's stage counts in each cell, such as a site-year, given its shift."""
 
 from dataclasses import dataclass
 from typing import Any

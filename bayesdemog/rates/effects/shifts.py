@@ -1,8 +1,4 @@
-"""What a shift does to a rate.
-
-It is added to the log of a mean count, or to every cumulative log odds of a fate. So it has one
-meaning for all the candidates of a rate.
-"""
+"""What a shift does to a rate."""
 
 from typing import Any
 
@@ -27,7 +23,11 @@ def shifted_fates(rates: Any, cumulative: Any, odds: Any) -> Any:
 
 
 def shifted(ranks: Index, rates: Array, shift: Array) -> Array:
-    """Rates ``(..., outcome, stage)`` after shifts ``(...)``. ``ranks`` is as in `Slot`."""
+    """Rates ``(..., outcome, stage)`` after shifts ``(...)``. ``ranks`` is as in `Slot`.
+
+    A shift is added to the log of a mean count, or to every cumulative log odds of a fate. So it
+    has one meaning for all the candidates of a rate.
+    """
     return shifted_by_stage(ranks, rates, shift[..., None])
 
 

@@ -1,9 +1,4 @@
-"""Residuals of classes around a regression, which allow for a curve of the wrong shape.
-
-Neighbouring classes are joined in bands, since a misfit is smooth and fine classes hold few. Each
-band's rates are drawn around the curve's given its own counts, and the classes in it are scaled to
-match. How many individuals the curve is worth against those counts is estimated.
-"""
+"""Residuals of classes around a regression, which allow for a curve of the wrong shape."""
 
 from itertools import pairwise
 
@@ -22,7 +17,13 @@ _LEAST_KEPT = 1e-6  # of a chance, so that no move closes
 
 
 def stray(rates: Array, tally: Tally, prior: tuple[float, float], rng: np.random.Generator) -> None:
-    """Let draws ``(draw, outcome, stage)`` stray, in place. ``prior`` is of the log worth."""
+    """Let draws ``(draw, outcome, stage)`` stray, in place. ``prior`` is of the log worth.
+
+    This allows for a curve of the wrong shape. Neighbouring classes are joined in bands, since a
+    misfit is smooth and fine classes hold few. Each band's rates are drawn around the curve's given
+    its counts, and the classes in it are scaled to match. How many individuals the curve is worth
+    against those counts is estimated.
+    """
     if not tally.n:
         return
     columns, rows = _bands(tally.individuals), _bands(tally.counts.sum(axis=1))
