@@ -17,7 +17,7 @@ from bayesdemog.analysis.stochastic.environments import years_apart
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, failures, suggest
 from bayesdemog.core.runtime import stream
-from bayesdemog.estimation.joint.integration import stages_of
+from bayesdemog.estimation.joint.surveys import counted_states
 from bayesdemog.estimation.pipeline import run
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.matrices import Matrices
@@ -139,8 +139,8 @@ def numbers_by_year(fit: Posterior) -> pd.DataFrame:
 
     With counts they are the estimated true numbers, of which the census may follow only a sample.
     """
-    if fit.abundance is not None:
-        true = fit.abundance.mean("draw").clip(0.5).to_series()
+    if (population := fit.whole_population) is not None:
+        true = population["abundance"].mean("draw").clip(0.5).to_series()
         return true[true.index.isin(fit.matrices.dataset["time"].values)].to_frame()
     rows = fit.fitted_census.transitions[chosen_rows(fit, ignoring=fit.options.random)]
     cells = [rows["time"], rows.get("site", np.zeros(len(rows)))]
@@ -315,6 +315,6 @@ def _feedback(
         str(r): float(depends[:, rates == r].any(axis=1).mean()) for r in dict.fromkeys(rates)
     }
     counted = fit.life_cycle.followed.astype(float)
-    if logarithmic and fit.options.abundance:
-        counted = stages_of(fit.life_cycle, fit.options.abundance.stages, "abundance")
+    if logarithmic and fit.options.abundance and fit.population is not None:
+        counted = counted_states(fit.life_cycle, fit.options.abundance)
     return Feedback(matrices, (low, high), centre, counted, logarithmic, fade, shares)

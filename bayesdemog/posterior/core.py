@@ -47,6 +47,8 @@ def last_season(census: Census) -> str | None:
 
 def in_season(blueprint: Blueprint, season: object) -> Blueprint:
     """The blueprint without the given births that belong to other seasons."""
+    if season is None:
+        return blueprint
     paths = zip(blueprint.cycle.reproduction, blueprint.given_counts, strict=True)
     given = [{} if path.season and str(season) not in path.season else n for path, n in paths]
     return replace(blueprint, given_counts=given)
@@ -282,16 +284,18 @@ class Posterior:
         column = next((name for name in seasons if name in fitted.coords), None)
         if column in fitted.dims:  # given births come in only some seasons
             built = [
-                self.built(fitted.isel({column: at}), shift.isel({column: at}), rng)
-                for at in range(fitted.sizes[column])
+                build(in_season(self.blueprint, name), fitted.isel(at), shift.isel(at), rng)
+                for place, name in enumerate(fitted[column].values)
+                if (at := {column: place})
             ]
             rates, data = (
                 xr.concat(parts, fitted[column]).transpose("draw", column, ...)
-                for parts in zip(*((rates, m.dataset) for rates, m in built), strict=True)
+                for parts in ([rates for rates, _ in built], [m.dataset for _, m in built])
             )
-            return rates, wrap(data, built[0][1].step, built[0][1].notes)
-        blueprint = in_season(self.blueprint, fitted[column].item()) if column else self.blueprint
-        rates, matrices = build(blueprint, fitted, shift, rng)
+            matrices = wrap(data, built[0][1].step, built[0][1].notes)
+        else:
+            season = fitted[column].item() if column else None
+            rates, matrices = build(in_season(self.blueprint, season), fitted, shift, rng)
         matrices.notes += self.matrices.notes
         return rates, matrices
 

@@ -106,32 +106,38 @@ def with_stated_years(environment: Environment, fit: Posterior) -> Environment:
 
 
 def counted_of(
-    x: MatrixLike, *, immigration: bool, varying_years: bool
+    x: MatrixLike, sites: Sites, *, immigration: bool, varying_years: bool
 ) -> tuple[Counted | None, list[Note]]:
     """What a fit's counts add to each step, for all its draws."""
-    if not isinstance(x, Posterior) or (population := x.population) is None:
+    if not isinstance(x, Posterior) or (population := sites.population(x)) is None:
         text = (
             "Survival is apparent, so in the simulation individuals leave and nobody arrives. If "
-            "others immigrate, this risk is too high. Fit with abundance and immigration=True."
+            "others immigrate, this risk is too high. Fit with abundance and immigration=True"
         )
-        apparent = isinstance(x, Posterior) and x.apparent
-        return None, [Note(text, serious=True, code="no-immigrants")] * apparent
+        if isinstance(x, Posterior) and x.options.abundance:
+            text = (
+                "The fit's counts are not of just this population, so the simulation has none of "
+                "their immigrants or yearly swings. For those, give Abundance each site's counts"
+            )
+        told = isinstance(x, Posterior) and (x.apparent or x.options.abundance is not None)
+        return None, [Note(f"{text}.", serious=True, code="no-immigrants")] * told
     notes = []
     if x.options.immigration:
+        arriving = population["immigration"].mean("draw").sum()
         text = (
-            f"About {x.rates['immigration'].mean():,.1f} immigrants arrive in each step, as in the "
-            "study, however few the residents are. So the risk holds only while their source "
-            "lasts. immigration=False shows it without them."
+            f"About {arriving:,.1f} immigrants arrive in each step, as in the study, however few "
+            "the residents are. So the risk holds only while their source lasts. "
+            "immigration=False shows it without them."
             if immigration
             else "Immigrants are left out, but those who leave still count as dead."
         )
         notes.append(Note(text, serious=immigration, code="immigrants"))
-    variance = population["year_error"].values ** 2 * varying_years
+    variance = (population["year_error"].values ** 2).mean(axis=1) * varying_years
     if "time" in x.matrices.dims:  # the rates' own years are simulated, and are part of it
-        growth = dominant_root(x.matrices.A.values)
-        variance = variance - growth.var(axis=1, ddof=1) / growth.mean(axis=1) ** 2
-    arrivals = population["arrivals"].values[:, None] * immigration
-    return Counted(arrivals, np.sqrt(variance.clip(0))), notes
+        growth = dominant_root(x.matrices.A.transpose("draw", "time", ...).values)
+        fitted = growth.var(axis=1, ddof=1) / growth.mean(axis=1) ** 2
+        variance = variance - fitted.reshape(len(fitted), -1).mean(axis=1)
+    return Counted(population["arrivals"].values * immigration, np.sqrt(variance.clip(0))), notes
 
 
 def _forecast_of(
@@ -281,7 +287,7 @@ def _usual_numbers(fit: Posterior, census: Census | None, site: Label | None) ->
 
 
 def _last_total(fit: Posterior) -> int:
-    if fit.abundance is not None:
-        return round(fit.abundance.isel(time=-1).mean().item())
+    if (population := fit.whole_population) is not None:
+        return round(population["abundance"].isel(time=-1).mean().item())
     census = fit.fitted_census
     return int(census.individuals(rows=census.detail.latest).sum())

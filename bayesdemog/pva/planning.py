@@ -246,9 +246,9 @@ def _with_individuals(
 ) -> tuple[Inputs, list[Note]]:
     """Add who is there at the start, how they breed, and who arrives."""
     sites, varying_years = inputs.sites, str(spec.environments) != "mean"
-    counted, arriving = counted_of(x, immigration=spec.immigration, varying_years=varying_years)
-    if counted and len(sites) > 1:
-        raise refusal("site", "must be one for a fit with counts, which are of one population.")
+    counted, arriving = counted_of(
+        x, sites, immigration=spec.immigration, varying_years=varying_years
+    )
     means = environment.mean_matrices().mean(axis=0)
     reader = StartReader(x, sites, inputs.matrices.stages, inputs.weights, means)
     column = spec.dispersal if isinstance(spec.dispersal, str) else sites.dimension

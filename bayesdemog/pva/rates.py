@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.inputs import MatrixLike
-from bayesdemog.analysis.seasons import periodic
 from bayesdemog.analysis.vital_rates import BIRTHS, births, share
 from bayesdemog.core.arrays import Array
 from bayesdemog.matrices import CELL, Matrices, wrap
@@ -170,30 +169,25 @@ class Rates:
 class WholeYears(Posterior):
     """A fit of seasons whose matrices, and any that it builds, are the products of the seasons."""
 
-    season_column: str
-    season_order: list[str]
-
     def built(
         self, fitted: xr.Dataset, shift: xr.Variable, rng: np.random.Generator | None = None
     ) -> tuple[xr.Dataset, Matrices]:
         rates, matrices = super().built(fitted, shift, rng)
-        return rates, _product(matrices, self.season_column, self.season_order)
+        return rates, _product(self, matrices)
 
 
 def in_whole_years(x: MatrixLike) -> MatrixLike:
     """``x`` with a step of a year, if it is a fit of seasons."""
-    if not isinstance(x, Posterior) or (column := x.season) is None:
+    if not isinstance(x, Posterior) or x.season is None:
         return x
-    order = list(periodic(x).seasons or ())
     members = {item.name: getattr(x, item.name) for item in fields(Posterior) if item.init}
-    members["matrices"] = _product(x.matrices, column, order)
-    return WholeYears(**members, season_column=column, season_order=order)
+    return WholeYears(**members | {"matrices": _product(x, x.matrices)})
 
 
-def _product(matrices: Matrices, column: str, order: list[str]) -> Matrices:
+def _product(fit: Posterior, matrices: Matrices) -> Matrices:
     """The year's matrices, with the seasons' in their dataset so that selections keep them."""
-    year = periodic({name: matrices.sel(**{column: name}) for name in order})
-    kept = matrices.dataset.sel({column: order}).drop_vars(column)
+    year, (column,) = fit.whole_years(matrices), fit.fitted_census.detail.account.seasons
+    kept = matrices.dataset.sel({column: list(year.seasons or ())}).drop_vars(column)
     kept = kept.rename({column: _SEASON} | {name: f"{name}{_SEASON}" for name in kept})
     whole = {name: part.variable for name, part in year.dataset.items()}
     return wrap(kept.assign(whole), year.step, matrices.notes)

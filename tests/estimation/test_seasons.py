@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from tests.builders import adult_census, adults, breeding, quick_fit
 
 SURVIVAL, MATURING, FRUITS = np.array([[0.9, 0.95], [0.6, 0.85]]), (0.4, 0.05), np.array([0, 2])
 SUMMER = np.array([[0.9 * 0.6, 0.4], [0.9 * 0.4, 0.95]])
@@ -90,8 +91,34 @@ def test_bad_seasons_are_refused(table):
         read(table, {"season": ["spring", "fall"]})
     with pytest.raises(bd.InputError, match="two or more values"):
         read(table, {"season": ["spring"]})
-    with pytest.raises(bd.InputError, match="pooled over its years"):
-        bd.fit(read(table), CYCLE, random=["time"])
+    with pytest.raises(bd.InputError, match="no whole year"):
+        bd.fit(read(table), CYCLE, by="time")
     varying = {"adult": bd.Estimate(0.9, 0.01, process_sd=0.05)}
-    with pytest.raises(bd.InputError, match="no process_sd"):
+    with pytest.raises(bd.InputError, match="process_sd is that of a whole year"):
         bd.fit(read(table), replace(CYCLE, known_survival=varying))
+
+
+def test_each_season_has_its_own_good_and_bad_years(tmp_path):
+    """Only the winters vary, and the births of spring are given."""
+    winters = [0.5, 0.8, 0.6, 0.9, 0.45, 0.75, 0.85, 0.55]
+    table = adults(np.ravel([[0.9, s] for s in winters]), [0.6, 0] * 8, size=600)
+    step = table["year"] - 2000
+    table = table.assign(year=2001 + step // 2, season=np.array(SEASONS["season"])[step % 2])
+    path = breeding({"adult": 1}, count={"adult": 0.6}, season="spring")
+    cycle = bd.LifeCycle(["adult"], reproduction=[path])
+    fitted = quick_fit(adult_census(table, seasons=SEASONS), cycle, random=["time"])
+    fitted.save(tmp_path / "fit.nc")
+    fit, yearly = bd.load(tmp_path / "fit.nc"), 1.5 * np.array(winters)
+    by_year = bd.growth_rate(bd.periodic(fit)).median("draw")
+    assert list(by_year["time"]) == list(range(2001, 2009))
+    assert by_year.values == pytest.approx(yearly, abs=0.07)
+    sd = fit.variation.sel(rate="survival", effect="time").median("draw")
+    assert sd.sel(season="spring") < 0.25 < 0.6 < sd.sel(season="autumn")
+    long_run = fit.summary().loc["stochastic_growth_rate", "median"]
+    assert long_run == pytest.approx(np.exp(np.log(yearly).mean()), abs=0.04)
+    milder = {"milder": bd.Scenario(survival=1.05)}
+    options = {"start": [1000], "years": 1, "threshold": 1, "runs": 4000, "seed": 1}
+    runs = bd.viability(fit, scenarios=milder, keep_trajectories=True, **options).trajectories
+    usual, helped = runs.values[..., 1]
+    assert usual.std() / 1000 == pytest.approx(yearly.std(), rel=0.3)
+    assert helped.mean() / usual.mean() == pytest.approx(1.05 * 1.545 / 1.5, abs=0.01)

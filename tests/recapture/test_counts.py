@@ -141,3 +141,14 @@ def test_spring_counts_are_carried_on_to_the_last_census_in_autumn():
     fit = quick_fit(census, cycle, abundance=counts)
     assert bd.growth_rate(fit.headline).median() == pytest.approx(1.5, abs=0.03)
     assert fit.population["last"].median() == pytest.approx(1.5 * 759, rel=0.03)
+
+
+def test_viability_goes_on_from_the_numbers_of_each_site(two_sites):
+    counts, table = counts_of([0, 0], site="plot")
+    fit = quick_fit(two_sites, adult_cycle(0.25), by="site", abundance=counts)
+    options = {"start": "estimated", "years": 1, "threshold": 1, "runs": 400, "seed": 1}
+    options |= {"environments": "observed", "keep_trajectories": True}
+    last = table.groupby("plot")["n"].last()
+    for site, expected in ("west", 1.05 * last["west"]), (["east", "west"], last @ [0.95, 1.05]):
+        runs = bd.viability(fit, site=site, **options).trajectories
+        assert runs.values[0, :, 1].mean() == pytest.approx(expected, rel=0.02)

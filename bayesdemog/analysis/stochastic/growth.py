@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog.analysis.batch import Batch, evaluate, noted, reason_notes
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices, carried_notes
-from bayesdemog.analysis.perturbation.response import paired, unpaired
+from bayesdemog.analysis.perturbation.response import limits_of_ltre, paired, unpaired
 from bayesdemog.analysis.stochastic.ages import ages_of, by_age
 from bayesdemog.analysis.stochastic.environments import (
     Environments,
@@ -219,7 +219,8 @@ def stochastic_ltre(
     options: dict[str, Any] = {"prepare": pair, "spell_out": spell_out, "ages": ages_of(*both)}
     result = _estimate(x, statistic, outputs, environments, over, steps, seed, **options)
     sentence = f"Differences are in log λs, each {along} minus {baseline}."
-    return noted(result, [*result.attrs["notes"], Note(sentence, code="ltre-reference")])
+    notes = [*result.attrs["notes"], *limits_of_ltre(result, x, along)]
+    return noted(result, [*notes, Note(sentence, code="ltre-reference")])
 
 
 def _with_kept(matrices: Matrices) -> Matrices:

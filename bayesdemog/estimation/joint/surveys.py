@@ -71,7 +71,7 @@ def lay_out_counts(census: Census, cycle: LifeCycle, options: Options) -> Survey
         notes += slips
     entering = counted * bool(options.immigration)
     if isinstance(options.immigration, str):
-        entering = stages_of(cycle, (options.immigration,), "immigration")
+        entering = _stages_of(cycle, (options.immigration,), "immigration")
     times = np.interp(np.arange(at[-1] + 1), at, made)
     matched = _matched(abundance, list(parts), census, options)
     return Survey(abundance, integer_times(times, times), series, *matched, entering, notes)
@@ -142,10 +142,12 @@ def _matched(
 
 def counted_states(cycle: LifeCycle, abundance: Abundance) -> Array:
     """1 for each state of the matrices that the counts include."""
-    return stages_of(cycle, abundance.stages, ("abundance", "stages"))
+    return _stages_of(cycle, abundance.stages, ("abundance", "stages"))
 
 
-def stages_of(cycle: LifeCycle, names: tuple[str, ...] | None, key: str | tuple[str, str]) -> Array:
+def _stages_of(
+    cycle: LifeCycle, names: tuple[str, ...] | None, key: str | tuple[str, str]
+) -> Array:
     """1 for each state of the matrices that is in one of the stages, by default those followed."""
     layout, chosen = cycle.layout, cycle.layout.followed & (names is None)
     if names is None and layout.unseen is not None:

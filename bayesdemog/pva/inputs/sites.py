@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices
 from bayesdemog.core.arguments import between, refusal, several
@@ -79,6 +80,22 @@ class Sites:
 
     def __len__(self) -> int:
         return max(len(self.names), 1)
+
+    def population(self, x: MatrixLike) -> xr.Dataset | None:
+        """What a fit's counts say of these sites, by ``(draw, site)``, if each has some."""
+        if not isinstance(x, Posterior) or (data := x.population) is None:
+            return None
+        series, labels = data["count"].dims[:-1], [str(label) for label in self.models]
+        if not labels:
+            data = (x.whole_population or data).reset_coords(drop=True).expand_dims("site")
+        elif series and labels == list(map(str, self.names or labels)):
+            at = pd.Index(data[series[0]].values.astype(str)).get_indexer(labels)
+            if at.min() < 0:
+                return None
+            data = data.isel({series[0]: at}).rename({series[0]: "site"})
+        else:
+            return None
+        return data.transpose("draw", "site", ...)
 
     def places(self, x: MatrixLike) -> list[Place]:
         """Where each site's rates come from."""

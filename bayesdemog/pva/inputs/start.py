@@ -67,15 +67,22 @@ class StartReader:
         self, start: Any, unseen: Any, column: str | None, *, whole: bool
     ) -> tuple[Start, list[Note]]:
         """The arguments ``start`` and ``unseen``."""
-        sites, population = self.sites, getattr(self.x, "population", None)
+        sites, population = self.sites, self.sites.population(self.x)
         estimated = isinstance(start, str) and start == ESTIMATED
         if isinstance(start, Census) and population is None:
             found, notes = self._of_census(start, unseen, column)
         elif estimated and population is None:
-            raise refusal("start", f'can be "{ESTIMATED}" only for a fit with abundance.')
+            raise refusal(
+                "start", f'can be "{ESTIMATED}" only for a fit with counts of this population.'
+            )
         elif unseen is not None:
             raise refusal("unseen", "completes a census. Put these numbers in start instead.")
-        elif sites.names and not sites.listed and "site" not in as_matrices(self.x).dims:
+        elif (
+            sites.names
+            and not sites.listed
+            and "site" not in as_matrices(self.x).dims
+            and population is None
+        ):
             name = sites.models[0]
             raise refusal("site", f"is {name!r}, but neither the matrices nor start have sites.")
         elif population is not None and (estimated or isinstance(start, Census)):
@@ -206,8 +213,8 @@ class StartReader:
 
 def _estimated(population: xr.Dataset, *, whole: bool) -> tuple[Start, list[Note]]:
     """Each draw's last true numbers, in a fit with counts."""
-    last = population["last"].values[:, None]
-    mean, (low, high) = last.mean(axis=0).round(), np.quantile(last.sum(axis=-1), [0.025, 0.975])
+    last = population["last"].values
+    mean, (low, high) = last.mean(axis=0).round(), np.quantile(last.sum((1, 2)), [0.025, 0.975])
     text = (
         f"The start is the estimated population at time {population['time'].values[-1]:g}: "
         f"{mean.sum():,.0f} in all stages ({low:,.0f} to {high:,.0f}). Each draw has its own."
