@@ -119,9 +119,7 @@ def intervals_of(fit: Posterior) -> int:
 
 def with_year_effects(fit: Posterior, *, progress: bool = True) -> Posterior:
     """The same model with year effects, which the fit then keeps. Failure raises `InputError`."""
-    # Kept as `cached_property` would keep it, so that `replace` and `sel` leave it behind.
-    kept: dict[str, Posterior] = vars(fit)
-    if "_with_years" not in kept:
+    if "with years" not in fit.derived:
         options = fit.options
         checked_choice(options.candidates, options.priors)  # a loaded fit lacks the user's curves
         random, draws = (*options.random, "time"), min(options.draws, _MOST_DRAWS)
@@ -130,8 +128,8 @@ def with_year_effects(fit: Posterior, *, progress: bool = True) -> Posterior:
         whole = run(fit.census, fit.life_cycle, options, progress=progress)
         if failed := failures(whole.notes):
             raise InputError(failed[0])
-        kept["_with_years"] = select(whole, chosen_labels(fit))
-    return kept["_with_years"]
+        fit.derived["with years"] = select(whole, chosen_labels(fit))
+    return fit.derived["with years"]
 
 
 def numbers_by_year(fit: Posterior) -> pd.DataFrame:

@@ -141,8 +141,3 @@ def with_whole_year(result: Posterior) -> Posterior:
 
 def for_mean_season(note: Note) -> Note:
     return Note(f"{note} These are for the mean season.", serious=note.serious, code=note.code)
-
-
-def in_whole_years(fit: Posterior) -> Posterior:
-    """A fit of seasons as one of years, with no candidates to fit year effects to."""
-    return replace(fit, matrices=fit.headline, candidates=fit.candidates[:0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -127,6 +128,11 @@ class Posterior:
     def apparent(self) -> bool:
         """Whether those that left count as dead, with no counts to show who took their place."""
         return any(note.code == APPARENT for note in self.notes)
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """What is slow to work out and so is kept, by name. A changed copy starts with none."""
+        return {}
 
     @property
     def seed(self) -> int:

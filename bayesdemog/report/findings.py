@@ -92,7 +92,7 @@ def finding(fit: Posterior) -> list[Block]:
     """Growing, declining or cannot tell, and how sure."""
     matrices, undecided = fit.headline, Text(_VERDICTS["cannot tell"], "verdict")
     if failures(fit.notes):
-        return [undecided, Text("No estimate is shalone. The warnings below say what to change.")]
+        return [undecided, Text("No estimate is shown. The warnings below say what to change.")]
     if not fit.life_cycle.reproduction:
         reason = "The model has no births in it, so it shows only how those alive now die out."
         reason += " Survival is apparent: those that moved away count as dead." * fit.apparent
@@ -108,7 +108,7 @@ def finding(fit: Posterior) -> list[Block]:
             f"give {trend.change(trend.median)} a year, which should not be acted on as it stands."
         )
         return [undecided, Text(reason)]
-    if fit.apparent or (fit.local and growth.ndim == 1):
+    if fit.local and (fit.population is None or subjects.trend(fit).ndim == 1):
         return _open_finding(fit, growth)
     if growth.ndim > 1:
         return _group_findings(fit)
@@ -151,13 +151,17 @@ def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
         )
     else:
         local += " give each group's local growth rate, which is in the table of main quantities."
-    if fit.apparent:
+    if fit.population is None:
         reason = (
             "Survival is apparent: individuals that moved away count as dead, and those that moved "
-            f"in are not counted. {local} Counts of the population would show its real trend."
+            f"in are not counted. {local} Counts of this population would show its real trend."
         )
         return [Text(_VERDICTS["cannot tell"], "verdict"), Text(reason)]
-    trend, arrivals = Trend.of(subjects.trend(fit).values, step), fit.rates["immigration"].values
+    trend, arrivals = (
+        Trend.of(subjects.trend(fit).values, step),
+        fit.population["immigration"].values,
+    )
+    arrivals = arrivals.reshape(len(arrivals), -1).sum(axis=1)
     past = trend.sentences().replace("it is declining", "it declined")
     middle, low, high = np.quantile(arrivals, [0.5, 0.025, 0.975])
     local += f" About {middle:,.0f} immigrants a step ({low:,.0f} to {high:,.0f}) make up the rest."
@@ -166,7 +170,7 @@ def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
 
 def scope(fit: Posterior) -> str:
     """The conditions under which the finding holds."""
-    if fit.options.immigration:
+    if fit.options.immigration and fit.population is not None:
         return "The trend is that of all the counts, and includes the immigrants."
     text = "This is the long-run trend if survival, growth and births stay as they were"
     words = {"time": "year", "site": "site"}

@@ -83,7 +83,7 @@ def _growth_lines(fit: Posterior) -> Iterator[str]:
     if fit.allows_for_years and not (fit.has_years or subjects.group_dims(fit.headline)):
         pooled = _interval(analysis.growth_rate(fit.headline).values)
         yield f"In the years studied alone, λ = {pooled}"
-    if fit.apparent:
+    if fit.local and fit.abundance is None:
         yield "Survival is apparent, so this does not tell whether numbers are falling."
     elif fit.abundance is not None:
         for labels, draws in by_group(realised_growth(fit)):

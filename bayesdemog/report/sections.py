@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.census.display import census_blocks
@@ -183,10 +184,10 @@ def detection(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
             yield estimate_table(_CHANCE_CAPTIONS[name], draws)
         yield from _tests(check)
     if fit.population is not None:
-        rows = {"immigrants a step": fit.rates.get("immigration")}
+        rows = {"immigrants a step": fit.population["immigration"] if fit.local else None}
         rows["error of a count, as a share"] = fit.population.get("count_error")
         rows["yearly swings beyond the mean rates, as a share"] = fit.population["year_error"]
-        found = fit.rates[[]].assign({name: d for name, d in rows.items() if d is not None})
+        found = xr.Dataset({name: draws for name, draws in rows.items() if draws is not None})
         yield estimate_table("From the counts", found)
         yield estimate_table("Numbers in the stages counted", fit.population["abundance"])
 
@@ -218,7 +219,7 @@ def differences(fit: Posterior) -> Iterator[Block]:
         causes = analysis.ltre(headline.isel(draw=slice(most)), along=dims[0], by="vital_rate")
         caption = (
             "The rates that do most to set each group's λ apart from the mean matrix's (LTRE)."
-        )
+        ) + " Immigration is not in λ." * fit.local
         pictures.append(picture(caption, population.plot_ltre, causes))
     if not dims:
         for effect in fit.options.random:

@@ -84,12 +84,16 @@ def selection(fit: Posterior) -> list[str]:
 
 def trend(fit: Posterior) -> xr.DataArray:
     """Draws of the growth in numbers, which with immigrants is that of the counts."""
-    return realised_growth(fit) if fit.options.immigration else long_run_growth(fit)
+    if not fit.options.immigration or fit.abundance is None:
+        return long_run_growth(fit)
+    return realised_growth(fit, together=fit.abundance.dims[1:-1] != fit.headline.dims[1:])
 
 
 def has_verdict(fit: Posterior, labels: Mapping[str, Any]) -> bool:
     """Whether the `trend` of one group tells if its numbers are falling."""
-    withheld = failures(fit.notes) or fit.apparent or gap_words(fit, labels)
+    withheld = (
+        failures(fit.notes) or (fit.local and fit.abundance is None) or gap_words(fit, labels)
+    )
     return bool(fit.life_cycle.reproduction) and not withheld
 
 
@@ -99,7 +103,7 @@ def gap_words(fit: Posterior, labels: Mapping[str, Any]) -> str:
         return ""
     for dim in labels.keys() & set(rows.columns[: rows.columns.get_loc("time")]):
         rows = rows[rows[dim] == labels[dim]]
-    return str(rows["gap"].iloc[0])
+    return str(max(rows["gap"], default=""))
 
 
 def replay_words(fit: Posterior) -> str:

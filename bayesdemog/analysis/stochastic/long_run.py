@@ -1,7 +1,5 @@
 """The growth rate that a fit's verdict is about."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 import xarray as xr
 
@@ -13,7 +11,6 @@ from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import TYPICAL, select
 
 _NEW_YEARS = 200  # for each draw of long-run growth
-_LONG_RUN: WeakKeyDictionary[Posterior, xr.DataArray] = WeakKeyDictionary()
 
 
 def long_run_growth(fit: Posterior) -> xr.DataArray:
@@ -22,9 +19,9 @@ def long_run_growth(fit: Posterior) -> xr.DataArray:
     With year effects it is the stochastic growth rate over new years, at the typical site, and
     comes from at most a thousand draws. A fit that pools its years is shifted to allow for others.
     """
-    if fit.has_years and fit not in _LONG_RUN:
-        _LONG_RUN[fit] = _over_new_years(fit)
-    growth = _LONG_RUN[fit] if fit.has_years else growth_rate(fit.headline)
+    if fit.has_years and "long run" not in fit.derived:
+        fit.derived["long run"] = _over_new_years(fit)
+    growth: xr.DataArray = fit.derived["long run"] if fit.has_years else growth_rate(fit.headline)
     if fit.departures is None or "year_shift" not in fit.departures:
         return growth
     shift = fit.departures["year_shift"].variable[: len(growth)]

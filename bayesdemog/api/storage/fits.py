@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.analysis.seasons import periodic
 from bayesdemog.api.storage.format_1 import upgrade
 from bayesdemog.census.audit import Finding
 from bayesdemog.census.core import Account, Census, Detail
@@ -73,13 +72,16 @@ def from_tree(tree: xr.DataTree) -> Posterior:
         versions=setting("versions"),
         options=Options.from_spec(setting("options")),
     )
-    if fit.season and fit.typical is not None:
-        fit.typical = periodic(fit)  # which keeps its seasons
     if int(tree.attrs["format_version"]) == 1:
         upgrade(fit)
     elif spec := setting("blueprint"):
         fit.blueprint = blueprint_from(spec, cycle)
-    return fit.settled()
+    if fit.population is not None and "immigration" not in fit.population:  # as in format 2
+        fit.population["immigration"] = fit.rates.get(
+            "immigration", 0 * fit.population["year_error"]
+        )
+    # A year's matrices are made again, since they keep those of their seasons.
+    return (fit.with_headline() if fit.season else fit).settled()
 
 
 def as_bytes(tables: Mapping[str, pd.DataFrame]) -> xr.Dataset:

@@ -136,15 +136,17 @@ def _by_series(survey: Survey, found: list[tuple[int, xr.Dataset]]) -> xr.Datase
     return xr.concat(parts, labels).sortby(survey.dim).transpose("draw", survey.dim, ...)
 
 
-def realised_growth(fit: Posterior) -> xr.DataArray:
+def realised_growth(fit: Posterior, *, together: bool = False) -> xr.DataArray:
     """Draws of the growth a step in the true numbers: their log-linear trend over all the years.
 
     Its doubt is that of those years' numbers, so it tells what happened, and is no forecast.
+    Several sites or groups each have their own, unless they are taken ``together``.
     """
-    assert fit.abundance is not None
-    steps = np.arange(fit.abundance.sizes["time"])
+    population = fit.whole_population if together else fit.population
+    assert population is not None
+    steps = np.arange(population.sizes["time"])
     weights = xr.DataArray((steps - steps.mean()) / (len(steps) * steps.var()), dims="time")
-    slope = xr.dot(xr.apply_ufunc(np.log, fit.abundance.clip(0.5)), weights, dim="time")
+    slope = xr.dot(xr.apply_ufunc(np.log, population["abundance"].clip(0.5)), weights, dim="time")
     growth: xr.DataArray = xr.apply_ufunc(np.exp, slope)
     return growth.rename("realised_growth_rate")
 

@@ -210,10 +210,11 @@ def draw_numbers(fit: Posterior, *, ax: Axes | None) -> Axes:
 
 def draw_abundance(fit: Posterior, *, ax: Axes | None) -> Axes:
     """The counts, over the true numbers that they and the rates point to."""
-    assert fit.population is not None
-    ends = fit.population["abundance"].quantile([0.5, 0.025, 0.975], "draw").T.to_pandas()
+    population = fit.whole_population
+    assert population is not None
+    ends = population["abundance"].quantile([0.5, 0.025, 0.975], "draw").T.to_pandas()
     table = ends.set_axis(["expected", "lower", "upper"], axis=1)
-    return _over_counts(fit, table.assign(seen=fit.population["count"].values), "true numbers", ax)
+    return _over_counts(fit, table.assign(seen=population["count"].values), "true numbers", ax)
 
 
 def _over_counts(fit: Posterior, table: pd.DataFrame, name: str, ax: Axes | None) -> Axes:

@@ -195,7 +195,7 @@ def plot_ltre(
     if not causes:
         raise InputError("This needs the result of ltre, with contributions by stage.")
     table = subjects.largest_first(analysis.summarize(contributions[causes], prob=prob))
-    table = table.head(whole_number(top, "top"))
+    table = table.dropna(subset="median").head(whole_number(top, "top"))
     labels = []
     for row in table.index.to_frame().to_dict("records"):
         rate, to, source = (row.pop(name, "") for name in _CELL)

@@ -1,0 +1,1 @@
+"""Counts of a population, joined to its rates."""
