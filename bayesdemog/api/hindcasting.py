@@ -15,8 +15,8 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.blocks import quietly
 from bayesdemog.core.errors import InputError, Note, failures, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
+from bayesdemog.estimation.counts.surveys import count_steps, counted_states
 from bayesdemog.estimation.forecasts import FEWEST_INTERVALS
-from bayesdemog.estimation.joint.surveys import count_steps, counted_states
 from bayesdemog.estimation.plan import Plan, require_inputs
 from bayesdemog.evidence.abundance import in_total
 from bayesdemog.evidence.recapture.following import has_histories

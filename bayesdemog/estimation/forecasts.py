@@ -17,7 +17,7 @@ from bayesdemog.analysis.stochastic.environments import years_apart
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, failures, suggest
 from bayesdemog.core.runtime import stream
-from bayesdemog.estimation.joint.surveys import counted_states
+from bayesdemog.estimation.counts.surveys import counted_states
 from bayesdemog.estimation.pipeline import run
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.matrices import Matrices

@@ -10,12 +10,12 @@ from bayesdemog.census import Census
 from bayesdemog.core.errors import Note
 from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.coarseness.correction import class_correction
+from bayesdemog.estimation.counts.integration import integrated
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.estimation.designs import Designs, fit_designs
 from bayesdemog.estimation.effects import fitted_process, with_cells
 from bayesdemog.estimation.given import duration_notes, form_notes
 from bayesdemog.estimation.groups import borrow, gathered, stack
-from bayesdemog.estimation.joint.integration import integrated
 from bayesdemog.estimation.joint.scope import detection_notes, with_chances
 from bayesdemog.estimation.lost import find_lost, lost_notes, widen
 from bayesdemog.estimation.outside import GIVEN, combine_counted, fixed_notes

@@ -9,10 +9,10 @@ from typing import Any
 from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import resolve_seed
+from bayesdemog.estimation.counts.surveys import Survey, lay_out_counts
 from bayesdemog.estimation.designs import Designs, gather_designs
 from bayesdemog.estimation.given import with_step
 from bayesdemog.estimation.joint.settling import Detection, settle_detection, without_detection
-from bayesdemog.estimation.joint.surveys import Survey, lay_out_counts
 from bayesdemog.estimation.seasons import by_season
 from bayesdemog.evidence.census.entries import require_sizes
 from bayesdemog.evidence.covariates import read_covariates

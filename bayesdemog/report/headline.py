@@ -12,7 +12,7 @@ from bayesdemog.core.arrays import Array, by_group
 from bayesdemog.core.blocks import Block, Items, Notes, Table, Text, labels_of
 from bayesdemog.core.errors import counted, failures
 from bayesdemog.core.printing import chance_words, estimate, figure
-from bayesdemog.estimation.joint.integration import realised_growth
+from bayesdemog.estimation.counts.integration import realised_growth
 from bayesdemog.evidence.grid import INTERACTION
 from bayesdemog.lifecycle.words import step_words
 from bayesdemog.matrices import Matrices

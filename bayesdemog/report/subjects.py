@@ -13,8 +13,8 @@ from bayesdemog.analysis.stochastic.long_run import long_run_growth
 from bayesdemog.core.arrays import by_group
 from bayesdemog.core.blocks import quietly, unique
 from bayesdemog.core.errors import InputError, failures, listing
+from bayesdemog.estimation.counts.integration import realised_growth
 from bayesdemog.estimation.joint.fitting import CHANCES
-from bayesdemog.estimation.joint.integration import realised_growth
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.states import are_crossed
 from bayesdemog.posterior.core import Posterior

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.estimation.joint.integration import realised_growth
+from bayesdemog.estimation.counts.integration import realised_growth
 from tests.studies import recapture_worlds as worlds
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.NoteWarning")

@@ -16,8 +16,8 @@ from scipy.special import ndtr
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import UNCONVERGED, InputError, Note, listing
 from bayesdemog.core.runtime import one_thread, stream
+from bayesdemog.estimation.counts.surveys import Survey
 from bayesdemog.estimation.groups import gathered
-from bayesdemog.estimation.joint.surveys import Survey
 from bayesdemog.evidence.census.groups import row_groups
 from bayesdemog.inference.newton import Function, find_mode
 from bayesdemog.inference.sample import Run, Sample, Target, chunks
