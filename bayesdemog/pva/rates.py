@@ -181,7 +181,8 @@ def in_whole_years(x: MatrixLike) -> MatrixLike:
     if not isinstance(x, Posterior) or x.season is None:
         return x
     members = {item.name: getattr(x, item.name) for item in fields(Posterior) if item.init}
-    return WholeYears(**members | {"matrices": _product(x, x.matrices)})
+    members["matrices"] = _product(x, x.matrices)
+    return WholeYears(**members)
 
 
 def _product(fit: Posterior, matrices: Matrices) -> Matrices:

@@ -339,6 +339,6 @@ def _of_movers(name: str, x: MatrixLike, sites: Sites) -> tuple[Dispersal, list[
     known = {place: Shares(mass[place]) for place in range(size) if surveyed[place]}
     if crossing := x.life_cycle.crossing:  # a stage's ages or histories move alike
         known = {place: Shares(shares.mass[crossing.stage]) for place, shares in known.items()}
-    seasons = len(x.season_order) if isinstance(x, WholeYears) else 1
+    seasons = round(x.matrices.step / x.life_cycle.step) if isinstance(x, WholeYears) else 1
     dispersal = Dispersal(x.matrices.stages, size, [], known, seasons)
     return dispersal, [Note(text, code="dispersal-estimated")]
