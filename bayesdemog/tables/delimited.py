@@ -17,8 +17,9 @@ from bayesdemog.tables import limits
 from bayesdemog.tables.grid import HEAD_ROWS, MOST_EMPTY, Grid, find_header, read_header
 from bayesdemog.tables.values import Integers
 
-# A census has too few accented letters to tell one code page from another, so only one is offered.
-_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+# A census has too few accented letters to tell one code page from another, so only one is offered
+# beside these: Windows-1252, or Mac Roman for the bare returns of Excel's "CSV (Macintosh)".
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _BLOCK_SIZE = 1 << 22  # bytes parsed by a thread at a time
 _DECLARED = re.compile(rb'"?sep=([\t -!#-~])', re.IGNORECASE)  # as Excel reads it
 
@@ -74,7 +75,8 @@ def to_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[N
 def _decoded(data: bytes, name: str, encoding: str | None) -> tuple[bytes, list[Note]]:
     from chardet import detect
 
-    codec = encoding or detect(data, include_encodings=_ENCODINGS, max_bytes=len(data))["encoding"]
+    offered = [*_ENCODINGS, "macroman" if b"\r" in data and b"\n" not in data else "cp1252"]
+    codec = encoding or detect(data, include_encodings=offered, max_bytes=len(data))["encoding"]
     remedy = "Give its encoding, or save it as UTF-8."
     try:
         text = data.decode(codec or "utf-8").replace("\ufeff", "")  # Joined files have many marks.

@@ -16,6 +16,7 @@ CLEAN = pd.DataFrame(
 )
 SAVED = {
     "windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
+    "old mac": TEXT.replace("\n", "\r").encode("mac_roman"),
     "mac line ends": TEXT.replace("\n", "\r").encode(),
     "unmarked UTF-16": TEXT.encode("utf-16-be"),
     "unicode text": TEXT.replace(",", "\t").encode("utf-16"),
@@ -43,7 +44,7 @@ def test_text_files_as_people_save_them(tmp_path, way):
 
 
 def test_another_code_page_draws_a_note_and_is_read_once_named(tmp_path):
-    (path := tmp_path / "a.csv").write_bytes(TEXT.replace("\n", "\r").encode("mac_roman"))
+    (path := tmp_path / "a.csv").write_bytes(TEXT.encode("mac_roman"))
     assert [note.code for note in read(path).notes] == ["guessed-encoding"]
     assert_frame_equal(read_table(path, text=["tag"], encoding="mac_roman").frame, CLEAN)
 
