@@ -64,12 +64,13 @@ def gather_designs(census: Census, cycle: LifeCycle, options: Options) -> Design
         covariates=options.covariates,
         continuous=continuous,
     )
+    evidence = in_breeding_seasons(evidence, census)
     if followed:
         evidence = with_studies(evidence, followed, options.by)
         for design in evidence.groups.values():
             assert isinstance(design, FollowedDesign)
             refuse_many_levels(design, detection=design.study.timeline.kind != "known-fate")
-    return Designs(staged, in_breeding_seasons(evidence, census), joint, by_class)
+    return Designs(staged, evidence, joint, by_class)
 
 
 def _refuse_unsuited(census: Census, options: Options) -> None:
@@ -78,10 +79,6 @@ def _refuse_unsuited(census: Census, options: Options) -> None:
         "census": (
             account.searches is None,
             "a table of transitions, which cannot show who was missed",
-        ),
-        "random": (
-            account.seasons and (options.random or not all(c.individual for c in covariates)),
-            "both seasons and effects of years or sites. Leave out those effects",
         ),
         "covariates": (
             any(c.name == "density" for c in covariates) and not census.find_column("density"),

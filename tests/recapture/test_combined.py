@@ -12,6 +12,8 @@ import bayesdemog as bd
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.NoteWarning")
 
 SIMPLE = {"survival": ["separate"], "detection": ["constant"]}
+LINES = {"survival": ["logit-linear"], "growth": ["normal-linear"], "detection": ["logit-linear"]}
+REGRESSIONS = {"method": "continuous", "candidates": LINES}
 
 
 @dataclass
@@ -123,9 +125,7 @@ def by_size(seed):
     names = bd.LifeCycle([sizes]).stage_names
     cycle = bd.LifeCycle([sizes], reproduction=births(names[9], names[3]))
     truth = {names[at]: expit(0.7 + 0.5 * (breaks[at] + 0.25 - 10)) for at in (3, 7, 11)}
-    candidates = {"survival": ["logit-linear"], "growth": ["normal-linear"]}
-    options = {"method": "continuous", "candidates": candidates | {"detection": ["logit-linear"]}}
-    return World(bd.read_census(rows, id="tag", time="search"), cycle, truth, options)
+    return World(bd.read_census(rows, id="tag", time="search"), cycle, truth, REGRESSIONS)
 
 
 def by_season(seed):
@@ -253,6 +253,29 @@ def test_detection_goes_with_regressions_on_size():
     assert not {"regression-misfit", "wide-classes"} & {note.code for note in fit.notes}
 
 
+def test_small_recruits_that_are_missed_count_in_a_continuous_fit():
+    rng = np.random.default_rng(1)
+
+    def step(state, _):
+        return {"size": 3.3 + 0.7 * state["size"] + rng.normal()} if rng.random() < 0.7 else None
+
+    def seen(state, _):
+        return expit(0.6 * (state["size"] - 9))
+
+    # With 200 recruits a year and survival of 0.7, there are soon 667 parents, and λ is 1.
+    rows = sightings(rng, 6, 200, lambda: {"size": rng.normal(9, 1.2)}, step, seen, earlier=15)
+    census = bd.read_census(
+        rows[rows["search"] < 5], id="tag", time="search", recruits={"new": "yes"}
+    )
+    sizes = bd.SizeClasses("size", breaks=np.r_[0, np.arange(6.5, 13, 0.75), np.inf])
+    path = bd.Reproduction(count=None, parents=["size"], timing="pre-breeding", into="recruits")
+    fit = World(census, bd.LifeCycle([sizes], reproduction=[path]), {}, REGRESSIONS).fit()
+    growth, born = bd.growth_rate(fit).values, fit.matrices.F.values.mean(axis=0)[:, 5]
+    assert abs(growth.mean() - 1) < 3 * growth.std() < 0.1
+    # Those that were seen as recruits had a mean size of 9.4.
+    assert born @ np.arange(6.125, 13, 0.75) / born.sum() == pytest.approx(9, abs=0.2)
+
+
 def test_detection_goes_with_seasons():
     world = by_season(1)
     fit = world.fit()
@@ -264,6 +287,15 @@ def test_detection_goes_with_seasons():
     winter = np.array([[0.45 * 0.2, 0], [0.45 * 0.8, 0.7]])
     growth = bd.growth_rate(fit.headline).values
     assert abs(growth.mean() - np.linalg.eigvals(winter @ summer).max()) < 3 * growth.std()
+
+
+def test_detection_goes_with_seasons_and_the_effects_of_years():
+    world = by_season(2)
+    fit = world.fit(random="time")
+    survival = fit.rates["survival"].mean(["draw", "time"])
+    assert [survival.loc[at].item() for at in world.truth] == pytest.approx(
+        list(world.truth.values()), abs=0.08
+    )
 
 
 def test_the_young_stay_young_between_two_visits_of_a_year():

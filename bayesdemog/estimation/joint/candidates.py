@@ -17,8 +17,8 @@ from bayesdemog.inference.averaging import FittedCandidate, maximised
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.recapture.choice import Factor, Menu, Option
-from bayesdemog.rates.recapture.mixed import MixedJoint
-from bayesdemog.rates.recapture.model import JointModel, Part, Starts
+from bayesdemog.rates.recapture.mixed import MixedJoint, seasons_of
+from bayesdemog.rates.recapture.model import JointModel, Starts
 from bayesdemog.rates.recapture.pieces import LevelShift, Piece, StagePiece
 from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
@@ -302,18 +302,18 @@ class Candidates:
             leaders.setdefault(pieces, model)
         found: list[FittedCandidate[MixedJoint]] = []
         for model in list(leaders.values())[:_WITH_EFFECTS]:
-            parts: list[Part] = [*self._design.study.tallies]
-            parts += ["detection"] * (not model.has("perfect", "detection"))
-            refuse_many_levels(self._design, detection="detection" in parts)
+            refuse_many_levels(self._design, detection=not model.has("perfect", "detection"))
             self._advance(0, f"Fitting the effects of {model.name}")
-            found += _with_covariates(model, parts)
+            found += _with_covariates(model)
         return found
 
 
 def refuse_many_levels(design: FollowedDesign, *, detection: bool) -> None:
     """Refuse more random effects than one likelihood can hold."""
     each = sum(level.max() + 1 for level in design.grid.levels.values()) if design.grid else 0
-    if (levels := (len(design.study.tallies) + detection) * each) > _MOST_LEVELS:
+    if (
+        levels := (len(design.study.of_rate()) + detection * design.study.seasons) * each
+    ) > _MOST_LEVELS:
         raise InputError(
             f"With detection, these effects have {levels:,} levels in one likelihood, "
             f'and the limit is {_MOST_LEVELS}. Use by="site" in place of site effects.',
@@ -321,11 +321,11 @@ def refuse_many_levels(design: FollowedDesign, *, detection: bool) -> None:
         )
 
 
-def _with_covariates(model: JointModel, parts: Sequence[Part]) -> list[FittedCandidate[MixedJoint]]:
+def _with_covariates(model: JointModel) -> list[FittedCandidate[MixedJoint]]:
     assert model.design.grid is not None
-    subsets, fitted = [], list[FittedCandidate[MixedJoint]]()
+    parts, subsets, fitted = seasons_of(model), [], list[FittedCandidate[MixedJoint]]()
     for part in parts:
-        rate = part.kind.vital_rate if isinstance(part, RateKey) else part
+        rate = part.kind.vital_rate if isinstance(part, RateKey) else "detection"
         tried = [covariate for covariate in model.design.grid.covariates if rate in covariate.rates]
         subsets.append([s for size in range(len(tried) + 1) for s in combinations(tried, size)])
 

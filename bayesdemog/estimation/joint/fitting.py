@@ -43,101 +43,6 @@ _WHAT = "survival and detection"
 _LABEL = {"rate": "joint", "block": "all stages"}
 
 
-def at_every_point(design: FollowedDesign, drawn: Array, rng: np.random.Generator) -> Array:
-    """Complete the draws of detection ``(draw, point, stage)``, which are NaN where it is untold.
-
-    Such a search is like any of the others, but a census may show whom its first search missed.
-    """
-    study, paths = design.study, design.blueprint.cycle.reproduction
-    if study.resighted.any() and any(path._post_breeding for path in paths):
-        # Newborns are found with their parents.
-        drawn = np.where(study.resighted, drawn, drawn[..., study.resighted].mean(-1)[..., None])
-    told, draws = ~np.isnan(drawn[0, :, 0]), np.arange(len(drawn))[:, None]
-    like = np.where(told, np.arange(len(told)), rng.choice(np.flatnonzero(told), drawn.shape[:2]))
-    usual, drawn = drawn[:, told].mean(axis=1), drawn[draws, like]
-    if (marking := study.marking) and marking.found.any():
-        odds = 1 / usual.clip(_LEAST, 1 - 1e-6) - 1
-        sizes = marking.missed + 0.5, marking.found.sum() + 0.5
-        missed, found = (rng.standard_gamma(size, len(drawn)) for size in sizes)
-        expected = odds @ marking.found / marking.found.sum()
-        drawn[:, 0] = 1 / (1 + odds * (missed / found / expected)[:, None])
-    return np.asarray(drawn * study.findable)
-
-
-def refit_recruitment(
-    design: FollowedDesign,
-    path: int,
-    detection: Array,
-    rates: dict[RateKey, RateFit],
-    options: Options,
-    run: Run,
-) -> Sources:
-    """Set the recruits seen against all their parents, times their own chance of being seen.
-
-    Returns the sources on that footing.
-    """
-    sources, marking, study = design.sources[path], design.study.marking, design.study
-    assert marking is not None
-    tally, entry = (
-        next(t for t in design.tallies if t.rate is kind and t.path == path)
-        for kind in (RateKind.RECRUITMENT, RateKind.ENTRY)
-    )
-    search, end = marking.search[sources.row], marking.end[sources.row]
-    heads, kind = distinct_rows([search, end])
-    # The last row is the mean of the draws, at which the rate is fitted.
-    seen = np.concatenate([detection, detection.mean(axis=0, keepdims=True)])
-    seen = np.where(study.findable, seen.clip(_LEAST), 1)
-    after = design.blueprint.cycle.reproduction[path]._post_breeding
-    hidden = _parents_per_seen(marking, seen, search[heads], end[heads], after=after)
-    rest = np.maximum(sources.exposure - sources.units.sum(axis=1), 0)
-    units = np.eye(len(heads))[kind].T @ np.column_stack([sources.units, rest])
-    parents = (hidden * units[:, :-1]).sum(axis=-1) + units[:, -1]
-
-    targets, fit = design.blueprint.slots[entry.key].targets, rates[entry.key]
-    found = seen[:, end[heads]][..., targets] ** marking.born
-    # With year effects the other rates have a larger pool of draws than this one.
-    count = len(fit.draws["rates"])
-    shares = np.concatenate([fit.draws["rates"][np.arange(len(detection)) % count], [fit.averaged]])
-    shares = shares / (parents[:, None] @ found).mT
-    exposure = 1 / shares.sum(axis=1, keepdims=True)
-    shares *= exposure
-    fit.draws["rates"], fit.averaged = shares[:count], shares[-1]
-
-    chance = (found[-1] @ shares[-1])[kind]
-    scale = hidden[-1, kind] * chance
-    units, rest = sources.units * scale, rest * chance[:, 0]
-    sources = replace(
-        sources, units=units, parents=sources.parents * scale, exposure=units.sum(axis=1) + rest
-    )
-    fit = rates[tally.key]
-    run = replace(run, draws=len(fit.draws["rates"]))
-    if design.grid:
-        new = fit_recruitment(replace(design, sources={path: sources}), path, rates, options, run)
-        fit.cell_averaged = new.cell_averaged
-    else:
-        recruits = np.zeros(len(kind))
-        recruits[sources.exposure > 0] = tally.outcome
-        new = fit_rate(sources.tally(recruits, sources.exposure), None, options, run)
-    new.draws["rates"] = new.draws["rates"] * exposure[-1] / exposure[: run.draws]
-    fit.draws, fit.averaged, fit.tables, fit.notes = new.draws, new.averaged, new.tables, new.notes
-    return sources
-
-
-def _parents_per_seen(
-    marking: Marking, seen: Array, search: Index, end: Index, *, after: bool
-) -> Array:
-    """``(draw, interval, stage)``, for parents counted at an interval's start or ``after`` it.
-
-    Each that is new to a search stands for the unmarked that it missed. Where all the new count as
-    recruits, the population is that of the marked, so those are left out.
-    """
-    missed = 1 / seen[:, search] - 1
-    if not after:
-        return np.asarray(1 + missed * (1 - marking.new[search] * (not marking.born)))
-    unmarked = np.einsum("its,dis->dit", marking.new_survivors[search], missed)
-    return np.asarray((1 + unmarked * marking.born) / seen[:, end])
-
-
 @dataclass
 class JointFit:
     """One season's fit of each key of survival and growth, and all else that the study tells.
@@ -187,7 +92,7 @@ def fit_joint(seasons: Sequence[FollowedDesign], options: Options, run: Run) -> 
     chances = {name: draws[name] for name in CHANCES if name in draws}
     detection, timed = None, candidates.with_years()
     if BY_POINT in draws:
-        detection = at_every_point(design, draws[BY_POINT], run.rng)
+        detection = _at_every_point(design, draws[BY_POINT], run.rng)
         chances[BY_OCCASION] = detection[:, design.study.timeline.searched.any(axis=0)]
     met, years = encounters(fitted), yearly_departures(timed) if timed else None
     fits = []
@@ -290,14 +195,117 @@ def _covariate_rows(design: FollowedDesign, fitted: Fitted) -> list[dict[str, An
 
 def correct_recruitment(joint: JointFit, rates: dict[RateKey, RateFit]) -> dict[int, Sources]:
     """Allow for the recruits and parents that each search missed. Returns the sources so mended."""
-    sources = {
-        path: refit_recruitment(
-            joint.design, path, joint.detection, rates, joint.options, joint.run
-        )
-        for path in joint.design.sources
-        if joint.detection is not None
-    }
+    paths = () if joint.detection is None else joint.design.sources
+    sources = {path: _refit_recruitment(joint, path, rates) for path in paths}
     if rates and not joint.rates:  # all survival and moves are given
         for name, rows in next(iter(rates.values())).tables.items():
             rows += joint.tables[name]
     return sources
+
+
+def _at_every_point(design: FollowedDesign, drawn: Array, rng: np.random.Generator) -> Array:
+    """Complete the draws of detection ``(draw, point, stage)``, which are NaN where it is untold.
+
+    Such a search is like any of the others, but a census may show whom its first search missed.
+    """
+    study, paths = design.study, design.blueprint.cycle.reproduction
+    if study.resighted.any() and any(path._post_breeding for path in paths):
+        # Newborns are found with their parents.
+        drawn = np.where(study.resighted, drawn, drawn[..., study.resighted].mean(-1)[..., None])
+    told, draws = ~np.isnan(drawn[0, :, 0]), np.arange(len(drawn))[:, None]
+    like = np.where(told, np.arange(len(told)), rng.choice(np.flatnonzero(told), drawn.shape[:2]))
+    usual, drawn = drawn[:, told].mean(axis=1), drawn[draws, like]
+    if (marking := study.marking) and marking.found.any():
+        odds = 1 / usual.clip(_LEAST, 1 - 1e-6) - 1
+        sizes = marking.missed + 0.5, marking.found.sum() + 0.5
+        missed, found = (rng.standard_gamma(size, len(drawn)) for size in sizes)
+        expected = odds @ marking.found / marking.found.sum()
+        drawn[:, 0] = 1 / (1 + odds * (missed / found / expected)[:, None])
+    return np.asarray(drawn * study.findable)
+
+
+def _refit_recruitment(joint: JointFit, path: int, rates: dict[RateKey, RateFit]) -> Sources:
+    """Set the recruits seen against all their parents, times their own chance of being seen.
+
+    Returns the sources on that footing.
+    """
+    design, detection, options, study = (
+        joint.design,
+        joint.detection,
+        joint.options,
+        joint.design.study,
+    )
+    sources, marking = design.sources[path], study.marking
+    assert marking is not None and detection is not None
+    tally, entry = (
+        next(t for t in design.tallies if t.rate is kind and t.path == path)
+        for kind in (RateKind.RECRUITMENT, RateKind.ENTRY)
+    )
+    search, end = marking.search[sources.row], marking.end[sources.row]
+    heads, kind = distinct_rows([search, end])
+    # The last row is the mean of the draws, at which the rate is fitted.
+    seen = np.concatenate([detection, detection.mean(axis=0, keepdims=True)])
+    seen = np.where(study.findable, seen.clip(_LEAST), 1)
+    after = design.blueprint.cycle.reproduction[path]._post_breeding
+    hidden = _parents_per_seen(marking, seen, search[heads], end[heads], after=after)
+    rest = np.maximum(sources.exposure - sources.units.sum(axis=1), 0)
+    units = np.eye(len(heads))[kind].T @ np.column_stack([sources.units, rest])
+    parents = (hidden * units[:, :-1]).sum(axis=-1) + units[:, -1]
+
+    found = seen[:, end[heads]] ** marking.born
+    for sizes in (t for t in design.tallies if t.rate is RateKind.RECRUIT_SIZE and t.path == path):
+        # In the entry of a continuous fit, a block's first class stands for all its sizes.
+        classes = design.blueprint.slots[sizes.key].targets
+        shares = _with_missed_recruits(rates[sizes.key], parents, found[..., classes])[0]
+        found[..., classes[:1]] = found[..., classes] @ shares
+    found = found[..., design.blueprint.slots[entry.key].targets]
+    shares, exposure = _with_missed_recruits(rates[entry.key], parents, found)
+
+    chance = (found[-1] @ shares[-1])[kind]
+    scale = hidden[-1, kind] * chance
+    units, rest = sources.units * scale, rest * chance[:, 0]
+    sources = replace(
+        sources, units=units, parents=sources.parents * scale, exposure=units.sum(axis=1) + rest
+    )
+    fit = rates[tally.key]
+    run = replace(joint.run, draws=len(fit.draws["rates"]))
+    if design.grid:
+        new = fit_recruitment(replace(design, sources={path: sources}), path, rates, options, run)
+        fit.cell_averaged = new.cell_averaged
+    else:
+        recruits = np.zeros(len(kind))
+        recruits[sources.exposure > 0] = tally.outcome
+        new = fit_rate(sources.tally(recruits, sources.exposure), None, options, run)
+    new.draws["rates"] = new.draws["rates"] * exposure[-1] / exposure[: run.draws]
+    fit.draws, fit.averaged, fit.tables, fit.notes = new.draws, new.averaged, new.tables, new.notes
+    return sources
+
+
+def _with_missed_recruits(fit: RateFit, parents: Array, found: Array) -> tuple[Array, Array]:
+    """Mend where recruits enter, given their chance ``(draw, interval, stage)`` of being ``found``.
+
+    Returns those shares, and the parents times the chance that a recruit is seen.
+    """
+    # With year effects the other rates have a larger pool of draws than this one.
+    count = len(fit.draws["rates"])
+    shares = np.concatenate([fit.draws["rates"][np.arange(len(found) - 1) % count], [fit.averaged]])
+    shares = shares / (parents[:, None] @ found).mT
+    exposure = 1 / shares.sum(axis=1, keepdims=True)
+    shares *= exposure
+    fit.draws["rates"], fit.averaged = shares[:count], shares[-1]
+    return shares, exposure
+
+
+def _parents_per_seen(
+    marking: Marking, seen: Array, search: Index, end: Index, *, after: bool
+) -> Array:
+    """``(draw, interval, stage)``, for parents counted at an interval's start or ``after`` it.
+
+    Each that is new to a search stands for the unmarked that it missed. Where all the new count as
+    recruits, the population is that of the marked, so those are left out.
+    """
+    missed = 1 / seen[:, search] - 1
+    if not after:
+        return np.asarray(1 + missed * (1 - marking.new[search] * (not marking.born)))
+    unmarked = np.einsum("its,dis->dit", marking.new_survivors[search], missed)
+    return np.asarray((1 + unmarked * marking.born) / seen[:, end])

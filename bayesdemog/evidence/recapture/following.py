@@ -18,6 +18,7 @@ from bayesdemog.evidence.census.moves import distances
 from bayesdemog.evidence.census.offspring import Present
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.evidence.differences import Levels
+from bayesdemog.evidence.grid import SiteYearGrid
 from bayesdemog.evidence.recapture.assumptions import fit_tests
 from bayesdemog.evidence.recapture.contingency import ChiSquare
 from bayesdemog.evidence.recapture.spells import Spells, make_spells
@@ -85,7 +86,7 @@ class Study:
     recovered
         Some were found dead.
     interval, cell
-        Each context's interval between two occasions; and its season or place in the grid.
+        Each context's interval between two occasions; and with effects, its position in the grid.
     marking
         None for histories, which hold only part of a population.
     """
@@ -96,6 +97,7 @@ class Study:
     levels: Levels | None
     season: Index
     season_names: np.ndarray
+    grids: list[SiteYearGrid]  # by season, with effects
     findable: Flags
     returning: Flags
     resighted: Flags
@@ -352,9 +354,7 @@ def with_studies(evidence: Evidence, followed: Followed, by: tuple[str, ...]) ->
     for column, seasons in census.detail.account.seasons.items():
         assert evidence.labels is not None
         at = evidence.labels.names.index(column)
-        if (order := evidence.labels.levels[at].get_indexer(pd.Index(seasons))).min() < 0:
-            text = f'No interval starts in "{seasons[order.argmin()]}". Leave it out of seasons.'
-            raise InputError(text, key=("census", "seasons"))
+        order = evidence.labels.levels[at].get_indexer(pd.Index(seasons))
         populations = np.moveaxis(populations.reshape(evidence.labels.levshape), at, -1)
         populations = populations[..., order].reshape(-1, len(seasons))
 
@@ -415,7 +415,7 @@ def _study(followed: Followed, designs: Sequence[Design], seasons: list[str], ro
         )
     seen_again = np.isin(np.arange(len(young)), ends) | (UNSTAGED in ends)
     season = np.rint(timeline.time * len(designs)).astype(np.intp) % len(designs)
-    cell = spells.contexts.site + season[spells.contexts.step]
+    cell = spells.contexts.site
     if grid and "time" in grid.labels:
         times = grid.labels["time"].to_numpy(float)
         year = np.searchsorted(times, timeline.time[spells.contexts.step] + 1e-9) - 1
@@ -435,6 +435,7 @@ def _study(followed: Followed, designs: Sequence[Design], seasons: list[str], ro
         spells=spells,
         tallies=tallies,
         levels=levels,
+        grids=[of_season.grid for of_season in designs if of_season.grid],
         season=season,
         season_names=np.array(seasons if len(designs) > 1 else [""]),
         findable=followed.findable,

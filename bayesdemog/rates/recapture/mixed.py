@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.evidence.covariates import Covariate
+from bayesdemog.evidence.grid import SiteYearGrid
 from bayesdemog.inference.averaging import Draws, FittedCandidate, Maximum
 from bayesdemog.inference.laplace import JointMode, MixedModel, Predictor, find_joint_mode
 from bayesdemog.inference.mixed import mixed_sample
@@ -75,26 +76,27 @@ class MixedJoint:
         covariates: Mapping[Part, Sequence[Covariate]],
         warm_start: "MixedJoint | None" = None,
     ) -> None:
-        assert inner.design.grid is not None
         self.inner, self.covariates, self._warm_start = inner, covariates, warm_start
-        self.name, self.n, self._grid = inner.name, inner.n, inner.design.grid
+        self.name, self.n, self._seasons = inner.name, inner.n, seasons_of(inner)
         self.family = "; ".join(
             f"{part}: {' + '.join(c.name for c in used)}"
             for part, used in covariates.items()
             if used
         )
         self.mode: JointMode | None = None
-        grid, cells = self._grid, len(self._grid.seen)
-        weights = np.bincount(inner.study.cell, inner.contexts.known + 1e-3, cells)
-        self._informed, levels = weights > 0, tuple(grid.levels.values())
-        self._contrasts = [grid.contrasts(used) for used in covariates.values()]
-        parts = [
-            Predictor(grid.terms @ contrasts, levels, weights / weights.sum(), _SD_SCALE)
-            for contrasts in self._contrasts
-        ]
+        study, parts, self._contrasts = inner.study, [], []
+        for part, used in covariates.items():
+            grid, now = self.grid(part), study.season[inner.contexts.step] == self._seasons[part]
+            known = np.bincount(study.cell, (inner.contexts.known + 1e-3) * now, len(grid.seen))
+            self._contrasts.append(grid.contrasts(used))
+            columns, levels = grid.terms @ self._contrasts[-1], tuple(grid.levels.values())
+            parts.append(Predictor(columns, levels, known / known.sum(), _SD_SCALE))
         columns = block_diag(*(part.covariates for part in parts))
         self._predictor = _Stacked(columns, (), np.zeros(len(columns)), _SD_SCALE, parts=parts)
         self.k = inner.k + len(self._predictor.sizes) + columns.shape[1]
+
+    def grid(self, part: Part) -> SiteYearGrid:
+        return self.inner.study.grids[self._seasons[part]]
 
     def _model(self, *, posterior: bool) -> _Linked:
         inner, counts = self.inner, self.inner.counts(posterior=True)
@@ -129,8 +131,13 @@ class MixedJoint:
         if not self.family:
             return 0.0
         before = self._warm_start.mode if self._warm_start else None
-        used = filter(None, self.covariates.values())
-        shares = [bartlett_share(self._grid, self._informed, chosen, chosen) for chosen in used]
+        shares = [
+            bartlett_share(self.grid(part), cells.weights > 0, used, used)
+            for (part, used), cells in zip(
+                self.covariates.items(), self._predictor.parts, strict=True
+            )
+            if used
+        ]
         if before is None or None in shares:
             return np.inf
         return 2 * max(filter(None, shares)) * (mode.log_likelihood - before.log_likelihood)
@@ -155,7 +162,9 @@ class MixedJoint:
         return {name: values[0] for name, values in self.draws(theta[:, None], None).items()}
 
     def draws(self, columns: Array, rng: np.random.Generator | None) -> Draws:
-        grid, parts, slots = self._grid, self._predictor.parts, self.inner.design.blueprint.slots
+        parts, study = self._predictor.parts, self.inner.study
+        unordered = self.inner.design.blueprint.cycle.layout.unordered
+        ranks = {tally.key: tally.slot(unordered).ranks for tally in study.of_rate()}
         slopes = [part.covariates.shape[1] for part in parts]
         lengths = [len(self.inner.scale), *slopes, *self._predictor.sizes]
         theta, *blocks, sd = np.split(columns, np.cumsum(lengths))
@@ -163,21 +172,32 @@ class MixedJoint:
         for at, (part, sds) in enumerate(
             zip(self.covariates, np.split(sd, len(parts)), strict=True)
         ):
+            grid = self.grid(part)
             effects = {effect: next(levels).T for effect in grid.levels}
             effects |= {"sd": sds.T, "slopes": (self._contrasts[at] @ blocks[at]).T}
             shifts = grid.shifts(effects)
             middle = shifts @ parts[at].weights
             if isinstance(part, RateKey):
                 for name in found.keys() & {str(part), of_part(part, "at_means")}:
-                    found[name] = shifted(slots[part].ranks, found[name], -middle)
+                    found[name] = shifted(ranks[part], found[name], -middle)
             else:
-                mean = logit(found[self.inner.finding]).T[..., None] + shifts - middle[:, None]
-                found[self.inner.finding] = (expit(mean) @ parts[at].weights).T
+                chance = found[self.inner.finding]
+                if chance.ndim > 1:  # detection is by the season of the search, which ends a step
+                    chance = chance[:, (self._seasons[part] + 1) % study.seasons]
+                logits = logit(chance).T[..., None] + shifts - middle[:, None]
+                chance[...] = (expit(logits) @ parts[at].weights).T
             found |= {of_part(part, name): values for name, values in effects.items()}
         return found
 
 
 type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
+
+
+def seasons_of(model: JointModel) -> dict[Part, int]:
+    """Every part that can have effects, and its season."""
+    keys = [[tally.key for tally in tallies] for tallies in model.study.tallies.values()]
+    found = [] if model.has("perfect", "detection") else model.searches
+    return {part: season for parts in (*keys, found) for season, part in enumerate(parts)}
 
 
 def without_effects(model: JointModel | MixedJoint) -> JointModel:

@@ -31,7 +31,7 @@ from bayesdemog.rates.effects.shifts import shifted, shifted_by_stage
 from bayesdemog.rates.recapture.pieces import LevelShift, Piece, Predictors, Slope, StagePiece, Term
 
 type Starts = Mapping[Piece, Array]
-type Part = RateKey | str  # a rate of the life cycle, or "detection"
+type Part = RateKey | str  # a rate of the life cycle, or the detection of a season
 type Shifts = Mapping[Part, Array]  # (set, cell)
 
 BY_POINT = "detection by point"
@@ -164,8 +164,9 @@ class JointModel:
         self.k = sum(piece.k for piece in pieces) - self.confounded
         self.scale = np.concatenate([piece.scale for piece in pieces])
         self.free = np.concatenate([np.arange(len(piece.start)) < piece.k for piece in pieces])
-        # The chance that the effects of years and sites on being found act on.
+        # The chance of being found, and by season the parts whose effects act on it.
         self.finding = "detection" if self.contexts.searched.any() else "recovery"
+        self.searches = [f"detection {name}".strip() for name in self.study.season_names]
         self.summits: list[Mode] = []
         self._edges = np.cumsum([len(piece.start) for piece in pieces])[:-1]
         size = len(self.study.spells.stage)
@@ -207,7 +208,8 @@ class JointModel:
         found, contexts, stage = self.predictors(theta), self.contexts, self.study.spells.stage
         logits, sets = found.logits, theta.shape[1]
         survival, growth = self._fates(found, shifts, sets)
-        cell = self.study.cell * (survival.shape[1] > 1)
+        cells = survival.shape[1] // self.study.seasons
+        cell = self.study.season[contexts.step] * cells + self.study.cell * (cells > 1)
         survival = np.ascontiguousarray(survival.T)[:, cell]
         if "survival" in logits:
             lived = survival * np.exp(logits["survival"].clip(-30, 30))
@@ -216,8 +218,8 @@ class JointModel:
             )
         if ((length := self.study.timeline.length[contexts.step, None]) != 1).any():
             survival = survival**length
-        if "detection" in shifts:
-            logits[self.finding] = logits[self.finding] + shifts["detection"].T[self.study.cell]
+        if self.searches[0] in shifts:
+            logits[self.finding] = logits[self.finding] + self._of_searches(shifts)
         visible = self.study.findable[:, None] & contexts.searched
         detection = expit(logits.get("detection", np.zeros((1, 1, sets)))) * visible[..., None]
         detection = detection[stage] if self.study.levels else detection
@@ -232,15 +234,20 @@ class JointModel:
             chances.release = np.exp(logits["release"].clip(-30, 30))
         return chances
 
+    def _of_searches(self, shifts: Shifts) -> Array:
+        """The shifts ``(context, set)`` of the chance of being found."""
+        by_season = np.stack([shifts[part].T for part in self.searches])
+        return np.asarray(by_season[self.study.season[self.contexts.step], self.study.cell])
+
     def _fates(self, found: Predictors, shifts: Shifts, sets: int) -> tuple[Array, Array]:
-        """Survival ``(set, cell, state)`` and moves. A cell is a season, or a site and year."""
-        blueprint, study, rates, cells = self.design.blueprint, self.study, {}, self.study.seasons
+        """Survival ``(set, cell, state)`` and moves. Each season has all the cells of the grid."""
+        blueprint, study, rates = self.design.blueprint, self.study, {}
         for key, tallies in study.tallies.items():
-            seasons = np.broadcast_arrays(*(found.rates[tally.key] for tally in tallies))
-            rates[key] = np.stack(seasons, axis=-3)
-            if key in shifts:
-                rates[key] = shifted(blueprint.slots[key].ranks, rates[key], shifts[key])
-                cells = shifts[key].shape[1]
+            seasons = [found.rates[tally.key][..., None, :, :] for tally in tallies]
+            for at, tally in enumerate(tallies if shifts else ()):
+                seasons[at] = shifted(blueprint.slots[key].ranks, seasons[at], shifts[tally.key])
+            rates[key] = np.concatenate(np.broadcast_arrays(*seasons), axis=-3)
+        cells = max((by.shape[-3] for by in rates.values()), default=study.seasons)
         shape = sets, cells, len(study.findable)
         if study.levels is None:
             return fates(blueprint, rates, shape)
@@ -414,8 +421,8 @@ class JointModel:
         weight /= np.where(totals > 0, totals, np.nan)
         for part in chunks(theta.shape[1], size * len(known)):
             logits = self.predictors(theta[:, part]).logits["detection"]
-            if "detection" in shifts:
-                logits = logits + shifts["detection"][part].T[self.study.cell]
+            if self.searches[0] in shifts:
+                logits = logits + self._of_searches({k: by[part] for k, by in shifts.items()})
             chances = expit(logits) * np.ones((len(known), 1))
             found.append((weight @ chances).T * np.ones(size))
         return {BY_POINT: np.concatenate(found)}
