@@ -195,9 +195,9 @@ type Fitted = Sequence[FittedCandidate[JointModel | MixedJoint]]
 
 def seasons_of(model: JointModel) -> dict[Part, int]:
     """Every part that can have effects, and its season."""
-    keys = [[tally.key for tally in tallies] for tallies in model.study.tallies.values()]
-    found = [] if model.has("perfect", "detection") else model.searches
-    return {part: season for parts in (*keys, found) for season, part in enumerate(parts)}
+    rates: list[Sequence[Part]] = [[t.key for t in each] for each in model.study.tallies.values()]
+    rates += [] if model.has("perfect", "detection") else [model.searches]
+    return {part: season for parts in rates for season, part in enumerate(parts)}
 
 
 def without_effects(model: JointModel | MixedJoint) -> JointModel:
