@@ -128,10 +128,10 @@ def test_what_cannot_be_fitted_is_refused(options, key):
     assert caught.value.key[0] == key
 
 
-@pytest.mark.parametrize("check", [bd.bootstrap, bd.hindcast])
-def test_checks_that_need_a_complete_census_refuse_histories(check):
+@pytest.mark.parametrize(("check", "why"), [(bd.bootstrap, "detection"), (bd.hindcast, "effort")])
+def test_checks_that_need_a_complete_census_refuse_histories(check, why):
     study = worlds.adults(0.5, np.random.default_rng(7))
-    with pytest.raises(bd.InputError, match="detection"):
+    with pytest.raises(bd.InputError, match=why):
         check(study.census, study.cycle)
 
 

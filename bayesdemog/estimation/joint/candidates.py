@@ -38,9 +38,7 @@ _MOST_LEVELS = 250
 _SIGNIFICANT, _FEWEST_DF = 0.05, 5
 
 
-def search(
-    sizes: Sequence[int], score: Callable[[Picks], float], first: Sequence[Picks]
-) -> dict[Picks, float]:
+def search(sizes: Sequence[int], score: Callable[[Picks], float], first: Sequence[Picks]) -> None:
     """Score the ``first`` picks, and then change one factor at a time until nothing is better.
 
     Last come the combinations that should be nearly as good, if the factors' effects add up.
@@ -63,7 +61,7 @@ def search(
         if best == before:
             break
     if not np.isfinite(scores[best]):
-        return scores
+        return
     expected: list[tuple[float, Picks]] = [(0.0, ())]
     for factor in range(len(sizes)):
         costs = [scored(picks) - scores[best] for picks in varied(best, factor)]
@@ -73,12 +71,6 @@ def search(
         expected = sorted(entry for entry in expected if entry[0] < _HOPEFUL)[: 10 * _MOST_UNTRIED]
     for picks in [picks for _, picks in expected if picks not in scores][:_MOST_UNTRIED]:
         scored(picks)
-    return scores
-
-
-def first_of(most: int, *grids: Sequence[Sequence[int]]) -> list[Picks]:
-    """Every combination in the first of some ``grids`` that has at most so many, or in the last."""
-    return list(product(*next((g for g in grids if math.prod(map(len, g)) <= most), grids[-1])))
 
 
 class Candidates:
@@ -154,7 +146,9 @@ class Candidates:
             every.append(allowed)
             plain.append(allowed[:1] if factor.modifies else allowed)
             simplest.append([next(at for at in allowed if not factor.options[at].implied)])
-        return first_of(_MOST_COMBINATIONS[bool(self._options.joint)], every, plain, simplest)
+        most = _MOST_COMBINATIONS[bool(self._options.joint)]
+        small = (grid for grid in (every, plain) if math.prod(map(len, grid)) <= most)
+        return list(product(*next(small, simplest)))
 
     def _search(self, first: Sequence[Picks]) -> None:
         sizes = [len(factor.options) for factor in self._factors]

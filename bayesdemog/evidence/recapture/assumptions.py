@@ -56,7 +56,7 @@ def fit_tests(
         for name, test in found:
             tests[name] += test
     # The tests of releases ask whether the past matters, which age and history are there to allow.
-    asked = ("2.CT", "2.CL") if histories.levels else TESTS
+    asked = ("2.CT", "2.CL") if histories.crossed else TESTS
     return {name: tests[name] for name in asked if tests[name].df}
 
 

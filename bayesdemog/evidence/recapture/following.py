@@ -405,7 +405,8 @@ def _study(followed: Followed, designs: Sequence[Design], seasons: list[str], ro
     levels = design.differences.levels if design.differences else None
     histories = tracks.of_rows(rows, site, traits.of_row, levels)
     young = followed.findable & ~followed.returning
-    spells = make_spells(histories, timeline, followed.returning & ~_immature(records), young)
+    mobile = followed.returning & ~_immature(records)
+    spells = make_spells(histories, timeline, mobile, young, levels)
     ends = histories.events[:, 1:][histories.watched]
     if not ((ends >= UNSTAGED) | (ends == DEAD)).any():
         raise InputError(

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags, Index
+from bayesdemog.evidence.differences import Levels
 from bayesdemog.evidence.recapture.timeline import Timeline
 from bayesdemog.evidence.recapture.tracks import DEAD, UNSTAGED, Histories, distinct_rows
 
@@ -95,10 +96,12 @@ class Spells:
     stage: Index  # of each state
 
 
-def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: Flags) -> Spells:
+def make_spells(
+    histories: Histories, timeline: Timeline, mobile: Flags, young: Flags, levels: Levels | None
+) -> Spells:
     """``mobile`` and ``young`` are the stages in which marking makes a context new, and young."""
     layers, counts, contexts, releases = [], [], list[Array](), 0.0
-    stage, chances, known = _states(histories, len(mobile))
+    stage, chances, known = _states(histories, levels, len(mobile))
     for site in np.unique(histories.site):
         here = histories.site == site
         events, weight = histories.events[here].astype(np.intp), histories.weight[here]
@@ -116,7 +119,7 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
             unsought = np.where(first, young[np.maximum(event, 0)], unsought & ~searched)
             away = np.where(first, unsought, away & ~sighted[:, step])
             new = first & mobile[np.maximum(event, 0)]
-            if histories.levels:  # those of the first age are young, and not transient
+            if levels:  # those of the first age are young, and not transient
                 new &= level[:, step] > 0
             active = np.flatnonzero(watched[:, step] & ((event >= 0) | (node >= 0)))
             if not len(active):
@@ -159,10 +162,10 @@ def make_spells(histories: Histories, timeline: Timeline, mobile: Flags, young: 
     return Spells(layers, merged_contexts, every, releases, width, stage)
 
 
-def _states(histories: Histories, stages: int) -> tuple[Index, Array, Flags]:
+def _states(histories: Histories, levels: Levels | None, stages: int) -> tuple[Index, Array, Flags]:
     """Each state's stage; its weight in each kind of release; and the sightings that tell it."""
     known = histories.events >= 0
-    if (levels := histories.levels) is None:
+    if levels is None:
         return np.arange(stages), np.ones((stages, 1)), known
     crossing = levels.crossing
     if crossing.factor == "history":

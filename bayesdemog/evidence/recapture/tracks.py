@@ -30,7 +30,7 @@ class Histories:
     watched
         ``(history, step)``: it had been released, so what was seen next is evidence.
     level
-        ``(history, point)``: with age or history, each release's row in ``levels.chances``.
+        ``(history, point)``: with age or history, each release's row of `Levels.chances`.
     """
 
     events: Events
@@ -41,7 +41,7 @@ class Histories:
     site: Index
     trait: Index
     weight: Array
-    levels: Levels | None
+    crossed: bool  # the rates depend on age or history
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class Tracks:
     start: Index
     stop: Index
     schedule: Index  # by row
+    crossed: bool
 
     def of_rows(
         self, rows: Flags, site: Index, trait: Index, levels: Levels | None = None
@@ -93,7 +94,15 @@ class Tracks:
         events, presumed = self.events[self.history[first]], self.presumed[self.history[first]]
         schedule, site, trait = labels[:, first]
         return Histories(
-            events, presumed, watched[first], level[first], schedule, site, trait, weight, levels
+            events,
+            presumed,
+            watched[first],
+            level[first],
+            schedule,
+            site,
+            trait,
+            weight,
+            self.crossed,
         )
 
 
@@ -139,7 +148,8 @@ def make_tracks(records: StagedTransitions, timeline: Timeline) -> Tracks:
     first, history = distinct_rows(list(events.T))
     stop, events = np.where(seen, stop, start), events[first]
     stages, schedule = np.maximum(events, NO_STAGE), timeline.schedule[schedule]
-    return Tracks(timeline, events, stages, stages, history, individual, start, stop, schedule)
+    by_row, crossed = (individual, start, stop, schedule), records.cycle.crossing is not None
+    return Tracks(timeline, events, stages, stages, history, *by_row, crossed)
 
 
 def deduced(tracks: Tracks, moves: Flags, findable: Flags) -> tuple[Tracks, Index]:
