@@ -78,10 +78,10 @@ def test_what_cannot_go_with_detection_falls_back_under_one_note(options, words)
         bd.fit(census, cycle, detection=True, **options, **QUICK)
 
 
-def test_a_hindcast_says_that_it_leaves_detection_out():
+def test_a_hindcast_does_not_take_the_missed_for_dead():
     census = worlds.read_flock(flock([0.7] * 4, n=150))
     table = bd.hindcast(census, worlds.flock_cycle(), origins=2003, years=1, **QUICK)
-    assert [note.code for note in table.attrs["notes"]].count("overlooked") == 1
+    assert "overlooked" not in [note.code for note in table.attrs["notes"]]
 
 
 @pytest.mark.parametrize("detection", ["auto", False])
