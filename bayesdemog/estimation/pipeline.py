@@ -100,23 +100,23 @@ def run(
 
 def carry_out(plan: Plan, executor: Any = None, progress: bool = True) -> Posterior:
     """Make the fit that a plan describes."""
-    if plan.designs is None:
+    if plan.census is None or plan.designs is None:
         return without_census(plan.cycle, plan.options)
-    rest = partial(_without_counts, plan.designs, executor=executor, progress=progress)
+    rest = partial(_without_counts, plan.census, plan.designs, executor=executor, progress=progress)
     result = integrated(rest, plan.survey, plan.options) if plan.survey else rest(plan.options)
     return replace(result, notes=[*result.notes, *plan.notes]).settled()
 
 
 def _without_counts(
-    designs: Designs, options: Options, executor: Any = None, progress: bool = False
+    census: Census, designs: Designs, options: Options, executor: Any, progress: bool
 ) -> Posterior:
     staged, evidence, joint = designs.staged, designs.evidence, designs.joint
-    census, cycle, whole = staged.census, staged.cycle, evidence.whole
+    cycle, whole = staged.cycle, evidence.whole
     continuous, by_class = options.method == "continuous", designs.by_class
     fits = fit_designs(evidence, options, executor, progress)
     rng = stream(options.seed, whole.fingerprint(), "outside")
     external, notes = staged.cycle.layout.draw_external(options.draws, rng)
-    notes += _given_notes(staged, whole, external, options)
+    notes += _given_notes(census, staged, whole, external, options)
     notes += stated_notes(staged.cycle, external, rng)
     notes += [*evidence.notes, *(kernel_notes(whole, fits[""]) if continuous else ())]
     notes += scope_notes(staged.cycle, options)
@@ -163,14 +163,18 @@ def _without_counts(
 
 
 def _given_notes(
-    staged: StagedTransitions, whole: Design, external: ExternalRates, options: Options
+    census: Census,
+    staged: StagedTransitions,
+    whole: Design,
+    external: ExternalRates,
+    options: Options,
 ) -> list[Note]:
     """Set the given rates that no tally estimates against the census."""
-    if not options.detection or always_found(staged.census):
+    if not options.detection or always_found(census):
         return combine_counted(staged, whole, external)
     plain = replace(options, draws=200, sampler="auto", by=(), random=(), covariates=())
     plain = replace(plain, abundance=None, immigration=False)
-    refit = partial(run, staged.census, options=plain, progress=False)
+    refit = partial(run, census, options=plain, progress=False)
     return fixed_notes(staged, whole, refit)
 
 

@@ -31,6 +31,7 @@ from bayesdemog.rates.regressions.choice import split_candidates
 class Plan:
     """The settled life cycle and options, and the evidence of any census and any counts."""
 
+    census: Census | None
     cycle: LifeCycle
     options: Options
     designs: Designs | None
@@ -87,7 +88,7 @@ def prepare(census: Census | None, cycle: LifeCycle, options: Options) -> Plan:
     require_room(options.draws, len(cycle.stage_names))
     if census is None:
         given_blueprint(cycle)
-        return Plan(cycle, options, None, None, [])
+        return Plan(None, cycle, options, None, None, [])
     census = with_only_stage(census, cycle)
     cycle, notes = with_step(census, cycle)
     cycle, options = by_season(census, cycle, options)
@@ -97,7 +98,7 @@ def prepare(census: Census | None, cycle: LifeCycle, options: Options) -> Plan:
     require_room(options.draws, len(cycle.stage_names), cells)
     options = replace(options, random=designs.evidence.random)
     survey = lay_out_counts(census, cycle, options) if options.abundance else None
-    return Plan(cycle, options, designs, survey, notes)
+    return Plan(census, cycle, options, designs, survey, notes)
 
 
 def _options(
