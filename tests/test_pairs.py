@@ -112,11 +112,13 @@ def test_a_pair_of_options_finds_the_truth_or_is_refused_at_once(pair, tmp_path)
     if "hindcast" in pair:
         table = bd.hindcast(census, cycle, origins=2006, years=2, **options)
         assert list(table["year"]) == [2007, 2008]
-        assert table["median"].to_numpy() == pytest.approx(table["observed"], rel=0.25)
+        assert table["median"].to_numpy() == pytest.approx(table["observed"], rel=0.2)
+        assert table["covered"].all()
         return
     bd.fit(census, cycle, **options).save(tmp_path / "fit.nc")
     fit = bd.load(tmp_path / "fit.nc")
     assert "λ" in str(fit)
     growth = bd.growth_rate(fit.headline)
-    assert (abs(growth.mean("draw") - true_growth()) < 0.01 + 3 * growth.std("draw")).all()
-    assert growth.std("draw").max() < 0.1
+    lowest, lower, upper, highest = growth.quantile([0, 0.25, 0.75, 1], "draw").values
+    assert np.all((lowest - 0.01 < true_growth()) & (true_growth() < highest + 0.01))
+    assert np.all(upper - lower < 0.15)

@@ -147,13 +147,13 @@ def _from_census(spec: Mapping[str, Any], census: Census) -> dict[str, pd.Series
 
 def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> dict[str, pd.Series]:
     rows = census.transitions
-    if census.detail.account.seasons:  # a year's value serves all its seasons
-        rows = rows.assign(time=np.floor(rows["time"] + 1e-6))
     aliases = {
         key: [spec[key]] if key in spec else [c for c in rows if _same(rows[c], rows[key])]
         for key in ("site", "time")
         if key in rows
     }
+    if census.detail.account.seasons:  # a year's value serves all its seasons
+        rows = rows.assign(time=np.floor(rows["time"] + 1e-6))
     wanted = list(several(spec.get("columns")))
     expected = [name for names in aliases.values() for name in names]
     table = read_table(spec["file"], expect=[*expected, *wanted], text=aliases.get("site", ()))
