@@ -35,6 +35,9 @@ from .analysis import (
     vital_rate_elasticity as vital_rate_elasticity,
     vital_rate_sensitivity as vital_rate_sensitivity,
 )
+from .analysis.standard_errors import (
+    draw_matrices as draw_matrices,
+)
 from .api import (
     Fit as Fit,
     Viability as Viability,
@@ -75,9 +78,6 @@ from .published.compadre import (
 )
 from .published.reading import (
     read_matrices as read_matrices,
-)
-from .published.standard_errors import (
-    draw_matrices as draw_matrices,
 )
 from .pva import (
     Catastrophe as Catastrophe,

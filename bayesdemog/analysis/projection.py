@@ -17,8 +17,8 @@ from bayesdemog.analysis.inputs import (
     label_position,
     stage_vector,
 )
-from bayesdemog.analysis.stochastic.ages import ages_of, by_age
 from bayesdemog.analysis.stochastic.environments import environment_dimension
+from bayesdemog.analysis.stochastic.lyapunov import ages_of, by_age
 from bayesdemog.core.arguments import between, refusal, several, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError

@@ -6,19 +6,23 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.audit import Account, Audit, Detail
-from bayesdemog.census.display import census_blocks
-from bayesdemog.census.searches import RELEASE_COLUMNS
+from bayesdemog.census.audit import RELEASE_COLUMNS, Account, Audit, Detail
 from bayesdemog.core.arguments import within
 from bayesdemog.core.arrays import Array
-from bayesdemog.core.blocks import note_blocks, notebook_html
+from bayesdemog.core.blocks import (
+    Block,
+    Table,
+    Text,
+    count_table,
+    note_blocks,
+    note_lines,
+    notebook_html,
+)
 from bayesdemog.core.errors import InputError, Note, counted, suggest
-from bayesdemog.core.printing import note_lines
 from bayesdemog.core.writing import Printable
 from bayesdemog.tables.values import as_numbers, as_text, place, quoted, resolve
 
 __all__ = ["FATE_COLUMNS", "Account", "Census", "Detail", "stands_for", "with_latest"]
-
 _STAGE_NAME = re.compile(r"stage|class|state|status", re.IGNORECASE)
 FATE_COLUMNS = {
     "line": "The line of the file for the start of the interval; -1 if there is none.",
@@ -33,6 +37,28 @@ FATE_COLUMNS = {
     "searched": "Recruits at the end of the interval could have been recorded.",
     "individual": "Its code; -1 without ids.",
 }
+
+
+def census_blocks(census: Census) -> list[Block]:
+    """The account of every row, and the fates by time and site."""
+    audit = census.audit()
+    blocks: list[Block] = [
+        Text(
+            f"Of {counted(audit.rows_in, 'row')} in {audit.source}, "
+            f"{audit.rows_used:,} are used and {audit.rows_in - audit.rows_used:,} set aside."
+        )
+    ]
+    for caption, found in (("Rows set aside", audit.set_aside), ("Rows to check", audit.faults)):
+        rows = [
+            [f.reason, place(audit.unit, f.lines, 4), f"{f.rows:,}"] for f in found.itertuples()
+        ]
+        if rows:
+            blocks.append(Table(caption, ["reason", "where", "rows"], rows, labels=2))
+    for level in audit.counts.index.names[::-1]:
+        by = {"time": " by the start of the interval", "site": " by site"}.get(level, "")
+        totals = audit.counts.groupby(level=level).sum() if level else audit.counts
+        blocks.append(count_table(f"Fates{by}", totals, folded=level == "site"))
+    return blocks
 
 
 class Census(Printable):

@@ -20,9 +20,8 @@ from bayesdemog.census.rows.reshaping import (
     without_summaries,
 )
 from bayesdemog.core.arguments import mapping, refusal, several
-from bayesdemog.tables.files import read_table
-from bayesdemog.tables.sources import Source
-from bayesdemog.tables.syntax import Condition
+from bayesdemog.tables.expressions import Condition
+from bayesdemog.tables.files import Source, read_table
 from bayesdemog.tables.values import fold, label
 from bayesdemog.tables.workbooks import SheetChoice
 

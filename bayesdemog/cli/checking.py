@@ -10,13 +10,12 @@ import pandas as pd
 from bayesdemog.census import Census, read_census, read_histories, read_transitions
 from bayesdemog.cli.init.drafting import CENSUS, FIT, guess_model
 from bayesdemog.cli.model_file.model import Model, read_model
-from bayesdemog.cli.model_file.toml_text import assignment
-from bayesdemog.cli.model_file.wording import reworded, reworded_notes
-from bayesdemog.cli.terminal import bullet, show_notes
+from bayesdemog.cli.model_file.wording import assignment, reworded, reworded_notes
+from bayesdemog.core.blocks import bullet, show_notes
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.words import describe
-from bayesdemog.tables.sources import require_file
+from bayesdemog.tables.files import require_file
 
 
 def check_file(file: Path, census: Path | None, sheet: list[str] | None) -> None:

@@ -13,11 +13,10 @@ from bayesdemog.cli import results
 from bayesdemog.cli.model_file.model import Model, read_model
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.cli.output import publishing, refuse_to_replace
-from bayesdemog.core.blocks import as_text
+from bayesdemog.core.blocks import as_text, joined, note_lines
 from bayesdemog.core.errors import InputError, Note
-from bayesdemog.core.printing import joined, note_lines
 from bayesdemog.matrices import Matrices
-from bayesdemog.tables.sources import require_file
+from bayesdemog.tables.files import require_file
 
 
 def run_fit(

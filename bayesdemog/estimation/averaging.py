@@ -22,11 +22,9 @@ from bayesdemog.inference.averaging import (
 from bayesdemog.inference.sample import Run
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.catalogue import Catalogue
-from bayesdemog.rates.effects.candidates import MixedCandidate
-from bayesdemog.rates.effects.cells import CellModel, CellTally
+from bayesdemog.rates.catalogue import Catalogue, regression_models
+from bayesdemog.rates.effects.cells import CellModel, CellTally, MixedCandidate
 from bayesdemog.rates.model import Parametric, RateModel
-from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
 from bayesdemog.rates.stages.smooth import SmoothModel
 

@@ -18,7 +18,7 @@ from bayesdemog.estimation.recruits import fit_recruitment, unit_responses
 from bayesdemog.estimation.within import add_slopes, fit_levels
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.recruitment import Sources
-from bayesdemog.evidence.grid import INTERACTION, SiteYearGrid
+from bayesdemog.evidence.covariates import INTERACTION, SiteYearGrid
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws
@@ -26,8 +26,8 @@ from bayesdemog.inference.coupling import correlations
 from bayesdemog.inference.sample import Run, silent
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
+from bayesdemog.rates.effects import shifted
 from bayesdemog.rates.effects.cells import CellTally
-from bayesdemog.rates.effects.shifts import shifted
 
 _POOL = 2000  # the fewest draws of each rate from which the correlations of years are estimated
 

@@ -7,14 +7,14 @@ from bayesdemog.census import Census
 from bayesdemog.census.core import stands_for
 from bayesdemog.core.errors import InputError
 from bayesdemog.core.runtime import progress_bar, run_jobs
-from bayesdemog.estimation.coarseness.classes import classified
+from bayesdemog.estimation.coarseness import classified
 from bayesdemog.estimation.design_fit import DesignFit, fit_population
 from bayesdemog.estimation.joint.candidates import refuse_many_levels
-from bayesdemog.estimation.joint.scope import is_joint
+from bayesdemog.estimation.joint.settling import is_joint
 from bayesdemog.estimation.seasons import in_breeding_seasons
 from bayesdemog.evidence.census.design import Design
-from bayesdemog.evidence.census.entries import with_entries
 from bayesdemog.evidence.census.gathering import Evidence, gather
+from bayesdemog.evidence.census.recutting import with_entries
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.evidence.recapture.following import (
     FollowedDesign,

@@ -10,17 +10,16 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.estimation.averaging import RateFit
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.evidence.census.design import Design
-from bayesdemog.evidence.differences import Differences
-from bayesdemog.evidence.grid import INTERACTION, SiteYearGrid
+from bayesdemog.evidence.census.levels import Differences
+from bayesdemog.evidence.covariates import INTERACTION, SiteYearGrid
 from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.blueprint import saved_name
+from bayesdemog.lifecycle.cycle import external_sources
 from bayesdemog.lifecycle.external import ExternalRates
-from bayesdemog.lifecycle.spec import external_sources
 from bayesdemog.matrices import wrap
-from bayesdemog.posterior.building import build
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.posterior.process import VARIABLES, count_bounds
-from bayesdemog.rates.effects.shifts import shifted
+from bayesdemog.posterior.process import VARIABLES, build, count_bounds
+from bayesdemog.rates.effects import shifted
 
 
 def with_cells(

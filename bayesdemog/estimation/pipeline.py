@@ -9,16 +9,21 @@ import pandas as pd
 from bayesdemog.census import Census
 from bayesdemog.core.errors import Note
 from bayesdemog.core.runtime import stream
-from bayesdemog.estimation.coarseness.correction import class_correction
+from bayesdemog.estimation.coarseness import class_correction
 from bayesdemog.estimation.counts.integration import integrated
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.estimation.designs import Designs, fit_designs
 from bayesdemog.estimation.effects import fitted_process, with_cells
-from bayesdemog.estimation.given import duration_notes, form_notes
 from bayesdemog.estimation.groups import borrow, gathered, stack
-from bayesdemog.estimation.joint.scope import detection_notes, with_chances
+from bayesdemog.estimation.joint.settling import detection_notes, with_chances
 from bayesdemog.estimation.lost import find_lost, lost_notes, widen
-from bayesdemog.estimation.outside import GIVEN, combine_counted, fixed_notes
+from bayesdemog.estimation.outside import (
+    GIVEN,
+    combine_counted,
+    duration_notes,
+    fixed_notes,
+    form_notes,
+)
 from bayesdemog.estimation.plan import Plan, prepare, require_inputs as require_inputs
 from bayesdemog.estimation.review.checks import (
     damping_notes,
@@ -40,12 +45,12 @@ from bayesdemog.evidence.recapture.following import (
 )
 from bayesdemog.lifecycle import Estimate, LifeCycle
 from bayesdemog.lifecycle.assemble import assemble
+from bayesdemog.lifecycle.blueprint import given_blueprint
 from bayesdemog.lifecycle.external import ExternalRates
-from bayesdemog.lifecycle.given import given_blueprint
 from bayesdemog.posterior.core import ROWS, Posterior
 from bayesdemog.posterior.options import Options
+from bayesdemog.posterior.process import stated_notes
 from bayesdemog.posterior.stages import uncrossed
-from bayesdemog.posterior.stated import stated_notes
 from bayesdemog.published.reading import unreachable_notes
 
 

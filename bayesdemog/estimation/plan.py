@@ -11,20 +11,19 @@ from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import resolve_seed
 from bayesdemog.estimation.counts.surveys import Survey, lay_out_counts
 from bayesdemog.estimation.designs import Designs, gather_designs
-from bayesdemog.estimation.given import with_step
 from bayesdemog.estimation.joint.settling import Detection, settle_detection, without_detection
+from bayesdemog.estimation.outside import with_step
 from bayesdemog.estimation.seasons import by_season
-from bayesdemog.evidence.census.entries import require_sizes
+from bayesdemog.evidence.census.recutting import require_sizes
 from bayesdemog.evidence.covariates import read_covariates
 from bayesdemog.evidence.recapture.following import with_only_stage
 from bayesdemog.lifecycle import LifeCycle
-from bayesdemog.lifecycle.given import given_blueprint
+from bayesdemog.lifecycle.blueprint import given_blueprint
 from bayesdemog.posterior.options import Options, require_room
 from bayesdemog.rates import Priors
 from bayesdemog.rates.candidate import Choice
-from bayesdemog.rates.catalogue import checked_choice
+from bayesdemog.rates.catalogue import checked_choice, split_candidates
 from bayesdemog.rates.recapture.choice import split_choice
-from bayesdemog.rates.regressions.choice import split_candidates
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from bayesdemog.evidence.tally import Counts
 from bayesdemog.inference.sample import Run
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
+from bayesdemog.rates.effects import shifted
 from bayesdemog.rates.effects.cells import CellTally
-from bayesdemog.rates.effects.shifts import shifted
 
 _MEAN_DRAWS = 1000  # of fecundity, for the expected counts
 

@@ -10,7 +10,7 @@ from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.estimation.outside import Worth
 from bayesdemog.evidence.census.gathering import Evidence
-from bayesdemog.evidence.grid import SiteYearGrid, check_support
+from bayesdemog.evidence.covariates import SiteYearGrid, check_support
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.external import Estimate, Rate, Source
 from bayesdemog.posterior.core import Posterior, in_season

@@ -9,14 +9,14 @@ import pandas as pd
 from bayesdemog.core.arrays import Array, Flags, Index, moments
 from bayesdemog.core.errors import Note, listing
 from bayesdemog.estimation.averaging import RateFit
-from bayesdemog.evidence.differences import Differences
+from bayesdemog.evidence.census.levels import Differences
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import FittedCandidate, draw, maximised, weigh
 from bayesdemog.inference.sample import Run
 from bayesdemog.lifecycle.crossing import FORMS
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.effects.shifts import shifted_by_stage
+from bayesdemog.rates.effects import shifted_by_stage
 from bayesdemog.rates.effects.within import Kinds, ShiftModel, matched
 from bayesdemog.rates.recapture.pieces import level_columns, level_counts
 

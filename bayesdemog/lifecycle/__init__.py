@@ -2,8 +2,7 @@
 
 # ruff: noqa: F401
 
-from bayesdemog.lifecycle.ages import AgeClasses
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import Estimate, Trial
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
-from bayesdemog.lifecycle.sizes import SizeClasses
+from bayesdemog.lifecycle.sizes import AgeClasses, SizeClasses

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.lifecycle.ages import AgeClasses
 from bayesdemog.lifecycle.layout import MOST_STAGES, StageLayout
+from bayesdemog.lifecycle.sizes import AgeClasses
 from bayesdemog.matrices.states import JOIN
 
 FACTORS = ("age", "history")

@@ -12,10 +12,9 @@ from bayesdemog.core.blocks import Block, Items, Table, as_text
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.lifecycle.crossing import Crossing
 from bayesdemog.lifecycle.external import Rate, Shares, Trial
-from bayesdemog.lifecycle.layout import StageLayout
+from bayesdemog.lifecycle.layout import Correlations, StageLayout
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
-from bayesdemog.lifecycle.variation import Correlations
-from bayesdemog.tables.syntax import condition_words
+from bayesdemog.tables.expressions import condition_words
 
 
 class Described(Protocol):

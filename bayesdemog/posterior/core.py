@@ -15,22 +15,22 @@ from bayesdemog.core.arrays import Index
 from bayesdemog.core.errors import InputError, Note, failures, warn_serious
 from bayesdemog.core.runtime import versions
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
-from bayesdemog.evidence.recapture.following import follow
+from bayesdemog.evidence.recapture.following import follow, stage_sightings
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import Blueprint
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.seasons import multiplied
-from bayesdemog.posterior.building import build
 from bayesdemog.posterior.options import Options
 from bayesdemog.posterior.process import (
     PUBLIC,
     at_means,
+    build,
     covariate_shifts,
     fixed_shift,
     new_year_shifts,
     variation,
+    with_stated_years,
 )
-from bayesdemog.posterior.stated import with_stated_years
 from bayesdemog.rates import Priors
 
 APPARENT = "apparent-survival"  # the code of the note that λ leaves out those who come and go
@@ -229,7 +229,8 @@ class Posterior:
     def staged(self) -> StagedTransitions:
         """The census in the life cycle's stages."""
         if self.classified is None:
-            records = stage_transitions(self.fitted_census, self.life_cycle)
+            stage = stage_sightings if self.joint else stage_transitions
+            records = stage(self.fitted_census, self.life_cycle)
             self.classified = follow(records).records if self.joint else records
         return self.classified
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.evidence.census.levels import find_levels
-from bayesdemog.lifecycle.dormancy import as_counted
+from bayesdemog.lifecycle.assemble import as_counted
 from bayesdemog.matrices import CELL, wrap
 from bayesdemog.posterior.core import MATRICES, Posterior
 

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, refusal
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.core.blocks import note_blocks, notebook_html
+from bayesdemog.core.blocks import note_blocks, note_lines, notebook_html
 from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
-from bayesdemog.core.printing import note_lines
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva.display import count_blocks

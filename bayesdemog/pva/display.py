@@ -7,9 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arguments import several
-from bayesdemog.core.blocks import Block, Cell, Items, Table, Text
+from bayesdemog.core.blocks import (
+    Block,
+    Cell,
+    Items,
+    Table,
+    Text,
+    chance,
+    chance_words,
+    estimate,
+    joined,
+)
 from bayesdemog.core.errors import counted
-from bayesdemog.core.printing import chance, chance_words, estimate, joined
 from bayesdemog.pva.cautions import exact_effects
 from bayesdemog.pva.criterion import CATEGORIES
 from bayesdemog.pva.forecasting import DIFFERS

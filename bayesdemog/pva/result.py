@@ -18,9 +18,8 @@ from bayesdemog.core.errors import InputError, Note, warn_serious
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva import cautions, decision
 from bayesdemog.pva.criterion import CRITERIA, Assessor
-from bayesdemog.pva.decision import band, simulation_error
+from bayesdemog.pva.decision import band, partial_values, simulation_error
 from bayesdemog.pva.display import risk_blocks
-from bayesdemog.pva.information import partial_values
 from bayesdemog.pva.inputs.doubts import THE_RATES, Doubts
 from bayesdemog.pva.inputs.scenarios import BASELINE
 from bayesdemog.pva.inputs.setting import Inputs

@@ -1,6 +1,5 @@
 """The candidate models of each vital rate, as pure mathematics."""
 
-from bayesdemog.rates.candidate import Candidate
-from bayesdemog.rates.priors import Priors
+from bayesdemog.rates.candidate import Candidate, Priors
 
 __all__ = ["Candidate", "Priors"]

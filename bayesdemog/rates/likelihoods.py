@@ -13,7 +13,7 @@ from scipy.special import gammaln, xlogy
 from bayesdemog.core.arrays import Array
 from bayesdemog.evidence.condensing import distinct, gauss_rule
 from bayesdemog.evidence.tally import Counts, Tally
-from bayesdemog.inference.ops import TINY, Data
+from bayesdemog.inference.sample import TINY, Data
 
 COUNTED = "poisson", "negbin"  # the families of counts
 SHAPE_PRIOR = (0.5, 1.5)  # of the log of a negative binomial's shape

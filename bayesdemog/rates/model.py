@@ -11,8 +11,7 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, suggest
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
-from bayesdemog.inference.ops import NUMPY, Data
-from bayesdemog.inference.sample import Run, Sample
+from bayesdemog.inference.sample import NUMPY, Data, Run, Sample
 from bayesdemog.rates.candidate import Parameters
 
 # What a form is fitted to: a tally, the same by year and site, or spells between encounters.

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arguments import several
-from bayesdemog.core.blocks import Block, Gallery, Table, Text
+from bayesdemog.core.blocks import Block, Gallery, Table, Text, joined
 from bayesdemog.core.errors import counted, listing
-from bayesdemog.core.printing import joined
 from bayesdemog.lifecycle import Estimate
 from bayesdemog.pva import CountViability, DensityDependence, Viability
 from bayesdemog.pva.display import count_blocks, risk_tables

@@ -8,9 +8,8 @@ from pathlib import Path
 import pandas as pd
 
 from bayesdemog.analysis.inputs import as_matrices
-from bayesdemog.core.blocks import Block, Text, alarm, quietly, render, unique
+from bayesdemog.core.blocks import Block, Text, alarm, joined, quietly, render, unique
 from bayesdemog.core.errors import InputError, Note, counted, failures
-from bayesdemog.core.printing import joined
 from bayesdemog.core.runtime import one_thread
 from bayesdemog.core.writing import replacing
 from bayesdemog.matrices import Matrices

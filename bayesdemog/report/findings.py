@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.analysis.stochastic.growth import long_run_growth
 from bayesdemog.census.core import stands_for
 from bayesdemog.core.arrays import Array, by_group
-from bayesdemog.core.blocks import Block, Cell, Table, Text
+from bayesdemog.core.blocks import Block, Cell, Table, Text, chance, chance_words, joined
 from bayesdemog.core.errors import InputError, counted, failures
-from bayesdemog.core.printing import chance, chance_words, joined
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior

@@ -7,13 +7,22 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.analysis.stochastic.growth import long_run_growth
 from bayesdemog.core.arrays import Array, by_group
-from bayesdemog.core.blocks import Block, Items, Notes, Table, Text, labels_of
+from bayesdemog.core.blocks import (
+    Block,
+    Items,
+    Notes,
+    Table,
+    Text,
+    chance_words,
+    estimate,
+    figure,
+    labels_of,
+)
 from bayesdemog.core.errors import counted, failures
-from bayesdemog.core.printing import chance_words, estimate, figure
 from bayesdemog.estimation.counts.integration import realised_growth
-from bayesdemog.evidence.grid import INTERACTION
+from bayesdemog.evidence.covariates import INTERACTION
 from bayesdemog.lifecycle.words import step_words
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior

@@ -12,9 +12,8 @@ import xarray as xr
 
 from bayesdemog.census import Census
 from bayesdemog.core.arguments import several
-from bayesdemog.core.blocks import Block, Items, Table, Text, unique
+from bayesdemog.core.blocks import Block, Items, Table, Text, joined, unique
 from bayesdemog.core.errors import listing
-from bayesdemog.core.printing import joined
 from bayesdemog.lifecycle import Estimate, LifeCycle, Recruits, Trial
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesdemog.core.blocks import Block, Items, Table, Text, unique
+from bayesdemog.core.blocks import Block, Items, Table, Text, joined, unique
 from bayesdemog.core.errors import counted, failures, listing
-from bayesdemog.core.printing import joined
 from bayesdemog.core.runtime import versions
 from bayesdemog.estimation.joint.fitting import CHANCES
 from bayesdemog.lifecycle import Recruits

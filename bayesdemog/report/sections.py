@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog import analysis
-from bayesdemog.census.display import census_blocks
+from bayesdemog.census.core import census_blocks
 from bayesdemog.core.blocks import (
     Block,
     Gallery,
@@ -26,7 +26,7 @@ from bayesdemog.estimation.review.replay import DISAGREE
 from bayesdemog.evidence.recapture.assumptions import TESTS
 from bayesdemog.lifecycle.words import life_cycle_blocks, step_words
 from bayesdemog.matrices import Matrices
-from bayesdemog.matrices.display import MOST_TABULATED, matrix_tables
+from bayesdemog.matrices.core import MOST_TABULATED, matrix_tables
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.report import findings, subjects
 from bayesdemog.report.headline import estimate_table, model_table, summary_blocks
@@ -39,7 +39,7 @@ from bayesdemog.report.plots.matrices import (
     plot_life_cycle,
     plot_matrix,
 )
-from bayesdemog.simulation.encounters import C_HAT
+from bayesdemog.simulation.checks import C_HAT
 
 Groups = Mapping[str, Posterior]
 _MOST_PLOTTED = 6  # groups that get plots of their own

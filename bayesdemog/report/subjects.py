@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, carried_notes
-from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.analysis.stochastic.growth import long_run_growth
 from bayesdemog.core.arrays import by_group
 from bayesdemog.core.blocks import quietly, unique
 from bayesdemog.core.errors import InputError, failures, listing

@@ -9,7 +9,7 @@ from bayesdemog.core.arguments import MOST_DRAWS, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
-from bayesdemog.estimation.coarseness.classes import classified
+from bayesdemog.estimation.coarseness import classified
 from bayesdemog.estimation.pipeline import require_inputs
 from bayesdemog.evidence.census.design import Design, make_design
 from bayesdemog.evidence.recapture.following import has_histories

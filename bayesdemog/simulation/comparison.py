@@ -16,8 +16,7 @@ from bayesdemog.core.arguments import MOST_DRAWS, between, one_of, several, whol
 from bayesdemog.core.errors import InputError, Note, NoteWarning, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed
 from bayesdemog.estimation.pipeline import require_inputs, run
-from bayesdemog.evidence.census.entries import require_sizes, with_entries
-from bayesdemog.evidence.census.recutting import recut
+from bayesdemog.evidence.census.recutting import recut, require_sizes, with_entries
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.layout import MOST_STAGES

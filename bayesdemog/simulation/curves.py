@@ -17,9 +17,8 @@ from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_labels
-from bayesdemog.rates.catalogue import Catalogue, curves_of
+from bayesdemog.rates.catalogue import Catalogue, curves_of, regression_models
 from bayesdemog.rates.model import RateModel
-from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals
 
 type Curve = tuple[RateModel, Array, float]  # with its parameters and its weight

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
+from bayesdemog.census.audit import Outcome
 from bayesdemog.census.past import as_known_at
-from bayesdemog.census.searches import Outcome
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import counted
 from bayesdemog.evidence.abundance import FEWEST_COUNTS, Abundance, some_counts

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bayesdemog.census import read_census
-from bayesdemog.census.rows.times import have_one_form, number_tags
+from bayesdemog.census.rows.keys import have_one_form, number_tags
 from bayesdemog.tables import delimited
 from bayesdemog.tables.files import read_table
 from bayesdemog.tables.values import BLANK, PADDING, rank, stable_order

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.analysis.stochastic.growth import long_run_growth
 from bayesdemog.cli.model_file.wording import reworded_notes
 
 QUICK = ("--draws", 200)

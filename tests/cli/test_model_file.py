@@ -8,7 +8,7 @@ import bayesdemog as bd
 from bayesdemog.cli.model_file.document import parse_document
 from bayesdemog.cli.model_file.model import read_model
 from bayesdemog.cli.model_file.schema import signature
-from bayesdemog.cli.model_file.toml_text import assignment
+from bayesdemog.cli.model_file.wording import assignment
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "model-file.md").read_text(encoding="utf-8")
 

@@ -9,7 +9,7 @@ import bayesdemog as bd
 from bayesdemog.evidence.census.design import make_design
 from bayesdemog.evidence.census.transitions import stage_transitions
 from bayesdemog.inference.nuts import tensor_ops
-from bayesdemog.inference.ops import NUMPY
+from bayesdemog.inference.sample import NUMPY
 from bayesdemog.rates.regressions.formulas import Regression
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
 from tests.builders import size_census, size_cycle, size_table

@@ -10,7 +10,7 @@ from scipy.special import logit
 import bayesdemog as bd
 from bayesdemog.cli.app import main
 from bayesdemog.cli.model_file.model import read_model
-from bayesdemog.rates.effects.shifts import shifted_by_stage
+from bayesdemog.rates.effects import shifted_by_stage
 from bayesdemog.rates.effects.within import matched
 from tests.saved import kinds
 from tests.studies.factor_worlds import Ageing, Deer, Grazed, Remembering

@@ -8,14 +8,12 @@ import bayesdemog as bd
 from bayesdemog.evidence.census.gathering import gather
 from bayesdemog.evidence.census.transitions import stage_transitions
 from bayesdemog.inference.coupling import correlations
-from bayesdemog.inference.laplace import MixedModel, Predictor, find_joint_mode
-from bayesdemog.inference.mixed import mixed_sample
+from bayesdemog.inference.laplace import MixedModel, Predictor, find_joint_mode, mixed_sample
 from bayesdemog.inference.nuts import tensor_ops
-from bayesdemog.inference.ops import NUMPY
-from bayesdemog.inference.sample import Run
+from bayesdemog.inference.sample import NUMPY, Run
 from bayesdemog.rates.catalogue import Catalogue
+from bayesdemog.rates.effects import shifted
 from bayesdemog.rates.effects.cells import CellModel, CellTally
-from bayesdemog.rates.effects.shifts import shifted
 from bayesdemog.rates.model import Parametric
 from tests.studies.years_worlds import Herb, Shrub, raised
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayesdemog as bd
-from bayesdemog.lifecycle.dormancy import as_counted
+from bayesdemog.lifecycle.assemble import as_counted
 from tests import real
 from tests.builders import (
     INF,

@@ -7,8 +7,7 @@ from bayesdemog.inference.averaging import aicc
 from bayesdemog.inference.importance import importance_sample, resample, smoothed_weights
 from bayesdemog.inference.laplace import MixedModel, Predictor, find_joint_mode
 from bayesdemog.inference.metropolis import metropolis_sample
-from bayesdemog.inference.newton import differences, find_mode
-from bayesdemog.inference.scoring import Outcomes, climb
+from bayesdemog.inference.newton import Outcomes, climb, differences, find_mode
 
 
 def test_newton_finds_the_top_of_a_curved_ridge():

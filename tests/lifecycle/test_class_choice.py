@@ -11,7 +11,7 @@ from scipy import stats
 import bayesdemog as bd
 from bayesdemog.evidence.census.recutting import recut
 from bayesdemog.evidence.census.transitions import stage_transitions
-from bayesdemog.lifecycle.breaks import least_error
+from bayesdemog.lifecycle.sizes import least_error
 from bayesdemog.simulation.comparison import _thirds
 from tests.builders import BREAKS, INF, breeding, noted, plain, size_census, size_cycle, size_table
 from tests.studies import worlds

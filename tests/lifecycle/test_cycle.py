@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesdemog as bd
-from bayesdemog.lifecycle.spec import from_spec, to_spec
+from bayesdemog.lifecycle.cycle import from_spec, to_spec
 from tests.builders import INF, breeding
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayesdemog as bd
-from bayesdemog.analysis.stochastic.ages import growth_through_years
+from bayesdemog.analysis.stochastic.lyapunov import growth_through_years
 from bayesdemog.matrices import wrap
 from tests.builders import breeding, named_cycle, quick_fit
 

@@ -20,7 +20,7 @@ from bayesdemog.census.core import Account, Census, Detail
 from bayesdemog.core.errors import Note
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import Blueprint, RateKey, RateKind, Slot
-from bayesdemog.lifecycle.spec import from_spec, to_spec
+from bayesdemog.lifecycle.cycle import from_spec, to_spec
 from bayesdemog.matrices import wrap
 from bayesdemog.posterior.core import MATRICES, ROWS, Posterior
 from bayesdemog.posterior.options import Options

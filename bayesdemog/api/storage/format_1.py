@@ -7,7 +7,7 @@ from bayesdemog.core.errors import UNCONVERGED
 from bayesdemog.evidence.census.design import make_design
 from bayesdemog.lifecycle import Estimate, LifeCycle, Recruits, Trial
 from bayesdemog.lifecycle.blueprint import saved_name
-from bayesdemog.lifecycle.spec import external_sources
+from bayesdemog.lifecycle.cycle import external_sources
 from bayesdemog.posterior.core import Posterior
 
 

@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.rows.keys import canonical, have_one_form, number_tags
 from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.census.rows.request import MOST_CODES
 from bayesdemog.census.rows.roles import is_flag, is_remark
-from bayesdemog.census.rows.times import canonical, have_one_form, number_tags
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import listing
 from bayesdemog.tables.values import (

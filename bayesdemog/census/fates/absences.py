@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import betainc
 
 from bayesdemog.census.fates.assembly import find_step
+from bayesdemog.census.rows.keys import is_step
 from bayesdemog.census.rows.records import CensusRows
-from bayesdemog.census.rows.times import is_step
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables.values import Integers, label

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.audit import RELEASE_COLUMNS, Searches
 from bayesdemog.census.checks import design, measurements
 from bayesdemog.census.core import FATE_COLUMNS, Census
 from bayesdemog.census.rows import roles
+from bayesdemog.census.rows.keys import integer_times, is_step, usual_step, years_in
 from bayesdemog.census.rows.records import CensusRows
-from bayesdemog.census.rows.times import integer_times, is_step, usual_step, years_in
-from bayesdemog.census.searches import RELEASE_COLUMNS, Searches
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, counted
 from bayesdemog.tables.values import Integers, as_text, distinct, quoted, retype

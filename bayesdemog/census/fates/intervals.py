@@ -17,8 +17,8 @@ from bayesdemog.census.fates.absences import (
 )
 from bayesdemog.census.fates.assembly import Recruits
 from bayesdemog.census.rows import roles
+from bayesdemog.census.rows.keys import is_step
 from bayesdemog.census.rows.records import CensusRows, settle_duplicates
-from bayesdemog.census.rows.times import is_step
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables.values import Integers, distinct, fold, is_text, quoted, spread, stable_order

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.audit import Outcome, Searches
 from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import assembly
@@ -20,7 +21,6 @@ from bayesdemog.census.fates.absences import (
 from bayesdemog.census.fates.assembly import Recruits
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.records import CensusRows, settle_duplicates
-from bayesdemog.census.searches import Outcome, Searches
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables import limits

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bayesdemog.census.audit import Outcome, Searches
 from bayesdemog.census.core import Census
 from bayesdemog.census.histories.records import NO_SEARCH, NOT_SEEN, Records, pairs_hint
-from bayesdemog.census.rows.times import integer_times, is_step, usual_step
-from bayesdemog.census.searches import Outcome, Searches
+from bayesdemog.census.rows.keys import integer_times, is_step, usual_step
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.tables import limits

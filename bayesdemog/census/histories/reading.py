@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesdemog.census.audit import KINDS
 from bayesdemog.census.core import Census
 from bayesdemog.census.histories.encounters import (
     Encounters,
@@ -26,13 +27,11 @@ from bayesdemog.census.histories.records import (
     read_recovery_matrices,
     read_rows,
 )
-from bayesdemog.census.searches import KINDS
 from bayesdemog.core.arguments import mapping, number, one_of, refusal, several, within
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables.delimited import to_utf8
-from bayesdemog.tables.files import WORKBOOK_MARKS, Source, read_table
-from bayesdemog.tables.sources import open_source
+from bayesdemog.tables.files import WORKBOOK_MARKS, Source, open_source, read_table
 from bayesdemog.tables.values import as_text, label, resolve
 
 _UNSUPPORTED = {

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdemog.census.audit import Ledger
+from bayesdemog.census.rows.keys import read_times
 from bayesdemog.census.rows.reshaping import time_expression
-from bayesdemog.census.rows.times import read_times
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.tables.files import Table

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census.audit import Ledger
+from bayesdemog.census.rows.keys import tidy_tags
 from bayesdemog.census.rows.request import Request
-from bayesdemog.census.rows.times import tidy_tags
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import InputError, counted
 from bayesdemog.tables.values import Integers, as_numbers, quoted

@@ -9,8 +9,7 @@ import pandas as pd
 
 from bayesdemog.census.audit import Ledger
 from bayesdemog.census.rows.frequencies import checked_frequencies, repeated, tag_copies
-from bayesdemog.census.rows.request import Request, prepare, scope
-from bayesdemog.census.rows.times import (
+from bayesdemog.census.rows.keys import (
     integer_times,
     joined_sites,
     number_sites,
@@ -19,12 +18,12 @@ from bayesdemog.census.rows.times import (
     season_shares,
     tidy_tags,
 )
+from bayesdemog.census.rows.request import Request, prepare, scope
 from bayesdemog.core.arguments import within
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, listing
 from bayesdemog.tables import limits
-from bayesdemog.tables.expressions import Scope
-from bayesdemog.tables.syntax import codes_in
+from bayesdemog.tables.expressions import Scope, codes_in
 from bayesdemog.tables.values import (
     Integers,
     categories,

@@ -15,8 +15,7 @@ from bayesdemog.census.audit import Ledger
 from bayesdemog.core.arguments import Name, between, mapping, one_of, refusal, several, whole_number
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import InputError, KeyPath, suggest
-from bayesdemog.tables.expressions import Scope
-from bayesdemog.tables.syntax import codes_in, names_in, parse
+from bayesdemog.tables.expressions import Scope, codes_in, names_in, parse
 from bayesdemog.tables.values import (
     Integers,
     as_numbers,

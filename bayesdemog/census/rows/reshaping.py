@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from bayesdemog.census.rows.keys import with_century
 from bayesdemog.census.rows.roles import is_remark
-from bayesdemog.census.rows.times import with_century
 from bayesdemog.core.arguments import refusal, several
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import InputError, Note, listing, suggest

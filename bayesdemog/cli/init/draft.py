@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.rows.keys import read_times
 from bayesdemog.census.rows.roles import STAGE, named
-from bayesdemog.census.rows.times import read_times
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError
-from bayesdemog.tables.expressions import select
-from bayesdemog.tables.syntax import Condition
+from bayesdemog.tables.expressions import Condition, select
 from bayesdemog.tables.values import Integers, as_numbers, as_text, fold, is_text
 
 MOST_CODES = 30

@@ -19,10 +19,9 @@ from bayesdemog.cli.init.staging import (
 )
 from bayesdemog.cli.model_file.document import parse_document
 from bayesdemog.cli.model_file.model import DEFAULT_SEED, build_model
-from bayesdemog.cli.model_file.toml_text import assignment
-from bayesdemog.cli.model_file.wording import reworded_notes
-from bayesdemog.cli.terminal import WIDTH, bullet, show_notes
+from bayesdemog.cli.model_file.wording import assignment, reworded_notes
 from bayesdemog.core.arrays import Flags
+from bayesdemog.core.blocks import WIDTH, bullet, show_notes
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.writing import replacing
 from bayesdemog.evidence.census.transitions import census_notes

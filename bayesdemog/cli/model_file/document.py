@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from bayesdemog.census import Census
-from bayesdemog.cli.model_file.toml_text import key_path
-from bayesdemog.cli.model_file.wording import reworded
+from bayesdemog.cli.model_file.wording import key_path, reworded
 from bayesdemog.core.errors import InputError, KeyPath, Note, counted
 from bayesdemog.tables.delimited import to_utf8
-from bayesdemog.tables.sources import require_file
+from bayesdemog.tables.files import require_file
 
 MOST_BYTES = 2**20
 _PATH_ESCAPE = re.compile(r'[^#]*\bfile\s*=\s*"(?:[^"\\]|\\\\)*\\[bfnrt]')

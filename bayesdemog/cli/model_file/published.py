@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdemog.analysis.standard_errors import draw_matrices
 from bayesdemog.cli.model_file.schema import DEFAULT_SEED, FAULTY, Reader, signature
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.core.blocks import unique
@@ -15,9 +16,7 @@ from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.flat import UNKNOWN_STEP
 from bayesdemog.published.compadre import read_compadre
 from bayesdemog.published.reading import read_matrices
-from bayesdemog.published.standard_errors import draw_matrices
-from bayesdemog.tables.expressions import select
-from bayesdemog.tables.syntax import Condition
+from bayesdemog.tables.expressions import Condition, select
 
 _PLACE = ("matrices",)
 _PARTS = "AUFC"

@@ -1,10 +1,12 @@
-"""Notes and errors, which are written for Python, in the terms of a model file."""
+"""Keys, values, notes and errors as a model file has them, in place of Python's forms."""
 
 import re
 from collections.abc import Iterable
+from typing import Any
+
+import tomlkit
 
 from bayesdemog.census import Census
-from bayesdemog.cli.model_file.toml_text import key_path, toml_key
 from bayesdemog.core.errors import Note
 
 _STRING = r'"[^"\n]*"'
@@ -54,6 +56,39 @@ _TOML = {
     "{": "{ ",
     "}": " }",
 }
+
+
+def toml_key(key: str) -> str:
+    return tomlkit.key(key).as_string()
+
+
+def assignment(key: str, value: Any) -> str:
+    """One line of TOML.
+
+    >>> assignment("stages", ["seed", {"column": "leaf area", "breaks": [0.0, 2.5, float("inf")]}])
+    'stages = ["seed", { column = "leaf area", breaks = [0, 2.5, inf] }]'
+    """
+    return f"{toml_key(key)} = {_value(value)}"
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(assignment(*entry) for entry in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, str | bool):
+        return tomlkit.item(value).as_string()
+    return f"{value:.15g}"
+
+
+def key_path(place: tuple[str | int, ...]) -> str:
+    """Dotted keys, with list positions counted from 1.
+
+    >>> key_path(("life_cycle", "reproduction", 0, "into", "area 0-10"))
+    'life_cycle.reproduction[1].into."area 0-10"'
+    """
+    parts = (f"[{key + 1}]" if isinstance(key, int) else f".{toml_key(key)}" for key in place)
+    return "".join(parts).lstrip(".")
 
 
 def reworded(text: str, census: Census | None = None) -> str:

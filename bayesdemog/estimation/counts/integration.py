@@ -18,7 +18,7 @@ from bayesdemog.core.errors import UNCONVERGED, InputError, Note, listing
 from bayesdemog.core.runtime import one_thread, stream
 from bayesdemog.estimation.counts.surveys import Survey
 from bayesdemog.estimation.groups import gathered
-from bayesdemog.evidence.census.groups import row_groups
+from bayesdemog.evidence.census.gathering import row_groups
 from bayesdemog.inference.newton import Function, find_mode
 from bayesdemog.inference.sample import Run, Sample, Target, chunks
 from bayesdemog.inference.samplers import sample_from

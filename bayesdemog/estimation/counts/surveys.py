@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog.census import Census
-from bayesdemog.census.rows.times import integer_times, is_step
-from bayesdemog.census.searches import Searches
+from bayesdemog.census.audit import Searches
+from bayesdemog.census.rows.keys import integer_times, is_step
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.evidence.abundance import Abundance, by_site, without_slips

@@ -10,17 +10,17 @@ import numpy as np
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
-from bayesdemog.evidence.recapture.contingency import ChiSquare
+from bayesdemog.evidence.recapture.assumptions import ChiSquare
 from bayesdemog.evidence.recapture.following import FollowedDesign
 from bayesdemog.evidence.tally import Moves, Tally
 from bayesdemog.inference.averaging import FittedCandidate, maximised
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.options import Options
+from bayesdemog.rates.catalogue import regression_models
 from bayesdemog.rates.recapture.choice import Factor, Menu, Option
 from bayesdemog.rates.recapture.mixed import MixedJoint, seasons_of
 from bayesdemog.rates.recapture.model import JointModel, Starts
 from bayesdemog.rates.recapture.pieces import LevelShift, Piece, StagePiece
-from bayesdemog.rates.regressions.choice import regression_models
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
 from bayesdemog.rates.stages.separate import SeparateModel
 

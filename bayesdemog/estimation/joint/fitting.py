@@ -29,8 +29,7 @@ from bayesdemog.inference.sample import Run
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.posterior.core import ROWS
 from bayesdemog.posterior.options import Options
-from bayesdemog.rates.effects.likelihood import cell_totals
-from bayesdemog.rates.effects.shifts import shifted
+from bayesdemog.rates.effects import shifted
 from bayesdemog.rates.recapture.mixed import Fitted, MixedJoint, without_effects
 from bayesdemog.rates.recapture.model import BY_POINT, JointModel, Part, of_part
 from bayesdemog.rates.recapture.pieces import LevelShift, Slope, StagePiece
@@ -148,7 +147,7 @@ def _rate_fit(
         fit.draws["worth"] = np.full(len(fit.draws["sd"]), np.nan)
         shifts = grid.shifts({name: best[of_part(key, name)][None] for name in names})[0]
         fit.cell_averaged = shifted(design.blueprint.slots[slot].ranks, averaged, shifts)
-        fit.counts, fit.sizes = cell_totals(tally, grid.of_row[tally.row], len(grid.seen))
+        fit.counts, fit.sizes = tally.by_cell(grid.of_row[tally.row], len(grid.seen))
     return fit
 
 

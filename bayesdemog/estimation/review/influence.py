@@ -20,7 +20,7 @@ from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices.eigen import dominant_triple
-from bayesdemog.rates.effects.shifts import at_most, shifted
+from bayesdemog.rates.effects import at_most, shifted
 
 _NUDGE = 0.01
 _USUAL_SD = 0.9  # of a rate on its link scale: the mean among years in 22 real censuses

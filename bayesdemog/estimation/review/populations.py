@@ -17,8 +17,7 @@ from bayesdemog.estimation.review.replay import CensusReplay, Replay, of_encount
 from bayesdemog.estimation.review.sexes import sex_notes
 from bayesdemog.estimation.review.totals import DRAWS, census_totals, expected_totals
 from bayesdemog.estimation.review.years import FEWEST_INTERVALS, Years
-from bayesdemog.evidence.census.gathering import Evidence
-from bayesdemog.evidence.census.groups import group_names
+from bayesdemog.evidence.census.gathering import Evidence, group_names
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.core.blocks import joined
 from bayesdemog.core.errors import Note, counted
-from bayesdemog.core.printing import joined
 from bayesdemog.estimation.review.totals import DRAWS, Totals
 from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices.eigen import dominant_root, dominant_triple

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.rows.times import is_step, usual_step
+from bayesdemog.census.rows.keys import is_step, usual_step
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.evidence.census.groups import row_groups
+from bayesdemog.evidence.census.gathering import row_groups
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices.eigen import dominant_triple

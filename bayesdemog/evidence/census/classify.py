@@ -11,9 +11,8 @@ from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.evidence.tally import States
-from bayesdemog.lifecycle.ages import AgeClasses
 from bayesdemog.lifecycle.cycle import LifeCycle
-from bayesdemog.lifecycle.sizes import SizeClasses
+from bayesdemog.lifecycle.sizes import AgeClasses, SizeClasses
 from bayesdemog.tables.expressions import columns_used, select
 from bayesdemog.tables.values import place
 

@@ -12,11 +12,11 @@ import pandas as pd
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.evidence.census.continuous import Home, opened, recast, recast_entry
+from bayesdemog.evidence.census.levels import Differences
 from bayesdemog.evidence.census.moves import distances, growth_tallies
 from bayesdemog.evidence.census.recruitment import RecruitTallies, Sources, recruitment_tallies
 from bayesdemog.evidence.census.transitions import StagedTransitions
-from bayesdemog.evidence.differences import Differences
-from bayesdemog.evidence.grid import SiteYearGrid
+from bayesdemog.evidence.covariates import SiteYearGrid
 from bayesdemog.evidence.tally import Axis, Binary, Counts, Tally, make_axis, tally_fields
 from bayesdemog.lifecycle.blueprint import Blueprint, RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle

@@ -1,6 +1,7 @@
 """Each individual's covariates, and its age or previous stage: as chances, where not known."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,48 @@ from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.covariates import Covariate, census_grid, individual_values
-from bayesdemog.evidence.differences import Differences, Levels
+from bayesdemog.evidence.tally import Tally
+from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.crossing import Crossing
 
 _OLDEST = 300  # steps, for the ages that a stage holds
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each interval's row of ``chances`` (kind, level), at its ``start`` and at its ``end``.
+
+    The first rows are the levels themselves, for the individuals whose level is known.
+    """
+
+    crossing: Crossing
+    start: Index
+    end: Index
+    chances: Array
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class Differences:
+    """The ``levels`` of age or history, and the ``values`` of the individuals' ``covariates``.
+
+    ``weight`` has each interval's individuals and ``codes`` its site and time. ``at_end`` says of
+    each reproduction path whether its parents were counted at the end of the interval.
+    """
+
+    levels: Levels | None
+    covariates: Sequence[Covariate]
+    values: list[Array]
+    weight: Array
+    codes: dict[str, Index]
+    at_end: list[bool]
+    notes: list[Note]
+
+    def level_of(self, tally: Tally) -> Index:
+        """Each record's row of the levels' ``chances``."""
+        assert self.levels is not None
+        at_end = tally.rate.vital_rate is RateKind.FECUNDITY and self.at_end[tally.path]
+        return (self.levels.end if at_end else self.levels.start)[tally.row]
 
 
 def find_differences(

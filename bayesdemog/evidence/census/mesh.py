@@ -16,8 +16,7 @@ from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.condensing import distinct
 from bayesdemog.evidence.tally import Axis, States
 from bayesdemog.lifecycle import Recruits
-from bayesdemog.lifecycle.assemble import assemble, share_column
-from bayesdemog.lifecycle.dormancy import as_counted
+from bayesdemog.lifecycle.assemble import as_counted, assemble, share_column
 from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.lifecycle.layout import Block
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdemog.census import Census
 from bayesdemog.census.ages import with_ages
-from bayesdemog.census.checks.design import SPECIES
+from bayesdemog.census.rows.roles import SPECIES
 from bayesdemog.core.arrays import Array, Flags, Index, moments
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.evidence.census.classify import (

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
-from bayesdemog.census.searches import Outcome
+from bayesdemog.census.audit import Outcome
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.evidence.census.classify import NO_STAGE, View
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.gathering import Evidence
+from bayesdemog.evidence.census.levels import Levels
 from bayesdemog.evidence.census.moves import distances
 from bayesdemog.evidence.census.offspring import Present
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
-from bayesdemog.evidence.differences import Levels
-from bayesdemog.evidence.grid import SiteYearGrid
-from bayesdemog.evidence.recapture.assumptions import fit_tests
-from bayesdemog.evidence.recapture.contingency import ChiSquare
+from bayesdemog.evidence.covariates import SiteYearGrid
+from bayesdemog.evidence.recapture.assumptions import ChiSquare, fit_tests
 from bayesdemog.evidence.recapture.spells import Spells, make_spells
 from bayesdemog.evidence.recapture.timeline import Timeline, make_timeline
 from bayesdemog.evidence.recapture.tracks import (

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.evidence.differences import Levels
+from bayesdemog.evidence.census.levels import Levels
 from bayesdemog.evidence.recapture.timeline import Timeline
 from bayesdemog.evidence.recapture.tracks import DEAD, UNSTAGED, Histories, distinct_rows
 

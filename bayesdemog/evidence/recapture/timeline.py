@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdemog.census.rows.times import is_step, usual_step
-from bayesdemog.census.searches import Searches
+from bayesdemog.census.audit import Searches
+from bayesdemog.census.rows.keys import is_step, usual_step
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, listing
 from bayesdemog.tables.values import label

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bayesdemog.census.searches import Outcome
+from bayesdemog.census.audit import Outcome
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.census.classify import NO_STAGE
+from bayesdemog.evidence.census.levels import Levels
 from bayesdemog.evidence.census.transitions import StagedTransitions
-from bayesdemog.evidence.differences import Levels
 from bayesdemog.evidence.recapture.timeline import Timeline
 
 # An event is the stage that an individual was seen in, or one of these.

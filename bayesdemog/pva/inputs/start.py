@@ -297,7 +297,8 @@ def _without_stale_sites(fit: Posterior, census: Census) -> tuple[Census, list[N
 
 def _with_missed(fit: Posterior, counts: Array, stageless: int, times: pd.Series | None) -> Array:
     """For each draw, the ``counts`` of a search with as many more as it may have missed."""
-    detection, last = fit.rates["detection"], None if times is None else times.max()
+    detection = fit.rates.get("detection", xr.ones_like(fit.rates["survival"]))
+    last = None if times is None else times.max()
     if BY_OCCASION in fit.rates and last in fit.rates["occasion"].values:
         detection = fit.rates[BY_OCCASION].sel(occasion=last)
     chance = detection.mean(set(detection.dims) - {"draw", "from_stage"}).values

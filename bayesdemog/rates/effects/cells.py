@@ -1,27 +1,124 @@
-"""A tally cut into cells, such as site-years, and a candidate's form as a model of them."""
+"""A tally cut into cells, such as site-years, and a candidate with effects as a model of them."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
-from bayesdemog.core.arrays import Array, Index
-from bayesdemog.evidence.grid import SiteYearGrid
+from bayesdemog.core.arrays import Array, Flags, Index
+from bayesdemog.evidence.covariates import Covariate, SiteYearGrid
 from bayesdemog.evidence.tally import Counts, Tally
-from bayesdemog.inference.laplace import MixedModel
-from bayesdemog.inference.ops import NUMPY, Data
-from bayesdemog.rates.effects.likelihood import (
-    CellLikelihood,
-    cell_data,
+from bayesdemog.inference.averaging import Draws, Maximum, aicc
+from bayesdemog.inference.laplace import (
+    JointMode,
+    MixedModel,
+    Predictor,
+    find_joint_mode,
+    mixed_sample,
 )
-from bayesdemog.rates.effects.shifts import scaled, shifted
-from bayesdemog.rates.likelihoods import dispersion
-from bayesdemog.rates.model import Parametric
+from bayesdemog.inference.sample import NUMPY, TINY, Data, Run, Sample
+from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.rates import likelihoods
+from bayesdemog.rates.effects import at_most, scaled, shifted, shifted_fates
+from bayesdemog.rates.likelihoods import COUNTED, Formula, dispersion, rising
+from bayesdemog.rates.model import Parametric, RateModel
 from bayesdemog.rates.regressions.individuals import RegressionModel
 from bayesdemog.rates.stages.separate import SeparateModel
 
 _BORROWED = 20.0  # individuals of other stages that a stage's pooled rate is taken to rest on
 _LEAST_DISPERSION = 0.01
+_SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5  # of the half-normal priors
+
+
+def cell_data(tally: Tally, ranks: Index, counts: Array, sizes: Array) -> dict[str, Any]:
+    """What `CellLikelihood` needs, given the totals of `Tally.by_cell`."""
+    share = (sizes + TINY) / (sizes + TINY).sum(axis=0)
+    if isinstance(tally, Counts):
+        data = {"cell_counts": counts[:, 0], "cell_sizes": sizes[:, 0], "cell_share": share[:, 0]}
+        return likelihoods.likelihood_data(tally) | data | {"cells": np.array([len(sizes)], float)}
+    # An entry is an outcome of a stage in a cell. Most have no count and are left out, but a few
+    # always stay, since arrays that are empty or of length 1 would compile apart.
+    used = counts > 0
+    used[-1, :2, 0] = True
+    cell, outcome, stage = np.nonzero(used)
+    constant = gammaln(sizes + 1).sum((1, 2)) - gammaln(counts + 1).sum((1, 2))
+    return {
+        "entry_cell": cell,
+        "entry_rate": outcome * len(tally.stages) + stage,
+        "entry_count": counts[used][:, None],
+        "entry_edges": np.searchsorted(cell, np.arange(len(counts) + 1)),
+        "cell_sizes": sizes[:, 0, :, None],
+        "cell_share": share[..., None],
+        "cell_constant": constant[:, None],
+        "at_most": at_most(ranks),
+        "all_counts": tally.counts[..., None],
+        "all_unseen": (tally.counts == 0).astype(float)[..., None],
+    }
+
+
+@dataclass(frozen=True)
+class CellLikelihood:
+    """The likelihood of a form in each cell, given the `cell_data` of a tally."""
+
+    formula: Formula
+
+    def log_likelihood(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
+        rates = self.formula.rates(theta, data, xp)
+        if self.formula.family in COUNTED:
+            return self._of_counts(theta, rates[0], shift, data, xp)
+        entries, cells = self._of_fates(theta, rates, shift, data, xp)
+        return likelihoods.run_totals(entries, data["entry_edges"], xp) + cells
+
+    def log_posterior(self, theta: Any, shift: Any, data: Data, xp: Any) -> Any:
+        formula, rates = self.formula, self.formula.rates(theta, data, xp)
+        if formula.family in COUNTED:
+            # The prior is on the mean of the cells seen, as it is in a fit without effects.
+            prior = formula.log_prior(theta, data, xp, data["cell_share"].T @ xp.exp(shift))
+            return prior + self._of_counts(theta, rates[0], shift, data, xp).sum(axis=0)
+        total = formula.log_prior(theta, data, xp)
+        total += sum(part.sum(axis=0) for part in self._of_fates(theta, rates, shift, data, xp))
+        if formula.family == "stray":
+            total += self._of_straying(theta, rates, shift, data, xp)
+        return total
+
+    def _of_counts(self, theta: Any, means: Any, shift: Any, data: Data, xp: Any) -> Any:
+        counts, sizes, factor = data["cell_counts"], data["cell_sizes"], xp.exp(shift)
+        terms = counts @ xp.log(means + TINY) + counts.sum(axis=1)[:, None] * shift
+        if self.formula.family == "poisson":
+            return terms - factor * (sizes @ means) + data["constant"] / data["cells"]
+        shape = dispersion("negbin", theta, xp)
+        spread = xp.log1p(factor[:, None] * (means / shape))
+        terms -= ((counts[..., None] + sizes[..., None] * shape) * spread).sum(axis=1)
+        terms -= counts.sum(axis=1)[:, None] * xp.log(shape)
+        return terms + likelihoods.negbin_records(shape, data, xp) / data["cells"]
+
+    def _of_fates(self, theta: Any, rates: Any, shift: Any, data: Data, xp: Any) -> tuple[Any, Any]:
+        """The log-likelihood's terms by entry, and those by cell."""
+        plain, below = (
+            values.reshape((-1, rates.shape[-1]))[data["entry_rate"]]
+            for values in (rates, _cumulative(rates, data))
+        )
+        chance = shifted_fates(plain, below, xp.exp(shift)[data["entry_cell"]])
+        if self.formula.family != "scatter":
+            return data["entry_count"] * xp.log(chance + TINY), data["cell_constant"]
+        total = dispersion("scatter", theta, xp)
+        columns = rising(total, data["cell_sizes"], xp).sum(axis=1)
+        return rising(total * chance, data["entry_count"], xp), data["cell_constant"] - columns
+
+    def _of_straying(self, theta: Any, rates: Any, shift: Any, data: Data, xp: Any) -> Any:
+        """The totals stray from the curve; how they divide among cells hardly depends on that."""
+        cells = shifted_fates(rates, _cumulative(rates, data), xp.exp(shift)[:, None, None])
+        overall, counts = (cells * data["cell_share"]).sum(axis=0), data["all_counts"]
+        total, overall = dispersion("stray", theta, xp), overall + data["all_unseen"]
+        terms = rising(total * overall, counts, xp) - counts * xp.log(overall + TINY)
+        return (terms.sum(axis=0) - rising(total, counts.sum(axis=0), xp)).sum(axis=0)
+
+
+def _cumulative(rates: Any, data: Data) -> Any:
+    return (data["at_most"] @ rates.reshape((rates.shape[0], -1))).reshape(rates.shape)
 
 
 class CellTally:
@@ -130,3 +227,114 @@ class CellModel:
         seen = base.counts[:, base.pool] > 0
         rest = (plain * seen).sum(axis=-2, keepdims=True) if len(self.cells.ranks) else 1
         return np.where(seen, rates * rest, plain)
+
+
+def bartlett_share(
+    grid: SiteYearGrid, informed: Flags, covariates: Sequence[Covariate], added: Sequence[Covariate]
+) -> float | None:
+    """The share of the gain from the ``added`` covariates that few years or sites give by chance.
+
+    This is Bartlett's correction for a regression of the ``informed`` cells' levels on all the
+    ``covariates``. A fixed charge, as AICc's, would leave a real slope no weight at all in a short
+    study. It is None if the levels are too few, or the covariates too alike, to judge them.
+    """
+    columns = np.column_stack([grid.terms @ grid.contrasts(covariates), np.ones(len(informed))])
+    if not informed.any() or np.linalg.matrix_rank(columns[informed], tol=1e-8) < columns.shape[1]:
+        return None
+    share = 0.0
+    for effect in {grid.effect_of(covariate) for covariate in added}:
+        n = len(np.unique(grid.levels[effect][informed]))
+        slopes, new = (
+            grid.contrasts([c for c in chosen if grid.effect_of(c) == effect]).shape[1]
+            for chosen in (covariates, added)
+        )
+        if n - slopes < 2:
+            return None
+        share = max(share, (2 + slopes - new / 2) / n)
+    return share
+
+
+class MixedCandidate(RateModel):
+    """Its rates are those of the typical year and site, and its ``family`` its covariates.
+
+    Its draws also hold ``"sd"`` (draw, effect), ``"slopes"`` (draw, term), each effect's levels
+    under the effect's name, and ``"worth"``, the `CellModel.scatter`. The search for its maximum
+    starts from that of ``warm_start``, which lacks only its last covariate if it has any.
+
+    Recruitment that is ``per_parent`` follows the parents and not the year's counts: it undoes the
+    year's shift in the units counted, and its effects are on recruits per parent.
+    """
+
+    def __init__(
+        self,
+        inner: CellModel,
+        covariates: Sequence[Covariate] = (),
+        warm_start: "MixedCandidate | None" = None,
+        *,
+        per_parent: bool = False,
+    ) -> None:
+        cells = inner.cells
+        super().__init__(inner.base.name + "-per-parent" * per_parent, cells.tally)
+        self.per_parent, offset = per_parent, -cells.unit_shifts * per_parent
+        self.inner, self.cells, self.covariates, self._warm = inner, cells, covariates, warm_start
+        self.family = " + ".join(covariate.name for covariate in covariates)
+        self.extrapolates = inner.base.extrapolates
+        self.mode: JointMode | None = None
+        self.discount = 0.0
+        self._contrasts, levels = cells.grid.contrasts(covariates), cells.grid.levels
+        scale = _RECRUITMENT_SD_SCALE if self.tally.rate is RateKind.RECRUITMENT else _SD_SCALE
+        columns = cells.grid.terms @ self._contrasts
+        self._predictor = Predictor(columns, tuple(levels.values()), cells.weights, scale, offset)
+        self.k = inner.k + len(levels) + columns.shape[1]
+
+    def maximise(self) -> Maximum:
+        like = self._warm.mode if self._warm else None
+        mode = find_joint_mode(self.inner.mixed, self._predictor, posterior=False, like=like)
+        self.mode = mode if mode.converged else None
+        theta = np.append(mode.values, mode.sd)
+        self.discount = self._discount(mode)
+        slopes = self._predictor.covariates.shape[1]
+        # `_discount` stands in for AICc's own correction, so each slope costs 2.
+        change = aicc(0, self.k - slopes, self.n) + 2 * slopes - aicc(0, self.k, self.n)
+        penalty = self.discount + change if np.isfinite(change) else 0.0
+        return Maximum(theta, mode.log_likelihood, mode.converged, penalty)
+
+    def sample(self, run: Run) -> tuple[Draws, Sample]:
+        mode = find_joint_mode(self.inner.mixed, self._predictor, posterior=True, like=self.mode)
+        sample = mixed_sample(self.inner.mixed, self._predictor, mode, run)
+        theta, draws, shifts, middle = self._split(sample.theta)
+        rates = self.inner.draws(theta, shifts - middle[:, None], run.rng)
+        draws["rates"] = shifted(self.cells.ranks, rates, -middle)
+        draws["per_parent"] = np.full(run.draws, float(self.per_parent))
+        return draws | {"worth": self.inner.scatter(theta)}, sample
+
+    def point(self, theta: Array) -> Array:
+        parameters, _, _, middle = self._split(theta[:, None])
+        return shifted(self.cells.ranks, self.inner.point(parameters[:, 0]), -middle[0])
+
+    def cell_points(self, theta: Array) -> Array:
+        """Rates ``(cell, outcome, stage)`` at the parameters of a maximum."""
+        (parameters, _, shifts, _), cells = self._split(theta[:, None]), self.cells
+        rates = shifted(cells.ranks, self.point(theta), shifts[0])
+        total = self.inner.scatter(parameters)[0]
+        return rates if np.isnan(total) else (total * rates + cells.counts) / (total + cells.sizes)
+
+    def _discount(self, mode: JointMode) -> float:
+        """The part of the covariates' gain in deviance that is due to chance."""
+        if not self.covariates:
+            return 0.0
+        cells, before = self.cells, self._warm
+        share = bartlett_share(cells.grid, cells.informed, self.covariates, self.covariates[-1:])
+        if share is None or before is None or before.mode is None:
+            return np.inf
+        return before.discount + 2 * share * (mode.log_likelihood - before.mode.log_likelihood)
+
+    def _split(self, columns: Array) -> tuple[Array, Draws, Array, Array]:
+        """The form's parameters, the effects, the cells' shifts, and their weighted mean."""
+        predictor, grid = self._predictor, self.cells.grid
+        lengths = [len(self.inner.mixed.start), predictor.covariates.shape[1], *predictor.sizes]
+        theta, slopes, *levels, sd = np.split(columns, np.cumsum(lengths))
+        draws = {name: values.T for name, values in zip(grid.levels, levels, strict=True)}
+        draws |= {"sd": sd.T, "slopes": (self._contrasts @ slopes).T}
+        shifts = grid.shifts(draws) + predictor.offset
+        return theta, draws, shifts, shifts @ predictor.weights

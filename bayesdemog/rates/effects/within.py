@@ -16,9 +16,8 @@ from bayesdemog.core.arrays import Array, Index
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.newton import find_mode
-from bayesdemog.inference.ops import NUMPY
-from bayesdemog.inference.sample import Run, Sample
-from bayesdemog.rates.effects.shifts import scaled, shifted_by_stage
+from bayesdemog.inference.sample import NUMPY, Run, Sample
+from bayesdemog.rates.effects import scaled, shifted_by_stage
 from bayesdemog.rates.likelihoods import likelihood_data, negbin, negbin_shape
 
 _TINY = 1e-100

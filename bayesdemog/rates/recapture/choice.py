@@ -18,10 +18,9 @@ from bayesdemog.evidence.recapture.timeline import MOST_OCCASIONS
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.crossing import FORMS
-from bayesdemog.rates.candidate import Choice
+from bayesdemog.rates.candidate import Choice, Priors
 from bayesdemog.rates.catalogue import Catalogue
 from bayesdemog.rates.likelihoods import likelihood_data
-from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.recapture.model import CERTAIN
 from bayesdemog.rates.recapture.pieces import (
     Held,

@@ -10,19 +10,21 @@ from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
 from bayesdemog.core.arrays import Array
-from bayesdemog.evidence.covariates import Covariate
-from bayesdemog.evidence.grid import SiteYearGrid
+from bayesdemog.evidence.covariates import Covariate, SiteYearGrid
 from bayesdemog.inference.averaging import Draws, FittedCandidate, Maximum
-from bayesdemog.inference.laplace import JointMode, MixedModel, Predictor, find_joint_mode
-from bayesdemog.inference.mixed import mixed_sample
-from bayesdemog.inference.newton import or_lowest
-from bayesdemog.inference.opaque import evaluated
-from bayesdemog.inference.ops import Data
-from bayesdemog.inference.sample import Run, Sample
-from bayesdemog.inference.scoring import Outcomes
+from bayesdemog.inference.laplace import (
+    JointMode,
+    MixedModel,
+    Predictor,
+    find_joint_mode,
+    mixed_sample,
+)
+from bayesdemog.inference.newton import Outcomes, or_lowest
+from bayesdemog.inference.nuts import evaluated
+from bayesdemog.inference.sample import Data, Run, Sample
 from bayesdemog.lifecycle.blueprint import RateKey
-from bayesdemog.rates.effects.candidates import bartlett_share
-from bayesdemog.rates.effects.shifts import shifted
+from bayesdemog.rates.effects import shifted
+from bayesdemog.rates.effects.cells import bartlett_share
 from bayesdemog.rates.recapture.model import JointModel, Part, Shifts, of_part
 
 _SD_SCALE = 1.0  # of the half-normal priors, as without detection

@@ -19,15 +19,13 @@ from bayesdemog.evidence.recapture.tracks import DEAD, MISSED, UNSTAGED
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.importance import cholesky
-from bayesdemog.inference.newton import Mode, find_mode
-from bayesdemog.inference.opaque import evaluated
-from bayesdemog.inference.ops import TINY, Data
-from bayesdemog.inference.sample import Run, Sample, Target, chunks
+from bayesdemog.inference.newton import Mode, Outcomes, climb, find_mode
+from bayesdemog.inference.nuts import evaluated
+from bayesdemog.inference.sample import TINY, Data, Run, Sample, Target, chunks
 from bayesdemog.inference.samplers import sample_from
-from bayesdemog.inference.scoring import Outcomes, climb
 from bayesdemog.lifecycle.assemble import fates
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
-from bayesdemog.rates.effects.shifts import shifted, shifted_by_stage
+from bayesdemog.rates.effects import shifted, shifted_by_stage
 from bayesdemog.rates.recapture.pieces import LevelShift, Piece, Predictors, Slope, StagePiece, Term
 
 type Starts = Mapping[Piece, Array]

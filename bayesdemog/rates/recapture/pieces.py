@@ -7,19 +7,18 @@ import numpy as np
 from scipy.special import logit
 
 from bayesdemog.core.arrays import Array, Flags, Index
+from bayesdemog.evidence.census.levels import Differences
 from bayesdemog.evidence.covariates import Covariate
-from bayesdemog.evidence.differences import Differences
 from bayesdemog.evidence.tally import Moves, Tally
 from bayesdemog.inference.laplace import SLOPE_SD
-from bayesdemog.inference.ops import NUMPY
+from bayesdemog.inference.sample import NUMPY
 from bayesdemog.lifecycle.blueprint import RateKey
 from bayesdemog.lifecycle.crossing import Crossing
-from bayesdemog.rates.effects.shifts import shifted_by_stage
+from bayesdemog.rates.candidate import Priors
+from bayesdemog.rates.effects import shifted_by_stage
 from bayesdemog.rates.likelihoods import dirichlet, rising
 from bayesdemog.rates.model import Parametric
-from bayesdemog.rates.priors import Priors
-from bayesdemog.rates.regressions.individuals import RegressionModel
-from bayesdemog.rates.regressions.straying import stray
+from bayesdemog.rates.regressions.individuals import RegressionModel, stray
 from bayesdemog.rates.stages.separate import SeparateModel
 
 _AGE_STEP = 0.7  # the prior standard deviation of the change from one age to the next

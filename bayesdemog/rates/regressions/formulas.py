@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdemog.inference.ops import TINY, Data
+from bayesdemog.inference.sample import TINY, Data
 from bayesdemog.rates import likelihoods
 
 Values = Mapping[str, Any]

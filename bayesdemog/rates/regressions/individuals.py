@@ -1,6 +1,7 @@
 """A tally as data for regressions on individuals, and their curves as the rates of classes."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,20 @@ from bayesdemog.evidence.condensing import condense, distinct, gauss_rule, padde
 from bayesdemog.evidence.tally import Counts, Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.newton import Mode, find_mode
-from bayesdemog.inference.ops import NUMPY, Data, Density
-from bayesdemog.inference.sample import Run, Sample, Target
+from bayesdemog.inference.sample import NUMPY, Data, Density, Run, Sample, Target
 from bayesdemog.inference.samplers import sample_near
 from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.rates.candidate import Priors
+from bayesdemog.rates.likelihoods import dirichlet, dirichlet_multinomial
 from bayesdemog.rates.model import Form, Observed, Parametric
-from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.regressions.formulas import Regression
-from bayesdemog.rates.regressions.straying import stray
 
+_BANDS = 8
+_GRID = np.linspace(-4, 4, 41)  # of the log of the worth, in standard deviations of its prior
+_UNRIVALLED = 1.0  # less log worth than a curve of stages has, which must also beat plain counts
+_MOST_STRETCH = 2.0
+_LEAST_KEPT = 1e-6  # of a chance, so that no move closes
 Normals = dict[str, tuple[float, float]]
-
 EVALUATIONS = ("median", "midpoint", "observed")
 _FLOOR = 1e-20  # of a rate, so that no product of a few is denormal and slow
 _FAR = 100.0  # standard deviations of size, which stand in for infinity
@@ -30,6 +34,64 @@ _FEWEST = 8  # a class with fewer survivors is made up to this by evenly spread 
 _CHUNK = 100_000  # array elements at a time, which stay in the processor's cache
 _BOX = 0.4  # width, in standard deviations, of the boxes in which records are condensed
 _CELL_BOX = 1.2  # the same along size within one site and year, which has far fewer records
+
+
+def stray(rates: Array, tally: Tally, prior: tuple[float, float], rng: np.random.Generator) -> None:
+    """Let draws ``(draw, outcome, stage)`` stray, in place. ``prior`` is of the log worth.
+
+    This allows for a curve of the wrong shape. Neighbouring classes are joined in bands, since a
+    misfit is smooth and fine classes hold few. Each band's rates are drawn around the curve's given
+    its counts, and the classes in it are scaled to match. How many individuals the curve is worth
+    against those counts is estimated.
+    """
+    if not tally.n:
+        return
+    columns, rows = _bands(tally.individuals), _bands(tally.counts.sum(axis=1))
+    n = np.add.reduceat(tally.individuals, columns[:-1])
+    counts = np.add.reduceat(np.add.reduceat(tally.counts, rows[:-1]), columns[:-1], axis=1)
+    band = np.repeat(np.arange(len(n)), np.diff(columns))
+    shares = np.eye(len(n))[band] * (tally.individuals / n[band])[:, None]
+    curve = np.add.reduceat(rates @ shares, rows[:-1], axis=1) / tally.unit + 1e-100
+    log_worths = prior[0] - _UNRIVALLED + prior[1] * _GRID
+    centre, worths = curve.mean(axis=0), np.exp(np.minimum(log_worths, 18))
+
+    if isinstance(tally, Counts):
+        # In units in which one count is a gamma variable of shape 1.
+        mean = centre[0, band[tally.stage]]
+        shape = (tally.n + 1) / (tally.weight @ (tally.outcome / mean - 1) ** 2 + 1)
+        variance = (1 / n[:, None] + 1 / worths) / shape
+        misfit = np.log(counts / n / centre).T
+        fit = -(misfit**2 / variance + np.log(variance)).sum(axis=0) / 2
+    else:
+        outcome, stage = np.nonzero(counts)
+        data = {"outcome": outcome, "stage": stage, "counts": counts[outcome, stage, None]}
+        data |= {"individuals": n[:, None], "constant": np.zeros(1)}
+        fit = dirichlet_multinomial(centre[..., None], worths, data, NUMPY)
+    chance = np.exp(fit - _GRID**2 / 2 - (fit - _GRID**2 / 2).max())
+    worth = rng.choice(worths, (len(rates), 1, 1), p=chance / chance.sum())
+
+    # The curve was fitted as if nothing strayed, so it is less sure than its draws say.
+    stretch = np.minimum(np.sqrt(1 + n / worth), _MOST_STRETCH)
+    doubted = np.maximum(centre + stretch * (curve - centre), curve / 4)
+    if isinstance(tally, Counts):
+        mass = shape * (worth + n)
+        drawn = (worth * doubted + counts) / (worth + n) * rng.standard_gamma(mass) / mass
+    else:
+        drawn = np.maximum(dirichlet(worth * doubted + counts, rng), _LEAST_KEPT * curve)
+    factors = np.repeat(drawn / curve, np.diff(rows), axis=1)
+    for at, (first, last) in enumerate(pairwise(columns)):
+        rates[..., first:last] *= factors[..., at, None]
+    if not isinstance(tally, Counts):
+        rates /= rates.sum(axis=1, keepdims=True)
+
+
+def _bands(counts: Array) -> Index:
+    """The limits of runs of classes that hold about equal counts, and none of which is empty."""
+    held = np.flatnonzero(counts > 0)
+    if len(held) > _BANDS:
+        middle = (np.cumsum(counts) - counts / 2)[held] / counts.sum()
+        held = held[np.diff((middle * _BANDS).astype(int), prepend=-1) > 0]
+    return np.concatenate([[0], held[1:], [len(counts)]])
 
 
 class Individuals:

@@ -13,11 +13,11 @@ from scipy.special import gammaln
 from bayesdemog.core.arrays import Array, Flags, Index, moments
 from bayesdemog.evidence.tally import Binary, Counts, Moves, Tally
 from bayesdemog.inference.averaging import Draws, Maximum
-from bayesdemog.inference.ops import NUMPY, Data
-from bayesdemog.inference.sample import EXACT, Run, Sample, Target
+from bayesdemog.inference.sample import EXACT, NUMPY, Data, Run, Sample, Target
 from bayesdemog.inference.samplers import sample_from
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates import likelihoods
+from bayesdemog.rates.candidate import Priors
 from bayesdemog.rates.likelihoods import (
     COUNTED,
     SHAPE_PRIOR,
@@ -26,7 +26,6 @@ from bayesdemog.rates.likelihoods import (
     dispersion,
 )
 from bayesdemog.rates.model import Form, Observed, Parametric
-from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.stages.curves import pooled_share
 
 _TAIL = 0.5  # with the gamma's shape, makes a negative binomial mean over its shape beta-prime

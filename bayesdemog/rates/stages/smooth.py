@@ -16,15 +16,13 @@ from bayesdemog.evidence.condensing import distinct, gauss_rule, padded
 from bayesdemog.evidence.tally import Counts, Moves, Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.newton import Mode, find_mode
-from bayesdemog.inference.ops import NUMPY, TINY, Data, Density
-from bayesdemog.inference.sample import Run, Sample, Target, chunks
+from bayesdemog.inference.sample import NUMPY, TINY, Data, Density, Run, Sample, Target, chunks
 from bayesdemog.inference.samplers import sample_near
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates import likelihoods
-from bayesdemog.rates.candidate import Candidate
+from bayesdemog.rates.candidate import Candidate, Priors
 from bayesdemog.rates.likelihoods import TallyLikelihood, dirichlet, dispersion
 from bayesdemog.rates.model import Form, Observed, Parametric
-from bayesdemog.rates.priors import Priors
 from bayesdemog.rates.stages.curves import LOGISTIC_SD
 
 _LEVELS = (6, 12, 24, 48)

@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import MatrixLike
 from bayesdemog.core.arguments import one_of
+from bayesdemog.core.blocks import rounded
 from bayesdemog.core.errors import InputError
-from bayesdemog.core.printing import rounded
 from bayesdemog.lifecycle.layout import Block
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.stages import uncrossed

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 
 from bayesdemog import analysis
 from bayesdemog.analysis.inputs import MatrixLike, StageValues, stage_vector
-from bayesdemog.analysis.stochastic.long_run import long_run_growth
+from bayesdemog.analysis.stochastic.growth import long_run_growth
 from bayesdemog.core.arguments import one_of, whole_number
 from bayesdemog.core.arrays import by_group
+from bayesdemog.core.blocks import chance_words
 from bayesdemog.core.errors import InputError
-from bayesdemog.core.printing import chance_words
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_rows
 from bayesdemog.report import subjects

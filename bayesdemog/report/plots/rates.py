@@ -22,7 +22,7 @@ from bayesdemog.report import subjects
 from bayesdemog.report.plots import canvas
 from bayesdemog.report.plots.canvas import BLUE, GREY, INK
 from bayesdemog.simulation import predictive_check
-from bayesdemog.simulation.encounters import ALL_STAGES, C_HAT
+from bayesdemog.simulation.checks import ALL_STAGES, C_HAT
 
 _AXES = {
     "survival": "Survival",

@@ -1,1 +1,0 @@
-"""What λ owes to the size classes, and classes to which it owes less."""
