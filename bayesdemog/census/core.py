@@ -1,5 +1,7 @@
 """The census: who was alive at the start of each interval, and what became of them."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import replace
 
