@@ -101,7 +101,7 @@ def model(pair):
     return census, cycle, options
 
 
-@pytest.mark.parametrize("pair", itertools.combinations(OPTIONS, 2), ids=" with ".join)
+@pytest.mark.parametrize("pair", list(itertools.combinations(OPTIONS, 2)), ids=" with ".join)
 def test_a_pair_of_options_finds_the_truth_or_is_refused_at_once(pair, tmp_path):
     if pair in REFUSED:
         with pytest.raises(bd.InputError, match=REFUSED[pair]):

@@ -8,7 +8,7 @@ from bayesdemog.posterior.core import Posterior
 class FakeFit(Posterior):
     """A posterior with only the members that it is given."""
 
-    options, typical, notes = SimpleNamespace(by=(), random=()), None, ()
+    options, typical, notes = SimpleNamespace(by=(), random=(), abundance=None), None, ()
     life_cycle = SimpleNamespace(
         crossing=None, autocorrelation=0, layout=SimpleNamespace(varying=[])
     )

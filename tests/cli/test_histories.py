@@ -102,8 +102,9 @@ def test_check_settles_detection_as_fit_does(run, tmp_path):
     )
     for more, status, words in (
         ("", 0, "detection was estimated"),
-        ("history = true\n", 0, "! Some individuals were missed"),
-        ("history = true\n[fit]\ndetection = true\n", 2, "Detection cannot be modelled"),
+        ("history = true\n[fit]\ndetection = true\n", 0, "ready to fit"),
+        ('[fit]\nby = "time"\n', 0, "! Some individuals were missed"),
+        ('[fit]\nby = "time"\ndetection = true\n', 2, "Detection cannot be modelled"),
         ('[fit]\ndetection = "yes"\n', 2, "fit.detection"),
     ):
         model.write_text(text + more)

@@ -76,6 +76,7 @@ def test_it_is_saved_projected_and_reported(fit, table, tmp_path):
             years=1,
             threshold=1,
             runs=2000,
+            environments="observed",
             keep_trajectories=True,
             seed=1,
         )

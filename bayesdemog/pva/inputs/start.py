@@ -73,7 +73,7 @@ class StartReader:
             found, notes = self._of_census(start, unseen, column)
         elif estimated and population is None:
             raise refusal(
-                "start", f'can be "{ESTIMATED}" only for a fit with counts of this population.'
+                "start", f'can be "{ESTIMATED}" only with an abundance of this population.'
             )
         elif unseen is not None:
             raise refusal("unseen", "completes a census. Put these numbers in start instead.")
