@@ -121,6 +121,7 @@ def other_designs():
     return {
         "coarse-classes": (coarse, {"census": slow_growers()}),
         "seasons": (bd.LifeCycle(["adult"], reproduction=[spring]), {"census": seasonal}),
+        "seasons-effects": (adult_cycle(), {"census": seasonal, "random": ["time"]}),
         "dormancy": (dormant, {"census": sightings}),
         "histories": (expert, {"census": bd.read_histories(pd.DataFrame({"ch": seen}))}),
     }
@@ -139,6 +140,8 @@ def kinds():
     continuous = {"method": "continuous", "candidates": regressions | {"fecundity": ["log-linear"]}}
     missed = {"detection": True, "candidates": QUICK | {"detection": ["constant"]}}
     totals = pd.DataFrame({"year": YEARS, "plants": [100, 112, 104, 121, 118, 131]})
+    plots = pd.concat(totals.assign(plot=plot) for plot in census().transitions["site"].unique())
+    by_site = bd.Abundance(plots, time="year", count="plants", site="plot")
     counts = bd.Abundance(totals, time="year", count="plants")
     return {
         "pooled": (cycle(), {}),
@@ -159,6 +162,7 @@ def kinds():
         "age-by-stage": (replace(cycle(), age=bd.AgeClasses(last=2)), years),
         "detection": (cycle(), missed),
         "integrated": (cycle(), missed | {"abundance": counts, "immigration": True}),
+        "counts-by-site": (cycle(), {"by": "site", "abundance": by_site, "immigration": True}),
         "history": (replace(cycle(), history=True), {}),
         "individual-covariates": (cycle(), {"covariates": ["flowers"]}),
         **other_designs(),
@@ -203,11 +207,11 @@ def results(fit):
         found["stated years"] = bd.stochastic_growth_rate(one, steps=100, seed=2)
     if fit.abundance is not None:
         found["abundance"] = fit.abundance.mean("draw")
-    if "time" in dims:
+    if "time" in dims and not fit.season:
         new = bd.stochastic_growth_rate(one, environments="new", steps=100, seed=2)
         found |= {"new years": new, "variation": fit.variation.mean("draw")}
         found["new risk"] = bd.viability(one, environments="new", **risk).extinction
-    if "site" in dims and "habitat" not in fit.typical.dims:
+    if "site" in fit.options.random and "habitat" not in fit.typical.dims:
         found["typical site"] = bd.growth_rate(fit.sel(site="typical")).mean("draw")
     for covariate in fit.options.covariates:
         values = {covariate.name: {"rain": [500, 700], "flowers": [0, 3]}[covariate.name]}
@@ -238,3 +242,9 @@ if __name__ == "__main__":
             path.unlink()
         else:
             record(path.rename(folder / f"{name}.nc"))
+    if not (path := Path(__file__).with_name("viability-1.nc")).exists():
+        helped = {"fence": bd.Scenario(mortality=bd.Estimate(0.7, 0.1), cost=2)}
+        asked = {"years": 10, "threshold": 60, "runs": 400, "draws": 20, "seed": 1}
+        fit = bd.fit(census(), cycle(), candidates=QUICK, draws=40, seed=1)
+        (risk := bd.viability(fit, start=fit.census, scenarios=helped, **asked)).save(path)
+        risk.ranking.to_csv(path.with_suffix(".csv"))

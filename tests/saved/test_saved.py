@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -13,7 +14,7 @@ FILES = sorted(Path(__file__).parent.glob("format-*/*.nc"))
 REPORTED = {  # only some, for speed
     "format-1": ("half-years", "grouped", "covariates", "seed-bank", "continuous-effects"),
     "format-2": ("history", "integrated", "no-census"),
-    "format-3": ("dormancy", "seasons", "histories"),
+    "format-3": ("dormancy", "seasons", "histories", "counts-by-site", "seasons-effects"),
 }
 
 
@@ -29,3 +30,11 @@ def test_a_saved_fit_gives_its_recorded_results(path, tmp_path):
     if path.stem in REPORTED[path.parent.name]:
         text = report_text(fit)
         assert [interval for interval in recorded["report"] if interval not in text] == []
+
+
+def test_a_saved_viability_gives_its_recorded_ranking(tmp_path):
+    path = Path(__file__).with_name("viability-1.nc")
+    risk, recorded = bd.load(path), pd.read_csv(path.with_suffix(".csv"), index_col=0)
+    assert_allclose(risk.ranking[list(recorded)].astype(float), recorded.astype(float))
+    risk.report(tmp_path / "report.html")
+    assert "fence" in (tmp_path / "report.html").read_text("utf-8")
