@@ -1,7 +1,6 @@
 """The sections of the report, below its opening."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -138,7 +137,7 @@ def models(fit: Posterior, groups: Groups) -> Iterator[Block]:
         "and penalises parameters." + separate * " “Separate” gives every stage a rate of its own."
     )
     if fit.season:
-        groups = subjects.groups_of(replace(fit, typical=None))
+        groups = subjects.groups_of(fit, seasons=True)
     if len(groups) > _MOST_PLOTTED:
         yield Text("For the plots of one group, make the report of fit.sel(…).", "aside")
     else:
@@ -221,10 +220,11 @@ def differences(fit: Posterior) -> Iterator[Block]:
             "The rates that do most to set each group's λ apart from the mean matrix's (LTRE)."
         ) + " Immigration is not in λ." * fit.local
         pictures.append(picture(caption, population.plot_ltre, causes))
-    if not dims:
+    for name, part in subjects.groups_of(fit, seasons=True).items() if not dims else ():
         for effect in fit.options.random:
-            caption = f"Each {'year' if effect == 'time' else 'site'}'s departure from the typical."
-            pictures += _if_defined(caption, rates.plot_effects, fit, effect=effect)
+            caption = f"Each {'year' if effect == 'time' else 'site'}'s departure from the typical"
+            caption += f", in {name}." if name else "."
+            pictures += _if_defined(caption, rates.plot_effects, part, effect=effect)
     if pictures:
         yield Gallery(pictures)
     if fit.variation is not None:

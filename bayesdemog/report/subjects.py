@@ -66,9 +66,12 @@ def thinned(matrices: Matrices) -> Matrices:
     return matrices.isel(draw=slice(None, None, -(-draws // most))) if draws > most else matrices
 
 
-def groups_of(fit: Posterior) -> dict[str, Posterior]:
-    """Each group of ``by`` under its name; without groups, the fit under ``""``."""
-    groups = [labels for labels, _ in by_group(fit.headline.A[..., 0, 0])]
+def groups_of(fit: Posterior, *, seasons: bool = False) -> dict[str, Posterior]:
+    """Each group of ``by``, or each of its ``seasons``, by name; without any, the fit as ``""``."""
+    cells = fit.headline.A[..., 0, 0]
+    if seasons and fit.season:
+        cells = cells.expand_dims({fit.season: fit.matrices.dataset[fit.season].values}, -1)
+    groups = [labels for labels, _ in by_group(cells)]
     return {group_name(labels): select(fit, labels) if labels else fit for labels in groups}
 
 

@@ -259,6 +259,8 @@ def plot_effects(
     effects, name = fit.effects, f"{effect}_effect"
     if effects is None or name not in effects or effect not in effects[name].dims:
         raise InputError(f'The fit has no {effect} effects. Fit with random=["{effect}"].')
+    if fit.season:
+        raise InputError(f"The effects are by season. Choose one with fit.sel({fit.season}=…).")
     parts, at = effects["part"].values, np.arange(effects.sizes[effect])
 
     ax, entries = canvas.axes(ax, 4.0), []
