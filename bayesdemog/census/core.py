@@ -24,7 +24,7 @@ from bayesdemog.core.errors import InputError, Note, counted, suggest
 from bayesdemog.core.writing import Printable
 from bayesdemog.tables.values import as_numbers, as_text, place, quoted, resolve
 
-__all__ = ["FATE_COLUMNS", "Account", "Census", "Detail", "stands_for", "with_latest"]
+__all__ = ["FATE_COLUMNS", "Account", "Census", "Detail", "labels_of", "stands_for", "with_latest"]
 _STAGE_NAME = re.compile(r"stage|class|state|status", re.IGNORECASE)
 FATE_COLUMNS = {
     "line": "The line of the file for the start of the interval; -1 if there is none.",
@@ -209,6 +209,13 @@ def stands_for(census: Census, name: str, key: str) -> bool:
     """Whether a column is the census's ``"time"`` or ``"site"`` under another name."""
     rows = census.transitions
     return key in rows and bool(rows[census.find_column(name)].equals(rows[key]))
+
+
+def labels_of(census: Census, dim: str) -> pd.Series:
+    """Each interval's label along a dimension of a fit. With seasons, a time is a calendar year."""
+    column = census.find_column(dim)
+    labels = census.transitions[column]
+    return (labels + 1e-6) // 1 if column == "time" and census.detail.account.seasons else labels
 
 
 def with_latest(census: Census, rows: pd.Series) -> Census:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
+from bayesdemog.census.core import labels_of
 from bayesdemog.core.arguments import several
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
@@ -156,7 +157,7 @@ def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> d
         if key in rows
     }
     if census.detail.account.seasons:  # a year's value serves all its seasons
-        rows = rows.assign(time=np.floor(rows["time"] + 1e-6))
+        rows = rows.assign(time=labels_of(census, "time"))
     wanted = list(several(spec.get("columns")))
     expected = [name for names in aliases.values() for name in names]
     table = read_table(spec["file"], expect=[*expected, *wanted], text=aliases.get("site", ()))

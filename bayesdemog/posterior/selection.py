@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesdemog.census import Census
-from bayesdemog.census.core import stands_for, with_latest
+from bayesdemog.census.core import labels_of, stands_for, with_latest
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, suggest
 from bayesdemog.evidence.census.levels import find_levels
@@ -91,8 +91,8 @@ def chosen_rows(fit: Posterior, *, ignoring: Sequence[str] = ()) -> Flags:
     census = fit.fitted_census
     rows = np.ones(len(census.transitions), bool)
     for name, label in chosen_labels(fit).items():
-        if name not in ignoring and (column := census.find_column(name)):
-            inside = census.transitions[column].isin([label]).to_numpy(bool)
+        if name not in ignoring and census.find_column(name):
+            inside = labels_of(census, name).isin([label]).to_numpy(bool)
             rows &= inside | (not inside.any())  # nobody lives at the typical site
     return rows
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
-from bayesdemog.census.core import stands_for
+from bayesdemog.census.core import labels_of, stands_for
 from bayesdemog.core.arrays import Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.evidence.census.design import Design, make_designs
@@ -127,7 +127,7 @@ def row_groups(records: StagedTransitions, matrices: Matrices) -> Index:
     chosen = [str(name) for name, label in matrices.dataset.coords.items() if not label.ndim]
     for dim in (*matrices.dims[1:], *chosen):
         labels = pd.Index(np.atleast_1d(matrices.dataset[dim].values))
-        code = labels.get_indexer(census.transitions[census.find_column(dim)])
+        code = labels.get_indexer(labels_of(census, dim))
         position = np.where((code < 0) | (position < 0), -1, position * len(labels) + code)
     return position
 
