@@ -18,7 +18,7 @@ from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
 from bayesdemog.estimation.counts.surveys import count_steps, counted_states
 from bayesdemog.estimation.forecasts import FEWEST_INTERVALS
 from bayesdemog.estimation.plan import Plan, require_inputs
-from bayesdemog.evidence.abundance import in_total
+from bayesdemog.evidence.abundance import FEWEST_COUNTS, in_total
 from bayesdemog.evidence.recapture.following import has_histories
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.posterior.core import Posterior, last_season
@@ -154,6 +154,13 @@ def _judge(
         raise InputError(f"For a hindcast, {what}.", key="years" if steps < 1 else "census")
     if plan.survey:
         counts = in_total(plan.survey.abundance)
+        if len(counts.times) <= FEWEST_COUNTS:
+            raise InputError(
+                f"A hindcast needs {FEWEST_COUNTS} totals to fit and one more to forecast, but "
+                f"{counts.source} has {len(counts.times)} times at which every site was counted. "
+                "If only some sites have gaps, leave their counts out.",
+                key="abundance",
+            )
         counts.season = counts.season or last_season(census)
         at = count_steps(counts, census, plan.cycle)
         case_from = partial(counted_case_at, census, counts, at, ahead=steps // seasons)

@@ -99,7 +99,11 @@ def new_year_shifts(
         return shift.set_dims({**shift.sizes, "time": years})
     observed = process.assign(time_effect=process["time_effect"] * 0)
     shift = fixed_shift(observed, random, over=())
-    shift = shift.isel(time=rng.integers(process.sizes["time"], size=years))
+    picked, count = rng.integers(process.sizes["time"], size=years), process.sizes["time"]
+    if "slope" in process:  # each draw is moved on, or all would share the luck of these years
+        picked = (picked + np.arange(process.sizes["draw"])[:, None]) % count
+    order = shift.dims
+    shift = shift.isel(time=xr.Variable(("draw", "time")[-picked.ndim :], picked)).transpose(*order)
     for effect, name, dims in (
         ("time", "correlation", ["time"]),
         (INTERACTION, "local_correlation", [dim for dim in ("site", "time") if dim in shift.dims]),

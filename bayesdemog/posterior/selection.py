@@ -201,12 +201,12 @@ def _with_chosen_headline[P: Posterior](fit: P, what: str) -> P:
 
 
 def _with_counts_of[P: Posterior](fit: P, dim: str, label: Any) -> P:
-    """Keep the series of counts that lie wholly within some sites or groups."""
+    """Keep the series of counts that lie wholly within some sites or groups. None is a season's."""
     data, census = fit.population, fit.census
-    if data is None or census is None or dim == fit.season or stands_for(census, dim, "time"):
+    if data is None or census is None or stands_for(census, dim, "time"):
         return fit
     name, kept = next((str(n) for n in data.coords if n not in ("time", "stage")), None), []
-    if name and (column := census.find_column(name)):
+    if name and dim != fit.season and (column := census.find_column(name)):
         inside = census.transitions[census.find_column(dim)].isin(np.atleast_1d(label))
         inside = inside.groupby(census.transitions[column], observed=True).all()
         kept = [series for series in np.atleast_1d(data[name]) if inside.get(series, False)]

@@ -152,3 +152,16 @@ def test_viability_goes_on_from_the_numbers_of_each_site(two_sites):
     for site, expected in ("west", 1.05 * last["west"]), (["east", "west"], last @ [0.95, 1.05]):
         runs = bd.viability(fit, site=site, **options).trajectories
         assert runs.values[0, :, 1].mean() == pytest.approx(expected, rel=0.02)
+
+
+def test_a_pooled_fit_names_the_site_whose_counts_it_does_not_suit(two_sites):
+    counts = counts_of([0, 0], site="plot")[0]
+    fit = quick_fit(two_sites, adult_cycle(0.25, known_survival={"adult": 0.7}), abundance=counts)
+    (note,) = [note for note in fit.notes if note.code == "counts-disagree"]
+    assert note.serious and "site west" in note
+
+
+def test_a_site_with_no_immigrants_is_no_disagreement(two_sites):
+    counts = counts_of([300, 0], site="plot")[0]
+    fit = quick_fit(two_sites, adult_cycle(0.25), by="site", abundance=counts, immigration=True)
+    assert "counts-disagree" not in serious_codes(fit)

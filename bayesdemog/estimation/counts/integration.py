@@ -154,11 +154,12 @@ def realised_growth(fit: Posterior, *, together: bool = False) -> xr.DataArray:
 class _Population:
     """One series of counts, and the draws of the rates of the population that it is of.
 
-    ``onward`` takes the numbers counted to the season in which the fit's year starts.
+    ``onward`` takes the numbers counted to the season in which the fit's year starts. ``gap`` is
+    set once the counts have been weighed, as `_Counts._steady_gap` gives it.
     """
 
     def __init__(self, survey: Survey, at: int, rates: xr.Dataset, onward: Array | None) -> None:
-        self.at, self.series, self._onward = at, survey.series[at], onward
+        self.at, self.series, self._onward, self.gap = at, survey.series[at], onward, 0
         self._times, self.stages = survey.times, rates["from_stage"].values
         self.U, none = rates["U"].values, np.zeros(rates["U"].shape)
         births, self._with_parents = (
@@ -225,13 +226,10 @@ class _Counts:
 
     def __init__(self, survey: Survey, populations: list[_Population]) -> None:
         self._survey, self._populations = survey, populations
-        self.name = (
-            f"{survey.dim} {listing(survey.labels[p.at] for p in populations if survey.dim)}"
-        )
-        self._growth = np.mean([population.growth for population in populations], axis=0)
-        self._order, self._open = self._growth.argsort(kind="stable"), bool(survey.entering.any())
+        self.name = survey.name(population.at for population in populations)
+        growth = np.mean([population.growth for population in populations], axis=0)
+        self._order, self._open = growth.argsort(kind="stable"), bool(survey.entering.any())
         self._free = np.array([survey.abundance.errors is None, True, self._open])
-        self._trend, self._gap = np.mean([population.trend for population in populations]), 0
 
     def picked(self, theta: Array) -> Index:
         ranks = (ndtr(theta[0]) * len(self._order)).astype(np.intp)
@@ -273,39 +271,49 @@ class _Counts:
         """Each population's position in the survey, and its result."""
         picked = self.picked(self.theta)
         found = [(p.at, p.result(picked, values, rng)) for p, values in self._values(self.theta)]
-        self._gap = self._steady_gap(rng)
-        words = f"the rates give {'fewer' if self._gap > 0 else 'more'} than were counted"
-        return [(at, result.assign(gap=words * bool(self._gap))) for at, result in found]
+        for population, (_, result) in zip(self._populations, found, strict=True):
+            population.gap = gap = self._steady_gap(population, rng)
+            words = f"the rates give {'fewer' if gap > 0 else 'more'} than were counted"
+            result["gap"] = words * bool(gap)
+        return found
 
-    def _steady_gap(self, rng: np.random.Generator) -> int:
-        """1 if the counts clearly grew faster than the rates allow, −1 if slower, and else 0.
+    def _steady_gap(self, population: _Population, rng: np.random.Generator) -> int:
+        """1 if its counts clearly grew faster than the rates allow, −1 if slower, and else 0.
 
         A yearly factor with a wide spread can hide a steady gap, so the gap gets a parameter.
+        Immigrants can stand for any surplus, so it is judged without them, and only a loss counts.
         """
+        closed = _Counts(replace(self._survey, entering=0 * self._survey.entering), [population])
 
         def log_density(both: Array) -> Array:
-            return self.log_density(both[1:], both[0]) - (both[0] / _BIAS_SD) ** 2 / 2
+            return closed.log_density(both[1:], both[0]) - (both[0] / _BIAS_SD) ** 2 / 2
 
-        guess = np.clip(self._trend - np.log(np.median(self._growth) + 1e-9), -1, 1)
-        centre = np.array([guess * (not self._open), 0, *np.median(self.theta[1:], axis=1)])
-        root = np.diag([0.08, *np.ones(len(self.theta))])
+        guess = np.clip(population.trend - np.log(np.median(population.growth) + 1e-9), -1, 1)
+        if self._open and guess > 0:
+            return 0
+        errors = np.median(self.theta[1 : 1 + self._free[:2].sum()], axis=1)
+        centre, root = np.array([guess, 0, *errors]), np.diag([0.08, 1, *np.ones(len(errors))])
         above = (_sampled(log_density, centre, root, _GAP_DRAWS, rng).theta[0] > 0).mean()
-        return int(above > 1 - _UNLIKELY / 2) - int(above < _UNLIKELY / 2)
+        tail = _UNLIKELY / 2 / len(self._survey.series)
+        return int(above > 1 - tail and not self._open) - int(above < tail)
 
     def notes(self) -> Iterator[Note]:
         if not self._reliable:
             text = "The fit did not converge: the counts could not be joined to the rates."
             yield Note(f"{text} Check their stages and times.", serious=True, code=UNCONVERGED)
-        if self._gap:
+        for population in (population for population in self._populations if population.gap):
             why = "Check the reproduction, and which stages were counted."
-            if self._gap > 0 and not self._open:
+            if population.gap > 0:
                 why = "If individuals come from elsewhere, give immigration=True."
+            if len(self._populations) > 1:
+                why += ' If the sites differ in their rates, fit with by="site".'
+            where = f" of {self._survey.name([population.at])}" * bool(self._survey.dim)
             text = (
-                "The counts and the rates disagree: numbers changed by about "
-                f"{np.exp(self._trend):.2f} a step, and the rates alone give "
-                f"{np.median(self._growth):.2f}. The fit is a compromise that suits neither. {why}"
+                f"The counts and the rates{where} disagree: numbers changed by about "
+                f"{np.exp(population.trend):.2f} a step, and the rates alone give "
+                f"{np.median(population.growth):.2f}. The fit is a compromise that suits neither. "
             )
-            yield Note(text, serious=True, code="counts-disagree")
+            yield Note(text + why, serious=True, code="counts-disagree")
         if self.distinct <= _FEW_DISTINCT:
             text = (
                 f"The counts leave only about {self.distinct:.0f} distinct draws of the rates, so "

@@ -1,6 +1,6 @@
 """Counts of a population, set on the steps and stages of a fit and matched to its census."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,10 @@ class Survey:
     labels: list[object]
     entering: Array
     notes: list[Note]
+
+    def name(self, series: Iterable[int]) -> str:
+        """Some of the series in words, such as "site north"; nothing if there is only the total."""
+        return f"{self.dim} {listing(self.labels[at] for at in series)}" if self.dim else ""
 
 
 def lay_out_counts(census: Census, cycle: LifeCycle, options: Options) -> Survey:

@@ -204,7 +204,8 @@ def plot_hindcast(result: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def draw_numbers(fit: Posterior, *, ax: Axes | None) -> Axes:
     """The totals or counts, over those that the rates give. Groups are added up."""
     assert fit.replay is not None
-    table = fit.replay.groupby("time")[["seen", "expected", "lower", "upper"]].sum(min_count=1)
+    columns = fit.replay.groupby("time")[["seen", "expected", "lower", "upper"]]
+    table = columns.sum(skipna=False)  # a year in which a site was not counted has no total
     return _over_counts(fit, table, "the model", ax)
 
 
