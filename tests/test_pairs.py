@@ -117,6 +117,7 @@ def test_a_pair_of_options_finds_the_truth_or_is_refused_at_once(pair, tmp_path)
         return
     bd.fit(census, cycle, **options).save(tmp_path / "fit.nc")
     fit = bd.load(tmp_path / "fit.nc")
+    assert not any(note.serious for note in census.notes)
     assert "λ" in str(fit) and "disagree" not in str(fit)
     growth = bd.growth_rate(fit.headline)
     lowest, lower, upper, highest = growth.quantile([0, 0.25, 0.75, 1], "draw").values

@@ -218,6 +218,10 @@ def check_newcomers(records: CensusRows, newcomers: Flags, recruits: Flags) -> N
     for group, word, labels in _groupings(records):
         new = np.bincount(group[newcomers], minlength=len(labels))
         born = np.bincount(group[newcomers & recruits], minlength=len(labels))
+        if group is records.census and records.request.seasons:
+            # In a season that never has births, first sightings are of those that were missed.
+            season = (labels % 1).round(3).to_numpy()
+            new = new * np.isin(season, season[born > 0])
         if (none := (born == 0) & (new >= 5)).any() and born.sum() > 0.85 * new[~none].sum() > 8:
             detail = (
                 f"Elsewhere nearly every first sighting is a recruit, but {word} "
