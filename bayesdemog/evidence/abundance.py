@@ -11,7 +11,7 @@ from bayesdemog.core.arguments import refusal, several
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.tables.files import Source, Table, read_table
-from bayesdemog.tables.values import as_numbers, label, place, resolve
+from bayesdemog.tables.values import as_numbers, fold, label, place, resolve
 
 FEWEST_COUNTS = 4
 _DESCRIBED = ("source", "stages", "site", "season")
@@ -68,7 +68,9 @@ class Abundance:
         sites = np.full(len(times), "all", object)
         if site is not None:
             column = read.frame[_column(read, "site", site)]
-            sites = column.map(label).where(column.notna(), "").to_numpy(object)
+            written = column.map(label).where(column.notna(), "")
+            usual = written.groupby(written.map(fold)).transform(lambda same: same.mode()[0])
+            sites = usual.to_numpy(object)  # "North" and "north" are one site
         made = ~np.isnan(counts)
         twice = pd.MultiIndex.from_arrays([made, sites, times]).duplicated(keep=False)
         for key, wrong, what in (
@@ -82,6 +84,7 @@ class Abundance:
                 advice = "" if site else ", or name the column of sites with site="
                 text = f"{read.name}, {place(read.unit, read.lines[wrong])}: {what}."
                 raise InputError(f"{text} Give one total for each census{advice}.", key=key)
+        _refuse_thousands_points(read, counts)
         for name in np.unique(sites[made]) if made.any() else ["all"]:
             if (found := (counts[sites == name] > 0).sum()) < FEWEST_COUNTS:
                 text = f"needs at least {FEWEST_COUNTS} counts above 0, but {read.name} has {found}"
@@ -177,6 +180,18 @@ def abundance_from(spec: Mapping[str, Any]) -> Abundance:
     vars(made).update({name: spec.get(name) for name in _DESCRIBED})
     made.stages = made.stages and tuple(made.stages)
     return made
+
+
+def _refuse_thousands_points(table: Table, counts: Array) -> None:
+    """Refuse such counts as 1.007 beside 985, which would be read as one individual."""
+    broken = counts % 1 > 0
+    if broken.any() and counts[broken].max() < 10 and (counts >= 100).any():
+        raise InputError(
+            f"{table.name}, {place(table.unit, table.lines[broken])}: a count such as "
+            f"{counts[broken][0]:g} stands beside whole ones of 100 or more. If the point marks "
+            "thousands, leave it out; otherwise round the counts.",
+            key="count",
+        )
 
 
 def _column(table: Table, key: str, name: str) -> str:

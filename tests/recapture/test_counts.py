@@ -165,3 +165,10 @@ def test_a_site_with_no_immigrants_is_no_disagreement(two_sites):
     counts = counts_of([300, 0], site="plot")[0]
     fit = quick_fit(two_sites, adult_cycle(0.25), by="site", abundance=counts, immigration=True)
     assert "counts-disagree" not in serious_codes(fit)
+
+
+def test_sites_are_read_in_any_case_and_points_of_thousands_are_refused():
+    table = pd.DataFrame({"year": YEARS[:5], "plot": ["North"] + ["north"] * 4, "n": 990})
+    assert set(bd.Abundance(table, time="year", count="n", site="plot").sites) == {"north"}
+    with pytest.raises(bd.InputError, match=r"1\.007.*thousands"):
+        bd.Abundance(table.assign(n=[990, 1.007, 1.02, 985, 970]), time="year", count="n")
