@@ -9,7 +9,7 @@ from bayesdemog.analysis.inputs import MatrixLike, as_matrices
 from bayesdemog.core.arguments import number, one_of, refusal
 from bayesdemog.core.errors import Note, warn_serious
 from bayesdemog.matrices import CELL, Matrices, wrap
-from bayesdemog.matrices.seasons import WHOLE_CYCLE as WHOLE_CYCLE, multiplied, products
+from bayesdemog.matrices.seasons import multiplied, products
 from bayesdemog.posterior.core import Posterior
 
 

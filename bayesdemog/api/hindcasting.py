@@ -147,7 +147,7 @@ def _judge(
     census: Census, plan: Plan, years: int
 ) -> tuple[Array, int, Callable[[float], Case | None]]:
     """The times of the totals, how many must come before an origin, and each origin's case."""
-    seasons = max(map(len, census.detail.account.seasons.values()), default=1)
+    seasons = len(census.detail.account.season_names) or 1
     steps = int(years / plan.cycle.step + 1e-9)
     if "time" not in census.transitions or steps < 1:
         what = "years must cover a step" if steps < 1 else "the census must be read with time="

@@ -107,6 +107,11 @@ class Account:
         if isinstance(self.searches, dict):  # as it is saved
             self.searches = Searches(**self.searches)
 
+    @property
+    def season_names(self) -> list[str]:
+        """The seasons in calendar order; none for a census without them."""
+        return [name for names in self.seasons.values() for name in names]
+
 
 @dataclass
 class Detail:

@@ -24,7 +24,7 @@ from bayesdemog.estimation.outside import (
     fixed_notes,
     form_notes,
 )
-from bayesdemog.estimation.plan import Plan, prepare, require_inputs as require_inputs
+from bayesdemog.estimation.plan import Plan, prepare
 from bayesdemog.estimation.review.checks import (
     damping_notes,
     deathless_notes,

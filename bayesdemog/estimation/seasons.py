@@ -20,7 +20,7 @@ from bayesdemog.posterior.options import Options
 def by_season(census: Census, cycle: LifeCycle, options: Options) -> tuple[LifeCycle, Options]:
     """The life cycle with a season's step, and the options with the seasons as groups."""
     seasons = census.detail.account.seasons
-    _check_births(cycle, [name for names in seasons.values() for name in names])
+    _check_births(cycle, census.detail.account.season_names)
     if not seasons:
         return cycle, options
     if "time" in options.by:
@@ -124,7 +124,8 @@ def with_whole_year(result: Posterior) -> Posterior:
     """The fit with the product of its seasons as its headline."""
     if result.season is None:
         return result
-    order = listing(result.with_headline().headline.seasons or ())
+    result = result.with_headline()
+    order = listing(result.headline.seasons or ())
     text = (
         f"λ is that of a whole year: the intervals that start in {order}, in that "
         "order. The fit's matrices and rates are by season, and periodic gives the year's."

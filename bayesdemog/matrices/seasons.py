@@ -1,6 +1,6 @@
 """The matrices of seasons, multiplied into those of a whole cycle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -25,7 +25,9 @@ def multiplied(seasons: Mapping[str, Matrices], step: float | None = None) -> Ma
     step = round(total, 12) if step is None else step
     notes = [note for season in aligned for note in season.notes if note.code != "one-season"]
     if all(season.is_split for season in aligned):
-        parts = _split_product(aligned)
+        U, F, C = split_product((each.U.data, each.F.data, each.C.data) for each in aligned)
+        clonal = any("C" in season.dataset for season in aligned)
+        parts = {"U": U, "F": F, "C": C} if clonal else {"U": U, "F": F}
         notes.append(WHOLE_CYCLE)
     else:
         parts = {"A": products([season.A.data for season in aligned])[-1]}
@@ -77,11 +79,9 @@ def products(factors: Sequence[Any]) -> list[Any]:
     return list(accumulate(factors, lambda so_far, factor: factor @ so_far, initial=identity))
 
 
-def _split_product(seasons: Sequence[Matrices]) -> dict[str, Any]:
-    """U, F and C of the cycle. Nothing is subtracted, so entries that must be 0 are exactly 0."""
-    U, F, C = (part.data for part in (seasons[0].U, seasons[0].F, seasons[0].C))
-    for season in seasons[1:]:
-        u, f, c = (part.data for part in (season.U, season.F, season.C))
+def split_product(seasons: Iterable[tuple[Any, Any, Any]]) -> tuple[Any, Any, Any]:
+    """U, F and C of a cycle from its seasons'. Nothing is subtracted, so zeros stay exactly 0."""
+    (U, F, C), *later = seasons
+    for u, f, c in later:
         U, F, C = u @ U, (u + f + c) @ F + f @ (U + C), (u + c) @ C + c @ U
-    clonal = any("C" in season.dataset for season in seasons)
-    return {"U": U, "F": F, "C": C} if clonal else {"U": U, "F": F}
+    return U, F, C

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -173,17 +174,19 @@ class Posterior:
     @property
     def season(self) -> str | None:
         """The dimension of the matrices that holds the census's seasons, if it has any."""
+        return self._season_among(self.matrices.dims)
+
+    def _season_among(self, names: Container[object]) -> str | None:
         seasons = self.census.detail.account.seasons if self.census else {}
-        return next((dim for dim in seasons if dim in self.matrices.dims), None)
+        return next((column for column in seasons if column in names), None)
 
     def whole_years(self, matrices: Matrices) -> Matrices:
         """Matrices by season multiplied into years, which start at the last census's season."""
-        census = self.census
-        seasons = census.detail.account.seasons if census else {}
-        if census is None or not (column := next((d for d in seasons if d in matrices.dims), None)):
+        if (column := self._season_among(matrices.dims)) is None:
             return matrices
-        first = seasons[column].index(str(last_season(census)))
-        names = seasons[column][first:] + seasons[column][:first]
+        names = self.fitted_census.detail.account.seasons[column]
+        first = names.index(str(last_season(self.fitted_census)))
+        names = names[first:] + names[:first]
         year = multiplied({name: matrices.sel(**{column: name}) for name in names})
         chosen = {name: at for name, at in matrices.dataset.coords.items() if not at.ndim}
         year.dataset = year.dataset.assign_coords(chosen)
@@ -287,22 +290,20 @@ class Posterior:
     ) -> tuple[xr.Dataset, Matrices]:
         """Rates and matrices at some shifts; with ``rng``, growth scatters as in a real year."""
         assert self.blueprint is not None
-        seasons = self.census.detail.account.seasons if self.census else {}
-        column = next((name for name in seasons if name in fitted.coords), None)
+        column = self._season_among(fitted.coords)
         if column in fitted.dims:  # given births come in only some seasons
-            built = [
-                build(in_season(self.blueprint, name), fitted.isel(at), shift.isel(at), rng)
-                for place, name in enumerate(fitted[column].values)
-                if (at := {column: place})
-            ]
+            built = []
+            for at, name in enumerate(fitted[column].values):
+                season = fitted.isel({column: at}), shift.isel({column: at})
+                built.append(build(in_season(self.blueprint, name), *season, rng))
             rates, data = (
                 xr.concat(parts, fitted[column]).transpose("draw", column, ...)
                 for parts in ([rates for rates, _ in built], [m.dataset for _, m in built])
             )
             matrices = wrap(data, built[0][1].step, built[0][1].notes)
         else:
-            season = fitted[column].item() if column else None
-            rates, matrices = build(in_season(self.blueprint, season), fitted, shift, rng)
+            name = fitted[column].item() if column else None
+            rates, matrices = build(in_season(self.blueprint, name), fitted, shift, rng)
         matrices.notes += self.matrices.notes
         return rates, matrices
 

@@ -13,6 +13,7 @@ from bayesdemog.analysis.vital_rates import BIRTHS, births, share
 from bayesdemog.core.arrays import Array
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.durations import Durations, Flows
+from bayesdemog.matrices.seasons import split_product
 from bayesdemog.posterior.core import Posterior
 
 MOST = 1e30  # populations are held here, far inside the range of a float
@@ -68,9 +69,7 @@ class Rates:
     def through(cls, seasons: Sequence[Rates]) -> Rates:
         """The rates of a year of seasons, split as `periodic` splits them."""
         each = ((rates.U, rates.born(FECUNDITY), rates.born(CLONAL)) for rates in seasons)
-        U, F, C = next(each)
-        for u, f, c in each:
-            U, F, C = u @ U, (u + f + c) @ F + f @ (U + C), (u + c) @ C + c @ U
+        U, F, C = split_product(each)
         young = {(FECUNDITY, False): F, (CLONAL, False): C}
         return cls(
             U, {key: young[key] for key in young if key in seasons[0].young}, (), (*seasons,)

@@ -10,7 +10,7 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.estimation.coarseness import classified
-from bayesdemog.estimation.pipeline import require_inputs
+from bayesdemog.estimation.plan import require_inputs
 from bayesdemog.evidence.census.design import Design, make_design
 from bayesdemog.evidence.recapture.following import has_histories
 from bayesdemog.evidence.tally import Binary, Counts, Tally

@@ -15,7 +15,8 @@ from bayesdemog.census import Census
 from bayesdemog.core.arguments import MOST_DRAWS, between, one_of, several, whole_number
 from bayesdemog.core.errors import InputError, Note, NoteWarning, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed
-from bayesdemog.estimation.pipeline import require_inputs, run
+from bayesdemog.estimation.pipeline import run
+from bayesdemog.estimation.plan import require_inputs
 from bayesdemog.evidence.census.recutting import recut, require_sizes, with_entries
 from bayesdemog.evidence.census.transitions import StagedTransitions, stage_transitions
 from bayesdemog.lifecycle import LifeCycle

@@ -91,7 +91,7 @@ def counted_case_at(
     made, future = steps[steps <= now], slice(now, now + ahead + 1)
     if (total[made] > 0).sum() < FEWEST_COUNTS or np.isnan(total[future][1:]).all():
         return None
-    seasons = [name for names in census.detail.account.seasons.values() for name in names]
+    seasons = census.detail.account.season_names
     share = seasons.index(abundance.season) / len(seasons) if abundance.season in seasons else 0
     known = census_times(census)[census_times(census) <= origin + share + 1e-6]
     if len(known) < 2:

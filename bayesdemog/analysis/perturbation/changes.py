@@ -10,12 +10,12 @@ import xarray as xr
 from bayesdemog.analysis import vital_rates
 from bayesdemog.analysis.batch import Batch, as_warnings, evaluate, evaluate_one
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices, stage_mask
-from bayesdemog.analysis.seasons import WHOLE_CYCLE
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.eigen import dominant_root
+from bayesdemog.matrices.seasons import WHOLE_CYCLE
 from bayesdemog.matrices.states import move_position
 
 _LARGEST = 1e12  # the largest factor searched where a rate has no bound of its own

@@ -10,7 +10,7 @@ from bayesdemog.analysis.asymptotic import damping, relative_values
 from bayesdemog.analysis.batch import STAGE, Batch, evaluate, evaluate_one
 from bayesdemog.analysis.inputs import MatrixLike
 from bayesdemog.analysis.life_history import product, visits
-from bayesdemog.analysis.seasons import WHOLE_CYCLE, by_season
+from bayesdemog.analysis.seasons import by_season
 from bayesdemog.analysis.vital_rates import BIRTHS, births_per_unit, rate, rate_dims, share
 from bayesdemog.core.arguments import one_of
 from bayesdemog.core.arrays import Array
@@ -18,6 +18,7 @@ from bayesdemog.core.errors import Note
 from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.durations import Durations
 from bayesdemog.matrices.eigen import dominant_triple, inverse
+from bayesdemog.matrices.seasons import WHOLE_CYCLE
 from bayesdemog.matrices.states import part_names
 
 # The output, then its derivatives to U and to F + C, with (to, from) after the output's axes.

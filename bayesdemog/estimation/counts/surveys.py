@@ -102,7 +102,7 @@ def count_steps(abundance: Abundance, census: Census, cycle: LifeCycle) -> Index
 
 def _season_notes(abundance: Abundance, census: Census) -> list[Note]:
     """Refuse a season that the census lacks, and say if none was given."""
-    seasons = [name for names in census.detail.account.seasons.values() for name in names]
+    seasons = census.detail.account.season_names
     if abundance.season is not None and abundance.season not in seasons:
         choices = suggest(abundance.season, seasons, what="seasons") if seasons else "Leave it out."
         text = f'The census has no season "{abundance.season}". {choices}'
