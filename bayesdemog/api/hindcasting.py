@@ -96,7 +96,7 @@ def hindcast(
             advance()
     table = pd.concat(tables, ignore_index=True)
     fates = census.detail.fates
-    if cycle.reproduction and not (plan.survey or fates["searched"].any()):
+    if cycle.reproduction and not (plan.options.abundance or fates["searched"].any()):
         text = (
             "The census marks no recruits, so its totals are compared as they stand. That is fair "
             "only if every new individual was tagged."
@@ -152,8 +152,8 @@ def _judge(
     if "time" not in census.transitions or steps < 1:
         what = "years must cover a step" if steps < 1 else "the census must be read with time="
         raise InputError(f"For a hindcast, {what}.", key="years" if steps < 1 else "census")
-    if plan.survey:
-        counts = in_total(plan.survey.abundance)
+    if plan.options.abundance:
+        counts = in_total(plan.options.abundance)
         if len(counts.times) <= FEWEST_COUNTS:
             raise InputError(
                 f"A hindcast needs {FEWEST_COUNTS} totals to fit and one more to forecast, but "

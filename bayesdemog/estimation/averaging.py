@@ -20,7 +20,11 @@ from bayesdemog.inference.averaging import (
     weigh,
 )
 from bayesdemog.inference.sample import Run
-from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.lifecycle.assemble import Estimates, assemble
+from bayesdemog.lifecycle.blueprint import Blueprint, RateKind
+from bayesdemog.lifecycle.external import ExternalRates
+from bayesdemog.matrices import Matrices
+from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.catalogue import Catalogue, regression_models
 from bayesdemog.rates.effects.cells import CellModel, CellTally, MixedCandidate
@@ -59,6 +63,16 @@ class RateFit:
     counts: Array = field(init=False)
     sizes: Array = field(init=False)
     cell_averaged: Array = field(init=False)
+
+
+def point_matrices(blueprint: Blueprint, estimates: Estimates, **sizes: int) -> Matrices:
+    """The matrices of some estimates, with the given rates at their best values."""
+    return assemble(blueprint, estimates, ExternalRates(), sizes)[1]
+
+
+def point_growth(blueprint: Blueprint, estimates: Estimates) -> float:
+    """The λ of one estimate of each rate."""
+    return float(dominant_root(point_matrices(blueprint, estimates).A.values))
 
 
 def fit_rate(

@@ -142,7 +142,7 @@ class Correction:
 
     def apply(self, fit: DesignFit, rng: np.random.Generator) -> None:
         """Move the draws of a fit, in place."""
-        count = len(fit.rates[next(iter(self.rates))].draws["rates"])
+        count = len(fit.draws[next(iter(self.rates))])
         share = np.maximum(rng.normal(1, self.doubt, (count, 1, 1)), 0)
         for key, collapses in self.rates.items():
             fit.rates[key].draws["rates"] = _moved(fit.rates[key].draws["rates"], collapses, share)
@@ -159,7 +159,7 @@ def class_correction(
         return None
     if abs(mesh.bias(mesh.stage)) < _SURE * mesh.noise():
         return None
-    draws = {key: rate.draws["rates"][:_DRAWS] for key, rate in fit.rates.items()}
+    draws = {key: rates[:_DRAWS] for key, rates in fit.draws.items()}
     measured = _assembled(design, draws)
     if not clear > (error := np.ptp(np.quantile(dominant_root(measured["A"]), [0.025, 0.975])) / 4):
         return None

@@ -45,6 +45,18 @@ class DesignFit:
     encounters: pd.DataFrame | None = None  # these two as in `JointFit`
     years: Years | None = None
 
+    @property
+    def draws(self) -> dict[RateKey, Array]:
+        return {key: fit.draws["rates"] for key, fit in self.rates.items()}
+
+    @property
+    def averaged(self) -> dict[RateKey, Array]:
+        return {key: fit.averaged for key, fit in self.rates.items()}
+
+    @property
+    def separate(self) -> dict[RateKey, Array]:
+        return {key: fit.separate for key, fit in self.rates.items()}
+
     def levels(self, estimate: str) -> dict[RateKey, Array]:
         """The ratios of age or history for the ``"draws"``, ``"averaged"`` or ``"separate"``."""
         return {key: ratios[estimate] for key, ratios in self.by_level.items()}

@@ -1,17 +1,18 @@
 """The designs of a census, one for each group: gathering their evidence, and fitting each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bayesdemog.census import Census
 from bayesdemog.census.core import stands_for
-from bayesdemog.core.errors import InputError
+from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import progress_bar, run_jobs
 from bayesdemog.estimation.coarseness import classified
 from bayesdemog.estimation.design_fit import DesignFit, fit_population
 from bayesdemog.estimation.joint.candidates import refuse_many_levels
 from bayesdemog.estimation.joint.settling import is_joint
-from bayesdemog.estimation.seasons import in_breeding_seasons
+from bayesdemog.estimation.outside import with_step
+from bayesdemog.estimation.seasons import by_season, in_breeding_seasons
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.gathering import Evidence, gather
 from bayesdemog.evidence.census.recutting import with_entries
@@ -20,10 +21,11 @@ from bayesdemog.evidence.recapture.following import (
     FollowedDesign,
     follow,
     stage_sightings,
+    with_only_stage,
     with_studies,
 )
 from bayesdemog.lifecycle import LifeCycle
-from bayesdemog.posterior.options import Options
+from bayesdemog.posterior.options import Options, require_room
 
 _MANY_GROUPS = 40  # from which fits use this machine's cores
 
@@ -40,14 +42,23 @@ class Designs:
         Each size class has the rates of those that were measured in it.
     """
 
+    census: Census
     staged: StagedTransitions
     evidence: Evidence
     joint: bool
     by_class: bool
 
 
-def gather_designs(census: Census, cycle: LifeCycle, options: Options) -> Designs:
-    """Tally a census, and refuse what its data cannot support."""
+def lay_out_census(
+    census: Census, cycle: LifeCycle, options: Options
+) -> tuple[Designs, Options, list[Note]]:
+    """Tally a census, and refuse what its data cannot support.
+
+    The options come back with the seasons and effects that the data call for.
+    """
+    census = with_only_stage(census, cycle)
+    cycle, notes = with_step(census, cycle)
+    cycle, options = by_season(census, cycle, options)
     joint, continuous = is_joint(census, cycle, options), options.method == "continuous"
     if joint:
         _refuse_unsuited(census, options)
@@ -70,7 +81,10 @@ def gather_designs(census: Census, cycle: LifeCycle, options: Options) -> Design
         for design in evidence.groups.values():
             assert isinstance(design, FollowedDesign)
             refuse_many_levels(design, detection=design.study.timeline.kind != "known-fate")
-    return Designs(staged, evidence, joint, by_class)
+    cells = sum(len(design.grid.seen) if design.grid else 1 for design in evidence.groups.values())
+    require_room(options.draws, len(staged.cycle.stage_names), cells)
+    designs = Designs(census, staged, evidence, joint, by_class)
+    return designs, replace(options, random=evidence.random), notes
 
 
 def _refuse_unsuited(census: Census, options: Options) -> None:

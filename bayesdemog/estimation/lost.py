@@ -6,13 +6,12 @@ import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import Note, counted
+from bayesdemog.estimation.averaging import point_growth
 from bayesdemog.estimation.design_fit import DesignFit
-from bayesdemog.estimation.review.checks import point_matrices
 from bayesdemog.evidence.census.design import Design, make_design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import Counts
 from bayesdemog.lifecycle.blueprint import RateKind
-from bayesdemog.matrices.eigen import dominant_root
 
 _MOSTLY_DEAD = 0.3, 1.2  # beta: of the doubtful, probably few are alive, but possibly nearly all
 _FEWEST_FOR_DORMANCY = 3  # intervals
@@ -67,7 +66,7 @@ def widen(
     tallies = [tally for tally in design.tallies if tally.rate is RateKind.SURVIVAL]
     if not tallies:
         return
-    draws, survival = len(fit.rates[tallies[0].key].draws["rates"]), lost.records.survival
+    draws, survival = len(fit.draws[tallies[0].key]), lost.records.survival
     judged = lost.recent & ~np.isnan(survival)
     # The share of the recent that are alive has the error of its estimate and of their number.
     count, weight = lost.records.count(judged), lost.records.weight
@@ -131,13 +130,13 @@ def _growth_if(lost: Lost, fate: float, design: Design, fit: DesignFit, continuo
     end, survival = replace(records.end, stage=reached), np.where(gone, fate, records.survival)
     other = make_design(replace(records, survival=survival, end=end), continuous=continuous)
     changed = {tally.key: tally for tally in other.tallies}
-    rates = {key: rate.averaged for key, rate in fit.rates.items()}
+    rates = fit.averaged
     for tally in design.tallies:
         new = changed.get(tally.key)
         if isinstance(tally, Counts) or new is None or new.counts.shape != tally.counts.shape:
             continue
         rates[tally.key] = _moved(rates[tally.key], tally.counts, new.counts)
-    return float(dominant_root(point_matrices(design, rates).A.values))
+    return point_growth(design.blueprint, rates)
 
 
 def _moved(rates: Array, counts: Array, new: Array) -> Array:

@@ -9,16 +9,15 @@ from scipy.special import bdtr, betainc, betaincinv
 from bayesdemog.census import Census
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, listing
-from bayesdemog.estimation.averaging import RateFit
+from bayesdemog.estimation.averaging import RateFit, point_growth
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.inference.averaging import Draws
-from bayesdemog.lifecycle.assemble import Estimates, assemble
+from bayesdemog.lifecycle.assemble import Estimates
 from bayesdemog.lifecycle.blueprint import Blueprint, RateKey, RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle, Unstated
 from bayesdemog.lifecycle.external import Estimate, ExternalRates, Rate, Source, Trial
 from bayesdemog.lifecycle.words import step_words
-from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 
 GIVEN = "given-combined", "given-contradicted"  # the codes of notes
@@ -230,10 +229,8 @@ def form_notes(blueprint: Blueprint, estimates: Estimates) -> list[Note]:
     cycle = blueprint.cycle
     if not cycle.layout.durations or cycle.layout.stable_ages:
         return []
-    steady, other = (
-        float(dominant_root(assemble(each, estimates, ExternalRates(), {})[1].A.values))
-        for each in (blueprint, replace(blueprint, cycle=replace(cycle, duration_form="stable")))
-    )
+    stable = replace(blueprint, cycle=replace(cycle, duration_form="stable"))
+    steady, other = point_growth(blueprint, estimates), point_growth(stable, estimates)
     text = (
         "Moves follow from the durations as if numbers were steady, which gives a λ of "
         f"{steady:.3f} at the best estimates. The default form allows for the trend, as a "

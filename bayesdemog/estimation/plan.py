@@ -10,13 +10,10 @@ from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, Note
 from bayesdemog.core.runtime import resolve_seed
 from bayesdemog.estimation.counts.surveys import Survey, lay_out_counts
-from bayesdemog.estimation.designs import Designs, gather_designs
+from bayesdemog.estimation.designs import Designs, lay_out_census
 from bayesdemog.estimation.joint.settling import Detection, settle_detection, without_detection
-from bayesdemog.estimation.outside import with_step
-from bayesdemog.estimation.seasons import by_season
 from bayesdemog.evidence.census.recutting import require_sizes
 from bayesdemog.evidence.covariates import read_covariates
-from bayesdemog.evidence.recapture.following import with_only_stage
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import given_blueprint
 from bayesdemog.posterior.options import Options, require_room
@@ -28,14 +25,20 @@ from bayesdemog.rates.recapture.choice import split_choice
 
 @dataclass(frozen=True)
 class Plan:
-    """The settled life cycle and options, and the evidence of any census and any counts."""
+    """The settled life cycle and options, and the evidence in the order in which it is fitted.
 
-    census: Census | None
+    With no evidence, every rate is one that the life cycle gives.
+    """
+
     cycle: LifeCycle
     options: Options
-    designs: Designs | None
-    survey: Survey | None
+    evidence: list[Designs | Survey]
     notes: list[Note]
+
+    @property
+    def designs(self) -> Designs | None:
+        """The evidence of the census, if there is one."""
+        return next((each for each in self.evidence if isinstance(each, Designs)), None)
 
 
 def plan(
@@ -50,8 +53,8 @@ def plan(
     **given: Any,
 ) -> Plan:
     """The plan for the arguments of `fit`, as a user gave them."""
+    require_inputs(census, life_cycle, needs_census=False)
     if census is None:
-        _require(life_cycle, LifeCycle, "life_cycle", "LifeCycle(stages, …)")
         _refuse_census_options(
             by=bool(given["by"]),
             random=bool(given["random"]),
@@ -61,8 +64,6 @@ def plan(
             immigration=given["immigration"],
             abundance=given["abundance"],
         )
-    else:
-        require_inputs(census, life_cycle)
     priors = Priors() if priors is None else priors
     _require(priors, Priors, "priors", "Priors(…)")
     covariates, notes = ((), []) if census is None else read_covariates(covariates, census)
@@ -86,18 +87,13 @@ def prepare(census: Census | None, cycle: LifeCycle, options: Options) -> Plan:
     """The plan for options that are already settled, such as those of an earlier fit."""
     require_room(options.draws, len(cycle.stage_names))
     if census is None:
-        given_blueprint(cycle)
-        return Plan(None, cycle, options, None, None, [])
-    census = with_only_stage(census, cycle)
-    cycle, notes = with_step(census, cycle)
-    cycle, options = by_season(census, cycle, options)
-    designs = gather_designs(census, cycle, options)
-    groups, cycle = designs.evidence.groups.values(), designs.staged.cycle
-    cells = sum(len(design.grid.seen) if design.grid else 1 for design in groups)
-    require_room(options.draws, len(cycle.stage_names), cells)
-    options = replace(options, random=designs.evidence.random)
-    survey = lay_out_counts(census, cycle, options) if options.abundance else None
-    return Plan(census, cycle, options, designs, survey, notes)
+        given_blueprint(cycle)  # which refuses a life cycle that leaves a rate open
+        return Plan(cycle, options, [], [])
+    designs, options, notes = lay_out_census(census, cycle, options)
+    plan = Plan(designs.staged.cycle, options, [designs], notes)
+    if options.abundance:
+        plan.evidence.append(lay_out_counts(options.abundance, designs.census, plan.cycle, options))
+    return plan
 
 
 def _options(
@@ -130,9 +126,10 @@ def _refuse_census_options(**given: object) -> None:
         raise InputError(text + advice, key=name)
 
 
-def require_inputs(census: object, life_cycle: object) -> None:
+def require_inputs(census: object, life_cycle: object, *, needs_census: bool = True) -> None:
     """Refuse anything but a census and a life cycle."""
-    _require(census, Census, "census", "read_census or read_transitions")
+    if needs_census or census is not None:
+        _require(census, Census, "census", "read_census or read_transitions")
     _require(life_cycle, LifeCycle, "life_cycle", "LifeCycle(stages, …)")
 
 

@@ -1,7 +1,5 @@
 """The classic estimator: plain counts, with a bootstrap of rows within stages."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bayesdemog.census import Census
@@ -9,15 +7,14 @@ from bayesdemog.core.arguments import MOST_DRAWS, whole_number
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
+from bayesdemog.estimation.averaging import point_matrices
 from bayesdemog.estimation.coarseness import classified
 from bayesdemog.estimation.plan import require_inputs
 from bayesdemog.evidence.census.design import Design, make_design
 from bayesdemog.evidence.recapture.following import has_histories
 from bayesdemog.evidence.tally import Binary, Counts, Tally
 from bayesdemog.lifecycle import LifeCycle
-from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.blueprint import RateKind
-from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.options import require_room
 
@@ -57,12 +54,8 @@ def bootstrap(
     rng = stream(resolve_seed(seed), "bootstrap", design.fingerprint())
     stage = records.at_risk.stage
     strata = [np.flatnonzero(stage == j) for j in np.unique(stage)]
-    tallies = [
-        tally
-        for tally in design.tallies
-        if tally.rate not in (RateKind.RECRUITMENT, RateKind.ENTRY)
-    ]
-    pieces: dict[Tally, list[Array]] = {tally: [] for tally in tallies}
+    fixed = RateKind.RECRUITMENT, RateKind.ENTRY
+    pieces: dict[Tally, list[Array]] = {t: [] for t in design.tallies if t.rate not in fixed}
     step = max(_CHUNK // len(stage), 1)
     for done in range(0, resamples, step):
         count = min(step, resamples - done)
@@ -74,13 +67,13 @@ def bootstrap(
             picks = rng.integers(len(rows), size=(count, len(rows)))
             picks += len(rows) * np.arange(count)[:, None]
             times[:, rows] = np.bincount(picks.ravel(), None, picks.size).reshape(picks.shape)
-        for tally in tallies:
-            pieces[tally].append(_resampled(tally, times[:, tally.row]))
+        for tally, parts in pieces.items():
+            parts.append(_resampled(tally, times[:, tally.row]))
     estimates = {
         tally.key: np.concatenate(pieces[tally]) if tally in pieces else tally.plain_rates
         for tally in design.tallies
     }
-    matrices = assemble(design.blueprint, estimates, ExternalRates(), {"draw": resamples})[1]
+    matrices = point_matrices(design.blueprint, estimates, draw=resamples)
     matrices.notes += [*records.notes, *_notes(design)]
     warn_serious(matrices.notes)
     return matrices
@@ -104,12 +97,8 @@ def _resampled(tally: Tally, times: Array) -> Array:
 
 
 def _notes(design: Design) -> list[Note]:
-    notes = [
-        Note(
-            "Bootstrap intervals hold the known rates and the recruitment rate fixed.",
-            code="bootstrap-fixed",
-        )
-    ]
+    text = "Bootstrap intervals hold the known rates and the recruitment rate fixed."
+    notes = [Note(text, code="bootstrap-fixed")]
     survival = (tally for tally in design.tallies if tally.rate is RateKind.SURVIVAL)
     if empty := [t.names[j] for t in survival for j in np.flatnonzero(t.individuals == 0)]:
         text = f"Nobody was in {listing(empty)}, so plain counts leave its column at zero."

@@ -8,12 +8,11 @@ import pandas as pd
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, failures, listing
+from bayesdemog.estimation.averaging import point_matrices
 from bayesdemog.evidence.census.continuous import is_regressed
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.gathering import gather
 from bayesdemog.evidence.tally import Tally
-from bayesdemog.lifecycle.assemble import assemble
-from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_labels
@@ -63,7 +62,7 @@ def parameter_sensitivity(fit: Posterior) -> pd.DataFrame:
             for model, theta, weight in weighed:
                 steps = _STEP * np.vstack([0 * theta, np.eye(len(theta)), -np.eye(len(theta))])
                 rates = best | {key: np.array([model.point(theta + step) for step in steps])}
-                nudged = assemble(design.blueprint, rates, ExternalRates(), {"step": len(steps)})[1]
+                nudged = point_matrices(design.blueprint, rates, step=len(steps))
                 root, *roots = dominant_root(nudged.A.values)
                 slopes = np.subtract(*np.reshape(roots, (2, -1))) / (2 * _STEP)
                 rows += [

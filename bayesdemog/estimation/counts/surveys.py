@@ -50,10 +50,10 @@ class Survey:
         return f"{self.dim} {listing(self.labels[at] for at in series)}" if self.dim else ""
 
 
-def lay_out_counts(census: Census, cycle: LifeCycle, options: Options) -> Survey:
-    """The survey of a fit with ``abundance``. Counts that cannot join the rates are refused."""
-    abundance = options.abundance
-    assert abundance is not None
+def lay_out_counts(
+    abundance: Abundance, census: Census, cycle: LifeCycle, options: Options
+) -> Survey:
+    """Set counts on the steps and stages of a fit, and refuse any that cannot join its rates."""
     if not cycle.reproduction:
         text = "Counts cannot be explained without births. Give the life cycle its reproduction."
         raise InputError(text, key=("life_cycle", "reproduction"))

@@ -5,18 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import UNCONVERGED, Note, counted
+from bayesdemog.estimation.averaging import point_growth
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.gathering import Evidence
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.lifecycle import LifeCycle, Recruits
-from bayesdemog.lifecycle.assemble import assemble
-from bayesdemog.lifecycle.blueprint import RateKey, RateKind
-from bayesdemog.lifecycle.external import ExternalRates
-from bayesdemog.matrices import Matrices
-from bayesdemog.matrices.eigen import dominant_root
+from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.tables.values import place
@@ -31,11 +27,6 @@ _DRAWS = 100
 _MOST_STAGES = 30  # beyond which eigenvalues take long, and the lesser ones are not small
 _SLOW_WAVES = 1.25  # a damping ratio
 _NOISY = 0.08  # the standard deviation of the log of the damping ratio
-
-
-def point_matrices(design: Design, rates: dict[RateKey, Array]) -> Matrices:
-    """The matrix of one estimate of each rate."""
-    return assemble(design.blueprint, rates, ExternalRates(), {})[1]
 
 
 def scope_notes(cycle: LifeCycle, options: Options) -> list[Note]:
@@ -66,8 +57,7 @@ def result_notes(evidence: Evidence, whole: DesignFit, result: Posterior) -> lis
 
 def _outlier_notes(evidence: Evidence, fit: DesignFit) -> list[Note]:
     """Name the few rows whose counts lie far above all others, if they move λ much."""
-    design, notes = evidence.whole, []
-    best = {key: rate.separate for key, rate in fit.rates.items()}
+    design, best, notes = evidence.whole, fit.separate, []
     for tally in (tally for tally in design.tallies if tally.rate is RateKind.FECUNDITY):
         # Where recruits are set against the counts, a wrong count cancels.
         recruits = isinstance(design.blueprint.cycle.reproduction[tally.path].into, Recruits)
@@ -78,9 +68,7 @@ def _outlier_notes(evidence: Evidence, fit: DesignFit) -> list[Note]:
             continue
         outlying = tally.outcome > top[gaps.argmax()]
         rest = best | {tally.key: tally.take(~outlying).plain_rates}
-        whole, other = (
-            float(dominant_root(point_matrices(design, r).A.values)) for r in (best, rest)
-        )
+        whole, other = (point_growth(design.blueprint, rates) for rates in (best, rest))
         if abs(whole - other) > _MATTERS:
             rows = place(evidence.unit, np.unique(evidence.lines[tally.row[outlying]]))
             text = (
@@ -96,16 +84,10 @@ def _crowded_notes(design: Design) -> list[Note]:
     """Name each size block in which one class holds nearly everybody."""
     layout, notes = design.blueprint.cycle.layout, []
     followed = np.maximum(*(design.counts[name].to_numpy() for name in ("individuals", "moves")))
-    for block in layout.blocks:
+    for block in (block for block in layout.blocks if block.sizes and not block.aged):
         n = followed[block.stages]
         fullest = layout.names[block.stages[n.argmax()]]
-        if (
-            block.sizes
-            and not block.aged
-            and len(n) > 2
-            and n.sum()
-            and n.max() >= _NEARLY_ALL * n.sum()
-        ):
+        if len(n) > 2 and n.max() >= _NEARLY_ALL * n.sum() > 0:
             text = (
                 f'"{fullest}" holds {n.max():,.0f} of the {n.sum():,.0f} individuals followed '
                 f"in {block.label}, so the census says little of the other classes, or of λ. "

@@ -11,14 +11,12 @@ from functools import reduce
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.estimation.averaging import RateFit
+from bayesdemog.estimation.averaging import RateFit, point_matrices
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.census.recruitment import Sources
 from bayesdemog.evidence.tally import Counts, Moves, Tally
-from bayesdemog.lifecycle.assemble import assemble
 from bayesdemog.lifecycle.blueprint import RateKind
-from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.rates.effects import at_most, shifted
 
@@ -140,8 +138,7 @@ def _nudged(design: Design, fit: DesignFit) -> tuple[list[Tally], Array]:
             rates = rates * (seen + 1e-100) / (rates[0] @ tally.exposures + 1e-100)
         shifts = _NUDGE * np.array([False, *(other is tally for other in tallies)])
         estimates[tally.key] = shifted(design.blueprint.slots[tally.key].ranks, rates, shifts)
-    sizes = {"nudge": len(tallies) + 1}
-    return tallies, assemble(design.blueprint, estimates, ExternalRates(), sizes)[1].A.values
+    return tallies, point_matrices(design.blueprint, estimates, nudge=len(tallies) + 1).A.values
 
 
 def _of_individuals(tally: Tally, ranks: Index, rates: Array, slopes: Array) -> Pull:

@@ -1,15 +1,12 @@
 """What the regressions and their classes do to λ: eviction, wide classes, and misfit."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bayesdemog.core.errors import Note
+from bayesdemog.estimation.averaging import point_matrices
 from bayesdemog.estimation.design_fit import DesignFit
 from bayesdemog.evidence.census.design import Design
 from bayesdemog.evidence.tally import Counts
-from bayesdemog.lifecycle.assemble import assemble
-from bayesdemog.lifecycle.external import ExternalRates
 from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 
@@ -21,11 +18,10 @@ def kernel_notes(design: Design, fit: DesignFit) -> list[Note]:
     """Measured on the matrix of the averaged maxima."""
 
     def matrices(variant: str) -> Matrices:
-        variants = {key: {"separate": f.separate} | f.variants for key, f in fit.rates.items()}
-        rates = {key: variants[key].get(variant, f.averaged) for key, f in fit.rates.items()}
-        return assemble(design.blueprint, rates, ExternalRates(), {})[1]
+        rates = {key: rate.variants.get(variant, rate.averaged) for key, rate in fit.rates.items()}
+        return point_matrices(design.blueprint, rates)
 
-    binned, counted = matrices("observed"), matrices("separate")
+    binned, counted = matrices("observed"), point_matrices(design.blueprint, fit.separate)
     fitted, evicted, observed = dominant_root(
         np.stack([matrices("averaged").A.values, matrices("evicted").A.values, binned.A.values])
     )
