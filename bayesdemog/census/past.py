@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.audit import Outcome, Searches
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates.absences import Disappearances
 from bayesdemog.core.arrays import Flags
 
 
-def as_known_at(census: Census, time: float, sites: Flags, recruit_sites: Flags) -> Census:
+def as_known_at(
+    census: Census, time: float, sites: Flags | bool = True, recruit_sites: Flags | bool = True
+) -> Census:
     """The intervals that had ended by ``time``, among the rows ``sites`` and ``recruit_sites``.
 
-    Nothing later is used, so whoever was then unseen is judged as a disappearance again, by the
+    No later search is used, so whoever was then unseen is judged as a disappearance again, by the
     usual wait of those that had returned by then.
     """
     detail, rows = census.detail, census.transitions
@@ -24,19 +27,24 @@ def as_known_at(census: Census, time: float, sites: Flags, recruit_sites: Flags)
     kept = _rejudge(rows, fates)
     rows["survived"] = fates["survival"].mask(fates["recent"]).astype("boolean")
     arrived = recruit_sites & (detail.arrivals["time"] < time).to_numpy()
-    rows, fates, recruits, arrivals, latest = (
-        table.reset_index(drop=True)
-        for table in (
-            rows[kept],
-            fates[kept],
-            census.recruits[arrived],
-            detail.arrivals[arrived],
-            latest,
-        )
+    tables = rows[kept], fates[kept], census.recruits[arrived], detail.arrivals[arrived], latest
+    rows, fates, recruits, arrivals, latest = (table.reset_index(drop=True) for table in tables)
+    detail = replace(detail, fates=fates, arrivals=arrivals, latest=latest)
+    if searches := detail.account.searches:
+        last = int(np.searchsorted(searches.times, time + 1e-6)) - 1
+        fates.loc[fates["until"] > last, ["outcome", "until"]] = int(Outcome.NOTHING), last
+        detail = replace(detail, account=replace(detail.account, searches=_until(searches, last)))
+    return Census(rows, recruits, [], detail)
+
+
+def _until(searches: Searches, last: int) -> Searches:
+    """The searches up to the occasion ``last``."""
+    schedules, unchecked = (
+        [[at for at in occasions if at <= last] for occasions in lists]
+        for lists in (searches.schedules, searches.unchecked)
     )
-    return Census(
-        rows, recruits, [], replace(detail, fates=fates, arrivals=arrivals, latest=latest)
-    )
+    times = searches.times[: last + 1]
+    return replace(searches, times=times, schedules=schedules, unchecked=unchecked)
 
 
 def _rejudge(rows: pd.DataFrame, fates: pd.DataFrame) -> Flags:

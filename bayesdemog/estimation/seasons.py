@@ -3,14 +3,10 @@
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
-import pandas as pd
-
 from bayesdemog.census import Census
 from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.estimation.outside import Worth
 from bayesdemog.evidence.census.gathering import Evidence
-from bayesdemog.evidence.covariates import SiteYearGrid, check_support
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.external import Estimate, Rate, Source
 from bayesdemog.posterior.core import Posterior, in_season
@@ -79,7 +75,7 @@ def _per_season(cycle: LifeCycle, seasons: int) -> LifeCycle:
 
 
 def in_breeding_seasons(evidence: Evidence, census: Census) -> Evidence:
-    """The evidence with each path's given births in their seasons, and with effects by year."""
+    """The evidence with each path's given births in their seasons alone."""
     if not (seasons := census.detail.account.seasons) or evidence.labels is None:
         return evidence
     ((column, names),) = seasons.items()
@@ -91,33 +87,8 @@ def in_breeding_seasons(evidence: Evidence, census: Census) -> Evidence:
             key=("census", "seasons"),
         )
     for (name, design), season in zip(evidence.groups.items(), labels, strict=True):
-        design = replace(design, blueprint=in_season(design.blueprint, season))
-        if design.grid and "time" in design.grid.labels:
-            grid = _by_year(design.grid, names.index(season) / len(names))
-            notes = [note for note in design.notes if note.code not in ("unvisited", "few-levels")]
-            design = replace(design, grid=grid, notes=notes + check_support(grid, name))
-        groups[name] = design
+        groups[name] = replace(design, blueprint=in_season(design.blueprint, season))
     return replace(evidence, groups=groups)
-
-
-def _by_year(grid: SiteYearGrid, share: float) -> SiteYearGrid:
-    """One season's cells, labelled by calendar year. It starts a ``share`` of the way through."""
-    times = grid.labels["time"].to_numpy(float)
-    years, year = np.unique(np.floor(times + 1e-6).astype(int), return_inverse=True)
-    # A year that lacks this season has the covariates of the nearest time, and nobody seen.
-    nearest = np.abs(times - (years + share)[:, None]).argmin(axis=1)
-    cells = np.arange(len(grid.seen)).reshape(-1, len(times))[:, nearest]
-    seen = grid.seen[cells] & np.isclose(times[nearest], years + share, rtol=0, atol=1e-6)
-    site, time = np.divmod(grid.of_row, len(times))
-    terms = grid.terms[cells.ravel()]
-    return replace(
-        grid,
-        labels=grid.labels | {"time": pd.Index(years)},
-        of_row=site * len(years) + year[time],
-        seen=seen.ravel(),
-        terms=terms - terms.mean(axis=0),
-        centre=grid.centre + terms.mean(axis=0),
-    )
 
 
 def with_whole_year(result: Posterior) -> Posterior:

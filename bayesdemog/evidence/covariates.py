@@ -329,19 +329,30 @@ def make_grid(
     rows: Flags,
     frame: dict[str, Flags],
 ) -> SiteYearGrid:
-    """The cells of the intervals ``rows``. Each dimension has the labels of ``frame``'s rows."""
+    """The cells of the intervals ``rows``. Each dimension has the labels of ``frame``'s rows.
+
+    With seasons, the ``rows`` are those of one season, and their times are calendar years.
+    """
     labels, codes = census_grid(census)
     dims = [dim for dim in ("site", "time") if dim in random]
-    kept = {dim: np.unique(codes[dim][frame[dim]]) for dim in dims}
-    shape = [len(kept[dim]) for dim in dims]
-    places = [np.searchsorted(kept[dim], codes[dim]) for dim in dims]
-    of_row = np.asarray(np.ravel_multi_index(places, shape, mode="clip"))
+    kept = {dim: np.unique(codes[dim][frame[dim] if dim in dims else rows]) for dim in labels}
+    shown = {dim: labels[dim][kept[dim]] for dim in dims}
+    places = {dim: np.searchsorted(kept[dim], codes[dim]) for dim in dims}
+    if "time" in dims and census.detail.account.seasons:
+        year = labels_of(census, "time").to_numpy(float)
+        years = np.unique(year[frame["time"]])
+        starts = years + (census.transitions["time"].to_numpy(float) - year)[rows][0]
+        # A year that lacks this season has the covariates of the nearest time, and nobody seen.
+        nearest = np.abs(shown["time"].to_numpy(float) - starts[:, None]).argmin(axis=1)
+        kept["time"], shown["time"] = kept["time"][nearest], pd.Index(years)
+        places["time"] = np.searchsorted(years, year)
+    shape = [len(shown[dim]) for dim in dims]
+    of_row = np.asarray(np.ravel_multi_index(list(places.values()), shape, mode="clip"))
     seen = np.bincount(of_row[rows], minlength=np.prod(shape)) > 0
 
     blocks, centres = [np.zeros((len(seen), 0))], [np.zeros(0)]
     for covariate in covariates:
-        at = [kept.get(dim, np.unique(codes[dim][rows])) for dim in ("site", "time")]
-        grid = covariate.grid[np.ix_(*at)]
+        grid = covariate.grid[np.ix_(*kept.values())]
         for axis, dim in enumerate(("site", "time")):
             if dim not in dims:
                 low, high = (f.reduce(grid, axis, keepdims=True) for f in (np.fmin, np.fmax))
@@ -353,7 +364,7 @@ def make_grid(
         columns = covariate.columns(grid.ravel())
         centres.append(np.nanmean(columns, axis=0))
         blocks.append(np.nan_to_num(columns - centres[-1]))
-    shown = {dim: _plain(labels[dim][kept[dim]]) for dim in dims}
+    shown = {dim: _plain(shown[dim]) for dim in dims}
     return SiteYearGrid(shown, of_row, seen, covariates, np.hstack(blocks), np.concatenate(centres))
 
 
@@ -383,11 +394,9 @@ def check_support(grid: SiteYearGrid, source: str) -> list[Note]:
     if not grid.seen.all():
         what = "site-year" if len(grid.labels) > 1 else _NOUNS[next(iter(grid.labels))]
         unseen = counted(int((~grid.seen).sum()), what)
-        notes.append(
-            Note(
-                f"No fate is known for {unseen}, whose matrices are "
-                "predicted from the others and from the fitted variances.",
-                code="unvisited",
-            )
+        text = (
+            f"No fate is known for {unseen}, whose matrices are predicted from the others and from "
+            "the fitted variances."
         )
+        notes.append(Note(text, code="unvisited"))
     return notes

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
-from bayesdemog.census.audit import Outcome
 from bayesdemog.census.past import as_known_at
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import counted
@@ -61,7 +60,7 @@ def case_at(census: Census, origin: float, steps: int, *, missed: bool = False) 
     else:
         return None
     here, born = np.isin(site, sites), np.isin(recruit_site, sites)
-    past = _until(census, origin, here, born)
+    past = as_known_at(census, origin, here, born)
     if missed:
         latest = census.detail.latest
         latest = latest[np.isin(latest.get("site", np.zeros(len(latest))), sites)]
@@ -97,29 +96,11 @@ def counted_case_at(
     if len(known) < 2:
         return None
     if len(known) < len(census_times(census)):
-        everyone = (np.ones(len(table), bool) for table in (census.transitions, census.recruits))
-        census = _until(census, known[-1], *everyone)
+        census = as_known_at(census, known[-1])
     changes = np.diff(np.log1p(total[made])) / np.sqrt(np.diff(made))
     every = np.interp(np.arange(len(total)), steps, times)
     past = some_counts(abundance, abundance.times <= origin)
     return Case(census, changes, every[future], total[future], past)
-
-
-def _until(census: Census, origin: float, rows: Flags, recruits: Flags) -> Census:
-    """The census as it stood at the origin, with no later searches and nothing that they found."""
-    past = as_known_at(census, origin, rows, recruits)
-    account, fates = past.detail.account, past.detail.fates
-    if (searches := account.searches) is None:
-        return past
-    last = int(np.searchsorted(searches.times, origin + 1e-6)) - 1
-    fates.loc[fates["until"] > last, ["outcome", "until"]] = int(Outcome.NOTHING), last
-    lists = {
-        name: [[at for at in occasions if at <= last] for occasions in getattr(searches, name)]
-        for name in ("schedules", "unchecked")
-    }
-    searches = replace(searches, times=searches.times[: last + 1], **lists)  # type: ignore[arg-type]
-    past.detail = replace(past.detail, account=replace(account, searches=searches))
-    return past
 
 
 def _starts(census: Census, rows: Flags) -> pd.Series:
