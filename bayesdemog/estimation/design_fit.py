@@ -189,6 +189,8 @@ def _per_unit(result: DesignFit, design: Design, grid: SiteYearGrid) -> None:
     """Turn effects on recruits per parent into effects on recruits per unit counted.
 
     They then carry the opposite of fecundity's, so the two cancel in new years as in those seen.
+    The counts fix only the sum of typical fecundity and the mean of its effects. Recruitment was
+    fitted at the posterior mean of both, so its typical rate must cancel each draw's departure.
     """
     keys = list(result.varying)
     for row, key in enumerate(keys):
@@ -199,7 +201,11 @@ def _per_unit(result: DesignFit, design: Design, grid: SiteYearGrid) -> None:
         change = np.tile(np.eye(len(keys)), (len(rate["sd"]), 1, 1))
         change[:, row] -= np.outer(rate["per_parent"], [responses.get(other, 0) for other in keys])
         for effect in grid.yearly:
-            position = list(grid.levels).index(effect)
+            position, seen = list(grid.levels).index(effect), grid.levels[effect][grid.seen]
+            for other, response in responses.items():
+                mean = result.rates[other].draws[effect][:, seen].mean(axis=1)
+                departure = response * rate["per_parent"] * (mean - mean.mean())
+                rate["rates"] = rate["rates"] * np.exp(departure)[:, None, None]
             rate[effect] = np.einsum("dp,pdl->dl", change[:, row], [d[effect] for d in draws])
             scaled = change * np.column_stack([d["sd"][:, position] for d in draws])[:, None]
             sd, correlation = _standardised(scaled @ result.correlations[effect] @ scaled.mT)

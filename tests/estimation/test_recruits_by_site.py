@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
+from tests.builders import adult_census, adults, breeding, quick_fit
 
 SITES = {"a": 0.015, "b": 0.02, "c": 0.03, "d": 0.04}  # flowers on an adult
 ADULTS, YEARS, PER_FLOWER = 60, 8, 6
@@ -136,3 +137,15 @@ def test_errors_about_several_sites_suggest_sel(fit):
         bd.viability(fit, start=[50], years=2, threshold=5)
     with pytest.raises(bd.InputError, match=r"fit\.sel\(site=…\)"):
         bd.simulate_census(fit, n=50, seed=1)
+
+
+def test_recruits_that_follow_the_parents_are_not_blurred_by_the_years_of_flowers():
+    """Flowers swing widely, but births are a steady 0.25, so their mean is well known."""
+    rng, table = np.random.default_rng(1), adults([0.75] * 7, 0.25)
+    flowers = 3 * rng.lognormal(0, 0.8, 8)[table["year"] - 2000]
+    census = adult_census(table.assign(young=rng.poisson(flowers)))
+    cycle = bd.LifeCycle(["adult"], reproduction=[breeding("recruits")])
+    fit = quick_fit(census, cycle, random="time", candidates="separate", draws=1000)
+    births = np.log(fit.typical.F.values.ravel() / 0.25)
+    # About 500 recruits give an error of 0.045. The mean of the flowers' years has one of 0.3.
+    assert abs(np.median(births)) < 2 * births.std() < 0.2
