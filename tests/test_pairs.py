@@ -2,18 +2,23 @@
 
 import itertools
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+import tomlkit
 from scipy.special import expit
 
 import bayesdemog as bd
-from bayesdemog.api.fitting import plan_fit
+from bayesdemog.cli import main
 
 YEARS, PLOTS = range(2001, 2009), {"a": "wet", "b": "wet", "c": "dry", "d": "dry"}
 SEASONS = {"season": ["spring", "autumn"]}
 RAIN = pd.DataFrame({"year": YEARS, "rain": [610, 540, 720, 480, 655, 590, 700, 515]})
+ROLES = {"id": "tag", "time": "year", "site": "plot", "recruits": {"new": 1}}
+SIZES = {"column": "size", "breaks": [0, 5, 10, np.inf]}
+BIRTHS = {"count": "flowers", "timing": "pre-breeding", "into": "recruits"}
 CURVES = {"survival": ["logit-linear"], "growth": ["normal-linear"]}
 OPTIONS = {
     "by": {"by": "habitat"},
@@ -28,7 +33,7 @@ OPTIONS = {
     "abundance": {},
     "hindcast": {},
 }
-REFUSED = {("age", "history"): "age"}
+REFUSED = {("age", "history"): "with age"}
 SEEDS, DETECTION = 0.1, 0.7
 
 
@@ -73,19 +78,14 @@ def plants(seasons, detection):
                 np.append(tags, last + np.arange(young)),
             )
             born, last = np.arange(len(x)) >= len(x) - young, last + young
-    keys = {"id": "tag", "time": "year", "site": "plot", "recruits": {"new": 1}}
-    census = bd.read_census(pd.concat(rows), **keys, seasons=SEASONS if seasons else None)
-    return census, pd.DataFrame(numbers).query("season == 'spring'")
-
-
-def model(pair):
-    census, numbers = plants("seasons" in pair, "detection" in pair)
-    cycle = bd.LifeCycle(
-        [bd.SizeClasses("size", breaks=[0, 5, 10, np.inf])],
-        reproduction=[bd.Reproduction(count="flowers", timing="pre-breeding", into="recruits")],
-        age=bd.AgeClasses(last=1) if "age" in pair else None,
-        history="history" in pair,
+    table, roles = pd.concat(rows), ROLES | ({"seasons": SEASONS} if seasons else {})
+    numbers = pd.DataFrame(numbers).query("season == 'spring'")
+    return SimpleNamespace(
+        table=table, roles=roles, census=bd.read_census(table, **roles), numbers=numbers
     )
+
+
+def fit_options(pair):
     fecundity = ["log-linear" if "continuous" in pair else "separate"]
     options = {"candidates": CURVES | {"fecundity": fecundity}, "draws": 100, "seed": 1}
     for name in pair:
@@ -94,20 +94,58 @@ def model(pair):
     if "detection" in pair:
         options["candidates"] |= {"detection": ["constant"]}
     if "abundance" in pair:
-        season = "spring" if "seasons" in pair else None
-        options["abundance"] = bd.Abundance(
-            numbers, time="year", count="plants", site="plot", season=season
-        )
-    return census, cycle, options
+        season = {"season": "spring"} if "seasons" in pair else {}
+        options["abundance"] = {"time": "year", "count": "plants", "site": "plot"} | season
+    return options
+
+
+def model(pair):
+    """The arguments of `fit`."""
+    data, options = plants("seasons" in pair, "detection" in pair), fit_options(pair)
+    cycle = bd.LifeCycle(
+        [bd.SizeClasses(**SIZES)],
+        reproduction=[bd.Reproduction(**BIRTHS)],
+        age=bd.AgeClasses(last=1) if "age" in pair else None,
+        history="history" in pair,
+    )
+    if "abundance" in pair:
+        options["abundance"] = bd.Abundance(data.numbers, **options["abundance"])
+    return data.census, cycle, options
+
+
+def model_file(pair, folder):
+    """The same model, as the commands read it."""
+
+    def saved(table, name):
+        table.to_csv(folder / name, index=False)
+        return {"file": name}
+
+    data, options = plants("seasons" in pair, "detection" in pair), fit_options(pair)
+    cycle = {"stages": [SIZES], "reproduction": [BIRTHS], "history": "history" in pair}
+    if "age" in pair:
+        cycle["age"] = {"last": 1}
+    if "abundance" in pair:
+        options["abundance"] |= saved(data.numbers, "counts.csv")
+    if "year effects" in pair:
+        rain, *others = options["covariates"]
+        options["covariates"] = [rain | saved(RAIN, "rain.csv"), *others]
+    census = saved(data.table, "plants.csv") | data.roles
+    tables = {"census": census, "life_cycle": cycle, "fit": options}
+    if "hindcast" in pair:
+        tables["hindcast"] = {"origins": [2006], "years": 2}
+    (folder / "model.toml").write_text(tomlkit.dumps(tables), encoding="utf-8")
+    return folder / "model.toml"
 
 
 @pytest.mark.parametrize("pair", list(itertools.combinations(OPTIONS, 2)), ids=" with ".join)
-def test_a_pair_of_options_finds_the_truth_or_is_refused_at_once(pair, tmp_path):
+def test_a_pair_of_options_finds_the_truth_or_is_refused_by_check_too(pair, tmp_path, capsys):
+    status, said = main(["check", str(model_file(pair, tmp_path))]), capsys.readouterr()
     if pair in REFUSED:
         with pytest.raises(bd.InputError, match=REFUSED[pair]):
-            census, cycle, options = model(pair)
-            plan_fit(census, cycle, **options)
+            model(pair)
+        assert status != 0 and REFUSED[pair] in " ".join(said.err.split())
         return
+    assert status == 0 and "ready to fit" in said.out, said.err
     census, cycle, options = model(pair)
     if "hindcast" in pair:
         table = bd.hindcast(census, cycle, origins=2006, years=2, **options)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesdemog as bd
-from tests.builders import adult_census, adults, breeding, quick_fit
+from tests.builders import adult_census, adult_cycle, adults, breeding, quick_fit
 
 SURVIVAL, MATURING, FRUITS = np.array([[0.9, 0.95], [0.6, 0.85]]), (0.4, 0.05), np.array([0, 2])
 SUMMER = np.array([[0.9 * 0.6, 0.4], [0.9 * 0.4, 0.95]])
@@ -123,3 +123,20 @@ def test_each_season_has_its_own_good_and_bad_years(tmp_path):
     usual, helped = runs.values[..., 1]
     assert usual.std() / 1000 == pytest.approx(yearly.std(), rel=0.3)
     assert helped.mean() / usual.mean() == pytest.approx(1.05 * 1.545 / 1.5, abs=0.01)
+
+
+def test_each_season_has_its_own_values_of_a_covariate_and_may_lack_a_year():
+    """The study ends in an autumn, so its last year has no winter."""
+    rain = np.array([3, 1, 5, 2, 4, 6, 1, 4, 6, 3, 2, 5, 4, 0])
+    table = adults(0.3 + 0.1 * rain[:-1], 0.3, size=400)
+    step = table["year"] - 2000
+    season = np.array(SEASONS["season"])[step % 2]
+    table = table.assign(year=2001 + step // 2, season=season, rain=rain[step])
+    covariates = [{"columns": ["rain"], "rates": ["survival"]}]
+    fit = quick_fit(adult_census(table, seasons=SEASONS), adult_cycle(), covariates=covariates)
+    survival = fit.rates["survival"].median("draw").squeeze().sel(season=SEASONS["season"])
+    assert list(survival["time"]) == list(range(2001, 2008))
+    in_order = survival.transpose("time", "season").values.ravel()
+    assert in_order[:-1] == pytest.approx(0.3 + 0.1 * rain[:-1], abs=0.07)
+    (unvisited,) = (note for note in fit.notes if note.code == "unvisited")
+    assert "1 interval" in unvisited and "autumn" in unvisited
