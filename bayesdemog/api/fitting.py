@@ -1,7 +1,5 @@
 """`fit`: from a census and a life cycle to the posterior of the projection matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from inspect import signature
 from typing import Any

@@ -233,9 +233,8 @@ def _as_seen(fitted: Posterior, runs: Array, rng: np.random.Generator) -> Array:
         return runs
     chances = fitted.rates["detection_by_occasion"]
     # The share seen of a stable population, in a draw and at a search that are picked at random.
-    stable = (
-        stable_stage(fitted.headline).mean(fitted.headline.dims).values * fitted.life_cycle.followed
-    )
+    stable = stable_stage(fitted.headline).mean(fitted.headline.dims).values
+    stable = stable * fitted.life_cycle.followed
     shares = chances.values @ (stable / stable.sum())
     shares = rng.choice(shares[shares > 0], runs.shape)
     return np.asarray(rng.binomial(runs.round().astype(np.int64), shares), float)

@@ -1,7 +1,5 @@
 """Many populations, each with its own census and life cycle, fitted side by side."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any

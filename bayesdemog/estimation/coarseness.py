@@ -170,13 +170,10 @@ def class_correction(
     }
     moved = _assembled(design, draws | {key: _moved(draws[key], rates[key], 1.0) for key in rates})
     bias = float(np.median(dominant_root(measured["A"]) - dominant_root(moved["A"])))
-    undoing = {
-        f"measured_{name}": (
-            CELL[-values.ndim + 1 :],
-            (values.mean(axis=0) + 1e-12) / (moved[name].mean(axis=0) + 1e-12),
-        )
-        for name, values in measured.items()
-    }
+    undoing = {}
+    for name, values in measured.items():
+        ratio = (values.mean(axis=0) + 1e-12) / (moved[name].mean(axis=0) + 1e-12)
+        undoing[f"measured_{name}"] = CELL[-ratio.ndim :], ratio
     text = (
         f"The rates of those measured in each size class would put λ about {amount(bias)}, since "
         "newborns and slow growers are not like them. So each class has the rates of its members "
@@ -200,9 +197,8 @@ def _collapses(mesh: Mesh, tally: Tally, slot: Slot) -> Array:
     if tally.rate is RateKind.FECUNDITY:
         return np.asarray(mesh.fecundity[tally.path] @ weights)[:, None]
     if tally.rate.vital_rate is not RateKind.GROWTH:
-        by_cell = (
-            mesh.U.sum(axis=0) if tally.rate is RateKind.SURVIVAL else mesh.fecundity[tally.path]
-        )
+        survival = tally.rate is RateKind.SURVIVAL
+        by_cell = mesh.U.sum(axis=0) if survival else mesh.fecundity[tally.path]
         yes = by_cell @ weights / max(by_cell.max(), 1)
         return np.stack([yes, 1 - yes], axis=1)
     reached = np.eye(len(slot.ranks))[slot.outcomes].T @ (slot.targets[:, None] == mesh.stage)
@@ -211,13 +207,15 @@ def _collapses(mesh: Mesh, tally: Tally, slot: Slot) -> Array:
 
 
 def _moved(rates: Array, collapses: Array, share: Array | float) -> Array:
-    """Rates fall in proportion and rise by a sum, so that none is negative or blown up."""
+    """Move rates by a ``share`` of the difference between the collapses.
+
+    A fall is proportional and a rise is added, so that no rate turns negative or explodes.
+    """
     measured, stable = collapses
     change = share * (stable - measured)
     if len(measured) == 1:  # a count, whose unit the mesh does not share
-        return np.asarray(
-            rates * np.clip(1 + change / (measured + 0.01 * measured.max() + 1e-300), 0.01, None)
-        )
+        relative = change / (measured + 0.01 * measured.max() + 1e-300)
+        return np.asarray(rates * np.clip(1 + relative, 0.01, None))
     fall = np.clip(1 + np.minimum(change, 0) / (measured + 1e-12), 0.01, 1)
     rates = rates * fall + np.maximum(change, 0) * (rates > 0)
     return np.asarray(rates / np.maximum(rates.sum(axis=-2, keepdims=True), 1e-300))

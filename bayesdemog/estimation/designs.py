@@ -89,23 +89,16 @@ def lay_out_census(
 
 def _refuse_unsuited(census: Census, options: Options) -> None:
     account, by, covariates = census.detail.account, options.by, options.covariates
-    refusals = {
-        "census": (
-            account.searches is None,
-            "a table of transitions, which cannot show who was missed",
-        ),
-        "covariates": (
-            any(c.name == "density" for c in covariates) and not census.find_column("density"),
-            'the covariate "density", as those seen are not all. Give a table of the numbers',
-        ),
-        "by": (
-            any(census.find_column(name) and stands_for(census, name, "time") for name in by),
-            'by="time", since a miss spans two intervals. Use random=["time"]',
-        ),
-    }
-    for key, (refused, what) in refusals.items():
-        if refused:
-            raise InputError(f"Detection cannot be modelled with {what}.", key=key)
+    text = "Detection cannot be modelled with"
+    if account.searches is None:
+        text += " a table of transitions, which cannot show who was missed."
+        raise InputError(text, key="census")
+    if any(c.name == "density" for c in covariates) and not census.find_column("density"):
+        text += ' the covariate "density", as those seen are not all. Give a table of the numbers.'
+        raise InputError(text, key="covariates")
+    if any(census.find_column(name) and stands_for(census, name, "time") for name in by):
+        text += ' by="time", since a miss spans two intervals. Use random=["time"].'
+        raise InputError(text, key="by")
 
 
 def fit_designs(

@@ -50,9 +50,8 @@ def find_lost(records: StagedTransitions) -> Lost | None:
         return None
     died, missed = (records.survival == 0) & ~recent, lived & ~fates["seen_next"].to_numpy()
     count = records.count
-    doubtful = max(
-        count(died & ~lasting) / max(count(died), 1), count(missed) / max(count(lived), 1)
-    )
+    recorded = count(died & ~lasting) / max(count(died), 1)
+    doubtful = max(recorded, count(missed) / max(count(lived), 1))
     if records.cycle.unseen_stage:  # there, dying unseen is what a lasting absence means
         doubtful = 0.0
     earlier = count(missed & fates["seen"].to_numpy()) + count(fates["lost"].to_numpy())

@@ -44,7 +44,7 @@ class Worth:
 
     @classmethod
     def given(cls, rate: Rate, outcome: int = 0) -> "Worth":
-        """That of a rate from another study, or of one outcome of a `Trial`."""
+        """The worth of a rate from another study, or of one outcome of a `Trial`."""
         if isinstance(rate, Trial):
             counts = [rate.survived or 0.0] if rate.into is None else list(rate.into.values())
             return cls((counts[outcome] + 1 / (len(counts) + 1)) / (rate.n + 1), rate.n + 1)
@@ -59,7 +59,7 @@ class Worth:
         return Worth((self.mean * self.n + other.mean * other.n) / n, n)
 
     def like(self, draws: Array) -> Array:
-        """Draws of its beta distribution, in the order of some others."""
+        """Quantiles of its beta distribution, with the same ranks as ``draws``."""
         places = (draws.argsort(kind="stable").argsort() + 0.5) / len(draws)
         mean = np.clip(self.mean, 1e-9, 1 - 1e-9)
         return np.asarray(betaincinv(mean * self.n, (1 - mean) * self.n, places))
@@ -69,10 +69,8 @@ class Worth:
         values = self.like(np.arange(400.0)) if not self.exact else np.array([self.mean])
         below = betainc(seen.mean * seen.n + 0.5, (1 - seen.mean) * seen.n + 0.5, values).mean()
         chance, apart = 2 * min(below, 1 - below), abs(self.mean - seen.mean)
-        return bool(
-            apart > _NEAR
-            and chance < (_LIKELY if apart > _FAR and seen.n > 30 and not self.exact else _CLEAR)
-        )
+        gross = apart > _FAR and seen.n > 30 and not self.exact
+        return bool(apart > _NEAR and chance < (_LIKELY if gross else _CLEAR))
 
 
 def combine_survival(
@@ -192,11 +190,8 @@ def _survival_of(stage: str) -> str:
 def _note(what: str, rate: Rate, given: Worth, seen: Worth, *, kept: bool = False) -> Note:
     text = f"The {what} was given as {rate}, and the census alone gives {seen.mean:.2f}. "
     kept |= given.exact
-    text += (
-        "The fit keeps the given rate."
-        if kept
-        else f"Together they give {(given + seen).mean:.2f}."
-    )
+    together = f"Together they give {(given + seen).mean:.2f}."
+    text += "The fit keeps the given rate." if kept else together
     if given.conflicts(seen):
         text += " They conflict, so check that both are of the same stage, step and population."
         return Note(text, serious=True, code="given-contradicted")
@@ -214,9 +209,8 @@ def with_step(census: Census, cycle: LifeCycle) -> tuple[LifeCycle, list[Note]]:
         text += f", but the life cycle's step is {stated}. Correct it, or leave it out."
         return cycle, [Note(text, serious=True, code="step-length")]
     text += ", so that is the step."
-    if given := bool(
-        layout.known_columns or layout.known_survival or layout.known_moves or layout.durations
-    ):
+    given = any((layout.known_columns, layout.known_survival, layout.known_moves, layout.durations))
+    if given:
         text += (
             " The life cycle's known rates and durations are taken to be per step, and not per "
             f"year. Give step={years:.3g} to confirm that."
@@ -249,9 +243,8 @@ def duration_notes(records: StagedTransitions, result: Posterior) -> list[Note]:
         if not (n := records.count(lived)) or not (after is None or layout.followed[after]):
             continue
         left = records.count(lived & (end != stage))
-        leaves = (1 - U[:, stage, stage] / np.maximum(U[:, :, stage].sum(axis=1), 1e-300)).clip(
-            0, 1
-        )
+        stays = U[:, stage, stage] / np.maximum(U[:, :, stage].sum(axis=1), 1e-300)
+        leaves = np.clip(1 - stays, 0, 1)
         tails = bdtr(left, n, leaves).mean(), bdtr(n - left, n, 1 - leaves).mean()
         if min(tails) < _UNLIKELY:
             name, expected = layout.names[stage], n * leaves.mean()

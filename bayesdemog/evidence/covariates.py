@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesdemog.census import Census
 from bayesdemog.census.core import labels_of
-from bayesdemog.core.arguments import several
+from bayesdemog.core.arguments import several, within
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle.blueprint import VITAL_RATES
@@ -84,15 +84,9 @@ def census_grid(census: Census) -> tuple[dict[str, pd.Index], dict[str, Index]]:
 type CovariateSpec = str | PathLike[str] | pd.DataFrame | Mapping[str, Any]
 
 
+@within("covariates")
 def read_covariates(given: Any, census: Census) -> tuple[tuple[Covariate, ...], list[Note]]:
     """Settle the ``covariates`` of `fit`, with what reading their tables assumed."""
-    try:
-        return _read(given, census)
-    except InputError as error:
-        raise InputError(str(error), key="covariates") from None
-
-
-def _read(given: Any, census: Census) -> tuple[tuple[Covariate, ...], list[Note]]:
     notes: list[Note] = []
     if given is None:
         return (), notes

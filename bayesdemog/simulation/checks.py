@@ -1,9 +1,8 @@
 """Checks of a fit: does it predict its own census, and how far do the priors move λ?"""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from bayesdemog.estimation.joint.candidates import ABSORBED
 from bayesdemog.estimation.joint.cautions import SIGNIFICANT
 from bayesdemog.estimation.pipeline import run
 from bayesdemog.evidence.census.gathering import find_groups, row_groups
-from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.recapture.assumptions import TESTS, ChiSquare, fit_tests
 from bayesdemog.evidence.recapture.following import follow
 from bayesdemog.lifecycle.external import ExternalRates
@@ -33,7 +31,7 @@ ALL_STAGES = "all stages"
 Comparison = tuple[str, int, float, Array]  # what, stage, observed, predicted
 
 
-def history_checks(
+def _tests_of_fit(
     fit: Posterior, group: Index, prob: float
 ) -> tuple[list[dict[str, Any]], list[Note]]:
     """A row for each test, summed over the groups of ``by``; ``group`` is −1 for rows left out."""
@@ -116,9 +114,9 @@ def predictive_check(
     fit = replace(fit, rates=counted_rates(fit))
     group = np.zeros(0, np.intp) if fit.census is None else row_groups(fit.staged, fit.matrices)
     rows = []
-    parts = [_offspring] if fit.joint else [_deaths, _moves, _offspring]
+    parts = [_offspring] if fit.joint else [_fates, _offspring]
     for part in parts if fit.census else ():
-        for what, stage, observed, predicted in part(fit, fit.staged, group, rng):
+        for what, stage, observed, predicted in part(fit, group, rng):
             interval = summarize(predicted, prob=prob).iloc[0]
             beyond = min((predicted <= np.ceil(observed)).sum(), (predicted >= observed // 1).sum())
             tail = (beyond + 1) / (len(predicted) + 1)  # few draws cannot prove a misfit
@@ -133,24 +131,24 @@ def predictive_check(
         for (what, stage), row in table[table["misfit"]].iterrows()
     ]
     text = f'The model misfits {listing(misfits)}. Check those records, or let "separate" compete.'
-    table.attrs["notes"] = [Note(text, serious=True, code="misfit")] if misfits else []
-    if fit.joint and (group >= 0).any():
-        tests, notes = history_checks(fitted, group, prob)
-        notes = [*table.attrs["notes"], *notes]
-        if tests:
-            tested = pd.DataFrame(tests).set_index(["quantity", "stage"])
-            table = pd.concat([tested, table]) if len(table) else tested
-        table.attrs = {"notes": notes}
+    notes = [Note(text, serious=True, code="misfit")] if misfits else []
     if fit.census is None:
         text = "No predictive check was made, since the fit has no census to predict."
-        table.attrs["notes"].append(Note(text, code="nothing-checked"))
+        notes.append(Note(text, code="nothing-checked"))
     elif (group < 0).all():
         text = (
             "No predictive check was made: the census has no records of what was selected, as with "
             "the typical site. Check the whole fit, or a site or year that has records."
         )
-        table.attrs["notes"].append(Note(text, serious=True, code="nothing-checked"))
-    warn_serious(table.attrs["notes"])
+        notes.append(Note(text, serious=True, code="nothing-checked"))
+    elif fit.joint:
+        tests, found = _tests_of_fit(fitted, group, prob)
+        notes += found
+        if tests:
+            tested = pd.DataFrame(tests).set_index(["quantity", "stage"])
+            table = pd.concat([tested, table]) if len(table) else tested
+    table.attrs = {"notes": notes}
+    warn_serious(notes)
     return table
 
 
@@ -166,47 +164,41 @@ def _by_group(group: Index, rows: Flags, weight: Array, rate: Array) -> Array:
     return np.bincount(group[rows], weight[rows], rate.shape[1]).astype(float)
 
 
-def _successes(trials: Array, chance: Array, rng: np.random.Generator) -> Array:
+def _successes(
+    group: Index, rows: Flags, weight: Array, chance: Array, rng: np.random.Generator
+) -> Array:
+    """Draws of how many individuals of some rows have a fate, given its chance by (draw, group)."""
+    trials = _by_group(group, rows, weight, chance)
     whole = np.floor(trials + rng.random(chance.shape)).astype(int)  # weights may be fractions
     return np.asarray(rng.binomial(whole, np.clip(chance, 0, 1)).sum(axis=1), float)
 
 
-def _deaths(
-    fit: Posterior, records: StagedTransitions, group: Index, rng: np.random.Generator
-) -> Iterator[Comparison]:
-    cycle = records.cycle
-    for j in np.flatnonzero(cycle.layout.followed & ~cycle.layout.fatal).tolist():
+def _fates(fit: Posterior, group: Index, rng: np.random.Generator) -> Iterator[Comparison]:
+    """The deaths, and then the moves each way, of every stage whose individuals are seen."""
+    records, layout = fit.staged, fit.staged.cycle.layout
+    stages, end, weight = np.arange(len(layout.names)), records.end.stage, records.weight
+    seen = np.flatnonzero(layout.followed & (np.array(layout.names) != layout.unseen)).tolist()
+    for j in seen:
         rows = (records.at_risk.stage == j) & ~np.isnan(records.survival) & (group >= 0)
-        if rows.any() and cycle.layout.names[j] != cycle.unseen_stage:
-            chance = 1 - _rate(fit, "survival", j)
-            trials = _by_group(group, rows, records.weight, chance)
-            observed = records.weight[rows] @ (1 - records.survival[rows])
-            yield "deaths", j, observed, _successes(trials, chance, rng)
+        if rows.any() and not layout.fatal[j]:
+            predicted = _successes(group, rows, weight, 1 - _rate(fit, "survival", j), rng)
+            yield "deaths", j, weight[rows] @ (1 - records.survival[rows]), predicted
+    lived = records.survival * weight
+    for (what, way), j in product({"moves forward": 1, "moves back": -1}.items(), seen):
+        rows = (records.start.stage == j) & (end >= 0) & (group >= 0)
+        chance = sum(_rate(fit, "growth", i, j) for i in stages[np.sign(stages - j) == way])
+        if rows.any() and isinstance(chance, np.ndarray) and chance.any():
+            observed = lived[rows & (np.sign(end - j) == way)].sum()
+            yield what, j, observed, _successes(group, rows, lived, chance, rng)
 
 
-def _moves(
-    fit: Posterior, records: StagedTransitions, group: Index, rng: np.random.Generator
-) -> Iterator[Comparison]:
-    stages, end = np.arange(len(records.cycle.layout.names)), records.end.stage
-    lived = records.survival * records.weight
-    for what, way in (("moves forward", 1), ("moves back", -1)):
-        for j in np.flatnonzero(records.cycle.layout.followed).tolist():
-            rows = (records.start.stage == j) & (end >= 0) & (group >= 0)
-            chance = sum(_rate(fit, "growth", i, j) for i in stages[np.sign(stages - j) == way])
-            hidden = records.cycle.layout.names[j] == records.cycle.unseen_stage
-            if rows.any() and not hidden and isinstance(chance, np.ndarray) and chance.any():
-                trials = _by_group(group, rows, lived, chance)
-                observed = lived[rows & (np.sign(end - j) == way)].sum()
-                yield what, j, observed, _successes(trials, chance, rng)
+def _offspring(fit: Posterior, group: Index, rng: np.random.Generator) -> Iterator[Comparison]:
+    """Totals by stage, with the spread that the counts have within the stage.
 
-
-def _offspring(
-    fit: Posterior, records: StagedTransitions, group: Index, rng: np.random.Generator
-) -> Iterator[Comparison]:
-    """Totals by stage, spread as the counts within the stage are. Paths of one kind are checked
-    only where there is just one, since the fit keeps their sum."""
+    Sexual or clonal paths are checked only where there is just one, since the fit keeps their sum.
+    """
     for rate, clonal in (("fecundity", False), ("clonal", True)):
-        paths = zip(records.cycle.reproduction, records.offspring, strict=True)
+        paths = zip(fit.staged.cycle.reproduction, fit.staged.offspring, strict=True)
         alike = [(path, offspring) for path, offspring in paths if path.clonal == clonal]
         if len(alike) != 1 or alike[0][1].fixed:
             continue

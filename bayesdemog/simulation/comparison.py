@@ -1,8 +1,5 @@
 """`compare_classes`: how far the findings depend on the size classes and the method."""
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +10,8 @@ import xarray as xr
 from bayesdemog import analysis
 from bayesdemog.census import Census
 from bayesdemog.core.arguments import MOST_DRAWS, between, one_of, several, whole_number
-from bayesdemog.core.errors import InputError, Note, NoteWarning, listing, warn_serious
+from bayesdemog.core.blocks import quietly
+from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed
 from bayesdemog.estimation.pipeline import run
 from bayesdemog.estimation.plan import require_inputs
@@ -137,9 +135,8 @@ def _recut(
     cycles, refusals = {}, {}
     for count in counts:
         try:
-            cycle = recut(
-                records, whole_number(count, "classes", most=MOST_STAGES), spacing, minimum
-            )
+            whole_number(count, "classes", most=MOST_STAGES)
+            cycle = recut(records, count, spacing, minimum)
             cycles[_classes(cycle)] = cycle  # merging thin classes can make two counts alike
         except InputError as error:
             refusals[count] = error
@@ -153,27 +150,22 @@ def _classes(cycle: LifeCycle) -> int:
     return max(len(block.stages) for block in cycle.layout.blocks if block.sizes)
 
 
+@quietly()
 def _findings(fit: Posterior, prob: float) -> pd.DataFrame:
     matrices, best = fit.matrices, fit.averaged
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoteWarning)
-        # The first stage would be a different cohort for each number of classes.
-        newborns = (best.F + best.C).values @ np.nan_to_num(analysis.stable_stage(best).values)
-        growth, elasticity = analysis.growth_rate(matrices), analysis.elasticity(matrices)
-        by_stage = elasticity.sum("to_stage", skipna=False)
-        born = ((matrices.F + matrices.C) / matrices.A).fillna(0)
-        small, large = (xr.DataArray(third, dims="from_stage") for third in _thirds(fit))
-        quantities = [
-            growth,
-            analysis.damping_ratio(matrices),
-            analysis.longevity(matrices, start=newborns if newborns.any() else None),
-            xr.dot(elasticity, born, dim=["to_stage", "from_stage"]),
-            by_stage @ small,
-            by_stage @ large,
-        ]
-        table = analysis.summarize(
-            xr.Dataset(dict(zip(_WORDS, quantities, strict=True))), prob=prob
-        )
+    # The first stage would be a different cohort for each number of classes.
+    newborns = (best.F + best.C).values @ np.nan_to_num(analysis.stable_stage(best).values)
+    growth, elasticity = analysis.growth_rate(matrices), analysis.elasticity(matrices)
+    by_stage = elasticity.sum("to_stage", skipna=False)
+    born = ((matrices.F + matrices.C) / matrices.A).fillna(0)
+    quantities = [
+        growth,
+        analysis.damping_ratio(matrices),
+        analysis.longevity(matrices, start=newborns if newborns.any() else None),
+        xr.dot(elasticity, born, dim=["to_stage", "from_stage"]),
+        *(by_stage @ xr.DataArray(third, dims="from_stage") for third in _thirds(fit)),
+    ]
+    table = analysis.summarize(xr.Dataset(dict(zip(_WORDS, quantities, strict=True))), prob=prob)
     table.attrs = {}
     return table
 
@@ -216,10 +208,12 @@ def _verdicts(table: pd.DataFrame, method: str) -> list[Note]:
     width = best["upper"] - best["lower"]
     astray = growth[(growth["median"] - best["median"]).abs() > width / 4]
     settled = growth["classes"][growth["classes"] > max(astray["classes"], default=0)].min()
-    text = f"λ settles from {settled} classes: within a quarter of its interval's width of"
-    text = (
-        f"{text} {best['median']:.3f}" if settled < most else f"λ is still moving at {most} classes"
-    )
+    text = f"λ is still moving at {most} classes"
+    if settled < most:
+        text = (
+            f"λ settles from {settled} classes: within a quarter of its interval's width of "
+            f"{best['median']:.3f}"
+        )
     notes = [Note(f'With method="{method}", {text}.', code="classes-settle")]
 
     stated = rows[rows["own"]].set_index("quantity")

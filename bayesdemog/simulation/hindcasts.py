@@ -46,9 +46,7 @@ def case_at(census: Census, origin: float, steps: int, *, missed: bool = False) 
     """
     rows, fates, times = census.transitions, census.detail.fates, census_times(census)
     marked, at = bool(fates["searched"].any()), int(np.searchsorted(times, origin))
-    site, recruit_site = (
-        np.asarray(t.get("site", np.zeros(len(t)))) for t in (rows, census.recruits)
-    )
+    site, recruit_site = _sites(rows), _sites(census.recruits)
     # An interval without its recruits, as beside an incomplete census, gives no total.
     judged = (fates["survival"].notna() & (fates["searched"] == marked)).to_numpy()
     visited = pd.crosstab(site[judged], rows["time"].to_numpy()[judged]).reindex(columns=times) > 0
@@ -63,7 +61,7 @@ def case_at(census: Census, origin: float, steps: int, *, missed: bool = False) 
     past = as_known_at(census, origin, here, born)
     if missed:
         latest = census.detail.latest
-        latest = latest[np.isin(latest.get("site", np.zeros(len(latest))), sites)]
+        latest = latest[np.isin(_sites(latest), sites)]
         both = pd.concat([rows[here & fates["seen"].to_numpy()], latest], ignore_index=True)
         seen = census.individuals(rows=both).groupby(both["time"].round(6)).sum()
         totals = seen.reindex(times.round(6)).to_numpy(float)
@@ -103,6 +101,10 @@ def counted_case_at(
     return Case(census, changes, every[future], total[future], past)
 
 
+def _sites(table: pd.DataFrame) -> Array:
+    return np.asarray(table.get("site", np.zeros(len(table))))
+
+
 def _starts(census: Census, rows: Flags) -> pd.Series:
     """The individuals at the start of each interval."""
     return census.individuals()[rows].groupby(census.transitions["time"][rows]).sum()
@@ -125,7 +127,7 @@ def _changes(past: Census, marked: bool) -> Array:
         ends = _ends(past, everyone, np.ones(len(past.recruits), bool))
         return np.asarray((np.log1p(ends) - np.log1p(_starts(past, everyone))).dropna())
     both = pd.concat([rows, latest], ignore_index=True)
-    cells = [both["time"], both.get("site", np.zeros(len(both)))]
+    cells = [both["time"], _sites(both)]
     table = past.individuals(rows=both).groupby(cells).sum().unstack(fill_value=0).to_numpy()
     twice = (table[1:] > 0) & (table[:-1] > 0)
     return np.asarray(np.log1p((table[1:] * twice).sum(1)) - np.log1p((table[:-1] * twice).sum(1)))
@@ -154,10 +156,8 @@ def crps(runs: Array, observed: Array) -> Array:
 
 def hindcast_words(table: pd.DataFrame) -> str:
     """A hindcast's scores in two sentences."""
-    origins, share = (
-        table["origin"].nunique(),
-        table["crps"].mean() / table["crps_no_change"].mean(),
-    )
+    origins = table["origin"].nunique()
+    share = table["crps"].mean() / table["crps_no_change"].mean()
     verdict = f"{abs(share - 1):.0%} {'smaller' if share < 1 else 'larger'} than"
     return (
         f"Fitted to the census as it stood at {counted(origins, 'earlier time')}, the model put "

@@ -61,13 +61,16 @@ def integrated(
             distinct = min(counts.distinct for counts in units.values())
             if distinct > _FEW_DISTINCT or pool.matrices.A.size > 2e7:
                 break
-        found = [part for counts in units.values() for part in counts.results(rng)]
+        found = {at: part for counts in units.values() for at, part in counts.results(rng).items()}
     picked = np.add.outer(np.arange(options.draws), np.zeros(list(groups.values()), np.intp))
     for group, counts in units.items():
         picked.reshape(options.draws, -1)[:, group] = counts.picked(counts.theta)
     result = _of_draws(pool, xr.Variable(("draw", *groups), picked))
-    population = _by_series(survey, found)
-    dims = [survey.dim] if survey.dim else []
+    population, dims = found[0], [survey.dim] if survey.dim else []
+    if survey.dim:
+        labels = xr.DataArray(np.array(survey.labels), dims=dims)
+        population = xr.concat([found[at] for at in sorted(found)], labels)
+        population = population.sortby(dims).transpose("draw", *dims, ...)
     replay = population[_REPLAYED].to_dataframe([*dims, "time"]).reset_index()
     result.population = population.drop_vars(_REPLAYED).assign(count=population["seen"])
     named = {counts.name: list(counts.notes()) for counts in units.values()}
@@ -82,7 +85,7 @@ def integrated(
 def _units(pool: Posterior, survey: Survey) -> tuple[dict[str, int], dict[int, "_Counts"]]:
     """The groups whose draws are weighed apart, and by flat position the counts of each.
 
-    Groups were fitted apart, so each can be, unless some counts are of several groups together.
+    Groups were fitted apart, so each is weighed apart, unless some counts span several groups.
     """
     matrices = pool.matrices
     if "time" in matrices.dims:
@@ -127,20 +130,11 @@ def _of_draws(pool: Posterior, picked: xr.Variable) -> Posterior:
     return result.with_headline() if result.season else result
 
 
-def _by_series(survey: Survey, found: list[tuple[int, xr.Dataset]]) -> xr.Dataset:
-    """The results of all series, given each one's position."""
-    parts = [part for _, part in sorted(found, key=lambda pair: pair[0])]
-    if survey.dim is None:
-        return parts[0]
-    labels = xr.DataArray(np.array(survey.labels), dims=survey.dim)
-    return xr.concat(parts, labels).sortby(survey.dim).transpose("draw", survey.dim, ...)
-
-
 def realised_growth(fit: Posterior, *, together: bool = False) -> xr.DataArray:
     """Draws of the growth a step in the true numbers: their log-linear trend over all the years.
 
-    Its doubt is that of those years' numbers, so it tells what happened, and is no forecast.
-    Several sites or groups each have their own, unless they are taken ``together``.
+    Its uncertainty comes from those years' numbers alone, so it describes the past and is not a
+    forecast. Each site or group gets a trend, unless they are taken ``together``.
     """
     population = fit.whole_population if together else fit.population
     assert population is not None
@@ -200,9 +194,7 @@ class _Population:
         replayed = np.concatenate([replayed_counts(series, part, rng) for part in dynamics])
         last = numbers[:, -1]
         if self._onward is not None:
-            last, arrivals = (
-                (self._onward[picked] @ n[..., None])[..., 0] for n in (last, arrivals)
-            )
+            last, arrivals = (times(self._onward[picked], n) for n in (last, arrivals))
         ends = np.quantile(replayed, [0.5, 0.025, 0.975], axis=0)
         arrays: dict[str, Any] = {
             "abundance": (("draw", "time"), numbers @ series.counted),
@@ -267,14 +259,14 @@ class _Counts:
         # Pairs of draws that share their rates tell the size of the pool that the counts leave.
         self.distinct = draws**2 / max((repeats * (repeats - 1)).sum(), 1)
 
-    def results(self, rng: np.random.Generator) -> list[tuple[int, xr.Dataset]]:
-        """Each population's position in the survey, and its result."""
+    def results(self, rng: np.random.Generator) -> dict[int, xr.Dataset]:
+        """Each population's result, by its position in the survey."""
         picked = self.picked(self.theta)
-        found = [(p.at, p.result(picked, values, rng)) for p, values in self._values(self.theta)]
-        for population, (_, result) in zip(self._populations, found, strict=True):
+        found = {p.at: p.result(picked, values, rng) for p, values in self._values(self.theta)}
+        for population in self._populations:
             population.gap = gap = self._steady_gap(population, rng)
             words = f"the rates give {'fewer' if gap > 0 else 'more'} than were counted"
-            result["gap"] = words * bool(gap)
+            found[population.at]["gap"] = words if gap else ""
         return found
 
     def _steady_gap(self, population: _Population, rng: np.random.Generator) -> int:
@@ -333,6 +325,6 @@ class _Counts:
 def _sampled(
     log_density: Function, centre: Array, root: Array, draws: int, rng: np.random.Generator
 ) -> Sample:
-    """The density is a step function of the rank, which NUTS cannot follow."""
+    """Sample without NUTS, which cannot follow a density that is a step function of the rank."""
     target = Target(lambda theta, *_: log_density(theta), {}, 1)
     return sample_from(target, centre, root, Run(draws, rng, patient=False))

@@ -96,7 +96,7 @@ class Influence:
 
 
 def influence(seasons: Sequence[tuple[Design, DesignFit]], individuals: Array) -> Influence:
-    """That of one design, or of the designs of the seasons that make up a year, in order."""
+    """The influence of one design, or of the seasons that make up a year, given in order."""
     nudged = [_nudged(design, fit) for design, fit in seasons]
     pulls, growth = [], np.nan
     for at, ((design, fit), (tallies, matrices)) in enumerate(zip(seasons, nudged, strict=True)):
@@ -113,11 +113,9 @@ def influence(seasons: Sequence[tuple[Design, DesignFit]], individuals: Array) -
                 pulls.append(_of_recruits(sources, float(by_stage.sum()), rate))
             else:
                 ranks = design.blueprint.slots[tally.key].ranks
-                rates = fit.rates[tally.key].averaged
-                pulls.append(_of_individuals(tally, ranks, rates, by_stage))
-    return Influence(
-        [rate for rate in pulls if rate.slope and rate.share.any()], growth, individuals
-    )
+                pulls.append(_of_individuals(tally, ranks, fit.averaged[tally.key], by_stage))
+    pulls = [rate for rate in pulls if rate.slope and rate.share.any()]
+    return Influence(pulls, growth, individuals)
 
 
 def _nudged(design: Design, fit: DesignFit) -> tuple[list[Tally], Array]:

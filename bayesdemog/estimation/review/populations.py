@@ -49,12 +49,12 @@ def reviewed(result: Posterior, evidence: Evidence, fits: Mapping[str, DesignFit
         departures = _departures(result, populations, labels)
         replays = _replays(as_measured(result), populations, departures, result.headline.A.values)
     notes = {population.name: population.notes for population in populations}
-    found = gathered(notes) + gathered({name: replay.notes for name, replay in replays.items()})
-    table = pd.concat([r.table for r in replays.values()], ignore_index=True) if replays else None
+    found = gathered(notes) + gathered({name: told for name, (_, told) in replays.items()})
+    tables = [table for table, _ in replays.values()]
+    table = pd.concat(tables, ignore_index=True) if tables else None
     if labels is not None and replays and "" not in replays:
-        keys = labels.to_frame(index=False)
-        keys = keys.loc[keys.index.repeat([len(replay.table) for replay in replays.values()])]
-        table = pd.concat([keys.reset_index(drop=True), table], axis=1)
+        keys = labels.repeat([len(part) for part in tables]).to_frame(index=False)
+        table = pd.concat([keys, table], axis=1)
     departures = departures.assign(result.departures or {})
     return replace(result, departures=departures, replay=table, notes=[*result.notes, *found])
 
@@ -115,7 +115,7 @@ def _only_absent(result: Posterior, rows: Flags) -> bool:
 def _departures(
     result: Posterior, populations: list[Population], labels: pd.MultiIndex | None
 ) -> xr.Dataset:
-    """What `Posterior.departures` holds."""
+    """The departures of years and sites from a fit that pools them."""
     options, rows = result.options, result.fitted_census.transitions
     arrays: dict[str, tuple[tuple[str, ...], Array]] = {}
     drawn = np.zeros((2, options.draws, len(populations)))
@@ -133,10 +133,8 @@ def _departures(
                 found = population.influence.by(site)
                 table[:, found.levels, at] = found.values, found.variances
         if (np.isfinite(table[0]).sum(axis=0) > 1).any():
-            usual = np.array([population.influence.usual_sd for population in populations])
-            arrays["site_departure"] = ("sites",), table[0]
-            arrays["site_variance"] = ("sites",), table[1]
-            arrays["usual_sd"] = (), usual
+            arrays["site_departure"], arrays["site_variance"] = ((("sites",), t) for t in table)
+            arrays["usual_sd"] = (), np.array([p.influence.usual_sd for p in populations])
     groups = {} if labels is None else {d: result.headline.dataset[d].values for d in labels.names}
     shape = [len(values) for values in groups.values()]
     by_group = {
@@ -154,15 +152,10 @@ def _replays(
         return {}
     searched = fit.fitted_census.detail.fates["searched"].any()
     if fit.joint and not searched:
-        return {
-            p.name: of_encounters(met)
-            for p in populations
-            if (met := p.fits[0].encounters) is not None
-        }
+        met = {population.name: population.fits[0].encounters for population in populations}
+        return {name: of_encounters(table) for name, table in met.items() if table is not None}
     totals = census_totals(fit.staged)
-    present = np.array(
-        [np.bincount(totals.site, p.rows, len(totals.start)) > 0 for p in populations]
-    )
+    present = np.array([np.bincount(totals.site, p.rows) > 0 for p in populations])
     logs = np.log(np.maximum(dominant_root(A[:DRAWS]), 1e-9)).reshape(-1, len(populations))
     yearly = np.zeros(len(populations))
     if "year_shift" in departures:

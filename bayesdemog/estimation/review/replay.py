@@ -1,7 +1,5 @@
 """A fit's totals beside those seen, and what accounts for any gap between them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -13,6 +11,8 @@ from bayesdemog.lifecycle import Recruits
 from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.tables.values import label
+
+type Replay = tuple[pd.DataFrame, list[Note]]  # one population's part of `Posterior.replay`
 
 DISAGREE = "totals-disagree"
 _BEYOND = 2.8  # standard errors
@@ -35,15 +35,7 @@ _ADVICE = {
 }
 
 
-@dataclass(frozen=True)
-class Replay:
-    """One population's ``table`` for `Posterior.replay`, and its notes."""
-
-    table: pd.DataFrame
-    notes: list[Note]
-
-
-def replay_table(time: Array, seen: Array, expected: Array, error: Array, gap: str) -> pd.DataFrame:
+def _table(time: Array, seen: Array, expected: Array, error: Array, gap: str) -> pd.DataFrame:
     """``error`` is that of the log of what is expected. ``gap`` is empty if the totals agree."""
     limits = {
         name: np.maximum((expected + 0.5) * np.exp(z * error) - 0.5, 0)
@@ -64,7 +56,7 @@ def of_encounters(encounters: pd.DataFrame) -> Replay:
             f"{expected.sum():,.0f}"
         )
         notes = [_note(gap, ["survival"])]
-    return Replay(replay_table(time, seen, expected, sd / (expected + 0.5), gap), notes)
+    return _table(time, seen, expected, sd / (expected + 0.5), gap), notes
 
 
 def _note(gap: str, causes: list[str]) -> Note:
@@ -119,7 +111,7 @@ class CensusReplay:
         return bool((newborn and arrivals > 0.1 * born) or (grew and arrivals > born))
 
     def result(self, logs: Array, yearly: float) -> Replay:
-        """Given the verdict's log λ by (draw, group), and the spread of unfitted years."""
+        """``logs`` is the verdict's log λ by (draw, group), and ``yearly`` its SD among years."""
         error = np.ptp(np.quantile(logs, [0.16, 0.84], axis=0), axis=0).mean() / 2
         gap, causes = self._account() if self._disagrees(error) else ("", [])
         totals, sites, active = self._totals, self._sites, self._start > 0
@@ -137,11 +129,11 @@ class CensusReplay:
         steps[:, at], variance[at] = np.log1p(change / size), chance
         drift = steps.cumsum(axis=1)
         expected = np.maximum((seen + 0.5) * np.exp(np.median(drift, axis=0)) - 0.5, 0)
-        # The rates were fitted to this luck, so over the whole study it adds up to nothing.
+        # The rates were fitted to these very fates, so their chance sums to zero over the study.
         luck = variance.cumsum() * (1 - variance.cumsum() / max(variance.sum(), 1e-100))
         spread = np.sqrt(drift.var(axis=0) + luck.clip(min=0))
         notes = [_note(gap, causes)] if gap else self._transient_notes(logs)
-        return Replay(replay_table(times, seen, expected, spread, gap), notes)
+        return _table(times, seen, expected, spread, gap), notes
 
     def _transient_notes(self, logs: Array) -> list[Note]:
         """Say if the model gives the totals, and yet they went against a confident verdict."""

@@ -121,9 +121,8 @@ def expected_totals(
     """
     layout = fit.life_cycle.layout
     size, draws = len(layout.names), min(DRAWS, fit.matrices.sizes["draw"])
-    A, U = (
-        m.values[:draws].reshape(draws, -1, size, size) for m in (fit.matrices.A, fit.matrices.U)
-    )
+    matrices = fit.matrices.isel(draw=slice(draws))
+    A, U = (m.values.reshape(draws, -1, size, size) for m in (matrices.A, matrices.U))
     dormant = np.array(layout.names) == layout.unseen
     met = (totals.start + totals.survivors + totals.recruits).any(axis=(0, 1))[:-1]
     hidden = ~met & (dormant | ~layout.followed)

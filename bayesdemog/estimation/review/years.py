@@ -53,7 +53,7 @@ class Years:
         """From a fit with detection: its shifts in the logit of survival, and their covariance."""
         slope = sum(rate.slope for rate in influence.pulls if rate.kind is RateKind.SURVIVAL)
         errors = slope**2 * errors + 1e-12 * np.eye(len(times))
-        # The shifts are about their mean, whose own error is like theirs.
+        # The shifts are centred on their mean, so the error of that mean is added.
         return cls(influence, times, slope * shifts, errors + errors.trace() / len(times) ** 2, 0.0)
 
     def beside(self, other: "Years") -> "Years":
@@ -67,7 +67,8 @@ class Years:
 
     def regressed(self, column: Array | None = None) -> MetaRegression:
         """The posterior of the mean or, given a ``column``, of its slope."""
-        columns = np.column_stack([np.ones(len(self.times)), *([] if column is None else [column])])
+        ones = np.ones((len(self.values), 1))
+        columns = ones if column is None else np.column_stack([ones, column])
         last = np.eye(columns.shape[1])[-1]
         return meta_regression(self.values, self.errors, columns, last, self.influence.usual_sd)
 
@@ -118,10 +119,8 @@ class Years:
 
     def _verdict(self, among: Flags) -> tuple[float, float, int]:
         """Long-run log λ from some intervals, its error, and its sign if that is sure."""
-        ones, errors = np.ones((among.sum(), 1)), self.errors[np.ix_(among, among)]
-        found = meta_regression(
-            self.values[among], errors, ones, np.ones(1), self.influence.usual_sd
-        )
+        part = replace(self, values=self.values[among], errors=self.errors[np.ix_(among, among)])
+        found = part.regressed()
         mean = found.mean + np.log(self.influence.growth) - self.pooled
         error = np.sqrt(found.variance)
         above = found.weight @ ndtr(mean / error)
