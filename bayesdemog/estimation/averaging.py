@@ -155,7 +155,7 @@ def _candidates(
 
 
 def _one_count_a_cell(cells: CellTally) -> bool:
-    """Whether overdispersion of recruits would be the effect under another name.
+    """Whether overdispersion of recruits could not be told apart from the effect.
 
     With year effects the sites count as one, since new years must vary as their total does.
     """
@@ -169,7 +169,7 @@ def _with_effects(
     cells: CellTally,
     run: Run,
 ) -> RateFit:
-    """Each form with the effects, and each that has a chance with every set of covariates."""
+    """Fit each form with the effects, and the better ones also with every set of covariates."""
     fitted: list[FittedCandidate[Any]] = []
     for model in models:
         best = min(fitted, key=_score).model if fitted else None

@@ -1,4 +1,4 @@
-"""What λ owes to the size classes: cuts to which it owes less, and a correction for the rest."""
+"""The bias that size classes give λ: breaks that lessen it, and a correction for the rest."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ type Cuts = Mapping[Block, Index]  # the cells at which each class but the first
 _MATTERS = 0.005  # a change in λ
 _FEWEST = 5  # individuals in a class
 _SPREAD_COST = 0.1  # so that a class is not kept wide because two errors in it happen to cancel
-_NOISE_COST = 0.2  # of a class's sampling error, so that none that matters rests on a handful
+_NOISE_COST = 0.2  # weighs sampling error, so that no important class has few individuals
 _LEAST = 0.0025  # a bias in λ that is worth removing
 _SURE = 2.5  # its standard errors; with fewer, the biases that pass are mostly luck
 _DRAWS = 300  # that are enough for the width of an interval
@@ -35,7 +35,7 @@ _DOUBT = 0.15, 0.4  # of the bias: from the mesh itself, and from entrants of un
 
 
 def classified(census: Census, cycle: LifeCycle) -> StagedTransitions:
-    """The census in stages. Classes left to the data are even, unless λ would owe much to that."""
+    """The census in stages. Classes cut from the data are even, unless that would bias λ."""
     records = stage_transitions(census, cycle)
     asked = [stage for stage in cycle.stages if isinstance(stage, SizeClasses)]
     blocks = [block for block in records.cycle.layout.blocks if block.sizes and not block.aged]

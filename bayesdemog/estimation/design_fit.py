@@ -42,7 +42,7 @@ class DesignFit:
     by_level: dict[RateKey, dict[str, Array]] = field(default_factory=dict)
     chances: Draws = field(default_factory=dict)  # of detection and the like
     sources: dict[int, Sources] = field(default_factory=dict)  # of recruits, as they were fitted
-    encounters: pd.DataFrame | None = None  # these two as in `JointFit`
+    encounters: pd.DataFrame | None = None  # this and `years` are as in `JointFit`
     years: Years | None = None
 
     @property
@@ -89,7 +89,7 @@ def fit_population(
 
 
 def _pool(design: Design, options: Options) -> int:
-    """The draws of each rate that varies."""
+    """How many draws to make of each rate that varies."""
     yearly = design.grid and "time" in design.grid.labels
     return max(options.draws, _POOL) if yearly else options.draws
 
@@ -179,7 +179,10 @@ def _correlate_years(result: DesignFit, design: Design, run: Run) -> None:
 
 
 def _local_correlation(result: DesignFit, seen: Flags) -> Array:
-    """Rates often offset each other at a site, and independent new years would overstate growth."""
+    """The correlation between the rates' site-year effects.
+
+    Rates often offset each other at a site, and independent new years would overstate growth.
+    """
     draws = [fit.draws for fit in result.varying.values()]
     local = np.stack([d[INTERACTION][:, seen] / d["sd"][:, -1:] for d in draws], axis=1)
     return _standardised(local @ local.mT + len(draws) * np.eye(len(draws)))[1]

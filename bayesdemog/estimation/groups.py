@@ -21,7 +21,7 @@ def borrow(design: Design, group: DesignFit, whole: DesignFit, rng: np.random.Ge
     lacking: dict[str, list[str]] = {}
     for tally in design.tallies:
         fit, lender, empty = group.rates[tally.key], whole.rates[tally.key], tally.individuals == 0
-        if not empty.any() or (tally.sized and tally.n > 0):  # there the group's curves serve
+        if not empty.any() or (tally.sized and tally.n > 0):  # its curves fill empty classes
             continue
         # Shuffled, so that two borrowers do not look certain to be equal.
         fit.draws["rates"][..., empty] = rng.permutation(lender.draws["rates"])[..., empty]

@@ -1,4 +1,4 @@
-"""Individuals that disappeared: how far they could move λ, and that doubt in the draws."""
+"""Individuals that disappeared: how far they could move λ, and widening the draws for that."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import Counts
 from bayesdemog.lifecycle.blueprint import RateKind
 
-_MOSTLY_DEAD = 0.3, 1.2  # beta: of the doubtful, probably few are alive, but possibly nearly all
+_MOSTLY_DEAD = 0.3, 1.2  # the beta prior of the share alive: probably low, possibly near 1
 _FEWEST_FOR_DORMANCY = 3  # intervals
 _MATTERS = 0.02  # a change in λ
 
@@ -52,7 +52,7 @@ def find_lost(records: StagedTransitions) -> Lost | None:
     count = records.count
     recorded = count(died & ~lasting) / max(count(died), 1)
     doubtful = max(recorded, count(missed) / max(count(lived), 1))
-    if records.cycle.unseen_stage:  # there, dying unseen is what a lasting absence means
+    if records.cycle.unseen_stage:  # with an unseen stage, a lasting absence is a death in it
         doubtful = 0.0
     earlier = count(missed & fates["seen"].to_numpy()) + count(fates["lost"].to_numpy())
     return Lost(records, lasting, recent, doubtful, earlier)
@@ -61,7 +61,7 @@ def find_lost(records: StagedTransitions) -> Lost | None:
 def widen(
     lost: Lost, rows: Flags, design: Design, fit: DesignFit, rng: np.random.Generator
 ) -> None:
-    """Let each draw of survival have its own number alive among the lost in ``rows``."""
+    """Draw how many of the lost in ``rows`` are alive, and move each draw of survival to match."""
     tallies = [tally for tally in design.tallies if tally.rate is RateKind.SURVIVAL]
     if not tallies:
         return
@@ -139,6 +139,6 @@ def _growth_if(lost: Lost, fate: float, design: Design, fit: DesignFit, continuo
 
 
 def _moved(rates: Array, counts: Array, new: Array) -> Array:
-    """Shares of fates, when their counts change."""
+    """The chances of some fates, after their ``counts`` are replaced by ``new`` ones."""
     moved = np.maximum(rates * counts.sum(axis=0) + new - counts, 1e-9 * rates)
     return np.asarray(moved / np.maximum(moved.sum(axis=0), 1e-300))

@@ -65,7 +65,7 @@ class Worth:
         return np.asarray(betaincinv(mean * self.n, (1 - mean) * self.n, places))
 
     def conflicts(self, seen: "Worth") -> bool:
-        """Whether it is unlikely that both are of one rate."""
+        """Whether the two are unlikely to be estimates of the same rate."""
         values = self.like(np.arange(400.0)) if not self.exact else np.array([self.mean])
         below = betainc(seen.mean * seen.n + 0.5, (1 - seen.mean) * seen.n + 0.5, values).mean()
         chance, apart = 2 * min(below, 1 - below), abs(self.mean - seen.mean)
@@ -145,7 +145,7 @@ def fixed_notes(
     kept = {layout.names[j]: rate for j, rate in layout.known_survival.items() if j not in stages}
     try:
         survival = refit(replace(cycle, known_survival=kept)).rates["survival"].values
-    except InputError:  # the census cannot do without the given rate
+    except InputError:  # the census cannot be fitted without the given rate
         return []
     notes = []
     for stage in stages:
@@ -168,7 +168,7 @@ def _unfitted(design: Design) -> list[int]:
 def _counted(
     records: StagedTransitions, design: Design
 ) -> Iterator[tuple[str, Rate, int, Flags, Array]]:
-    """Each such rate in words, its source and outcome, its rows, and what happened in them."""
+    """For each given rate: its name, source and outcome, its rows, and what happened in them."""
     layout, survival, end = records.cycle.layout, records.survival, records.end.stage
     for stage in _unfitted(design):
         tried = (records.at_risk.stage == stage) & ~np.isnan(survival)

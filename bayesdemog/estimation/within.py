@@ -20,7 +20,7 @@ from bayesdemog.rates.effects import shifted_by_stage
 from bayesdemog.rates.effects.within import Kinds, ShiftModel, matched
 from bayesdemog.rates.recapture.pieces import level_columns, level_counts
 
-_NODES = 16  # in each stage, that stand for its covariates
+_NODES = 16  # groups of individuals that stand for the covariates of one stage
 _MOST_LEVELS = 100  # of years or sites to adjust for
 _CLEAR = 0.95  # the summed weight of a factor that matters
 _TINY = 1e-100

@@ -82,7 +82,7 @@ def case_at(census: Census, origin: float, steps: int, *, missed: bool = False) 
 def counted_case_at(
     census: Census, abundance: Abundance, steps: Index, origin: float, ahead: int
 ) -> Case | None:
-    """The same for one series of counts, given the step of each."""
+    """The case of one series of counts at an origin, given the step of each count."""
     times, total = abundance.times, np.full(steps[-1] + 1, np.nan)
     total[steps], now = abundance.counts, steps[np.searchsorted(times, origin)]
     made, future = steps[steps <= now], slice(now, now + ahead + 1)

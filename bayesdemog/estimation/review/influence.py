@@ -84,7 +84,7 @@ class Influence:
             shares[at] = np.bincount(level[rate.row] + 1, rate.share, count)
             if not rate.poisson:
                 by_row[at] = np.bincount(rate.row, rate.pull, len(level))
-        # By individual, since one that flowers may also be likelier to die.
+        # The rates covary by individual, since one that flowers may also be likelier to die.
         covariance = by_row / self.individuals @ by_row.T + np.diag([r.poisson for r in rates])
         usual = np.abs([rate.slope for rate in rates]) @ shares
         levels = np.flatnonzero(usual[1:] > _NEGLIGIBLE * usual.max())

@@ -153,14 +153,14 @@ class CensusReplay:
         return [Note(text, serious=True, code="totals-transient")]
 
     def _chance(self) -> Array:
-        """The variance of each interval's total from the luck of individuals."""
+        """The demographic variance of each interval's total."""
         lived, new = self._lived.mean(axis=0), (self._woken + self._born).mean(axis=0)
         return np.asarray(
             lived * np.clip(1 - lived / np.maximum(self._start, 1), 0.02, 1) + new * self._whole
         )
 
     def _unfitted(self) -> float:
-        """The variance of the whole gap from all that was not estimated from these very totals."""
+        """The variance that the whole gap gets from rates that were not fitted to these totals."""
         fit, born = self._fit, self._born.mean(axis=0)
         variance = self._woken.sum(axis=1).var() + self._woken.sum(axis=1).mean()
         paths = [path.into for path in fit.life_cycle.reproduction]
@@ -187,7 +187,7 @@ class CensusReplay:
         return bool(effect > max(0.7 * error, _MATTERS[1]))
 
     def _effect(self, newcomers: float) -> float:
-        """How far they would raise log λ: by their reproductive value, or as further recruits."""
+        """How far newcomers would raise log λ, by their reproductive value or as recruits."""
         mix = np.maximum(self._mix[:-1], 0) + 1e-6 * self._entering + 1e-12
         resident = np.average(self._value, weights=self._visible + 1e-12)
         worth = np.average(self._value, weights=mix) / max(resident, 1e-12)

@@ -17,7 +17,7 @@ from bayesdemog.tables.values import fold, fold_name, quoted
 
 _NAME = re.compile(r"sex[eo]?(_?code)?|gender|geschlecht|geslacht|k[oö]n")
 _WORDS = {"m", "f"}, {"male", "female"}, {"males", "females"}
-_HINT = 0.15  # the chance of so clear a difference if they fare alike, which sexes seldom do
+_HINT = 0.15  # a lenient p-value, since the sexes seldom fare alike
 _MATTERS = 0.02  # a difference in λ
 
 

@@ -106,14 +106,14 @@ def _rows_follow_on(start: Array, newcomers: Array, survivors: Array) -> bool:
     """Whether each interval of a table begins with those that the one before ended with."""
     totals = start.sum(axis=(0, 2))
     dropped = -np.minimum(newcomers[..., :-1], 0).sum() - survivors[..., -1].sum()
-    # A sample of the same size each year was made up to that size.
+    # Equal totals in every year mean a sample that was topped up, and not a whole population.
     return bool(dropped <= _STRAYS * survivors.sum() and np.ptp(totals) > 0)
 
 
 def expected_totals(
     fit: Posterior, totals: Totals, population: Index, rng: np.random.Generator
 ) -> Array:
-    """Those to be seen at the end of each interval, given those seen at its start.
+    """The numbers expected to be seen at the end of each interval, given those seen at its start.
 
     The shape is ``(origin, draw, population, interval)``, given each site's ``population``. The
     three origins are survivors, individuals that were dormant when the study began, and births.

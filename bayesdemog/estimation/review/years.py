@@ -41,7 +41,7 @@ class Years:
     ) -> "Years":
         """Given each row's position in ``times``, and leaving out some rates."""
         found = influence.by(level, without=without)
-        # Sampling noise lowers a logarithm, as only true variation should.
+        # Sampling noise lowers the mean of a logarithm, so that bias is added back.
         logs = np.log(np.maximum(1 + found.values, _WORST)) + np.log1p(found.variances) / 2
         pooled = float(found.values @ found.variances**-1 / max((found.variances**-1).sum(), 1e-9))
         return cls(influence, times[found.levels], logs, np.diag(found.variances), pooled)
@@ -94,7 +94,7 @@ class Years:
         logs = self.values + np.log(self.influence.growth)
         fall = logs[-1] - min(logs[:-1].mean() if len(logs) > 1 else 0, 0)
         usual = logs[:-1].std(ddof=1) if len(logs) > FEWEST_INTERVALS else 0.0
-        # The error is as a share of a λ that had not fallen.
+        # The error is relative to a λ that had not fallen.
         error = np.sqrt(self.errors[-1, -1]) * min(self.influence.growth, 1)
         if fall > min(np.log(_CRASH), -2.5 * error, -2 * usual):
             return []
