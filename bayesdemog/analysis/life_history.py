@@ -43,14 +43,6 @@ def product(left: Array, right: Array) -> Array:
     return np.where(endless_left @ (right > 0) | (left > 0) @ endless_right, np.inf, finite)
 
 
-def lifetime_root(generation: Array) -> Array:
-    """The dominant root of next-generation matrices, infinite only if a cycle is."""
-    if np.isinf(generation).any():
-        reach = reachable(generation)
-        generation = np.where(reach & reach.mT, generation, 0.0)
-    return np.where(np.isinf(generation).any(axis=(1, 2)), np.inf, dominant_root(generation))
-
-
 def _by_elimination(paths: Array, death: Array) -> Array:
     """Sum the paths through one stage after another (Grassmann, Taksar and Heyman 1985).
 
@@ -327,7 +319,12 @@ def _lifespan(matrices: Matrices, start: StageValues, name: str) -> xr.DataArray
 
 
 def _net_rate(batch: Batch) -> Array:
-    rate = lifetime_root(product(batch.R, visits(batch.U)))
+    """The dominant root of the next-generation matrix, infinite only if a cycle in it is."""
+    generation = product(batch.R, visits(batch.U))
+    if np.isinf(generation).any():
+        reach = reachable(generation)
+        generation = np.where(reach & reach.mT, generation, 0.0)
+    rate = np.where(np.isinf(generation).any(axis=(1, 2)), np.inf, dominant_root(generation))
     batch.flag(np.isinf(rate), "immortal-parents")
     return rate
 

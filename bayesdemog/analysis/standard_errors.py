@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from bayesdemog.analysis.inputs import MatrixLike, as_matrices
-from bayesdemog.analysis.vital_rates import RATES, rates_of, rebuild
+from bayesdemog.analysis.vital_rates import RATES, rates_of, with_rates
 from bayesdemog.core.arguments import MOST_DRAWS, one_of, several, whole_number
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, listing, warn_serious
@@ -113,7 +113,8 @@ def draw_matrices(
         raise InputError('Give at least one standard error, such as survival_se={"adult": 0.02}.')
     warn_serious(notes)
     repeated = matrices.dataset.expand_dims(draw=draws)
-    return rebuild(wrap(repeated, matrices.step, [*matrices.notes, *notes]), **drawn)
+    parts = with_rates({str(name): part.values for name, part in repeated.items()}, drawn)
+    return wrap(repeated.copy(data=parts), matrices.step, [*matrices.notes, *notes])
 
 
 @dataclass(frozen=True)

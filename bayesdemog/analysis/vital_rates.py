@@ -5,15 +5,14 @@ second term belongs to parents that survive and move first. In a stage of fixed 
 follows survival, and sums to less than 1 if it is the last.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import xarray as xr
 
 from bayesdemog.analysis.batch import evaluate
 from bayesdemog.core.arrays import Array
-from bayesdemog.matrices import CELL, Matrices, wrap
+from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.durations import Durations
 
 type Parts = Mapping[str, Array]
@@ -41,28 +40,6 @@ def rates_of(matrices: Matrices) -> xr.Dataset:
     )
 
 
-def rebuild(matrices: Matrices, **rates: Any) -> Matrices:
-    """The matrices with new values of ``survival``, ``growth``, ``fecundity`` or ``clonal``.
-
-    Each is a DataArray or array that broadcasts to its shape in `rates_of`. The caller keeps
-    survival at most 1 and the columns of growth summing to 1. Moves that depend on survival,
-    and reproduction that depends on U, follow them.
-    """
-    data, lead = matrices.dataset, matrices.dims
-
-    def spread(name: str, value: Any) -> xr.Variable:
-        dims = (*lead, *(COLUMN if name in (*BY_COLUMN, "survival", "clonal") else CELL))
-        if not isinstance(value, xr.DataArray):
-            return xr.Variable(dims, np.broadcast_to(value, [data.sizes[dim] for dim in dims]))
-        return value.variable.set_dims({dim: data.sizes[dim] for dim in dims})
-
-    old = {str(name): spread(str(name), part) for name, part in data.items()}
-    parts = {name: part.data for name, part in old.items()}
-    new = with_rates(parts, {name: spread(name, value).data for name, value in rates.items()})
-    changed = data.assign({name: (part.dims, new[name]) for name, part in old.items()})
-    return wrap(changed, matrices.step, matrices.notes)
-
-
 def rate(parts: Parts, name: str) -> Array:
     """One rate, from plain arrays named as in ``Matrices.dataset``."""
     if name == "survival":
@@ -84,6 +61,15 @@ def births(parts: Parts, kind: str) -> dict[str, Array]:
     return {"direct": np.where(rounding, 0.0, rest), "per_survivor": per_survivor}
 
 
+def all_births(kinds: Collection[Parts], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The ``direct`` and ``per_survivor`` parts of several kinds of `births`, added up."""
+    direct, per_survivor = (
+        sum((kind[path] for kind in kinds if path in kind), np.zeros(shape))
+        for path in ("direct", "per_survivor")
+    )
+    return direct, per_survivor
+
+
 def births_per_unit(parts: Parts, name: str) -> dict[str, Array]:
     """`births` per unit of ``fecundity`` or ``clonal``.
 
@@ -100,7 +86,11 @@ def births_per_unit(parts: Parts, name: str) -> dict[str, Array]:
 
 
 def with_rates(parts: Parts, rates: Parts) -> dict[str, Array]:
-    """`rebuild` for plain arrays."""
+    """The parts with new values of ``survival``, ``growth``, ``fecundity`` or ``clonal``.
+
+    The caller keeps survival at most 1 and the columns of growth summing to 1. Moves that depend
+    on survival, and reproduction that depends on U, follow the new values.
+    """
     new, young = dict(parts), {}
     if "survival" in rates or "growth" in rates:
         survival, growth = (
@@ -118,10 +108,7 @@ def with_rates(parts: Parts, rates: Parts) -> dict[str, Array]:
         elif kind in parts:
             young[kind] = births(parts, kind)
     if before := Durations.of(parts):
-        paths = (
-            sum((flows[path] for flows in young.values() if path in flows), np.zeros(()))
-            for path in ("direct", "per_survivor")
-        )
+        paths = all_births(young.values(), new["U"].shape)
         since = before.log_odds(parts["U"], parts["U"] + parts["F"] + parts.get("C", 0))
         new["U"], after = before._replace(finished=new["finished"]).followed(
             new["U"], since, *paths

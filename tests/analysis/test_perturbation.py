@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesdemog as bd
-from bayesdemog.analysis.vital_rates import rates_of, rebuild
+from bayesdemog.analysis.vital_rates import rates_of, with_rates
 
 OUTPUTS = (
     "growth_rate",
@@ -90,9 +90,11 @@ def test_fecundity_keeps_the_units_of_the_fit():
     per_offspring = bd.vital_rate_sensitivity(matrices)["fecundity"]
     matrices.dataset["fecundity"] = ("from_stage", [0.0, 30.0])
     assert_allclose(bd.vital_rate_sensitivity(matrices)["fecundity"], per_offspring / 10)
-    changed = rebuild(matrices, fecundity=[10, 60])
-    assert_allclose(changed.F, [[1, 6], [0, 0]])
-    assert_allclose(rates_of(changed)["fecundity"], [10, 60])
+    changed = bd.perturb(matrices, fecundity=2)
+    assert_allclose(changed.F, [[0, 6], [0, 0]])
+    assert_allclose(rates_of(changed)["fecundity"], [0, 60])
+    parts = {name: part.values for name, part in matrices.dataset.items()}
+    assert_allclose(with_rates(parts, {"fecundity": np.array([10, 60])})["F"], [[1, 6], [0, 0]])
 
 
 def test_rates_that_cannot_move():

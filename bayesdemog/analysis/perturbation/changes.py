@@ -13,7 +13,7 @@ from bayesdemog.analysis.inputs import MatrixLike, as_matrices, stage_mask
 from bayesdemog.core.arguments import between, one_of
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
-from bayesdemog.matrices import Matrices
+from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.eigen import dominant_root
 from bayesdemog.matrices.seasons import WHOLE_CYCLE
 from bayesdemog.matrices.states import move_position
@@ -59,16 +59,16 @@ def perturb(
     matrices = as_matrices(x)
     given = zip(vital_rates.RATES, (survival, growth, fecundity, clonal), strict=True)
     factors = {name: _factors(value, name, matrices) for name, value in given if value is not None}
+
+    def compute(batch: Batch) -> list[Array]:
+        return list(vital_rates.with_rates(batch.parts, _scaled(batch, factors)).values())
+
     if factors:
-        dims = vital_rates.rate_dims(matrices)
-        rates = evaluate(
-            matrices,
-            lambda batch: list(_scaled(batch, factors).values()),
-            {name: dims[name] for name in factors},
-            split=True,
-        )
-        matrices = vital_rates.rebuild(matrices, **{name: rates[name] for name in factors})
-        matrices.notes += as_warnings(rates, matrices)
+        data = matrices.dataset
+        dims = {str(name): [dim for dim in CELL if dim in data[name].dims] for name in data}
+        changed = evaluate(matrices, compute, dims, split=True)
+        notes = [*matrices.notes, *as_warnings(changed, matrices)]
+        matrices = wrap(changed.drop_attrs(), matrices.step, notes)
     return matrices if add is None else _added(matrices, add)
 
 

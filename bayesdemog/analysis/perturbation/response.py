@@ -28,7 +28,7 @@ from bayesdemog.analysis.vital_rates import (
     births,
     rate,
     rate_dims,
-    rates_of,
+    share,
 )
 from bayesdemog.core.arguments import one_of, refusal
 from bayesdemog.core.arrays import Array
@@ -111,12 +111,13 @@ def ltre(
 
     def compute(batch: Batch) -> list[Array]:
         group, base = unpaired(batch)
-        root = dominant_root(base.A)
+        A = (group.A + base.A) / 2 if design == "fixed" else base.A
+        centre = Batch({"A": A}, batch.reasons)
+        root = dominant_root(base.A) if design == "fixed" else centre.triple[0]
         if method == "exact":
             effects = _one_at_a_time(group, base, root, by)
         else:
-            centre = base.A if design != "fixed" else (group.A + base.A) / 2
-            effects = _linear(group, base, Batch({"A": centre}, batch.reasons).sensitivity, by)
+            effects = _linear(group, base, centre.sensitivity, by)
         return [*effects, dominant_root(group.A) - root]
 
     result = evaluate(pair, compute, {**causes, "difference": ()})
@@ -167,14 +168,14 @@ def _unestimated(result: xr.Dataset, matrices: Matrices, along: str) -> list[str
     shared, unseen = _shared(matrices, along), {}
     if matrices.sizes[along] > 1:  # an entry can vary although one of its rates does not
         unseen = {name: flags for name, flags in shared.items() if name != "entry"}
-    for name, array in list(result.items()):
+    for name in list(result):
+        array = result.variables[name]
         if (cause := "entry" if "to_stage" in array.dims else str(name)) in shared:
             # A shared rate does contribute if it differs from that of an outside reference.
-            zero = (abs(array.variable) < 1e-10).all(set(array.dims) & {"draw", along})
-            flags = zero & shared[cause].all(set(shared[cause].dims) - set(array.dims))
-            if "draw" in matrices.dims and (flags.chunks or flags.any()):
-                result[name] = array.variable.where(~flags)
-            unseen[cause] = flags
+            zero = (abs(array) < 1e-10).all(set(array.dims) & {"draw", along})
+            unseen[cause] = zero & shared[cause].all(set(shared[cause].dims) - set(array.dims))
+            if "draw" in matrices.dims:
+                result[name] = array.where(~unseen[cause])
     labels: list[str] = []
     for cause, flags in unseen.items():
         if not flags.chunks:  # lazy draws already have a note that their reasons are missing
@@ -184,18 +185,23 @@ def _unestimated(result: xr.Dataset, matrices: Matrices, along: str) -> list[str
 
 
 def _shared(matrices: Matrices, along: str) -> dict[str, xr.Variable]:
-    """Which rates and entries are the same in all groups, though they could have differed."""
-    if count := matrices.sizes.get("draw"):  # a few suffice, as the contributions are checked too
-        matrices = matrices.isel(draw=slice(None, None, count // 50 + 1))
-    values = dict(rates_of(matrices).items()) if matrices.is_split else {}
-    shared = {}
-    for name, array in (values | {"entry": matrices.A}).items():
-        low, high = array.variable.min(along, skipna=False), array.variable.max(along, skipna=False)
+    """Where rates and entries are the same in all groups, though they could have differed."""
+    # A few draws suffice, since the contributions are checked too.
+    few = slice(None, None, matrices.sizes.get("draw", 0) // 50 + 1)
+    data = matrices.dataset.isel(draw=few, missing_dims="ignore")
+    parts = {str(name): data.variables[name].data for name in data}
+    values = {name: rate(parts, name) for name in rate_dims(matrices) if matrices.is_split}
+    group, shared = matrices.dims.index(along), {}
+    axes = tuple(axis for axis, dim in enumerate(matrices.dims) if dim in ("draw", along))
+    others = [dim for dim in matrices.dims if dim not in ("draw", along)]
+    for name, array in (values | {"entry": Batch(parts).A}).items():
+        low, high = array.min(group, keepdims=True), array.max(group, keepdims=True)
         same, free = high - low <= 1e-12 * high, high > 0
         if name == "growth":  # survivors that have only one move open must make it
-            same, free = same.all("to_stage"), (free & (high < 1 - 1e-12)).any("to_stage")
-        draws = [dim for dim in same.dims if dim == "draw"]
-        shared[str(name)] = same.all(draws) & free.any(draws)
+            same, free = same.all(axis=-2), (free & (high < 1 - 1e-12)).any(axis=-2)
+        flags = same.all(axes) & free.any(axes)
+        if hasattr(flags, "dask") or flags.any():
+            shared[name] = xr.Variable([*others, *(CELL if name == "entry" else COLUMN)], flags)
     return shared
 
 
@@ -281,13 +287,13 @@ def unpaired(batch: Batch) -> tuple[Batch, Batch]:
     """A batch of `paired` matrices, as the groups' and the reference's."""
     parts = batch.parts.items()
     base = {name.removeprefix(_PREFIX): part for name, part in parts if name.startswith(_PREFIX)}
-    return Batch({name: batch.parts[name] for name in base}), Batch(base)
+    return Batch({name: part for name, part in parts if not name.startswith(_PREFIX)}), Batch(base)
 
 
 def _comparable(matrices: Matrices, split: bool) -> xr.Dataset:
     if not split:
         return matrices.A.to_dataset(name="A")
-    return matrices.dataset.drop_vars(BY_COLUMN, errors="ignore").assign(U=matrices.U)
+    return matrices.dataset.drop_vars("fecundity", errors="ignore").assign(U=matrices.U)
 
 
 def _matched(other: Matrices, matrices: Matrices, split: bool) -> xr.Dataset:
@@ -312,7 +318,7 @@ def _matched(other: Matrices, matrices: Matrices, split: bool) -> xr.Dataset:
             raise InputError(
                 f'reference must have the same "{dim}" as the groups, label for label, or none.'
             )
-    if set(base) != set(_comparable(matrices, split)):
+    if split and (set(base) ^ set(matrices.dataset)) - set(BY_COLUMN):
         raise InputError(
             'With by="vital_rate", reference must have the same kinds and timing of reproduction '
             'as the groups. Use by="element".'
@@ -327,8 +333,8 @@ def _rate_changes(group: Batch, base: Batch, way: float) -> Iterator[tuple[Array
     the reference to the group. Halfway, the changes add up to the whole difference, since
     ``Δ(ab) = mean(a) Δb + Δa mean(b)``.
     """
-    s1, s0 = (rate(side.parts, "survival")[:, None, :] for side in (group, base))
-    g1, g0 = (rate(side.parts, "growth") for side in (group, base))
+    s1, s0 = (side.U.sum(axis=1, keepdims=True) for side in (group, base))
+    g1, g0 = share(group.U, s1), share(base.U, s0)
     # A stage without survivors takes its growth from the other side.
     g1, g0 = np.where(s1 > 0, g1, g0), np.where(s0 > 0, g0, g1)
     none = np.zeros(base.U.shape[1:])

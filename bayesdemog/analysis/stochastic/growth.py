@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,8 +33,7 @@ from bayesdemog.core.arguments import one_of, refusal, whole_number
 from bayesdemog.core.arrays import Array, by_group
 from bayesdemog.core.errors import InputError, Note, warn_serious
 from bayesdemog.core.runtime import progress_bar, resolve_seed, stream
-from bayesdemog.matrices import CELL, Matrices, wrap
-from bayesdemog.matrices.durations import Ages, Durations
+from bayesdemog.matrices import CELL, Matrices
 from bayesdemog.matrices.eigen import batches
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import TYPICAL, select
@@ -46,7 +44,6 @@ type Statistic = Callable[[Batch, Path], Sequence[Array]]
 _PARTS = 8  # disjoint parts of a pool of new years, whose spread gives its error
 _MOST_STEPS = 10_000_000
 _MOST_HELD, _MOST_WORK = 2 * 10**8, 10**12  # numbers for one population, and products for all
-_KEPT = "kept "  # before the names of durations, which `paired` would otherwise leave out
 _NEW_YEARS = 200  # for each draw of long-run growth
 
 
@@ -180,14 +177,19 @@ def stochastic_ltre(
     ``means`` and ``variability`` for each entry; the ``difference`` in log λs, group minus
     reference; the ``residual``, which includes changed correlations; and each one's ``…_mc_error``.
     """
+    matrices = as_matrices(x)
     if not isinstance(environments, str):
-        over = environment_dimension(as_matrices(x), over, infer=True)
+        over = environment_dimension(matrices, over, infer=True)
     if along in ("time", "draw", over):
         raise InputError(
             f'along must name groups that each have years, such as sites, not "{along}".'
         )
-    if new_years(x, environments) and not (reference is None or np.isscalar(reference)):
-        raise InputError('With environments="new", reference must be the label of a group.')
+    baseline = paired(matrices, along, reference, split=False)[1]
+    if not (reference is None or np.isscalar(reference)):
+        if new_years(x, environments):
+            raise InputError('With environments="new", reference must be the label of a group.')
+        if not np.array_equal(ages_of(matrices).timed, ages_of(as_matrices(reference)).timed):
+            raise refusal("reference", "must give durations to the same stages as the groups do.")
 
     def statistic(batch: Batch, path: Path) -> list[Array]:
         sides = []
@@ -204,33 +206,14 @@ def stochastic_ltre(
         batch.flag(~np.isfinite(difference), "wiped-out")
         return [means, variability, difference, difference - (means + variability).sum(axis=(2, 3))]
 
-    def pair(matrices: Matrices) -> Matrices:
-        return paired(_with_kept(matrices), along, base, split="duration" in matrices.dataset)[0]
+    def pair(years: Matrices) -> Matrices:
+        return paired(years, along, reference, split="duration" in years.dataset)[0]
 
-    def spell_out(batch: Batch, ages: Ages, shares: Array) -> Batch:
-        sides = ({n.removeprefix(_KEPT): a for n, a in s.parts.items()} for s in unpaired(batch))
-        group, other = (by_age(Batch(parts), ages, shares)[0].A for parts in sides)
-        return Batch({"A": group, "reference": other}, batch.reasons)
-
-    baseline = paired(as_matrices(x), along, reference, split=False)[1]
-    base: Any = reference
-    both = [as_matrices(x)]
-    if not (reference is None or np.isscalar(reference)):
-        both.append(as_matrices(base))
-        base = _with_kept(both[1])
-        if not np.array_equal(ages_of(both[0]).timed, ages_of(both[1]).timed):
-            raise refusal("reference", "must give durations to the same stages as the groups do.")
     outputs = {"means": CELL, "variability": CELL, "difference": (), "residual": ()}
-    options: dict[str, Any] = {"prepare": pair, "spell_out": spell_out, "ages": ages_of(*both)}
-    result = _estimate(x, statistic, outputs, environments, over, steps, seed, **options)
+    result = _estimate(x, statistic, outputs, environments, over, steps, seed, pair=pair)
     sentence = f"Differences are in log λs, each {along} minus {baseline}."
     notes = [*result.attrs["notes"], *limits_of_ltre(result, x, along)]
     return noted(result, [*notes, Note(sentence, code="ltre-reference")])
-
-
-def _with_kept(matrices: Matrices) -> Matrices:
-    names = {name: _KEPT + name for name in Durations._fields if name in matrices.dataset}
-    return wrap(matrices.dataset.rename(names), matrices.step, matrices.notes)
 
 
 def _estimate(
@@ -242,25 +225,31 @@ def _estimate(
     steps: int | None,
     seed: int | None,
     simulates: bool = True,
-    prepare: Callable[[Matrices], Matrices] = lambda matrices: matrices,
-    spell_out: Callable[[Batch, Ages, Array], Batch] = lambda *given: by_age(*given)[0],
-    ages: Ages | None = None,
+    pair: Callable[[Matrices], Matrices] | None = None,
 ) -> xr.Dataset:
-    """A statistic and its Monte Carlo errors, for observed or new years."""
+    """A statistic and its Monte Carlo errors, for observed or new years.
+
+    ``pair`` sets a reference beside the matrices, which the statistic gets as ``"reference"``.
+    """
     matrices, seed, draw_years = as_matrices(x), resolve_seed(seed), new_years(x, environments)
     if draw_years is None:
         over = environment_dimension(matrices, over, not isinstance(environments, str))
-        matrices, chain = as_years(prepare(matrices), environments, over)
+        matrices, chain = as_years(pair(matrices) if pair else matrices, environments, over)
     elif over not in (None, "time"):
         raise refusal("over", 'cannot be combined with environments="new", which draws years.')
     populations = math.prod(size for dim, size in matrices.sizes.items() if dim != "time")
-    ages = ages or ages_of(as_matrices(x))
+    ages = ages_of(matrices)
     entries = len(ages.stage) ** 2
     steps = _checked_steps(steps, populations, len(ages.stage), new=draw_years is not None)
     length = int(np.clip(6e8 // (populations * max(entries, 49)), 2000, 1_000_000))
     length = length if simulates else BLOCKS
     outputs = {**outputs, **{f"{name}_mc_error": dims for name, dims in outputs.items()}}
     rng = stream(seed, "years")
+
+    def with_ages(batch: Batch, path: Path) -> Batch:
+        sides = zip(("A", "reference"), unpaired(batch) if pair else [batch], strict=False)
+        parts = {name: by_age(side, ages, path.chain.shares)[0].A for name, side in sides}
+        return Batch(parts, batch.reasons)
 
     def by_stage(batch: Batch, path: Path) -> list[Array]:
         found = statistic(batch, path)
@@ -272,7 +261,7 @@ def _estimate(
         years = matrices.sizes["time"] if chain.transition is not None and not simulates else 0
         result = evaluate(
             matrices,
-            lambda batch: _with_errors(by_stage(spell_out(batch, ages, chain.shares), path)),
+            lambda batch: _with_errors(by_stage(with_ages(batch, path), path)),
             outputs,
             over=["time"],
             width=max(BLOCKS, years**2, matrices.sizes["time"]) * entries,
@@ -295,8 +284,7 @@ def _estimate(
     reasons = Batch({}).reasons
 
     def compute(batch: Batch) -> list[Array]:
-        batch = spell_out(Batch(batch.parts, reasons), ages, whole.chain.shares)
-        return _over_pool(by_stage, batch, whole, paths)
+        return _over_pool(by_stage, with_ages(Batch(batch.parts, reasons), whole), whole, paths)
 
     draws, results = matrices.sizes.get("draw", 1), []
     each = populations // draws * size * _PARTS * len(matrices.stages) ** 2
@@ -305,7 +293,8 @@ def _estimate(
             chosen = np.arange(rows.start, rows.stop)
             pool = draw_years(size * _PARTS, stream(seed, "new years", rows.start), chosen)
             width = size * _PARTS * entries // 8
-            results.append(evaluate(prepare(pool), compute, outputs, over=["time"], width=width))
+            pool = pair(pool) if pair else pool
+            results.append(evaluate(pool, compute, outputs, over=["time"], width=width))
             advance(len(chosen))
     sentence = f"Each draw has {size * _PARTS:,} new years, whose luck is part of mc_error."
     notes = [*carried_notes(matrices), *reason_notes(reasons, populations)]

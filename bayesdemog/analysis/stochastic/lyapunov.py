@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bayesdemog.analysis.batch import Batch
 from bayesdemog.analysis.stochastic.environments import YearChain
-from bayesdemog.analysis.vital_rates import BIRTHS, births
+from bayesdemog.analysis.vital_rates import BIRTHS, all_births, births
 from bayesdemog.core.arrays import Array
 from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.durations import Ages, Durations, Flows
@@ -113,11 +113,11 @@ def initial_vectors(mean: Array) -> tuple[Array, Array]:
     return w, v / (v * w).sum(axis=1, keepdims=True)
 
 
-def ages_of(*matrices: Matrices) -> Ages:
-    """The states that all these matrices need. Without durations, they are the stages."""
-    size = len(matrices[0].stages)
-    given = (each.dataset["duration"].values for each in matrices if "duration" in each.dataset)
-    return Ages(np.vstack([np.zeros(size), *(d.reshape(-1, size) for d in given)]).max(axis=0))
+def ages_of(matrices: Matrices) -> Ages:
+    """The states that the matrices, and any reference `paired` with them, need for their ages."""
+    size, data = len(matrices.stages), matrices.dataset
+    given = (data[name].values.reshape(-1, size) for name in data if str(name).endswith("duration"))
+    return Ages(np.vstack([np.zeros(size), *given]).max(axis=0))
 
 
 def by_age(batch: Batch, ages: Ages, shares: Array) -> tuple[Batch, Array]:
@@ -129,11 +129,7 @@ def by_age(batch: Batch, ages: Ages, shares: Array) -> tuple[Batch, Array]:
     if durations is None or not ages.timed.any():
         return batch, np.ones(len(ages.stage))
     young = [births(batch.parts, kind) for kind in BIRTHS.values() if kind in batch.parts]
-    direct, per_survivor = np.zeros((2, *batch.U.shape))
-    for flows in young:
-        direct += flows["direct"]
-        per_survivor += flows.get("per_survivor", 0)
-    years = Flows(batch.U, direct, per_survivor, durations)
+    years = Flows(batch.U, *all_births(young, batch.U.shape), durations)
     onward, stable = ages.schedule(years.averaged(shares))
     return Batch({"A": ages.spelled_out(years, onward)}, batch.reasons), stable[:, 0]
 
