@@ -14,7 +14,7 @@ from bayesdemog.cli.model_file.model import Model, read_model
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.cli.output import publishing, refuse_to_replace
 from bayesdemog.core.blocks import as_text, joined, note_lines
-from bayesdemog.core.errors import InputError, Note
+from bayesdemog.core.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.tables.files import require_file
 
@@ -26,15 +26,22 @@ def run_fit(
     if viability and "viability" not in model.document.tables:
         model.document.fault((), "The table [viability] is missing. It needs years and threshold.")
     model.document.refuse_if_faulty()
+    names = results.file_names(model, viability=viability)
     if out is not None:
-        names = _file_names(model, viability=viability)
         _prepare(out, names, model.inputs)
     x, risk = _run(model, viability=viability)
-    for note in () if out is None else _publish(x, risk, model, out):
-        print(f"Warning: {note}", file=sys.stderr)
+    if out is not None:
+        past = _asked_hindcast(model)
+        with publishing(out, model.inputs) as folder:
+            if isinstance(x, Fit):
+                x.save(folder / "fit.nc")
+            leftovers = results.write_tables(x, risk, past, folder, out)
+            _report(x, risk, past, folder / "report.html")
+        for note in leftovers:
+            print(f"Warning: {note}", file=sys.stderr)
     print(results.as_json(x, risk) if as_json else as_text(results.as_blocks(x, risk)))
     if out is not None and not as_json:
-        files = [name for name in ("report.html", "fit.nc") if name in names]
+        files = [name for name in names if not name.endswith(".csv")]
         print(f"\nWrote {joined([*files, 'CSV tables'])} to {out}")
 
 
@@ -60,7 +67,9 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
             raise InputError(
                 f"{given[0]} needs a model file, and {file.name} is a finished result."
             )
-        x, risk, past = *_loaded(file), None
+        result, past = load(file), None
+        x, risk = (result, None) if isinstance(result, Fit) else (result.subject, result)
+        _reword(x, risk)
         _prepare(out.parent, [out.name], [file])
     else:
         model = read_model(file, **overrides)
@@ -79,43 +88,21 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
 def _run(model: Model, *, viability: bool) -> tuple[Fit | Matrices, Viability | None]:
     """The fit, or the matrices that stand in for one, and their risk if it is asked for."""
     x = model.fit() if model.matrices is None else model.matrices
-    return _in_keys(x, model.viability(x) if viability else None)
+    risk = model.viability(x) if viability else None
+    _reword(x, risk)
+    return x, risk
 
 
-def _loaded(file: Path) -> tuple[Fit | Matrices, Viability | None]:
-    saved = load(file)
-    return _in_keys(saved, None) if isinstance(saved, Fit) else _in_keys(saved.subject, saved)
-
-
-def _in_keys(x: Fit | Matrices, risk: Viability | None) -> tuple[Fit | Matrices, Viability | None]:
+def _reword(x: Fit | Matrices, risk: Viability | None) -> None:
     """Reword the results' notes to name a model file's keys and the user's columns."""
     census = x.census if isinstance(x, Fit) else None
     for result in filter(None, [x if isinstance(x, Fit) else None, census, risk]):
         result.notes[:] = reworded_notes(result.notes, census)
-    return x, risk
 
 
 def _asked_hindcast(model: Model) -> pd.DataFrame | None:
     asked = model.hindcast_options is not None and model.matrices is None
     return model.hindcast() if asked else None
-
-
-def _file_names(model: Model, *, viability: bool) -> list[str]:
-    asked = [key for key, value in model.fit_options.items() if value]
-    asked += ["hindcast"] * (model.hindcast_options is not None)
-    asked += ["viability", *(model.viability_options or ())] * viability
-    return results.file_names(asked, fitted=model.matrices is None)
-
-
-def _publish(x: Fit | Matrices, risk: Viability | None, model: Model, out: Path) -> list[Note]:
-    """Write all the files of a run, and return any note on those that another run left."""
-    past = _asked_hindcast(model)
-    with publishing(out, model.inputs) as folder:
-        if isinstance(x, Fit):
-            x.save(folder / "fit.nc")
-        leftovers = results.write_tables(x, risk, past, folder, out)
-        _report(x, risk, past, folder / "report.html")
-    return leftovers
 
 
 def _report(

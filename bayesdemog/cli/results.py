@@ -1,7 +1,7 @@
 """What a command found, and its layout as blocks, as JSON and as tidy tables. Nothing prints."""
 
 import json
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesdemog import analysis
 from bayesdemog.api import Fit, Viability
+from bayesdemog.cli.model_file.model import Model
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.core.arrays import by_group
 from bayesdemog.core.blocks import Block, Items, Notes, Table, Text, labels_of, unique
@@ -39,10 +40,13 @@ _OCCASIONAL = {
 }
 
 
-def file_names(asked: Sequence[str], *, fitted: bool = True) -> list[str]:
-    """The files of a run that is ``asked`` for some of the occasional tables."""
+def file_names(model: Model, *, viability: bool) -> list[str]:
+    """The files that a run will write."""
+    fitted, asked = model.matrices is None, [key for key, on in model.fit_options.items() if on]
+    asked += ["hindcast"] * (model.hindcast_options is not None)
+    asked += ["viability", *(model.viability_options or ())] * viability
     tables = [*_ALWAYS.split(), *(name for key in asked for name in _OCCASIONAL.get(key, ()))]
-    files = ["fit.nc"] * fitted + ["report.html"] * (fitted or "viability" in asked)
+    files = ["report.html"] * (fitted or viability) + ["fit.nc"] * fitted
     return [*files, *(f"{name}.csv" for name in tables + _OF_FITS.split() * fitted)]
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -165,26 +165,18 @@ def read_model(
     path: Path, *, census: Path | None = None, seed: int | None = None, draws: int | None = None
 ) -> Model:
     """Read a model file and its census. The other arguments override the file's own."""
-    seeds = {} if seed is None else {"seed": whole_number(seed, "--seed", least=0)}
-    number = {} if draws is None else {"draws": whole_number(draws, "--draws")}
-    model = build_model(read_document(path), path.parent, census, seeds | number)
+    flags = {} if seed is None else {"seed": whole_number(seed, "--seed", least=0)}
+    flags |= {} if draws is None else {"draws": whole_number(draws, "--draws")}
+    model = build_model(read_document(path), path.parent, census, **flags)
     model.inputs.append(path)
-    model.fit_options |= seeds | number
-    if model.viability_options is not None:
-        model.viability_options |= seeds
     return model
 
 
-def build_model(
-    document: Document,
-    folder: Path,
-    census_file: Path | None,
-    drawing: Mapping[str, int] | None = None,
-) -> Model:
-    """``drawing`` has any seed and number of draws that replace those of ``[matrices]``."""
+def build_model(document: Document, folder: Path, census_file: Path | None, **flags: int) -> Model:
+    """The model of a document in ``folder``. A ``seed`` or ``draws`` replaces the document's."""
     if census_file is not None and "census" not in document.tables:
         document.fault((), "The table [census] is missing. It says how to read --census.")
-    reader, tables = Reader(document), _tables(document)
+    reader, tables = Reader(document, folder), _tables(document)
     for name, rate in tables.get("rates", {}).items():
         reader.rates[name] = reader.value(rate, float | Estimate | Trial, ("rates", name))
 
@@ -198,44 +190,30 @@ def build_model(
     pva = arguments("viability", signature(viability) | {"start": start})
     past = arguments("hindcast", {key: signature(hindcast)[key] for key in ("years", "origins")})
     life_cycle = None if cycle is None else _life_cycle(reader, cycle)
-    options: dict[str, Any] = {"seed": DEFAULT_SEED} | (
-        arguments("fit", signature(fit) | {"abundance": (dict, None)}) or {}
-    )
+    options = arguments("fit", signature(fit) | {"abundance": (dict, None)}) or {}
     if isinstance(options.get("abundance"), dict):
-        options["abundance"] = _abundance(reader, options["abundance"], folder)
+        options["abundance"] = _abundance(reader, options["abundance"])
     _check_fit_options(reader, options)
-    census = _census(reader, tables["census"], folder, census_file) if "census" in tables else None
+    options = {"seed": DEFAULT_SEED, **options, **flags}
+    if pva is not None and "seed" in flags:
+        pva["seed"] = flags["seed"]
+    census = _census(reader, tables["census"], census_file) if "census" in tables else None
     document.census = census
     if census is not None and "covariates" in options:
-        options["covariates"] = _covariates_beside(folder, options["covariates"], census)
-        given = {"given": options["covariates"], "census": census}
-        reader.call(read_covariates, given, ("fit", "covariates"))
+        options["covariates"] = given = _with_paths(reader, options["covariates"], census)
+        reader.call(read_covariates, ("fit", "covariates"), given=given, census=census)
     for name in (name for name in reader.rates if name not in reader.rates_used):
         text = f'The rate "{name}" of [rates] is never used.'
         document.notes.append(Note(text, serious=True, code="unused-rate"))
     if census is not None and life_cycle is not None:
         # Each column of counts is checked apart, so that it hides no fault in the stages.
         for at, path in enumerate(life_cycle.reproduction):
-            count, place = {"column": path.count}, ("life_cycle", "reproduction", at, "count")
-            if isinstance(path.count, str) and reader.call(census.numbers, count, place) is FAULTY:
+            place, unit = ("life_cycle", "reproduction", at, "count"), path.count
+            if isinstance(unit, str) and reader.call(census.numbers, place, column=unit) is FAULTY:
                 life_cycle = replace(life_cycle, reproduction=())
-    inputs = [_beside(folder, text) for text in _texts(tables)] + [*filter(None, [census_file])]
-    inputs = list(filter(os.path.isfile, inputs))
-    matrices = None
-    if "matrices" in tables:
-        matrices = read_published(
-            reader, tables["matrices"], partial(_beside, folder), drawing or {}
-        )
+    matrices = read_published(reader, tables["matrices"], flags) if "matrices" in tables else None
+    inputs = [file for file in (*reader.inputs, census_file) if file and os.path.isfile(file)]
     return Model(document, census, life_cycle, options, pva, inputs, past, matrices)
-
-
-def _texts(value: Any) -> Iterator[str]:
-    """Every text in some tables, since any may be the path of an input."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for entry in value.values() if isinstance(value, dict) else value:
-            yield from _texts(entry)
 
 
 def _tables(document: Document) -> dict[str, dict[str, Any]]:
@@ -264,7 +242,7 @@ def _tables(document: Document) -> dict[str, dict[str, Any]]:
 
 def _life_cycle(reader: Reader, arguments: dict[str, Any]) -> LifeCycle | None:
     """Check every name of a stage first, as `LifeCycle` stops at one fault."""
-    bare = reader.call(LifeCycle, {"stages": arguments["stages"]}, ("life_cycle",))
+    bare = reader.call(LifeCycle, ("life_cycle",), stages=arguments["stages"])
     if bare is FAULTY:
         return None
     uncut = any(getattr(stage, "n", None) for stage in bare.stages)  # their names await the data
@@ -278,54 +256,50 @@ def _life_cycle(reader: Reader, arguments: dict[str, Any]) -> LifeCycle | None:
         except InputError as error:
             reader.document.fault(place, str(error))
             sound &= place[0] == "viability"
-    cycle = reader.call(LifeCycle, arguments, ("life_cycle",)) if sound else FAULTY
+    cycle = reader.call(LifeCycle, ("life_cycle",), **arguments) if sound else FAULTY
     return None if cycle is FAULTY else cycle
 
 
 def _check_fit_options(reader: Reader, given: dict[str, Any]) -> None:
-    """Check each option apart, since `fit` stops at the first fault and `check` never calls it."""
+    """Check each option apart, so that all faults are listed: `fit` stops at the first."""
     priors = given["priors"] if isinstance(given.get("priors"), Priors) else Priors()
-    detection = given.get("detection") is not False
-    chosen = {"candidates": given.get("candidates"), "detection": detection}
-    split = reader.call(split_choice, chosen, ("fit",))
-    choice = {"candidates": split if split is FAULTY else split[0], "priors": priors}
-    if given.get("method") != "continuous":  # its names depend on the life cycle; `fit` checks them
-        reader.call(checked_choice, choice, ("fit",))
+    detection, chosen = given.get("detection") is not False, given.get("candidates")
+    split = reader.call(split_choice, ("fit",), candidates=chosen, detection=detection)
+    # The names of regressions depend on the life cycle, so the plan checks those.
+    if split is not FAULTY and given.get("method") != "continuous":
+        reader.call(checked_choice, ("fit",), candidates=split[0], priors=priors)
     usual = {key: signature(fit)[key][1] for key in signature(Options) if key in signature(fit)}
-    usual |= {"seed": DEFAULT_SEED, "candidates": {}, "priors": priors, "covariates": ()}
-    usual["detection"] = detection
+    usual |= {"candidates": {}, "priors": priors, "covariates": (), "detection": detection}
     for key in given.keys() & {"draws", "sampler", "method", "random"}:
-        reader.call(Options, usual | {key: given[key]}, ("fit", key))
+        reader.call(Options, ("fit", key), **usual | {key: given[key]})
     counts = {key: given[key] for key in given.keys() & {"abundance", "immigration", "closed"}}
-    reader.call(Options, usual | counts, ("fit",))
-    reader.call(resolve_seed, {"seed": given["seed"]}, ("fit", "seed"))
+    reader.call(Options, ("fit",), **usual | counts)
+    reader.call(resolve_seed, ("fit", "seed"), seed=given.get("seed"))
 
 
-def _abundance(reader: Reader, table: dict[str, Any], folder: Path) -> Any:
+def _abundance(reader: Reader, table: dict[str, Any]) -> Any:
     keys = {"file": (str, REQUIRED)} | signature(Abundance.__init__)
     del keys["self"], keys["table"]
     given = reader.arguments(table, keys, ("fit", "abundance"))
-    file = given.pop("file")
-    given["table"] = file if file is FAULTY else _beside(folder, file)
-    return reader.call(Abundance, given, ("fit", "abundance"))
+    given["table"] = reader.path(given.pop("file"))
+    return reader.call(Abundance, ("fit", "abundance"), **given)
 
 
-def _has_histories(table: dict[str, Any], folder: Path, override: Path | None) -> bool:
+def _has_histories(table: dict[str, Any], file: Any) -> bool:
     if table.keys() & {"id", "after", "wide"}:
         return False
     if table.keys() & signature(read_histories).keys() - signature(read_transitions).keys():
         return True
     try:
-        return program_file(override or _beside(folder, str(table.get("file")))) is not None
+        return isinstance(file, Path) and program_file(file) is not None
     except InputError:  # Reading it will say why.
-        return str(override or table.get("file")).lower().endswith(".inp")
+        return str(file).lower().endswith(".inp")
 
 
-def _census(
-    reader: Reader, table: dict[str, Any], folder: Path, override: Path | None
-) -> Census | None:
+def _census(reader: Reader, table: dict[str, Any], override: Path | None) -> Census | None:
+    file = override or reader.path(table.get("file"))
     read: Callable[..., Census] = read_transitions if "after" in table else read_census
-    read = read_histories if _has_histories(table, folder, override) else read
+    read = read_histories if _has_histories(table, file) else read
     keys = {"file": (str, None if override else REQUIRED)} | signature(read)
     foreign = table.keys() & signature(read_census).keys() - keys.keys()
     for key in foreign:
@@ -334,33 +308,19 @@ def _census(
             message = "This key is not for encounter histories, which this census is."
         reader.document.fault(("census", key), message)
     known = {key: value for key, value in table.items() if key not in foreign}
-    arguments = reader.arguments(
-        known, keys | {"after": keys.get("after", (Any, None))}, ("census",)
-    )
-    file = arguments.pop("file", None)
-    if foreign or any(value is FAULTY for value in (file, *arguments.values())):
+    keys.setdefault("after", (Any, None))  # so that it is suggested for a misspelling
+    arguments = reader.arguments(known, keys, ("census",))
+    if arguments.pop("file", None) is FAULTY or foreign:
         return None
-    try:
-        return read(override or _beside(folder, file), **arguments)
-    except InputError as error:
-        if error.key == ("source",):
-            hint = "" if override else " Paths start from the model file."
-            error = InputError(f"{error}{hint}", key="file")
-        reader.document.blame(error, ("census",))
-        return None
+    census = reader.call(read, ("census",), **arguments | {"source": file})
+    return None if census is FAULTY else census
 
 
-def _covariates_beside(folder: Path, given: Any, census: Census) -> Any:
+def _with_paths(reader: Reader, covariates: Any, census: Census) -> Any:
     """The covariates, with the paths of their tables starting from the model file."""
-    if isinstance(given, list):
-        return [_covariates_beside(folder, entry, census) for entry in given]
-    if isinstance(given, dict) and isinstance(given.get("file"), str):
-        return given | {"file": _beside(folder, given["file"])}
-    if isinstance(given, str) and Path(given).suffix and census.find_column(given) is None:
-        return _beside(folder, given)
-    return given
-
-
-def _beside(folder: Path, file: str) -> Path:
-    """A path in a model file, which may have been written on Windows."""
-    return folder / os.path.expanduser(file.replace("\\", "/"))
+    if isinstance(covariates, list):
+        return [_with_paths(reader, entry, census) for entry in covariates]
+    if isinstance(covariates, dict) and "file" in covariates:
+        return covariates | {"file": reader.path(covariates["file"])}
+    is_file = isinstance(covariates, str) and Path(covariates).suffix
+    return reader.path(covariates) if is_file and not census.find_column(covariates) else covariates

@@ -1,6 +1,6 @@
 """``[matrices]``: published matrices, a life table or rows of COMPADRE, in place of a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,45 +36,33 @@ _ONE_POPULATION = ("SpeciesAuthor", "MatrixPopulation", "MatrixTreatment", "Matr
 
 
 def read_published(
-    reader: Reader,
-    table: dict[str, Any],
-    beside: Callable[[str], Path],
-    drawing: Mapping[str, int],
+    reader: Reader, table: dict[str, Any], drawing: Mapping[str, int]
 ) -> Matrices | None:
     """The table's matrices, or None if it has faults. ``drawing`` overrides its seed and draws."""
     keys = {key: (kind, None) for key, kind in _KEYS.items()} | signature(read_matrices)
     given = reader.arguments(table, keys, _PLACE)
     if any(value is FAULTY for value in given.values()):
         return None
-    errors = {key: given.pop(key) for key in signature(draw_matrices) if key in given}
-    parts = {key: given.pop(key) for key in _PARTS if key in given}
+    parts = {key: reader.path(given.pop(key)) for key in _PARTS if key in given}
     if bool(parts) == ("file" in given) or (parts and "where" in given):
         text = "Give either file, or the parts U and F (or A alone) as lists of rows or as files."
         reader.document.fault(_PLACE, text)
         return None
-    parts = {key: beside(part) if isinstance(part, str) else part for key, part in parts.items()}
-    source = parts or beside(given.pop("file"))
-    try:
-        if "where" in given:
-            assert isinstance(source, Path)
-            matrices = _rows(source, **given)
-        else:
-            matrices = read_matrices(source, **given)
-        if isinstance(moves := errors.get("growth_se"), dict):
-            errors["growth_se"] = {(j, i): se for j in moves for i, se in moves[j].items()}
-        if errors.keys() - {"draws", "seed"}:
-            matrices = draw_matrices(matrices, **{"seed": DEFAULT_SEED, **errors, **drawing})
-    except InputError as error:
-        if error.key == ("source",):
-            error = InputError(f"{error} Paths start from the model file.", key="file")
-        reader.document.blame(error, _PLACE)
+    errors = {key: given.pop(key) for key in signature(draw_matrices) if key in given}
+    if isinstance(moves := errors.get("growth_se"), dict):
+        errors["growth_se"] = {(j, i): se for j in moves for i, se in moves[j].items()}
+    given["source"] = parts or reader.path(given.pop("file"))
+    matrices = reader.call(_rows if "where" in given else read_matrices, _PLACE, **given)
+    if errors.keys() - {"draws", "seed"}:
+        options = {"seed": DEFAULT_SEED, **errors, **drawing}
+        matrices = reader.call(draw_matrices, _PLACE, x=matrices, **options)
+    if matrices is FAULTY:
         return None
-    matrices.notes = reworded_notes(matrices.notes)
-    return matrices
+    return wrap(matrices.dataset, matrices.step, reworded_notes(matrices.notes))
 
 
 def _rows(
-    file: Path,
+    source: Path,
     where: Condition,
     sheet: str | int | None = None,
     step: float | None = None,
@@ -83,16 +71,16 @@ def _rows(
     """The rows of COMPADRE that meet a condition. Several are the years of one population."""
     for key in others:
         raise InputError("This key is not for rows of COMPADRE, which where picks.", key=key)
-    database = read_compadre(file, sheet=sheet)
+    database = read_compadre(source, sheet=sheet)
     metadata = database.drop(columns=["matrices", "problem"])
     metadata = metadata.assign(row=metadata.get("row", np.arange(1, len(metadata) + 1)))
     rows = database[picked := select(where, metadata, what="where")]
     numbers = metadata["row"][picked]
     if rows.empty:
-        raise InputError(f"No row of {file.name} meets it.", key="where")
+        raise InputError(f"No row of {source.name} meets it.", key="where")
     for number, matrices, problem in zip(numbers, rows["matrices"], rows["problem"], strict=True):
         if matrices is None:
-            raise InputError(f"Row {number} of {file.name} has no matrix: {problem}", key="where")
+            raise InputError(f"Row {number} of {source.name} has no matrix: {problem}", key="where")
     first, *rest = found = list(rows["matrices"])
     differing = [name for name in _ONE_POPULATION if name in rows and rows[name].nunique() > 1]
     if any((year.stages, year.step) != (first.stages, first.step) for year in rest):
@@ -107,7 +95,7 @@ def _rows(
     notes = unique(note for year in found for note in year.notes)
     if step is not None:
         notes = [note for note in notes if note.code not in (UNKNOWN_STEP, "conflicting-step")]
-    text = f"The matrices are those of row {listing(numbers, most=30)} of {file.name}"
+    text = f"The matrices are those of row {listing(numbers, most=30)} of {source.name}"
     text += ", taken as years of one population." if rest else "."
     result = _stacked(found, pd.Index(numbers), first.step if step is None else step)
     result.notes = [*notes, Note(text, code="compadre-rows")]

@@ -1,11 +1,13 @@
 """TOML values to Python arguments. The signatures and their annotations are the schema."""
 
 import inspect
+import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import is_dataclass
 from difflib import get_close_matches
 from functools import cache, reduce
 from operator import or_
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeAliasType, Union, get_args, get_origin, get_type_hints
 
@@ -53,6 +55,8 @@ class Reader:
 
     Attributes
     ----------
+    inputs
+        The files that the document names.
     rates
         The named rates that ``{ use = "name" }`` can stand for.
     stages
@@ -61,8 +65,9 @@ class Reader:
         The names under ``site`` in ``[viability]``.
     """
 
-    def __init__(self, document: Document) -> None:
-        self.document = document
+    def __init__(self, document: Document, folder: Path) -> None:
+        self.document, self._folder = document, folder
+        self.inputs: list[Path] = []
         self.rates: dict[str, Any] = {}
         self.rates_used: set[str] = set()
         self.stages: dict[KeyPath, str] = {}
@@ -90,14 +95,26 @@ class Reader:
                 found[key] = self._fault(place, text)
         return found
 
-    def call(self, maker: Callable[..., Any], arguments: dict[str, Any], place: KeyPath) -> Any:
+    def call(self, maker: Callable[..., Any], place: KeyPath, /, **arguments: Any) -> Any:
+        """What ``maker`` returns, or `FAULTY` if an argument is or if it refuses them."""
         if any(value is FAULTY for value in arguments.values()):
             return FAULTY
         try:
             return maker(**arguments)
         except InputError as error:
+            if error.key == ("source",) and place in (("census",), ("matrices",)):
+                named = place == ("matrices",) or arguments["source"] in self.inputs  # not --census
+                hint = " Paths start from the model file." * named
+                error = InputError(f"{error}{hint}", key="file")
             self.document.blame(error, place)
             return FAULTY
+
+    def path(self, file: Any) -> Any:
+        """A file that the document names, perhaps as Windows would. Other values stay as given."""
+        if not isinstance(file, str):
+            return file
+        self.inputs.append(self._folder / os.path.expanduser(file.replace("\\", "/")))
+        return self.inputs[-1]
 
     def value(self, value: Any, kind: Any, place: KeyPath, argument: str = "") -> Any:
         """``value`` as the annotation ``kind`` asks, somewhere inside ``argument``."""
@@ -129,7 +146,7 @@ class Reader:
             return self._named_rate(table["use"], place)
         mappings = list(filter(_is_mapping, options))
         if maker := _object_meant(table, options, bool(mappings)):
-            return self.call(maker, self.arguments(table, signature(maker), place), place)
+            return self.call(maker, place, **self.arguments(table, signature(maker), place))
         if not mappings:
             return None
         for key, value in table.items():
