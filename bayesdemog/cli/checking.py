@@ -1,7 +1,5 @@
 """`check`: the audit of a census, and every fault of its model file, without a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
 

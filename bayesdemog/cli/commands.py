@@ -1,7 +1,5 @@
 """The commands that fit: `fit`, `viability`, `hindcast` and `report`."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 from typing import Any

@@ -3,8 +3,6 @@
 A ``name`` is the argument's, or the path to an entry inside it, such as ``("known", "seed")``.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

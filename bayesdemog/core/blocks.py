@@ -156,18 +156,13 @@ class Notes:
 
 @dataclass
 class Picture:
+    """An image. Those that follow each other stand side by side where there is room."""
+
     source: str
     caption: str
 
 
-@dataclass
-class Gallery:
-    """Pictures that stand side by side where there is room."""
-
-    pictures: Sequence[Picture]
-
-
-Block = Text | Items | Table | Notes | Gallery
+Block = Text | Items | Table | Notes | Picture
 
 
 def labels_of(label: object) -> list[str]:

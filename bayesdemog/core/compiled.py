@@ -4,8 +4,6 @@ Importing this module imports Numba, so import modules of kernels inside the fun
 needs them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, cast
 

@@ -1,7 +1,5 @@
 """What long or random work shares: seeds, progress bars and cores."""
 
-from __future__ import annotations
-
 import hashlib
 import platform
 import sys

@@ -1,7 +1,5 @@
 """Writing a file so that a failure leaves any old one whole, and text to any console."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import os

@@ -11,42 +11,24 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesdemog.core.blocks import (
-    Block,
     Cell,
+    Notes,
     Table,
     Text,
     alarm,
     estimate,
     joined,
-    note_blocks,
     note_lines,
     notebook_html,
 )
 from bayesdemog.core.errors import InputError, Note, counted, failures, suggest
 from bayesdemog.core.writing import Printable
 from bayesdemog.matrices.flat import UNKNOWN_STEP, flat_table
-from bayesdemog.matrices.labels import (
-    checked,
-)
+from bayesdemog.matrices.labels import checked
 from bayesdemog.tables.files import write_table
 
 MOST_TABULATED = 30  # stages whose matrices are given in figures
 _COLUMNS = 6  # of a matrix, on a printed page
-
-
-def matrix_blocks(A: xr.DataArray) -> Iterator[Block]:
-    """The shape of ``Matrices.A``, and its mean over everything but the draws."""
-    stages, step, dims = A.shape[-1], A.attrs["step"], [str(dim) for dim in A.dims[:-2]]
-    shape = "".join(f", {A.sizes[dim]:,} × {dim}" for dim in dims)
-    years = "year" if step == 1 else "years"
-    yield Text(f"Matrices: {counted(stages, 'stage')}{shape}; a step is {step:g} {years}.")
-    if stages > MOST_TABULATED or A.chunks:
-        yield Text("They are too large to tabulate. See plot_matrix.", "aside")
-        return
-    groups = [dim for dim in dims if dim != "draw"]
-    caption = "A" + (f", averaged over {joined(groups)}" if groups else "")
-    caption += ", as means over 95% intervals" if "draw" in dims else ""
-    yield from matrix_tables(caption, A.mean(groups), folded=stages > 12)
 
 
 def matrix_tables(caption: str, matrix: xr.DataArray, *, folded: bool) -> Iterator[Table]:
@@ -276,13 +258,24 @@ class Matrices(Printable):
         part = self.dataset[name].assign_attrs(step=self.step)
         return part.assign_attrs(notes=failed) if failed else part
 
+    def _heading(self) -> str:
+        shape = "".join(f", {size:,} × {dim}" for dim, size in self.sizes.items())
+        step = f"{self.step:g} {'year' if self.step == 1 else 'years'}"
+        return f"Matrices: {counted(len(self.stages), 'stage')}{shape}, step {step}"
+
     def _repr_html_(self) -> str:
-        return notebook_html([*alarm(self.notes), *matrix_blocks(self.A), *note_blocks(self.notes)])
+        A, groups = self.A, [dim for dim in self.dims if dim != "draw"]
+        blocks = [*alarm(self.notes), Text(self._heading())]
+        if len(self.stages) > MOST_TABULATED or A.chunks:
+            blocks.append(Text("They are too large to tabulate. See plot_matrix.", "aside"))
+        else:
+            caption = "A" + (f", averaged over {joined(groups)}" if groups else "")
+            caption += ", as means over 95% intervals" if "draw" in self.dims else ""
+            blocks += matrix_tables(caption, A.mean(groups), folded=len(self.stages) > 12)
+        return notebook_html([*blocks, Notes(self.notes)])
 
     def __repr__(self) -> str:
-        A = self.A
-        shape = "".join(f", {size:,} × {dim}" for dim, size in self.sizes.items())
-        lines = [f"Matrices: {len(self.stages)} stages{shape}, step {self.step:g} years"]
+        A, lines = self.A, [self._heading()]
         if A.chunks is None:
             table = A.mean(self.dims).to_pandas().rename_axis(index="to", columns="from")
             text = table.to_string(float_format="{:.3g}".format, max_rows=30, max_cols=15)

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arguments import several
-from bayesdemog.core.blocks import Block, Gallery, Table, Text, joined
+from bayesdemog.core.blocks import Block, Table, Text, joined
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.lifecycle import Estimate
 from bayesdemog.pva import CountViability, DensityDependence, Viability
 from bayesdemog.pva.display import count_blocks, risk_tables
 from bayesdemog.pva.engine.environment import CONSTANT
 from bayesdemog.pva.inputs.sites import routes
-from bayesdemog.report.inputs import by_site
+from bayesdemog.report.inputs import MULTIPLIED, by_site
 from bayesdemog.report.plots.canvas import picture
 from bayesdemog.report.plots.forecasts import (
     plot_extinction,
@@ -23,7 +23,6 @@ from bayesdemog.report.plots.forecasts import (
 )
 from bayesdemog.simulation.hindcasts import hindcast_words
 
-_MULTIPLIERS = ("survival", "mortality", "growth", "fecundity", "clonal")
 _IN_METHODS = (
     "start-below-threshold",
     "two-sexes",
@@ -45,32 +44,29 @@ def record(hindcast: pd.DataFrame) -> str:
 
 def past(hindcast: pd.DataFrame) -> Iterator[Block]:
     """How the model would have done, had it been fitted in earlier years."""
-    plot = picture("Forecasts from earlier years, and what happened.", plot_hindcast, hindcast)
     yield Text(hindcast_words(hindcast))
-    yield Gallery([plot])
+    yield picture("Forecasts from earlier years, and what happened.", plot_hindcast, hindcast)
 
 
 def risk_and_actions(risk: Viability | CountViability) -> Iterator[Block]:
+    """The tables of the risk and of the scenarios, and then their plots."""
     caption = "The chance of having fallen below the threshold by each year."
-    pictures = [picture(caption, plot_extinction, risk)]
+    curves = picture(caption, plot_extinction, risk)
     if isinstance(risk, CountViability):
-        yield count_blocks(risk.curve, risk.parameters, risk.settings)[1]
-    else:
-        ranking, *others = risk_tables(risk)
-        text = "λ is growth at the average rates, before any disasters, crowding or releases."
-        text += " It is mostly that of the fastest-growing site." * (risk.site_risk is not None)
-        yield from (ranking, Text(text, "aside"), *others)
-        caption = "The range of futures if nothing is done (the baseline)."
-        pictures.append(picture(caption, plot_projection, risk))
-        if len(risk.ranking) > 1:
-            caption = "What each scenario does to the risk, in percentage points, with its band."
-            pictures.append(picture(caption, plot_scenarios, risk))
-            rows = [
-                [name, ". And ".join(map(_arguments, several(actions)))]
-                for name, actions in risk.settings["scenarios"].items()
-            ]
-            yield Table("What each scenario assumes", ["scenario", "changes"], rows, labels=2)
-    yield Gallery(pictures)
+        yield from (count_blocks(risk.curve, risk.parameters, risk.settings)[1], curves)
+        return
+    ranking, *others = risk_tables(risk)
+    text = "λ is growth at the average rates, before any disasters, crowding or releases."
+    text += " It is mostly that of the fastest-growing site." * (risk.site_risk is not None)
+    yield from (ranking, Text(text, "aside"), *others)
+    if scenarios := risk.settings["scenarios"].items():
+        rows = [[name, ". And ".join(map(_arguments, several(steps)))] for name, steps in scenarios]
+        yield Table("What each scenario assumes", ["scenario", "changes"], rows, labels=2)
+    yield curves
+    yield picture("The range of futures if nothing is done (the baseline).", plot_projection, risk)
+    if scenarios:
+        caption = "What each scenario does to the risk, in percentage points, with its band."
+        yield picture(caption, plot_scenarios, risk)
 
 
 def simulation_methods(risk: Viability) -> Iterator[str]:
@@ -147,7 +143,7 @@ def _arguments(thing: object) -> str:
     for name, value in vars(thing).items():
         if value is None or name == "cost":
             continue
-        times = "×" * (name in _MULTIPLIERS and not isinstance(thing, DensityDependence))
+        times = "×" * (name in MULTIPLIED and not isinstance(thing, DensityDependence))
         if name == "move":
             ways = routes(value, name, "")
             parts += [f"move {_value(n, '')} from {origin} to {to}" for origin, to, n in ways]
@@ -158,8 +154,8 @@ def _arguments(thing: object) -> str:
         elif name == "years" and len(value) > 2 and set(np.diff(value)) == {1}:
             parts.append(f"years {value[0]} to {value[-1]}")
         else:
-            parts.append(f"{'at' if name == 'site' else name.replace('_', ' ')} ")
-            parts[-1] += _value(value, times)
+            words = "at" if name == "site" else name.replace("_", " ")
+            parts.append(f"{words} {_value(value, times)}")
     return "; ".join(parts) or "no change"
 
 

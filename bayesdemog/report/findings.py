@@ -156,11 +156,9 @@ def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
             f"in are not counted. {local} Counts of this population would show its real trend."
         )
         return [Text(_VERDICTS["cannot tell"], "verdict"), Text(reason)]
-    trend, arrivals = (
-        Trend.of(subjects.trend(fit).values, step),
-        fit.population["immigration"].values,
-    )
-    arrivals = arrivals.reshape(len(arrivals), -1).sum(axis=1)
+    trend = Trend.of(subjects.trend(fit).values, step)
+    immigrants = fit.population["immigration"].values
+    arrivals = immigrants.reshape(len(immigrants), -1).sum(axis=1)
     past = trend.sentences().replace("it is declining", "it declined")
     middle, low, high = np.quantile(arrivals, [0.5, 0.025, 0.975])
     local += f" About {middle:,.0f} immigrants a step ({low:,.0f} to {high:,.0f}) make up the rest."

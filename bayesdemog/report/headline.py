@@ -174,17 +174,14 @@ def summary_blocks(x: Posterior | Matrices) -> list[Block]:
         names["growth_rate"] = "Local growth rate λ, per step"
     notes = [note for note in table.attrs["notes"] if note not in x.notes]
     caption = f"Main quantities (a step is {step_words(subjects.headline(x).step)})"
-    return [_estimates(caption, table.rename(index=names, level=0)), Items(notes)]
+    return [estimate_table(caption, table.rename(index=names, level=0)), Items(notes)]
 
 
 def estimate_table(
-    caption: str, draws: xr.DataArray | xr.Dataset, *, folded: bool = False
+    caption: str, values: xr.DataArray | xr.Dataset | pd.DataFrame, *, folded: bool = False
 ) -> Table:
-    """A row for each label of some draws."""
-    return _estimates(caption, analysis.summarize(draws), folded=folded)
-
-
-def _estimates(caption: str, table: pd.DataFrame, *, folded: bool = False) -> Table:
+    """A row for each label of some draws, or of their table from `summarize`."""
+    table = values if isinstance(values, pd.DataFrame) else analysis.summarize(values)
     exact = not (table["upper"] > table["lower"]).any()
     rows = [
         [*labels_of(at), *([figure(row["median"], 4)] if exact else estimate(*row[_ESTIMATE]))]

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,12 +19,11 @@ from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import Viability, viability
 from bayesdemog.pva.engine.environment import CONSTANT
-from bayesdemog.pva.inputs.scenarios import EFFECTS
 from bayesdemog.pva.inputs.sites import routes
 from bayesdemog.pva.rates import RATES
 
 _MOST_WRITTEN = 5000  # entries of a part that are written out as code
-_MULTIPLIED = {  # what each argument of an action or catastrophe multiplies
+MULTIPLIED = {  # what each argument of an action or catastrophe multiplies
     "survival": "survival",
     "mortality": "deaths",
     "growth": "growth",
@@ -39,7 +38,6 @@ def repetition(subject: Posterior | Matrices, risk: Viability) -> Iterator[Block
     usual = inspect.signature(viability).parameters
     given = {name: v for name, v in risk.arguments.items() if _differs(v, usual[name].default)}
     writer = _Writer(given)
-    options = "".join(f"    {name}={writer.code(value)},\n" for name, value in given.items())
     lines = ["import bayesdemog as bd", *writer.imports, ""]
     if isinstance(subject, Posterior):
         text = "With the saved fit as x, this gives the same figures again."
@@ -48,7 +46,7 @@ def repetition(subject: Posterior | Matrices, risk: Viability) -> Iterator[Block
         text += "write here, so keep them with the report: to_compadre writes them as a CSV file."
     else:
         text, lines = "This gives the same figures again.", [*lines, f"x = {written}"]
-    lines += [*writer.definitions, f"result = bd.viability(\n    x,\n{options})"]
+    lines += [*writer.definitions, f"result = bd.viability(\n    x,\n{writer.keywords(given)})"]
     yield from (Text(text), Text("\n".join(lines), "code"))
 
 
@@ -57,25 +55,20 @@ def _differs(value: object, default: object) -> bool:
 
 
 def _matrices_code(matrices: Matrices) -> str | None:
-    data, maker = matrices.dataset, "Matrices" if matrices.is_split else "Matrices.from_projection"
-    parts = {name: data[name] for name in "AUFC" if name in data}
-    if "F_per_survivor" in data:
-        maker = "Matrices.post_breeding"
-        parts = {"U": data["U"], "offspring": data["F_per_survivor"]}
+    """The call that builds the matrices, unless they are too many or no constructor gives them."""
     if matrices.A.size > _MOST_WRITTEN:
         return None
-    arguments = {name: _Writer().code(part.values) for name, part in parts.items()}
-    if "offspring" in parts and ("C" in data or not _is_post_breeding(data)):
-        return None
+    data, maker = matrices.dataset, "Matrices" if matrices.is_split else "Matrices.from_projection"
+    given: dict[str, object] = {name: data[name].values for name in "AUFC" if name in data}
+    if "F_per_survivor" in data:
+        U, offspring = data["U"].values, data["F_per_survivor"].values
+        if "C" in data or not np.allclose(data["F"], offspring @ U, 1e-12, 0):
+            return None
+        maker, given = "Matrices.post_breeding", {"U": U, "offspring": offspring}
     labels = {dim: data[dim].values for dim in matrices.dims if dim in data.coords}
     others = {"stages": matrices.stages, "dims": matrices.dims, "coords": labels}
-    arguments |= {name: _Writer().code(value) for name, value in others.items() if value}
-    lines = "".join(f"    {name}={code},\n" for name, code in arguments.items())
-    return f"bd.{maker}(\n{lines}    step={matrices.step!r},\n)"
-
-
-def _is_post_breeding(data: xr.Dataset) -> bool:
-    return np.allclose(data["F"], data["F_per_survivor"].values @ data["U"].values, 1e-12, 0)
+    given |= {name: value for name, value in others.items() if value} | {"step": matrices.step}
+    return f"bd.{maker}(\n{_Writer().keywords(given)})"
 
 
 class _Writer:
@@ -91,6 +84,9 @@ class _Writer:
             name = f"shared_{len(self._names) + 1}"
             self.definitions.append(f"{name} = {self.code(rate)}")
             self._names[rate] = name
+
+    def keywords(self, given: Mapping[str, object]) -> str:
+        return "".join(f"    {name}={self.code(value)},\n" for name, value in given.items())
 
     def code(self, value: object) -> str:
         if isinstance(value, Estimate | Trial):
@@ -271,7 +267,7 @@ def _of_risk(risk: Viability) -> Iterator[Given]:
     for name, actions in settings["scenarios"].items():
         for action in several(actions):
             topic = f"The effect of “{name}”"
-            yield from _multipliers(topic, action, EFFECTS)
+            yield from _multipliers(topic, action)
             yield from _entries(topic, "the share that survives the move", action.move_survival)
             for key in ("harvest", "add", "remove", "move"):  # decided, unless given a doubt
                 links = ("from", "to", "of") if key == "move" else ()
@@ -281,12 +277,12 @@ def _of_risk(risk: Viability) -> Iterator[Given]:
     for number, event in enumerate(events := settings["catastrophes"], 1):
         topic = f"Disaster {number}" if len(events) > 1 else "The disaster"
         yield from _entries(topic, "its chance in a year", event.probability)
-        yield from _multipliers(topic, event, RATES)
+        yield from _multipliers(topic, event)
         yield from _entries(topic, "the share killed", event.kills)
     for term in (term for term in several(settings["density"]) if not isinstance(term, str)):
         topic = "The Allee effect" if term.form == "allee" else "Crowding"
         for rate in RATES:
-            yield from _entries(topic, f"its strength on {_MULTIPLIED[rate]}", getattr(term, rate))
+            yield from _entries(topic, f"its strength on {MULTIPLIED[rate]}", getattr(term, rate))
     if isinstance(dispersal := settings["dispersal"], Mapping):
         yield from _entries(_DISPERSAL, "dispersal", _nested(dispersal), "from", "to", "of")
     elif not isinstance(dispersal, str):
@@ -295,10 +291,10 @@ def _of_risk(risk: Viability) -> Iterator[Given]:
         yield from _estimated_numbers(what, risk.arguments[key], list(settings["weights"]))
 
 
-def _multipliers(topic: str, source: object, names: Sequence[str]) -> Iterator[Given]:
-    for name in (name for name in names if name in _MULTIPLIED):
+def _multipliers(topic: str, source: object) -> Iterator[Given]:
+    for name, what in MULTIPLIED.items():
         links = ("from", "to") if name == "growth" else ()
-        yield from _entries(topic, _MULTIPLIED[name], getattr(source, name), *links, sign="×")
+        yield from _entries(topic, what, getattr(source, name, None), *links, sign="×")
 
 
 def _nested(given: Mapping[object, object] | None) -> dict[object, object]:

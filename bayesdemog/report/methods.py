@@ -81,10 +81,8 @@ def extent(fit: Posterior | Matrices) -> str:
         return f"matrices of {counted(len(fit.stages), 'stage')}{shape}"
     if fit.census is None:
         return "rates given for each stage, with no census"
-    rows = fit.census.transitions
-    text = (
-        f"{fit.census.individuals().sum():,} records of an individual from one census to the next"
-    )
+    rows, records = fit.census.transitions, fit.census.individuals().sum()
+    text = f"{records:,} records of an individual from one census to the next"
     if "site" in rows:
         text += f", at {counted(rows['site'].nunique(), 'site')}"
     if "time" in rows:
@@ -160,10 +158,8 @@ def _model(fit: Posterior) -> Iterator[str]:
         )
         yield f"Moves followed from survival and duration, given {form}."
     if cycle.layout.recruits:
-        recruits = counted(
-            fit.fitted_census.individuals(rows=fit.fitted_census.recruits).sum(), "recruit"
-        )
-        yield f"Recruitment was estimated from {recruits}."
+        recruits = fit.fitted_census.individuals(rows=fit.fitted_census.recruits).sum()
+        yield f"Recruitment was estimated from {counted(recruits, 'recruit')}."
 
 
 def _estimation(fit: Posterior) -> Iterator[str]:
@@ -215,16 +211,11 @@ def _estimation(fit: Posterior) -> Iterator[str]:
     if chosen := subjects.selection(fit):
         yield f"The results shown are those of {joined(chosen)} alone."
     usual = vars(Priors())
-    changed = [
-        f"{name} = {value}" for name, value in vars(fit.priors).items() if value != usual[name]
-    ]
-    yield "Priors were the package's weak defaults" + (
-        f", except {joined(changed)}." if changed else "."
-    )
-    used = [
-        _SAMPLERS.get(name, f"by {name}") for name in unique(table["sampler"]) if name != "none"
-    ]
-    yield f"Candidates were sampled {' or '.join(used)}."
+    changed = [f"{key} = {value}" for key, value in vars(fit.priors).items() if value != usual[key]]
+    exceptions = f", except {joined(changed)}" if changed else ""
+    yield f"Priors were the package's weak defaults{exceptions}."
+    used = [name for name in unique(table["sampler"]) if name != "none"]
+    yield f"Candidates were sampled {' or '.join(_SAMPLERS.get(n, f'by {n}') for n in used)}."
 
 
 def _detection(fit: Posterior) -> Iterator[str]:
@@ -290,18 +281,14 @@ def _checklist(x: Posterior | Matrices, risk: Viability | CountViability | None)
     rows, software = [], versions()
     if isinstance(x, Posterior):
         software = x.versions
+        seeds = f"{x.seed} (fit), {risk.settings['seed']} (viability)" if risk else f"{x.seed}"
+        stages = "Stage definitions and sample sizes" if x.census else "Stages and rates"
         rows = [
             ["Census timing", _timing(x) or "no reproduction"],
             ["Time step", step_words(x.matrices.step)],
-            [
-                "Stage definitions and sample sizes" if x.census else "Stages and rates",
-                "under Data",
-            ],
+            [stages, "under Data"],
             ["U, F and C, with uncertainty", "under Matrices"],
-            [
-                "Seed",
-                f"{x.seed} (fit), {risk.settings['seed']} (viability)" if risk else f"{x.seed}",
-            ],
+            ["Seed", seeds],
         ]
     rows.append(["Versions", ", ".join(f"{name} {number}" for name, number in software.items())])
     return Table("For a journal", [], rows, labels=2)

@@ -11,7 +11,6 @@ from bayesdemog import analysis
 from bayesdemog.census.core import census_blocks
 from bayesdemog.core.blocks import (
     Block,
-    Gallery,
     Items,
     Picture,
     Table,
@@ -65,7 +64,7 @@ def growth(fit: Posterior) -> list[Block]:
     """The picture of the trend."""
     if fit.abundance is not None:
         caption = "The counts, and the true numbers that they and the rates point to."
-        return [Gallery([picture(caption, draw_abundance, fit)])]
+        return [picture(caption, draw_abundance, fit)]
     caption = (
         "The local growth rate, from births and from those that survive and stay. Immigrants "
         "would add to it."
@@ -73,7 +72,7 @@ def growth(fit: Posterior) -> list[Block]:
         else "The growth rate is the number by which the population is multiplied from one census "
         "to the next. Above 1 it grows, and below 1 it declines."
     )
-    return [Gallery([picture(caption, population.plot_growth_rate, fit)])]
+    return [picture(caption, population.plot_growth_rate, fit)]
 
 
 def what_matters(groups: Groups) -> Iterator[Block]:
@@ -81,19 +80,11 @@ def what_matters(groups: Groups) -> Iterator[Block]:
         "The rates that matter most. Each dot is the percentage by which the growth rate would "
         "change if that rate rose by 1% (its elasticity), and each line its 95% range."
     )
-    pictures = []
     for name, fit in groups.items():
         sentences = findings.what_matters(subjects.one_population(fit))
-        if name:
-            yield Text(_of(name, sentences[0]))
-        else:
-            yield from map(Text, sentences)
-        if len(groups) <= _MOST_PLOTTED:
-            pictures += _if_defined(
-                _of(name, caption), population.plot_elasticity_ranking, fit, top=8
-            )
-    if pictures:
-        yield Gallery(pictures)
+        yield from map(Text, [_of(name, sentences[0])] if name else sentences)
+    for name, fit in groups.items() if len(groups) <= _MOST_PLOTTED else ():
+        yield from _if_defined(_of(name, caption), population.plot_elasticity_ranking, fit, top=8)
 
 
 def warnings(notes: list[Note]) -> Iterator[Block]:
@@ -113,7 +104,7 @@ def replay(fit: Posterior) -> Iterator[Block]:
         words = "Some totals lie outside the band, but not so far as to overturn the finding."
     yield Items(gaps) if gaps else Text(words)
     caption = f"{subjects.replay_words(fit)}, as seen and as the fitted rates give them"
-    yield Gallery([picture(f"{caption}.", draw_numbers, fit)])
+    yield picture(f"{caption}.", draw_numbers, fit)
 
 
 def data(fit: Posterior) -> Iterator[Block]:
@@ -143,20 +134,7 @@ def models(fit: Posterior, groups: Groups) -> Iterator[Block]:
     else:
         for name, group in groups.items():
             yield from _heading(name)
-            shown = [rate for rate in _RATE_CAPTIONS if _varies(group, rate)]
-            pictures = [
-                picture(_RATE_CAPTIONS[r], rates.plot_vital_rate, group, rate=r) for r in shown
-            ]
-            if crossing := group.life_cycle.crossing:
-                by = crossing.factor
-                pictures += [
-                    picture(
-                        f"{r.capitalize()} by {by}.", rates.plot_vital_rate, group, rate=r, by=by
-                    )
-                    for r in shown
-                ]
-            caption = "The weights of the leading candidates for each rate."
-            yield Gallery([*pictures, picture(caption, rates.plot_weights, group)])
+            yield from _rate_pictures(group)
     for rate, young in ("recruitment", "Recruits"), ("clonal_recruitment", "Clones"):
         if rate in fit.rates and fit.typical is None:
             yield estimate_table(f"{young} per unit of reproduction", fit.rates[rate])
@@ -166,8 +144,16 @@ def models(fit: Posterior, groups: Groups) -> Iterator[Block]:
     yield model_table(caption, fit.candidates[everything], columns)
 
 
-def _varies(fit: Posterior, rate: str) -> bool:
-    return (rate != "clonal" or rate in fit.rates) and bool(rates.rate_draws(fit, rate).max() > 0)
+def _rate_pictures(fit: Posterior) -> Iterator[Picture]:
+    fitted = (rate for rate in _RATE_CAPTIONS if rate != "clonal" or rate in fit.rates)
+    shown = [rate for rate in fitted if rates.rate_draws(fit, rate).max() > 0]
+    for rate in shown:
+        yield picture(_RATE_CAPTIONS[rate], rates.plot_vital_rate, fit, rate=rate)
+    if crossing := fit.life_cycle.crossing:
+        for rate in shown:
+            caption = f"{rate.capitalize()} by {crossing.factor}."
+            yield picture(caption, rates.plot_vital_rate, fit, rate=rate, by=crossing.factor)
+    yield picture("The weights of the leading candidates for each rate.", rates.plot_weights, fit)
 
 
 def detection(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
@@ -212,21 +198,18 @@ def _tests(check: pd.DataFrame) -> Iterator[Block]:
 
 def differences(fit: Posterior) -> Iterator[Block]:
     """How years, sites and groups differ; nothing for a single pooled population."""
-    pictures, headline = [], fit.headline
+    headline = fit.headline
     if len(dims := subjects.group_dims(headline)) == 1 and headline.sizes[dims[0]] > 1:
         most = max(_MOST_EXPLAINED // (headline.sizes[dims[0]] * len(headline.stages) ** 2), 200)
         causes = analysis.ltre(headline.isel(draw=slice(most)), along=dims[0], by="vital_rate")
-        caption = (
-            "The rates that do most to set each group's λ apart from the mean matrix's (LTRE)."
-        ) + " Immigration is not in λ." * fit.local
-        pictures.append(picture(caption, population.plot_ltre, causes))
+        caption = "The rates that do most to set each group's λ apart from the mean matrix's"
+        caption += " (LTRE)." + " Immigration is not in λ." * fit.local
+        yield picture(caption, population.plot_ltre, causes)
     for name, part in subjects.groups_of(fit, seasons=True).items() if not dims else ():
         for effect in fit.options.random:
             caption = f"Each {'year' if effect == 'time' else 'site'}'s departure from the typical"
             caption += f", in {name}." if name else "."
-            pictures += _if_defined(caption, rates.plot_effects, part, effect=effect)
-    if pictures:
-        yield Gallery(pictures)
+            yield from _if_defined(caption, rates.plot_effects, part, effect=effect)
     if fit.variation is not None:
         caption = "Standard deviations among years (time) and sites, on each rate's link scale"
         yield estimate_table(caption, fit.variation)
@@ -254,7 +237,7 @@ def matrices(fit: Posterior, groups: Groups) -> Iterator[Block]:
         if small or len(groups) <= _MOST_PLOTTED:
             yield from _heading(name)
         if len(groups) <= _MOST_PLOTTED:
-            yield Gallery(list(_matrix_pictures(group, brief=bool(name))))
+            yield from _matrix_pictures(group, brief=bool(name))
         for part, words in _PARTS.items() if small else ():
             matrix = getattr(group.headline, part)
             if matrix.any():
@@ -329,7 +312,7 @@ def diagnostics(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
         caption = (
             "Totals observed against those predicted. The grey band is each one's 95% interval."
         )
-        yield Gallery([picture(caption, rates.draw_predictive_check, check, fit)])
+        yield picture(caption, rates.draw_predictive_check, check, fit)
     if fit.typical is None and fit.census:
         posterior = analysis.summarize(analysis.growth_rate(fit))
         points = (analysis.growth_rate(x).values.ravel() for x in (fit.averaged, fit.separate))

@@ -1,7 +1,5 @@
 """The model file: its tables, checked and turned into the Python calls."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -116,15 +114,14 @@ class Model:
         try:
             return plan_fit(self.census, self.life_cycle, **options)
         except InputError as error:
-            self.blame(
-                error, "fit" if error.key and error.key[0] in signature(fit) else "life_cycle"
-            )
+            is_option = error.key and error.key[0] in signature(fit)
+            self.blame(error, "fit" if is_option else "life_cycle")
         return None
 
     @property
     def answered(self) -> set[str]:
         """The codes of the census's notes that do not apply to this model."""
-        modelled = self.census is not None and self.plan and self.plan.options.detection
+        modelled = self.plan and self.plan.options.detection
         return superseded(self.census) if modelled and self.census else set()
 
     def classify(self, *, tally: bool = True) -> StagedTransitions | None:
@@ -142,13 +139,9 @@ class Model:
 
     def blame(self, error: InputError, table: str) -> None:
         """Record an error of `fit` or `viability`, whose key may lead to another table."""
+        advice = (_CHOOSE if self.matrices is None else _CHOOSE_MATRICES).get(error.key)
         several = self.matrices is None or set(self.matrices.dims) - {"draw", "time"}
-        if (
-            several
-            and error.key in _CHOOSE
-            and error.key[0] not in self.document.tables.get(table, ())
-        ):
-            advice = _CHOOSE[error.key] if self.matrices is None else _CHOOSE_MATRICES[error.key]
+        if advice and several and error.key[0] not in self.document.tables.get(table, ()):
             error = InputError(f"Viability is that of one population. {advice}")
         self.document.blame(error, () if error.key and error.key[0] in TABLES else (table,))
 

@@ -98,12 +98,11 @@ def plot_extinction(
     subjects.require(x, (Viability, CountViability), "the result of viability or count_viability")
     curves = {BASELINE: x.curve}
     if isinstance(x, Viability):
-        shown = [*leading(x.ranking, _MOST_CURVES), band]
-        names = x.curve.index.unique("scenario")
-        one_of(band or BASELINE, names.tolist(), "band")
-        curves = {name: x.curve.loc[name] for name in names if name in shown}
+        curves = {name: x.curve.loc[name] for name in x.curve.index.unique("scenario")}
     if band is not None:
         one_of(band, list(curves), "band")
+    shown = [*leading(x.ranking, _MOST_CURVES), band] if isinstance(x, Viability) else curves
+    curves = {name: curve for name, curve in curves.items() if name in shown}
 
     ax = canvas.axes(ax, canvas.HEIGHT + 0.1 * len(curves))
     entries: canvas.Entries = []
@@ -111,9 +110,8 @@ def plot_extinction(
         style = canvas.line_style(index)
         entries.append((ax.plot(curve["risk"], linewidth=1.8, **style)[0], name))
         if name == band and curve["lower"].notna().any():
-            shade = canvas.band(
-                ax, curve.index, curve["lower"], curve["upper"], 0.15, style["color"]
-            )
+            low, high = curve["lower"], curve["upper"]
+            shade = canvas.band(ax, curve.index, low, high, 0.15, style["color"])
             entries.append((shade, f"its {100 * x.settings['prob']:g}% band"))
     top = min(max(ax.dataLim.ymax, 0.05), 1)
     ax.set_ylim(-0.02 * top, 1.02 * top)
