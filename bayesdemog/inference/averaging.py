@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import softmax
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import UNCONVERGED, Note, listing
@@ -55,10 +56,11 @@ class FittedCandidate[M: Model]:
     sample: Sample = UNSAMPLED
 
     def row(self) -> dict[str, Any]:
-        """Its row of the AICc table."""
-        model, numbers = self.model, {"log_likelihood": self.maximum.log_likelihood}
-        numbers |= {"aicc": self.aicc, "weight": self.weight, "share": self.share}
-        return {"k": model.k, "n": model.n, **numbers, **self.sample.columns()}
+        """Its row of the AICc table, with NaN for the checks of other samplers."""
+        row = {"k": self.model.k, "n": self.model.n, "log_likelihood": self.maximum.log_likelihood}
+        row |= {"aicc": self.aicc, "weight": self.weight, "share": self.share}
+        blank = dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan)
+        return {**row, "sampler": self.sample.sampler, **blank, **self.sample.diagnostics}
 
 
 def aicc(log_likelihood: float, k: int, n: float) -> float:
@@ -74,10 +76,7 @@ def akaike_weights(scores: Array) -> Array:
     >>> akaike_weights(np.array([0.0, 4.6])).round(3)
     array([0.909, 0.091])
     """
-    if not np.isfinite(scores).any():
-        return np.zeros(len(scores))
-    weights = np.exp(-0.5 * (scores - scores.min()))
-    return np.asarray(weights / weights.sum())
+    return softmax(-scores / 2) if np.isfinite(scores).any() else np.zeros(len(scores))
 
 
 def maximised[M: Model](models: Iterable[M]) -> list[FittedCandidate[M]]:
@@ -99,11 +98,8 @@ def weigh[M: Model](fitted: list[FittedCandidate[M]], fallback: M, what: str) ->
     if not weights.any():
         names = [candidate.model.name for candidate in fitted]
         if fallback.n > 0 and names != [fallback.name]:
-            why = (
-                "had too few individuals to compare candidates"
-                if fitted
-                else "suits no chosen candidate"
-            )
+            few = "had too few individuals to compare candidates"
+            why = few if fitted else "suits no chosen candidate"
             text = f'{what[0].upper()}{what[1:]} {why}, so "{fallback.name}" is used.'
             notes.append(Note(text, code="no-comparison"))
         if fallback.name not in names:

@@ -34,9 +34,8 @@ def correlations(pools: Sequence[Array], count: int, rng: np.random.Generator) -
             others = (precision[:, k, None] @ effects)[:, 0] - diagonal * effects[:, k]
             tries = rng.integers(len(pool), size=(_CHAINS, _TRIES))
             tries[:, 0] = picks[:, k]
-            odds = (1 - diagonal) / 2 * squares[k][tries] - (pool[tries] @ others[..., None])[
-                ..., 0
-            ]
+            agreement = (pool[tries] @ others[..., None])[..., 0]
+            odds = (1 - diagonal) / 2 * squares[k][tries] - agreement
             picks[:, k] = tries[chains, (odds + rng.gumbel(size=odds.shape)).argmax(axis=1)]
             effects[:, k] = pool[picks[:, k]]
         if sweep >= 0:

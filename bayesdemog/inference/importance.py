@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, softmax
 
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.inference.newton import Function, or_lowest
@@ -62,12 +62,12 @@ class _Mixture:
             mixture = _Mixture(np.full(parts, 1 / parts), centres, np.stack([root] * parts))
         for _ in range(1 if parts == 1 else 6):
             terms = mixture.log_terms(theta)
-            owned = weights * np.exp(terms - np.logaddexp.reduce(terms, axis=0)) + 1e-300
+            claimed = weights * np.exp(terms - np.logaddexp.reduce(terms, axis=0)) + 1e-300
             fits = [
                 _moments(theta, part / part.sum(), root @ root.T)
-                for part, root in zip(owned, mixture.roots, strict=True)
+                for part, root in zip(claimed, mixture.roots, strict=True)
             ]
-            shares = 0.9 * owned.sum(axis=1) / owned.sum() + 0.1 / parts
+            shares = 0.9 * claimed.sum(axis=1) / claimed.sum() + 0.1 / parts
             mixture = _Mixture(shares, *(np.stack(column) for column in zip(*fits, strict=True)))
         return mixture
 
@@ -110,7 +110,7 @@ def importance_sample(
             theta, ratio = propose(size)
         if not np.isfinite(ratio).any():
             break
-        efficiency = _effective(_normalised(ratio)) / size
+        efficiency = _effective(softmax(ratio)) / size
         if efficiency < enough:
             continue
         more = min(int(wanted / efficiency), 25 * wanted) - size
@@ -120,10 +120,8 @@ def importance_sample(
         weights, pareto_k = smoothed_weights(ratio)
         effective = _effective(weights)
         reliable = pareto_k <= LARGEST_PARETO_K and effective >= 0.6 * wanted
-        diagnostics = {"pareto_k": pareto_k, "ess": effective}
-        sample = Sample(
-            theta[:, resample(weights, count, rng)], "importance", reliable, diagnostics
-        )
+        drawn = theta[:, resample(weights, count, rng)]
+        sample = Sample(drawn, "importance", reliable, {"pareto_k": pareto_k, "ess": effective})
         if reliable:
             break
     return sample
@@ -140,7 +138,7 @@ def smoothed_weights(log_ratio: Array) -> tuple[Array, float]:
     cutoff, *tail = largest[np.argsort(ratio[largest], kind="stable")]
     excess = ratio[tail] - ratio[cutoff]
     if count < 5 or not excess[int(count / 4 + 0.5) - 1] > 0:  # no tail to fit
-        return _normalised(log_ratio), np.inf
+        return softmax(log_ratio), np.inf
     shape, scale = _generalised_pareto(excess)
     rarity = -np.log1p(-(np.arange(count) + 0.5) / count)
     ratio[tail] = np.minimum(ratio[cutoff] + scale * rarity * exprel(shape * rarity), 1)
@@ -154,14 +152,9 @@ def _generalised_pareto(ordered: Array) -> tuple[float, float]:
     steps = 1 - np.sqrt(points / (np.arange(points) + 0.5))
     rates = 1 / ordered[-1] + steps / (3 * ordered[int(n / 4 + 0.5) - 1])
     shapes = np.log1p(-rates[:, None] * ordered).mean(axis=1)
-    rate = rates @ _normalised(n * (np.log(-rates / shapes) - shapes - 1))
+    rate = rates @ softmax(n * (np.log(-rates / shapes) - shapes - 1))
     shape = np.log1p(-rate * ordered).mean()
     return float((n * shape + 5) / (n + 10)), float(-shape / rate)
-
-
-def _normalised(log_ratio: Array) -> Array:
-    weights = np.exp(log_ratio - log_ratio.max())
-    return np.asarray(weights / weights.sum())
 
 
 def _effective(weights: Array) -> float:
@@ -171,7 +164,7 @@ def _effective(weights: Array) -> float:
 def _tempered(log_ratio: Array, fewest: float) -> Array:
     """Weights flattened until enough draws count to fit a proposal to."""
     for power in 0.7 ** np.arange(60):
-        weights = _normalised(power * log_ratio)
+        weights = softmax(power * log_ratio)
         if _effective(weights) >= fewest:
             break
     return weights

@@ -4,8 +4,6 @@ Data come in cells. Each cell has one *shift*, the sum of its covariates' slopes
 effects. What a shift does, and what the other parameters mean, is the likelihood's business.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +21,28 @@ Formula = Callable[[Any, Any, Data, Any], Any]  # of (theta, shift, data, xp)
 SLOPE_SD = 1.0  # of the normal prior of a standardised covariate's slope
 _LENGTHS = np.array([0, 2, 1, 0.5, 0.2, 0.05, 0.01])
 _SMALLEST_SD = 1e-3
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The cells' shifts, as a linear function of some slopes and then the effects' levels."""
+
+    matrix: Array  # (cell, slope or level)
+    sizes: list[int]  # how many levels each effect has
+    sd_scale: float  # of the half-normal prior of each effect's standard deviation
+    offset: Array | float = 0.0  # (cell, 1): a part of each shift that is given
+
+    @property
+    def slopes(self) -> int:
+        return int(self.matrix.shape[1] - sum(self.sizes))
+
+    @cached_property
+    def effect(self) -> Index:
+        """The effect that each level belongs to."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def shifts(self, values: Array) -> Array:
+        return self.matrix @ values + self.offset
 
 
 @dataclass(frozen=True)
@@ -61,7 +81,7 @@ class MixedModel:
         return or_lowest(Target(evaluate, self.data, self.width)(np.vstack([theta, shift])))
 
     def derivatives(
-        self, predictor: Predictor, values: Array, scale: Array, *, posterior: bool
+        self, predictor: Predictor, values: Array, scale: Array, posterior: bool
     ) -> tuple[Array, Array]:
         """Gradient and curvature in the parameters, slopes and levels.
 
@@ -84,43 +104,6 @@ class MixedModel:
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """How the cells' shifts are made.
-
-    The likelihood sees each shift less their weighted mean. So its other parameters describe the
-    middle of the cells seen, and the effects cannot all move one way to make up for a misfit.
-    """
-
-    covariates: Array  # (cell, slope)
-    levels: tuple[Index, ...]  # for each effect, each cell's level; the finest last
-    weights: Array  # of the cells, adding up to 1
-    sd_scale: float  # of the half-normal prior of each effect's standard deviation
-    offset: Array | float = 0.0  # a part of each cell's shift that is given
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        """How many levels each effect has."""
-        return [int(level.max()) + 1 for level in self.levels]
-
-    @cached_property
-    def effect(self) -> Index:
-        """The effect that each level belongs to."""
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
-
-    @cached_property
-    def matrix(self) -> Array:
-        """From slopes, then levels, to the shifts that the likelihood sees."""
-        members = [np.eye(n)[level] for n, level in zip(self.sizes, self.levels, strict=True)]
-        matrix = np.hstack([self.covariates, *members])
-        return np.asarray(matrix - self.weights @ matrix)
-
-    def shifts(self, values: Array) -> Array:
-        """What the likelihood sees, from columns of slopes and levels."""
-        offset = self.offset - (self.weights * self.offset).sum() + np.zeros(len(self.weights))
-        return self.matrix @ values + offset[:, None]
-
-
-@dataclass(frozen=True)
 class JointMode:
     """The best parameters, slopes and levels, in that order."""
 
@@ -132,32 +115,31 @@ class JointMode:
 
 
 def find_joint_mode(
-    model: MixedModel, predictor: Predictor, *, posterior: bool, like: JointMode | None = None
+    model: MixedModel, predictor: Predictor, *, posterior: bool, warm_start: JointMode | None = None
 ) -> JointMode:
     """Maximise the likelihood, or else the posterior, with the effects integrated out.
 
     The parameters are maximised jointly with the levels, and only the variances on the Laplace
     approximation itself. That loses little, since the determinant hardly depends on the former.
-    The effects start from those of ``like``, the mode of another model of the same cells.
+    The effects start from those of ``warm_start``, the mode of another model of the same cells.
     """
-    size, slopes, levels = len(model.start), predictor.covariates.shape[1], len(predictor.effect)
+    size, slopes, levels = len(model.start), predictor.slopes, len(predictor.effect)
     fixed = size + slopes
-    scale = np.append(np.minimum(model.scale, 2.0), np.ones(slopes))
+    scale = np.append(np.minimum(model.scale, 2.0), np.ones(slopes + levels))
     prior = np.concatenate([np.zeros(size), np.full(slopes, SLOPE_SD**-2), np.zeros(levels)])
     prior *= posterior
     values = np.concatenate([model.start, np.zeros(slopes + levels)])
     sd, log_density, gain = np.full(len(predictor.sizes), 0.3), -np.inf, np.inf
-    if like is not None:
-        values[fixed:], sd = like.values[len(like.values) - levels :], np.maximum(like.sd, 0.1)
+    if warm_start is not None:
+        values[fixed:] = warm_start.values[len(warm_start.values) - levels :]
+        sd = np.maximum(warm_start.sd, 0.1)
     for _ in range(60):
-        gradient, curvature = model.derivatives(
-            predictor, values, scale[:size], posterior=posterior
-        )
+        gradient, curvature = model.derivatives(predictor, values, scale[:size], posterior)
         if not np.isfinite(curvature).all():
             return JointMode(values, sd, np.eye(len(values)), -np.inf, False)
-        curvature = _made_positive(curvature + np.diag(prior), sd[predictor.effect], scale)
+        curvature = _made_positive(curvature + np.diag(prior), sd[predictor.effect], scale[:fixed])
         step, sd = _newton(gradient - prior * values, curvature, values, sd, predictor, posterior)
-        step /= max(np.abs(step / np.append(scale, np.ones(levels))).max() / 3, 1)
+        step /= max(np.abs(step / scale).max() / 3, 1)
         trials, level_sd = values[:, None] + step[:, None] * _LENGTHS, sd[predictor.effect]
         terms = model.terms(trials[:size], predictor.shifts(trials[size:]), posterior=posterior)
         found = terms.sum(axis=0) - prior @ trials**2 / 2
@@ -179,10 +161,8 @@ def _made_positive(curvature: Array, level_sd: Array, scale: Array) -> Array:
     shared = between.T @ np.linalg.solve(within, between)
     units = np.outer(scale, scale)
     eigenvalues, axes = np.linalg.eigh((curvature[:fixed, :fixed] - shared) * units)
-    result = curvature.copy()
-    result[:fixed, :fixed] = (
-        axes * np.maximum(np.abs(eigenvalues), 1e-3)
-    ) @ axes.T / units + shared
+    result, eigenvalues = curvature.copy(), np.maximum(np.abs(eigenvalues), 1e-3)
+    result[:fixed, :fixed] = (axes * eigenvalues) @ axes.T / units + shared
     return result
 
 
@@ -246,17 +226,20 @@ class _Density:
         return prior - (slopes**2).sum(axis=0) / 2 + self.log_posterior(theta, shift, data, xp)
 
 
-def mixed_sample(model: MixedModel, predictor: Predictor, mode: JointMode, run: Run) -> Sample:
+def mixed_sample(
+    model: MixedModel, predictor: Predictor, warm_start: JointMode | None, run: Run
+) -> Sample:
     """Draws of the parameters, slopes, levels and standard deviations, in that order.
 
     Each level is centred and scaled by its normal approximation given the variances. That is nearly
     non-centred for sparse levels, and nearly centred for well-sampled ones. The change of variables
     is exact; only the speed of sampling depends on how good the approximation is.
     """
+    mode = find_joint_mode(model, predictor, posterior=True, warm_start=warm_start)
     data, origin, axes = _coordinates(mode, predictor)
     theta, rest = np.split(np.hstack([axes, origin]), [len(model.start)])
     # Two rows of nothing, so that one compiled model serves with any covariates or none.
-    slopes = np.pad(rest[: predictor.covariates.shape[1]] / SLOPE_SD, ((0, 2), (0, 0)))
+    slopes = np.pad(rest[: predictor.slopes] / SLOPE_SD, ((0, 2), (0, 0)))
     shifts = np.hstack([predictor.matrix @ rest[:, :-1], predictor.shifts(rest[:, -1:])])
     for name, affine in ("theta", theta), ("shift", shifts), ("slope", slopes):
         data |= {f"_{name}": affine[:, :-1].copy(), f"_{name}_0": affine[:, -1:].copy()}
@@ -274,13 +257,13 @@ def _coordinates(mode: JointMode, predictor: Predictor) -> tuple[dict[str, Array
     precision = np.append(np.zeros(fixed), mode.sd[predictor.effect] ** -2.0)
     total = mode.curvature + np.diag(precision)
     pull = total @ mode.values
-    owner = np.append(np.full(fixed, effects), predictor.effect)  # the parameters come last
+    effect_of = np.append(np.full(fixed, effects), predictor.effect)  # the parameters come last
     information, pulls, informed = np.ones(width), np.zeros(width), np.zeros(effects)
     member, lean = np.zeros((width, effects)), np.zeros((width, width))
-    axes = np.zeros((len(owner), width))
+    axes = np.zeros((len(effect_of), width))
     at = effects
     for effect in range(effects):
-        current, later = owner == effect, owner > effect
+        current, later = effect_of == effect, effect_of > effect
         through = np.linalg.solve(total[later][:, later], total[later][:, current]).T
         rows = total[current] - through @ total[later]
         curvatures, rotation = np.linalg.eigh(rows[:, current] - np.diag(precision[current]))
@@ -289,9 +272,8 @@ def _coordinates(mode: JointMode, predictor: Predictor) -> tuple[dict[str, Array
         axes[current, place] = rotation
         information[place], member[place, effect] = np.maximum(curvatures, 0), 1
         pulls[place] = rotation.T @ (pull[current] - through @ pull[later])
-        informed[effect] = (
-            (information[place] / (information[place] + precision[current])) ** 2
-        ).sum()
+        share = information[place] / (information[place] + precision[current])
+        informed[effect] = (share**2).sum()
     covariance = np.linalg.inv(total[:fixed, :fixed])
     origin = np.append(covariance @ pull[:fixed], np.zeros(levels))
     axes[:fixed] = -covariance @ total[:fixed, fixed:] @ axes[fixed:]

@@ -94,11 +94,8 @@ def metropolis_sample(
     for steps in _WARM_UP:
         states = chains.run(steps, tune=True)
         chains.refit(states[:, len(states[0]) // 4 :])
-        if (
-            steps > _WARM_UP[0]
-            and np.quantile(effective_sizes(states), 0.1) > 3 * _CHAINS
-            and _steady(states)
-        ):
+        mixed = np.quantile(effective_sizes(states), 0.1) > 3 * _CHAINS
+        if steps > _WARM_UP[0] and mixed and _steady(states):
             break
     steps = min(steps, 64)
     stages = [chains.run(steps, tune=False)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from bayesdemog.core.arrays import Array, Index
 
 Function = Callable[[Array], Array]  # columns of parameters to one value each
 Local = tuple[Array, Array, Array]  # a value, its gradient and its curvature
+Rough = Callable[[Array, Array], Local]  # of a point and a scale
 
 _STEP = 1e-3  # of finite differences, in units of `scale`
 _DAMPING = 10.0 ** np.arange(-5, 2)
@@ -26,9 +27,7 @@ class Mode:
     converged: bool
 
 
-def find_mode(
-    function: Function, start: Array, scale: Array, rough: Callable[[Array], Local] | None = None
-) -> Mode:
+def find_mode(function: Function, start: Array, scale: Array, rough: Rough | None = None) -> Mode:
     """Maximise from ``start`` until a step gains next to nothing.
 
     A supremum that is reached only at infinity, as with no deaths, counts as converged once the
@@ -40,9 +39,10 @@ def find_mode(
     """
     theta, covariance = start.astype(float), np.diag(scale**2)
     tolerance, most_steps = (2e-5, 300) if rough else (1e-4, 80)
+    derivatives = rough or partial(differences, function)
     learnt, step, before = covariance, 0 * theta, 0 * theta
     for count in range(most_steps):
-        here, gradient, curvature = rough(theta) if rough else differences(function, theta, scale)
+        here, gradient, curvature = derivatives(theta, scale)
         if not (np.isfinite(here) and np.isfinite(curvature).all()):
             return Mode(theta, -np.inf, covariance, False)
         value, (bends, axes) = float(here), np.linalg.eigh(curvature)
@@ -91,17 +91,13 @@ def differences(
     ``crossed``, the curvature is only that along each parameter, at a cost linear in their number.
     """
     size = len(theta)
-    offsets, (first, second) = stencil(size, crossed)
+    offsets, (first, second) = _stencil(size, crossed)
     values = function(theta[:, None] + step * scale[:, None] * offsets)
-    here, up, down = (
-        values[..., :1],
-        values[..., 1 : size + 1],
-        values[..., size + 1 : 2 * size + 1],
-    )
+    here, sides = values[..., :1], values[..., 1 : 2 * size + 1]
+    up, down, pairs = sides[..., :size], sides[..., size:], values[..., 2 * size + 1 :]
     with np.errstate(invalid="ignore"):
         gradient, hessian = (up - down) / (2 * step), up + down - 2 * here
         if crossed:
-            pairs = values[..., 2 * size + 1 :]
             both = pairs[..., : len(first)] + pairs[..., len(first) :] - 2 * here
             cross = (both - hessian[..., first] - hessian[..., second]) / 2
             hessian = hessian[..., None] * np.eye(size)
@@ -115,7 +111,7 @@ def or_lowest(values: Array) -> Array:
 
 
 @cache
-def stencil(size: int, crossed: bool = True) -> tuple[Array, tuple[Index, Index]]:
+def _stencil(size: int, crossed: bool) -> tuple[Array, tuple[Index, Index]]:
     """Offsets for second differences (none, ± each axis, ± each pair of axes), and the pairs."""
     one, (first, second) = np.eye(size), np.triu_indices(size * crossed, 1)
     two = one[:, first] + one[:, second]
@@ -132,18 +128,13 @@ class Outcomes:
     def __call__(self, theta: Array) -> Array:
         return or_lowest(np.append(self.counts, 1) @ self.terms(theta))
 
-    def derivatives(self, theta: Array, scale: Array) -> tuple[Array, Array, Array, Array]:
-        """The value, gradient, information and the prior's precisions, in units of ``scale``."""
+    def derivatives(self, theta: Array, scale: Array) -> Local:
+        """As `differences`, with the information and the prior's precisions as the curvature."""
         here, scores, bends = differences(self.terms, theta, scale, 1e-4, crossed=False)
         weights, information = np.append(self.counts, 1), scores[:-1].T * self.counts @ scores[:-1]
-        return weights @ here, weights @ scores, information, np.maximum(bends[-1], 0)
+        return weights @ here, weights @ scores, information + np.diag(np.maximum(bends[-1], 0))
 
 
 def climb(outcomes: Outcomes, start: Array, scale: Array) -> Mode:
     """`find_mode` by Fisher's scoring, whose steps cost no more than a gradient."""
-
-    def scored(theta: Array) -> Local:
-        value, gradient, information, prior = outcomes.derivatives(theta, scale)
-        return value, gradient, information + np.diag(prior)
-
-    return find_mode(outcomes, start, scale, scored)
+    return find_mode(outcomes, start, scale, outcomes.derivatives)

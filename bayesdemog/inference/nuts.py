@@ -7,7 +7,6 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
@@ -17,13 +16,12 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError
 from bayesdemog.core.runtime import cores
 from bayesdemog.inference.newton import Function, differences
-from bayesdemog.inference.sample import NUMPY, Density, Run, Sample, Target
+from bayesdemog.inference.sample import COMMON, NUMPY, Data, Density, Run, Sample, Target
 
 LARGEST_R_HAT = 1.01
 _CHAINS = 4
@@ -39,9 +37,8 @@ def tensor_ops() -> SimpleNamespace:
     """PyTensor's twin of the NumPy operations that formulas use."""
     import pytensor.tensor as pt
 
-    same = "exp log log1p sqrt sinh cosh tanh maximum minimum cumsum concatenate zeros_like"
     return SimpleNamespace(
-        **{name: getattr(pt, name) for name in [*same.split(), "softplus", "expit", "gammaln"]},
+        **{name: getattr(pt, name) for name in [*COMMON.split(), "softplus", "expit", "gammaln"]},
         ndtr=lambda z: 0.5 * pt.erfc(-z / np.sqrt(2)),
     )
 
@@ -89,16 +86,10 @@ def nuts_sample(target: Target, start: Array, scale: Array, run: Run) -> Sample 
         z = trace["posterior"]["z"].values
         theta = (start + unit * z.reshape(-1, z.shape[-1])).T
         chains = theta.reshape(len(theta), _CHAINS, -1)
-        diagnostics = {
-            "r_hat": float(np.max(array_stats.rhat(chains))),
-            "ess": float(np.min(array_stats.ess(chains))),
-            "divergences": float(trace["sample_stats"]["diverging"].values.sum()),
-        }
-        reliable = (
-            diagnostics["r_hat"] <= LARGEST_R_HAT
-            and diagnostics["ess"] >= 400
-            and diagnostics["divergences"] == 0
-        )
+        r_hat, ess = float(np.max(array_stats.rhat(chains))), float(np.min(array_stats.ess(chains)))
+        divergences = float(trace["sample_stats"]["diverging"].values.sum())
+        reliable = r_hat <= LARGEST_R_HAT and ess >= 400 and divergences == 0
+        diagnostics = {"r_hat": r_hat, "ess": ess, "divergences": divergences}
         kept = run.rng.permutation(theta.shape[1])[:count]
         sample = Sample(theta[:, kept], "nuts", reliable, diagnostics)
         if reliable:
@@ -116,16 +107,14 @@ def _find_room_to_compile() -> None:
         os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={Path(folder).as_posix()},{flags}"
 
 
-def _compile(density: Density, data: Mapping[str, NDArray[Any]]) -> Any:
+def _compile(density: Density, data: Data) -> Any:
     """The compiled model with this data. It compiles once per process for each kind of data."""
     import nutpie
     import pymc as pm
     import pytensor.tensor as pt
 
     # An axis of length 1 broadcasts only if that is known when the model is compiled.
-    flat = {
-        name: tuple(np.flatnonzero(np.array(v.shape) == 1).tolist()) for name, v in data.items()
-    }
+    flat = {name: tuple(i for i, n in enumerate(v.shape) if n == 1) for name, v in data.items()}
     # Bound methods compare their objects by identity, and each fit makes its own equal curve.
     what = (density.__func__, density.__self__) if ismethod(density) else density
     key = (what, len(data["_start"]), tuple(flat.items()))

@@ -14,25 +14,14 @@ Data = Mapping[str, Any]
 Density = Callable[[Any, Data, Any], Any]  # (theta, data, xp) to one log density per column
 TINY = 1e-200  # keeps logs and their gradients finite where a probability underflows
 
-# Formulas take these as `xp`. Parameter vectors are columns: the last axis of every array runs over
+# These have the same name and meaning in NumPy and PyTensor.
+COMMON = "exp log log1p sqrt sinh cosh tanh maximum minimum cumsum concatenate zeros_like"
+# Formulas take this as `xp`. Parameter vectors are columns: the last axis of every array runs over
 # parameter sets, which keeps NumPy's inner loops long.
 NUMPY = SimpleNamespace(
-    exp=np.exp,
-    log=np.log,
-    log1p=np.log1p,
-    sqrt=np.sqrt,
-    sinh=np.sinh,
-    cosh=np.cosh,
-    tanh=np.tanh,
-    maximum=np.maximum,
-    minimum=np.minimum,
-    cumsum=np.cumsum,
-    concatenate=np.concatenate,
-    zeros_like=np.zeros_like,
+    **{name: getattr(np, name) for name in COMMON.split()},
+    **{name: getattr(special, name) for name in ("expit", "ndtr", "gammaln")},
     softplus=lambda x: np.logaddexp(0, x),
-    expit=special.expit,
-    ndtr=special.ndtr,
-    gammaln=special.gammaln,
 )
 _CHUNK = 150_000  # array elements at a time, which stay in the processor's cache
 
@@ -87,11 +76,6 @@ class Sample:
     sampler: str
     reliable: bool
     diagnostics: dict[str, float] = field(default_factory=dict)
-
-    def columns(self) -> dict[str, str | float]:
-        """Its part of a row of the AICc table, with NaN for the checks of other samplers."""
-        blank = dict.fromkeys(("pareto_k", "ess", "r_hat", "divergences"), np.nan)
-        return {"sampler": self.sampler, **blank, **self.diagnostics}
 
 
 UNSAMPLED = Sample(np.empty((0, 0)), "none", True)  # of a candidate that earned no draws

@@ -124,14 +124,14 @@ class Catalogue:
             if entry in _BROODS:
                 models += self._broods(entry)
             elif isinstance(entry, str):
-                models += self._plain(entry)
+                models += self.plain(entry)
             elif self._suits(entry):
                 models.append(self.smooth(entry))
         return models
 
     def separate(self) -> SeparateModel:
         """Plain counts."""
-        return self._plain("separate")[0]
+        return self.plain("separate")[0]
 
     def simplest_curve(self) -> SmoothModel | None:
         """The curve that fills an empty size class when no other has weight."""
@@ -175,7 +175,7 @@ class Catalogue:
         if tally.rate is not RateKind.FECUNDITY:
             return []
         models = [model for name in _BROODS for model in self._broods(name, by_stage=True)]
-        usual = self._plain("separate-negbin")[0].maximise().log_likelihood if models else 0.0
+        usual = self.plain("separate-negbin")[0].maximise().log_likelihood if models else 0.0
         return [m.name for m in models if m.maximise().log_likelihood > usual + _CALLED_FOR]
 
     def _broods(self, name: str, *, by_stage: bool = False) -> list[RateModel]:
@@ -198,27 +198,24 @@ class Catalogue:
     def of_breeders(self, *, by_stage: bool = False) -> list[RateModel]:
         """Candidates for the counts of those that bred, who are often few."""
         tally = self.tally
-        models: list[RateModel] = [*self._plain("separate-negbin"), self.separate()]
+        models: list[RateModel] = [*self.plain("separate-negbin"), self.separate()]
         models += self._broods("binomial", by_stage=by_stage)
         if by_stage or (tally.individuals > 0).sum() < 2:
             return models
-        together, data = np.zeros(len(tally.stages), np.intp), (self._statistics, self._priors)
-        kinds = {"constant-negbin": SeparateNegbinModel, "constant": SeparateModel}
-        constants = [kind(name, tally, together, *data) for name, kind in kinds.items()]
+        constants = *self.plain("constant-negbin"), *self.plain("constant")
         return [*constants, *models, *self.models({tally.rate: _FURTHER if tally.sized else ()})]
 
     def _suits(self, candidate: Candidate) -> bool:
         tally = self.tally
         if len(tally.stages) < 2 or tally.n == 0:
             return False
-        if isinstance(tally, Moves) and not tally.same_measure:
-            return candidate is CUMULATIVE_LOGIT
-        return True
+        return not isinstance(tally, Moves) or tally.same_measure or candidate is CUMULATIVE_LOGIT
 
-    def _plain(self, name: str) -> list[SeparateModel]:
+    def plain(self, name: str) -> list[SeparateModel]:
+        """The stages all separate, all constant, or with each pair of neighbours pooled."""
         tally, each = self.tally, np.arange(len(self.tally.stages))
         kind = SeparateNegbinModel if name.endswith("-negbin") else SeparateModel
-        pools = {name: each}
+        pools = {name: 0 * each if name.startswith("constant") else each}
         if name in _POOLED:
             pools = {
                 f"{name}: {tally.names[j]} + {tally.names[j + 1]}": each - (each > j)

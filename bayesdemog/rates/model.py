@@ -11,7 +11,7 @@ from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, suggest
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
-from bayesdemog.inference.sample import NUMPY, Data, Run, Sample
+from bayesdemog.inference.sample import Data, Run, Sample
 from bayesdemog.rates.candidate import Parameters
 
 # What a form is fitted to: a tally, the same by year and site, or spells between encounters.
@@ -41,10 +41,6 @@ class Form:
     start: Array
     scale: Array
     rates: Callable[..., Array]
-
-    def log_prior(self, theta: Array) -> Array:
-        """Of each column of parameters."""
-        return np.asarray(self.formula.log_prior(theta, self.data, NUMPY))
 
 
 class RateModel(ABC):

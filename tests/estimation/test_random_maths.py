@@ -89,8 +89,7 @@ def test_the_formulas_serve_pytensor_too():
 
 def test_laplace_likelihood_matches_quadrature():
     cells = cells_of(Herb())[0]
-    # With no weights the shifts are not centred, which is the model of the quadrature.
-    predictor = Predictor(np.zeros((YEARS, 0)), (np.arange(YEARS),), np.zeros(YEARS), 1)
+    predictor = Predictor(np.eye(YEARS), [YEARS], 1.0)  # not centred, as in the quadrature
     mode = find_joint_mode(models_of(cells)[0].mixed, predictor, posterior=False)
     alive, n = cells.counts[:, 0, :, None], cells.sizes[:, 0, :, None]
     nodes, weights = special.roots_hermitenorm(80)
@@ -122,9 +121,9 @@ def test_the_posterior_of_a_variance_is_exact_with_rich_data_or_poor(se, sampler
     y, x = rng.normal(0, np.hypot(0.5, se), 8), rng.normal(size=(8, 1))
     data = {"y": y[:, None], "se": np.full((8, 1), se)}
     model = MixedModel(normal_cells, normal_posterior, data, 8, np.zeros(1), np.full(1, 2.0))
-    predictor = Predictor(x, (np.arange(8),), np.full(8, 1 / 8), 1.0)
-    mode = find_joint_mode(model, predictor, posterior=True)
-    sample = mixed_sample(model, predictor, mode, Run(8000, rng, sampler))
+    columns = np.hstack([x, np.eye(8)])
+    predictor = Predictor(columns - columns.mean(axis=0), [8], 1.0)
+    sample = mixed_sample(model, predictor, None, Run(8000, rng, sampler))
     sd = np.linspace(1e-3, 4, 800)
     covariances = 400 + x @ x.T + (sd**2 + se**2)[:, None, None] * np.eye(8)
     density = np.exp([stats.multivariate_normal(cov=c).logpdf(y) for c in covariances] - sd**2 / 2)

@@ -54,7 +54,7 @@ def test_the_joint_mode_of_normal_groups_is_the_analysis_of_variance():
         return stats.norm.logpdf(y, theta[0] + shift, error)
 
     model = MixedModel(cells, cells, {}, 12, np.zeros(1), np.ones(1))
-    predictor = Predictor(np.zeros((12, 0)), (np.arange(12),), np.zeros(12), 1.0)
+    predictor = Predictor(np.eye(12), [12], 1.0)
     mode = find_joint_mode(model, predictor, posterior=False)
     shrunk = (y[:, 0] - y.mean()) * (1 - error**2 / y.var())
     assert_allclose(mode.values, [y.mean(), *shrunk], atol=0.005)

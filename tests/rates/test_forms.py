@@ -9,7 +9,7 @@ import bayesdemog as bd
 from bayesdemog.evidence.census.design import make_design
 from bayesdemog.evidence.census.transitions import stage_transitions
 from bayesdemog.inference.metropolis import metropolis_sample
-from bayesdemog.inference.sample import Target
+from bayesdemog.inference.sample import NUMPY, Target
 from bayesdemog.rates.catalogue import Catalogue
 from bayesdemog.rates.likelihoods import TallyLikelihood, likelihood_data
 from tests.builders import size_census, size_cycle, size_table
@@ -56,4 +56,4 @@ def test_every_form_of_growth_starts_near_the_counts(name, observed):
     rates = form.rates(form.start[:, None])[0]
     np.testing.assert_allclose(rates.sum(axis=0), 1)
     assert np.abs(rates - model.tally.plain_rates).mean() < 0.08
-    assert np.isfinite(form.log_prior(form.start[:, None])).all()
+    assert np.isfinite(form.formula.log_prior(form.start[:, None], form.data, NUMPY)).all()

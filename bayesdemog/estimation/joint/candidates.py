@@ -20,7 +20,7 @@ from bayesdemog.rates.catalogue import regression_models
 from bayesdemog.rates.recapture.choice import Factor, Menu, Option
 from bayesdemog.rates.recapture.mixed import MixedJoint, seasons_of
 from bayesdemog.rates.recapture.model import JointModel, Starts
-from bayesdemog.rates.recapture.pieces import LevelShift, Piece, StagePiece
+from bayesdemog.rates.recapture.pieces import Piece, StagePiece
 from bayesdemog.rates.regressions.individuals import Individuals, RegressionModel
 from bayesdemog.rates.stages.separate import SeparateModel
 
@@ -80,22 +80,16 @@ class Candidates:
         self, design: FollowedDesign, options: Options, advance: Callable[..., None]
     ) -> None:
         self._design, self._options, self._advance = design, options, advance
-        menu = self._menu()
+        self._menu = self._piloted()
         regressions = self._regressions if options.method == "continuous" else None
-        self._factors = menu.factors(options.candidates, options.joint, regressions)
-        self._years = menu.years if menu.timed else None
-        self._doubt = menu.last_search(options.joint, "doubt")
-        self._first_return, self._first_level = menu.first_return(options.joint), menu.first_level()
+        self._factors = self._menu.factors(options.candidates, regressions)
         self.modifiers = {p.name for f in self._factors for o in f.options for p in o.pieces if p.k}
         left = ChiSquare()
         for name, test in design.study.tests.items():
             left += test.undirected() if ABSORBED.get(name) in self.modifiers else test
         # A ĉ a little above 1 is usual by chance, and would widen half of all sound fits.
-        self.c_hat = (
-            max(left.statistic / left.df, 1.0)
-            if left.p < _SIGNIFICANT and left.df >= _FEWEST_DF
-            else 1.0
-        )
+        clear = left.p < _SIGNIFICANT and left.df >= _FEWEST_DF
+        self.c_hat = max(left.statistic / left.df, 1.0) if clear else 1.0
         self._fitted: dict[Picks, FittedCandidate[JointModel]] = {}
         self._basins: list[Starts] = []
         # These blur survival when they are not needed, so unasked they must earn their place.
@@ -109,13 +103,15 @@ class Candidates:
             and name not in options.joint.get(rate, ())
         ]
 
-    def _menu(self) -> Menu:
-        design, priors = self._design, replace(self._options.priors, survival_centre=0.5)
-        pilot = JointModel("", Menu(design, priors).pilot(), design)
-        found, tallies = pilot.point(pilot.modes[0].theta), design.study.of_rate(RateKind.SURVIVAL)
-        lived = sum(found[str(tally.key)][0] @ tally.individuals for tally in tallies)
+    def _piloted(self) -> Menu:
+        """The menu around the estimates of the simplest model."""
+        design, priors, joint = self._design, self._options.priors, self._options.joint
+        pieces = Menu(design, replace(priors, survival_centre=0.5), joint, 0.6, 0.5).pilot()
+        pilot, tallies = JointModel("", pieces, design), design.study.of_rate(RateKind.SURVIVAL)
+        found = pilot.draws(pilot.modes[0].theta[:, None], None)
+        lived = sum(found[str(tally.key)][0, 0] @ tally.individuals for tally in tallies)
         survival = lived / total if (total := sum(tally.n for tally in tallies)) else 0.5
-        return Menu(design, self._options.priors, round(survival, 4), found[pilot.finding].max())
+        return Menu(design, priors, joint, round(survival, 4), found[pilot.finding].max())
 
     def _regressions(self, tally: Tally) -> list[RegressionModel]:
         options, names = self._options, self._options.regressions.get(tally.rate, ())
@@ -138,11 +134,7 @@ class Candidates:
         """The whole grid if it is small; else that of the patterns; else the simplest of all."""
         every, plain, simplest = [], [], []
         for factor in self._factors:
-            allowed = [
-                at
-                for at, o in enumerate(factor.options)
-                if not self._holds(factor, o, self._locked)
-            ]
+            allowed = [at for at, o in enumerate(factor.options) if not self._is_locked(factor, o)]
             every.append(allowed)
             plain.append(allowed[:1] if factor.modifies else allowed)
             simplest.append([next(at for at in allowed if not factor.options[at].implied)])
@@ -158,12 +150,11 @@ class Candidates:
         allowed = [picks for picks in self._fitted if not self._barred(picks)]
         return min(allowed, key=lambda picks: self._fitted[picks].aicc)
 
-    @staticmethod
-    def _holds(factor: Factor, option: Option, suspects: Sequence[tuple[str, str]]) -> bool:
-        return any((factor.rate, piece.name) in suspects for piece in option.pieces)
+    def _is_locked(self, factor: Factor, option: Option) -> bool:
+        return any((factor.rate, piece.name) in self._locked for piece in option.pieces)
 
     def _barred(self, picks: Picks) -> bool:
-        return any(self._holds(f, o, self._locked) for f, o in self._chosen(picks))
+        return any(self._is_locked(factor, option) for factor, option in self._chosen(picks))
 
     def _chosen(self, picks: Picks) -> list[tuple[Factor, Option]]:
         return [(f, f.options[at]) for f, at in zip(self._factors, picks, strict=True)]
@@ -190,34 +181,16 @@ class Candidates:
         return tuple(found)
 
     def _model(self, name: str, pieces: Sequence[Piece]) -> JointModel:
-        """With doubt about the young's first return, the last search, and ages not known.
-
-        An odd last search would pass for an odd last interval if survival varies, and a census
-        also counts its last recruits and numbers by it.
-        """
-        model = JointModel(name, pieces, self._design, self.c_hat)
-        free = any(model.has(piece, "detection") for piece in ("time", "last", "perfect"))
-        harms = model.has("time", "survival") or self._design.study.timeline.kind == "census"
-        doubts = [self._doubt] if self._doubt and harms and not free else []
-        allowed = any(
-            model.has(piece, "detection") for piece in ("trap", "perfect", "first return")
-        )
-        doubts += [self._first_return] if self._first_return and not allowed else []
-        crossed = any(isinstance(piece, LevelShift) for piece in pieces)
-        if self._first_level and crossed and self._first_level not in pieces:
-            doubts.append(self._first_level)
-        return JointModel(name, [*pieces, *doubts], self._design, self.c_hat) if doubts else model
+        return JointModel(name, [*pieces, *self._menu.doubts(pieces)], self._design, self.c_hat)
 
     def with_years(self) -> JointModel | None:
         """The best candidate, with survival free in each interval; None if it cannot be."""
-        best = self._fitted[self._best()].model
-        if not (self._years and self._years.k) or all(
-            factor.rate != "survival" for factor in self._factors
-        ):
+        best, menu = self._fitted[self._best()].model, self._menu
+        if not (menu.timed and menu.years.k and best.study.of_rate(RateKind.SURVIVAL)):
             return None
-        if best.has("time", "survival"):
+        if best.years:
             return best
-        model = self._model("", [*(p for p in best.pieces if p.name != "last"), self._years])
+        model = self._model("", [*(p for p in best.pieces if p.name != "last"), menu.years])
         model.basins = best.basins[:1]
         return model
 
@@ -232,8 +205,7 @@ class Candidates:
             if any(o.name == "perfect" if modified else o.implied for o in patterns):
                 return np.inf
         model = self._model(_name(chosen), [p for _, option in chosen for p in option.pieces])
-        timed = model.has("time", "survival") or model.has("time", "detection")
-        if timed and model.has("last", "detection"):
+        if (model.years or model.has("time", "detection")) and model.has("last", "detection"):
             return np.inf
         self._advance(0, f"Fitting {model.name}")
         known: dict[Piece, Array] = {}
@@ -248,10 +220,9 @@ class Candidates:
 
     def _explore(self, model: JointModel) -> bool:
         """Look for other summits, which free moves can have. True if one beats those known."""
-        moves = [
-            p for p in model.pieces if isinstance(p, StagePiece) and isinstance(p.tally, Moves)
-        ]
-        moves = [piece for piece in moves if isinstance(piece.model, SeparateModel)]
+        staged = [p for p in model.pieces if isinstance(p, StagePiece)]
+        free = [piece for piece in staged if isinstance(piece.model, SeparateModel)]
+        moves = [piece for piece in free if isinstance(piece.tally, Moves)]
         if not any(piece.k and not piece.tally.sized for piece in moves):
             return False
         rng = np.random.default_rng(0)  # the same for every seed, so that the table is too
@@ -260,18 +231,15 @@ class Candidates:
             {piece: rng.normal(0, 1.5, len(piece.start)) for piece in moves} for _ in range(_STARTS)
         ]
         scout.maximise()
-        basins, seen = list[Starts](), list[Array]()
+        basins, seen, top = list[Starts](), list[Array](), scout.summits[0].log_density
         for summit in scout.summits:
             basin = _basin(scout, summit.theta)
             rates = np.concatenate([p.form.rates(basin[p][:, None]).ravel() for p in moves])
-            near = summit.log_density > scout.summits[0].log_density - _NEAR
+            near = summit.log_density > top - _NEAR
             if near and all(np.abs(rates - other).max() > 0.15 for other in seen):
                 basins.append({piece: basin[piece] for piece in moves})
                 seen.append(rates)
-        better = (
-            bool(model.summits)
-            and scout.summits[0].log_density > model.summits[0].log_density + 0.01
-        )
+        better = bool(model.summits) and top > model.summits[0].log_density + 0.01
         if better or not model.summits:
             self._basins = [*basins, *self._basins][:_MOST_BASINS]
         return better
@@ -280,16 +248,15 @@ class Candidates:
         self, fitted: dict[Picks, FittedCandidate[JointModel]]
     ) -> list[FittedCandidate[MixedJoint]]:
         """The leaders, with effects in place of "time", and with each hopeful set of covariates."""
-        grid, leaders = self._design.grid, dict[tuple[Piece, ...], JointModel]()
-        assert grid is not None
+        assert self._design.grid is not None
+        yearly, leaders = "time" in self._design.grid.labels, dict[tuple[Piece, ...], JointModel]()
         for picks, candidate in sorted(fitted.items(), key=lambda item: item[1].aicc):
             if candidate.aicc > fitted[self._best()].aicc + _CLOSE:
                 break
-            chosen = self._chosen(picks)
-            if "time" in grid.labels:
-                chosen = [
-                    (f, Option(tuple(p for p in o.pieces if p.name != "time"))) for f, o in chosen
-                ]
+            chosen = [
+                (f, Option(tuple(p for p in o.pieces if not (yearly and p.name == "time"))))
+                for f, o in self._chosen(picks)
+            ]
             pieces = tuple(piece for _, option in chosen for piece in option.pieces)
             model = self._model(_name(chosen), pieces)
             model.basins = candidate.model.basins
@@ -305,9 +272,8 @@ class Candidates:
 def refuse_many_levels(design: FollowedDesign, *, detection: bool) -> None:
     """Refuse more random effects than one likelihood can hold."""
     each = sum(level.max() + 1 for level in design.grid.levels.values()) if design.grid else 0
-    if (
-        levels := (len(design.study.of_rate()) + detection * design.study.seasons) * each
-    ) > _MOST_LEVELS:
+    levels = (len(design.study.of_rate()) + detection * design.study.seasons) * each
+    if levels > _MOST_LEVELS:
         raise InputError(
             f"With detection, these effects have {levels:,} levels in one likelihood, "
             f'and the limit is {_MOST_LEVELS}. Use by="site" in place of site effects.',

@@ -8,9 +8,10 @@ import pandas as pd
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.inference.newton import differences
 from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.rates.recapture.likelihood import log_chances
 from bayesdemog.rates.recapture.mixed import Fitted, MixedJoint, without_effects
-from bayesdemog.rates.recapture.model import JointModel, log_chances, varied
-from bayesdemog.rates.recapture.pieces import LevelShift, StagePiece, Term
+from bayesdemog.rates.recapture.model import JointModel, varied
+from bayesdemog.rates.recapture.pieces import LevelShift, StagePiece
 from bayesdemog.tables.values import label
 
 type Years = tuple[Array, Array, Array]
@@ -89,9 +90,8 @@ def estimate_rows(model: JointModel, theta: Array, *, errors: bool) -> list[dict
             return np.array([moved.get(name, np.full(free.shape[1], np.nan)) for name in found])
 
         at = theta[model.free], np.ones(model.free.sum())
-        precisions, axes = np.linalg.eigh(
-            differences(model.likelihood(theta), *at)[2] / model.c_hat
-        )
+        curvature = differences(model.likelihood(theta), *at)[2]
+        precisions, axes = np.linalg.eigh(curvature / model.c_hat)
         slopes = differences(chances, *at, crossed=False)[1] @ axes
         se = np.sqrt(slopes**2 @ (1 / np.maximum(precisions, 1e-4)))
         se[~((np.abs(estimates - 0.5) < 0.5 - 1e-4) & (se < 0.5))] = np.nan
@@ -134,10 +134,8 @@ def yearly_departures(model: JointModel) -> Years | None:
 
     A maximum can lie at infinity, so this takes the posterior's mode and removes their prior.
     """
-    term = next(
-        p for p in model.pieces if (p.name, getattr(p, "target", "")) == ("time", "survival")
-    )
-    assert isinstance(term, Term) and term.sd is not None
+    term = model.years
+    assert term and term.sd is not None
     told, seasons = model.intervals[1].any(axis=0), model.study.seasons
     starts, columns = model.starts[told], term.columns[model.intervals[0][told]]
     if seasons > 1:  # a year's departure is the mean of its seasons'

@@ -84,8 +84,8 @@ def fit_joint(seasons: Sequence[FollowedDesign], options: Options, run: Run) -> 
     draws, found = draw(fitted, replace(run, patient=False), _WHAT)
     best: Draws = {}
     for candidate in (candidate for candidate in fitted if candidate.weight > 1e-9):
-        for name, values in candidate.model.point(candidate.maximum.theta).items():
-            best[name] = best.get(name, 0) + candidate.weight * values
+        for name, values in candidate.model.draws(candidate.maximum.theta[:, None], None).items():
+            best[name] = best.get(name, 0) + candidate.weight * values[0]
     tables = _tables(design, fitted, candidates.c_hat)
     notes += [*found, *joint_notes(design, fitted, candidates)]
     chances = {name: draws[name] for name in CHANCES if name in draws}
@@ -224,17 +224,12 @@ def _at_every_point(design: FollowedDesign, drawn: Array, rng: np.random.Generat
 
 
 def _refit_recruitment(joint: JointFit, path: int, rates: dict[RateKey, RateFit]) -> Sources:
-    """Set the recruits seen against all their parents, times their own chance of being seen.
+    """Set the recruits seen against all their parents, times the recruits' chance of being seen.
 
     Returns the sources on that footing.
     """
-    design, detection, options, study = (
-        joint.design,
-        joint.detection,
-        joint.options,
-        joint.design.study,
-    )
-    sources, marking = design.sources[path], study.marking
+    design, detection, options = joint.design, joint.detection, joint.options
+    study, sources, marking = design.study, design.sources[path], design.study.marking
     assert marking is not None and detection is not None
     tally, entry = (
         next(t for t in design.tallies if t.rate is kind and t.path == path)

@@ -24,7 +24,7 @@ from bayesdemog.matrices.eigen import dominant_root, dominant_triple
 from bayesdemog.posterior.core import APPARENT, Posterior
 from bayesdemog.posterior.options import Options
 from bayesdemog.rates.candidate import Choice
-from bayesdemog.rates.recapture.choice import JointChoice, names_chances, split_choice
+from bayesdemog.rates.recapture.choice import names_chances, split_choice
 
 # Misses matter if they move λ by half its standard error, which is held within these limits.
 _SLIGHT, _MATTERS = 0.002, 0.005
@@ -66,10 +66,10 @@ def settle_detection(
         return without_detection(census, cycle, "Leave out detection=False to estimate detection.")
     joint = split_choice(candidates, detection=True)[1]
     asked = not automatic or names_chances(joint) or any("detection" in c.rates for c in covariates)
-    if not (asked or histories or _misses_matter(census, cycle)):
-        return Detection(False)
     if asked or histories:
         return Detection(True, optional=not (asked or _why_not_plain(census, cycle)))
+    if not _misses_matter(census, cycle):
+        return Detection(False)
     text = (
         "Enough individuals were missed to move λ, so detection was estimated. Those that left for "
         "good count as dead. If the missed were dormant, give the life cycle an unseen_stage."
@@ -131,12 +131,9 @@ def _misses_matter(census: Census, cycle: LifeCycle) -> bool:
 
 
 def is_joint(census: Census, cycle: LifeCycle, options: Options) -> bool:
-    """Whether a fit's survival and growth come from the joint likelihood."""
-    return options.detection and needs_joint(census, cycle, options.joint)
-
-
-def needs_joint(census: Census, cycle: LifeCycle, choice: JointChoice) -> bool:
-    """Whether a fit with detection would differ from the ordinary one."""
+    """Whether a fit estimates detection, and would differ from the ordinary one for that."""
+    if not options.detection:
+        return False
     searches, layout = census.detail.account.searches, cycle.layout
     fitted = layout.followed & ~layout.fatal
     fitted[list(layout.known_survival)] = False
@@ -145,7 +142,7 @@ def needs_joint(census: Census, cycle: LifeCycle, choice: JointChoice) -> bool:
     if not (fitted.any() or moves.any() or layout.recruits):
         return False
     uneven = searches and has_histories(census) and not in_single_steps(searches, cycle.step)
-    return bool(uneven) or not always_found(census) or names_chances(choice)
+    return bool(uneven) or not always_found(census) or names_chances(options.joint)
 
 
 def with_chances(result: Posterior, chances: Draws) -> Posterior:
@@ -170,8 +167,6 @@ def with_chances(result: Posterior, chances: Draws) -> Posterior:
 def detection_notes(result: Posterior, *, joint: bool) -> list[Note]:
     """Say what became of those that were not seen."""
     census, options, notes = result.fitted_census, result.options, []
-    searches = census.detail.account.searches
-    kind = searches.kind if searches else None
     if not options.detection:
         return []
     if not joint and always_found(census):
@@ -186,10 +181,9 @@ def detection_notes(result: Posterior, *, joint: bool) -> list[Note]:
             "and λ are too high. Say which are newborns with a condition in recruits."
         )
         notes.append(Note(text, serious=True, code="first-sightings-missed"))
-    vanished = (
-        kind in ("census", "live") and (census.detail.fates["outcome"] == Outcome.NOTHING).any()
-    )
-    if vanished and not (options.closed or options.abundance):
+    searches, outcome = census.detail.account.searches, census.detail.fates["outcome"]
+    live = searches and searches.kind in ("census", "live")
+    if live and (outcome == Outcome.NOTHING).any() and not (options.closed or options.abundance):
         text = (
             "Survival is apparent: those that left the study area for good count as dead, and "
             "nobody who arrives is counted. So λ is that of the local rates, and numbers can hold "
@@ -197,7 +191,6 @@ def detection_notes(result: Posterior, *, joint: bool) -> list[Note]:
             "nobody can leave."
         )
         low = np.median(dominant_root(result.headline.A.values[:200]), axis=0).min() < 1
-        notes.append(
-            Note(text, serious=bool(low and result.life_cycle.reproduction), code=APPARENT)
-        )
+        serious = bool(low and result.life_cycle.reproduction)
+        notes.append(Note(text, serious=serious, code=APPARENT))
     return notes

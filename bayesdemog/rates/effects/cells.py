@@ -30,38 +30,12 @@ from bayesdemog.rates.stages.separate import SeparateModel
 
 _BORROWED = 20.0  # individuals of other stages that a stage's pooled rate is taken to rest on
 _LEAST_DISPERSION = 0.01
-_SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5  # of the half-normal priors
-
-
-def cell_data(tally: Tally, ranks: Index, counts: Array, sizes: Array) -> dict[str, Any]:
-    """What `CellLikelihood` needs, given the totals of `Tally.by_cell`."""
-    share = (sizes + TINY) / (sizes + TINY).sum(axis=0)
-    if isinstance(tally, Counts):
-        data = {"cell_counts": counts[:, 0], "cell_sizes": sizes[:, 0], "cell_share": share[:, 0]}
-        return likelihoods.likelihood_data(tally) | data | {"cells": np.array([len(sizes)], float)}
-    # An entry is an outcome of a stage in a cell. Most have no count and are left out, but a few
-    # always stay, since arrays that are empty or of length 1 would compile apart.
-    used = counts > 0
-    used[-1, :2, 0] = True
-    cell, outcome, stage = np.nonzero(used)
-    constant = gammaln(sizes + 1).sum((1, 2)) - gammaln(counts + 1).sum((1, 2))
-    return {
-        "entry_cell": cell,
-        "entry_rate": outcome * len(tally.stages) + stage,
-        "entry_count": counts[used][:, None],
-        "entry_edges": np.searchsorted(cell, np.arange(len(counts) + 1)),
-        "cell_sizes": sizes[:, 0, :, None],
-        "cell_share": share[..., None],
-        "cell_constant": constant[:, None],
-        "at_most": at_most(ranks),
-        "all_counts": tally.counts[..., None],
-        "all_unseen": (tally.counts == 0).astype(float)[..., None],
-    }
+SD_SCALE, _RECRUITMENT_SD_SCALE = 1.0, 1.5  # of the half-normal priors
 
 
 @dataclass(frozen=True)
 class CellLikelihood:
-    """The likelihood of a form in each cell, given the `cell_data` of a tally."""
+    """The likelihood of a form in each cell, given `CellTally.data`."""
 
     formula: Formula
 
@@ -137,7 +111,30 @@ class CellTally:
 
     @cached_property
     def data(self) -> Data:
-        return cell_data(self.tally, self.ranks, self.counts, self.sizes)
+        """What `CellLikelihood` needs."""
+        tally, counts, sizes = self.tally, self.counts, self.sizes
+        if isinstance(tally, Counts):
+            data = {"cell_counts": counts[:, 0], "cell_sizes": sizes[:, 0]}
+            data |= {"cell_share": self.shares[:, 0], "cells": np.array([len(sizes)], float)}
+            return likelihoods.likelihood_data(tally) | data
+        # An entry is an outcome of a stage in a cell. Most have no count and are left out, but a
+        # few always stay, since arrays that are empty or of length 1 would compile apart.
+        used = counts > 0
+        used[-1, :2, 0] = True
+        cell, outcome, stage = np.nonzero(used)
+        constant = gammaln(sizes + 1).sum((1, 2)) - gammaln(counts + 1).sum((1, 2))
+        return {
+            "entry_cell": cell,
+            "entry_rate": outcome * len(tally.stages) + stage,
+            "entry_count": counts[used][:, None],
+            "entry_edges": np.searchsorted(cell, np.arange(len(counts) + 1)),
+            "cell_sizes": sizes[:, 0, :, None],
+            "cell_share": self.shares[..., None],
+            "cell_constant": constant[:, None],
+            "at_most": at_most(self.ranks),
+            "all_counts": tally.counts[..., None],
+            "all_unseen": (tally.counts == 0).astype(float)[..., None],
+        }
 
     def in_units_of_dispersion(self) -> "CellTally":
         """The same, with counts that vary less than Poisson's scaled until they vary as much."""
@@ -229,29 +226,60 @@ class CellModel:
         return np.where(seen, rates * rest, plain)
 
 
-def bartlett_share(
-    grid: SiteYearGrid, informed: Flags, covariates: Sequence[Covariate], added: Sequence[Covariate]
-) -> float | None:
-    """The share of the gain from the ``added`` covariates that few years or sites give by chance.
+class Effects:
+    """The years and sites of a grid, and the slopes of some covariates, as shifts of one rate.
 
-    This is Bartlett's correction for a regression of the ``informed`` cells' levels on all the
-    ``covariates``. A fixed charge, as AICc's, would leave a real slope no weight at all in a short
-    study. It is None if the levels are too few, or the covariates too alike, to judge them.
+    The ``predictor`` gives each cell's shift less their mean by ``weights``. So the rate's form
+    describes the middle of the cells seen, and the effects cannot all move one way to make up for a
+    misfit. ``offset`` is a part of each shift that is given.
     """
-    columns = np.column_stack([grid.terms @ grid.contrasts(covariates), np.ones(len(informed))])
-    if not informed.any() or np.linalg.matrix_rank(columns[informed], tol=1e-8) < columns.shape[1]:
-        return None
-    share = 0.0
-    for effect in {grid.effect_of(covariate) for covariate in added}:
-        n = len(np.unique(grid.levels[effect][informed]))
-        slopes, new = (
-            grid.contrasts([c for c in chosen if grid.effect_of(c) == effect]).shape[1]
-            for chosen in (covariates, added)
+
+    def __init__(
+        self,
+        grid: SiteYearGrid,
+        covariates: Sequence[Covariate],
+        weights: Array,
+        sd_scale: float = SD_SCALE,
+        offset: Array | float = 0.0,
+    ) -> None:
+        self.grid, self.covariates, self.weights, self._offset = grid, covariates, weights, offset
+        self.name = " + ".join(covariate.name for covariate in covariates)
+        self._contrasts = grid.contrasts(covariates)
+        members = [np.eye(level.max() + 1)[level] for level in grid.levels.values()]
+        matrix = np.hstack([grid.terms @ self._contrasts, *members])
+        sizes, given = [part.shape[1] for part in members], offset - (weights * offset).sum()
+        self.predictor = Predictor(
+            matrix - weights @ matrix, sizes, sd_scale, np.reshape(given, (-1, 1))
         )
-        if n - slopes < 2:
-            return None
-        share = max(share, (2 + slopes - new / 2) / n)
-    return share
+
+    def split(self, columns: Array) -> tuple[Draws, Array, Array]:
+        """From slopes, levels and standard deviations: those by name, the shifts and their mean."""
+        predictor, grid = self.predictor, self.grid
+        slopes, *levels, sd = np.split(columns, np.cumsum([predictor.slopes, *predictor.sizes]))
+        draws = {name: values.T for name, values in zip(grid.levels, levels, strict=True)}
+        draws |= {"sd": sd.T, "slopes": (self._contrasts @ slopes).T}
+        shifts = grid.shifts(draws) + self._offset
+        return draws, shifts, shifts @ self.weights
+
+    def bartlett_share(self, informed: Flags, added: Sequence[Covariate]) -> float:
+        """The share of the gain from the ``added`` covariates that is due to few years or sites.
+
+        This is Bartlett's correction for a regression of the ``informed`` cells' levels on all the
+        covariates. A fixed charge, as AICc's, would leave a real slope no weight at all in a short
+        study. It is infinite if the levels are too few, or the covariates too alike, to judge them.
+        """
+        grid, share = self.grid, 0.0
+        columns = np.column_stack([grid.terms @ self._contrasts, np.ones(len(informed))])[informed]
+        if not informed.any() or np.linalg.matrix_rank(columns, tol=1e-8) < columns.shape[1]:
+            return np.inf
+        for effect in {grid.effect_of(covariate) for covariate in added}:
+            n = len(np.unique(grid.levels[effect][informed]))
+            slopes, new = (
+                grid.contrasts([c for c in chosen if grid.effect_of(c) == effect]).shape[1]
+                for chosen in (self.covariates, added)
+            )
+            share = max(share, (2 + slopes - new / 2) / n if n - slopes >= 2 else np.inf)
+        return share
 
 
 class MixedCandidate(RateModel):
@@ -277,31 +305,25 @@ class MixedCandidate(RateModel):
         super().__init__(inner.base.name + "-per-parent" * per_parent, cells.tally)
         self.per_parent, offset = per_parent, -cells.unit_shifts * per_parent
         self.inner, self.cells, self.covariates, self._warm = inner, cells, covariates, warm_start
-        self.family = " + ".join(covariate.name for covariate in covariates)
-        self.extrapolates = inner.base.extrapolates
+        scale = _RECRUITMENT_SD_SCALE if self.tally.rate is RateKind.RECRUITMENT else SD_SCALE
+        self._effects = Effects(cells.grid, covariates, cells.weights, scale, offset)
+        self._predictor, self.family = self._effects.predictor, self._effects.name
+        self.k = inner.k + len(self._predictor.sizes) + self._predictor.slopes
+        self.extrapolates, self.discount = inner.base.extrapolates, 0.0
         self.mode: JointMode | None = None
-        self.discount = 0.0
-        self._contrasts, levels = cells.grid.contrasts(covariates), cells.grid.levels
-        scale = _RECRUITMENT_SD_SCALE if self.tally.rate is RateKind.RECRUITMENT else _SD_SCALE
-        columns = cells.grid.terms @ self._contrasts
-        self._predictor = Predictor(columns, tuple(levels.values()), cells.weights, scale, offset)
-        self.k = inner.k + len(levels) + columns.shape[1]
 
     def maximise(self) -> Maximum:
-        like = self._warm.mode if self._warm else None
-        mode = find_joint_mode(self.inner.mixed, self._predictor, posterior=False, like=like)
-        self.mode = mode if mode.converged else None
-        theta = np.append(mode.values, mode.sd)
-        self.discount = self._discount(mode)
-        slopes = self._predictor.covariates.shape[1]
+        start, slopes = self._warm.mode if self._warm else None, self._predictor.slopes
+        mode = find_joint_mode(self.inner.mixed, self._predictor, posterior=False, warm_start=start)
+        self.mode, self.discount = mode if mode.converged else None, self._discount(mode)
         # `_discount` stands in for AICc's own correction, so each slope costs 2.
         change = aicc(0, self.k - slopes, self.n) + 2 * slopes - aicc(0, self.k, self.n)
         penalty = self.discount + change if np.isfinite(change) else 0.0
+        theta = np.append(mode.values, mode.sd)
         return Maximum(theta, mode.log_likelihood, mode.converged, penalty)
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
-        mode = find_joint_mode(self.inner.mixed, self._predictor, posterior=True, like=self.mode)
-        sample = mixed_sample(self.inner.mixed, self._predictor, mode, run)
+        sample = mixed_sample(self.inner.mixed, self._predictor, self.mode, run)
         theta, draws, shifts, middle = self._split(sample.theta)
         rates = self.inner.draws(theta, shifts - middle[:, None], run.rng)
         draws["rates"] = shifted(self.cells.ranks, rates, -middle)
@@ -323,18 +345,13 @@ class MixedCandidate(RateModel):
         """The part of the covariates' gain in deviance that is due to chance."""
         if not self.covariates:
             return 0.0
-        cells, before = self.cells, self._warm
-        share = bartlett_share(cells.grid, cells.informed, self.covariates, self.covariates[-1:])
-        if share is None or before is None or before.mode is None:
+        before = self._warm
+        share = self._effects.bartlett_share(self.cells.informed, self.covariates[-1:])
+        if np.isinf(share) or before is None or before.mode is None:
             return np.inf
         return before.discount + 2 * share * (mode.log_likelihood - before.mode.log_likelihood)
 
     def _split(self, columns: Array) -> tuple[Array, Draws, Array, Array]:
-        """The form's parameters, the effects, the cells' shifts, and their weighted mean."""
-        predictor, grid = self._predictor, self.cells.grid
-        lengths = [len(self.inner.mixed.start), predictor.covariates.shape[1], *predictor.sizes]
-        theta, slopes, *levels, sd = np.split(columns, np.cumsum(lengths))
-        draws = {name: values.T for name, values in zip(grid.levels, levels, strict=True)}
-        draws |= {"sd": sd.T, "slopes": (self._contrasts @ slopes).T}
-        shifts = grid.shifts(draws) + predictor.offset
-        return theta, draws, shifts, shifts @ predictor.weights
+        """The form's parameters, and what `Effects.split` makes of the rest."""
+        theta, rest = np.split(columns, [len(self.inner.mixed.start)])
+        return theta, *self._effects.split(rest)

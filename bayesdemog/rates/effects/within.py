@@ -6,9 +6,6 @@ of a stage say next to nothing about the shifts, so the two are fitted apart: th
 candidates, effects and accuracy stay just as they are without the factor.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 from scipy.special import xlogy
 
@@ -82,59 +79,49 @@ class Kinds:
         self.clumping = 1 / float(negbin_shape(max(best, -7), NUMPY))
 
 
-@dataclass(frozen=True)
-class _Mode:
-    slopes: Array
-    precision: Array
-    log_likelihood: float
-    informed: float  # how many slopes the data, rather than the prior, decide
-    converged: bool
-
-
 class ShiftModel:
     """Shifts that are some of the ``columns`` (kind, column) times slopes of standard normal prior.
 
     Columns may repeat each other or the stages, so ``k`` counts only what the data determine. The
-    draws hold the ``"slopes"`` of all the columns, from a normal approximation.
+    draws hold the ``"slopes"`` of all the columns, from a normal approximation. ``shifts`` are
+    those of each kind at the mode.
     """
 
     family = ""
 
     def __init__(self, name: str, kinds: Kinds, columns: Array, chosen: Index) -> None:
-        self.name, self.n, self.k = name, kinds.tally.n, 0
-        self._kinds, self._columns, self._chosen = kinds, columns, chosen
-
-    @property
-    def shifts(self) -> Array:
-        """Of each kind, at the mode."""
-        return self._columns[:, self._chosen] @ self._mode.slopes
+        self.name, self.n, self._chosen = name, kinds.tally.n, chosen
+        slopes = np.zeros(columns.shape[1])
+        slopes[chosen], precision, log_likelihood, converged = _scored(kinds, columns[:, chosen])
+        self.shifts, self._covariance = columns @ slopes, np.linalg.inv(precision)
+        informed = float(len(chosen) - np.trace(self._covariance))
+        self.k = round(informed)
+        self._maximum = Maximum(slopes, log_likelihood, converged, 2 * (informed - self.k))
 
     def maximise(self) -> Maximum:
-        mode, slopes = self._mode, np.zeros(self._columns.shape[1])
-        slopes[self._chosen], self.k = mode.slopes, round(mode.informed)
-        return Maximum(slopes, mode.log_likelihood, mode.converged, 2 * (mode.informed - self.k))
+        return self._maximum
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
-        mode, slopes = self._mode, np.zeros((run.draws, self._columns.shape[1]))
-        root = np.linalg.cholesky(np.linalg.inv(mode.precision))
-        normal = run.rng.standard_normal((run.draws, len(root)))
-        slopes[:, self._chosen] = mode.slopes + normal @ root.T
+        slopes = np.tile(self._maximum.theta, (run.draws, 1))
+        root = np.linalg.cholesky(self._covariance)
+        slopes[:, self._chosen] += run.rng.standard_normal((run.draws, len(root))) @ root.T
         return {"slopes": slopes}, Sample(slopes.T, "laplace", True)
 
-    @cached_property
-    def _mode(self) -> _Mode:
-        """Fisher scoring, with each column centred within its stage."""
-        kinds, columns = self._kinds, self._columns[:, self._chosen]
-        members, prior = np.eye(len(kinds.tally.stages))[kinds.stage], np.eye(columns.shape[1])
-        slopes = np.zeros(len(prior))
-        for _ in range(60):
-            log_likelihood, score, information = kinds.scores(columns @ slopes)
-            weights = members.T * information
-            centred = columns - members @ (weights @ columns / (weights.sum(1)[:, None] + _TINY))
-            precision = centred.T * information @ centred + prior
-            step = np.linalg.solve(precision, centred.T @ score - slopes)
-            if converged := step @ precision @ step < 1e-3:
-                break
-            slopes = slopes + step / max(np.abs(centred @ step).max(), 1)
-        informed = len(prior) - np.trace(np.linalg.inv(precision))
-        return _Mode(slopes, precision, float(log_likelihood), float(informed), bool(converged))
+
+def _scored(kinds: Kinds, columns: Array) -> tuple[Array, Array, float, bool]:
+    """The slopes by Fisher's scoring, their precision, the log-likelihood and whether it converged.
+
+    Each column is centred within its stage.
+    """
+    members, prior = np.eye(len(kinds.tally.stages))[kinds.stage], np.eye(columns.shape[1])
+    slopes = np.zeros(len(prior))
+    for _ in range(60):
+        log_likelihood, score, information = kinds.scores(columns @ slopes)
+        weights = members.T * information
+        centred = columns - members @ (weights @ columns / (weights.sum(1)[:, None] + _TINY))
+        precision = centred.T * information @ centred + prior
+        step = np.linalg.solve(precision, centred.T @ score - slopes)
+        if converged := step @ precision @ step < 1e-3:
+            break
+        slopes = slopes + step / max(np.abs(centred @ step).max(), 1)
+    return slopes, precision, float(log_likelihood), bool(converged)

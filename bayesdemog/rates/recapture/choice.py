@@ -6,8 +6,10 @@ A candidate is a pattern over the stages, such as "separate", with or without so
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from scipy.special import logit
 
 from bayesdemog.core.arguments import several
 from bayesdemog.core.arrays import Array, Flags, Index
@@ -20,18 +22,7 @@ from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.crossing import FORMS
 from bayesdemog.rates.candidate import Choice, Priors
 from bayesdemog.rates.catalogue import Catalogue
-from bayesdemog.rates.likelihoods import likelihood_data
-from bayesdemog.rates.recapture.model import CERTAIN
-from bayesdemog.rates.recapture.pieces import (
-    Held,
-    LevelShift,
-    Piece,
-    Slope,
-    StagePiece,
-    Term,
-    by_level,
-    level_start,
-)
+from bayesdemog.rates.recapture.pieces import Held, LevelShift, Piece, Slope, StagePiece, Term
 from bayesdemog.rates.regressions.individuals import RegressionModel
 from bayesdemog.rates.stages.separate import SeparateModel
 from bayesdemog.rates.stages.smooth import SmoothModel
@@ -53,6 +44,7 @@ PATTERNS = {
 }
 _SETS = ("separate", "paper")  # of candidates, whose survival has no modifiers
 _YEAR_SD, _EFFORT_SD, _RESPONSE_SD = 1.0, 1.5, 1.5  # of the normal priors of modifiers
+_CERTAIN = 40.0  # the logit of a chance of 1
 _MOST_FREE = 60  # moves between size classes, beyond which "separate" is no default
 
 
@@ -113,11 +105,18 @@ class Menu:
     """The factors of one design, around first guesses of ``survival`` and being ``found``."""
 
     def __init__(
-        self, design: FollowedDesign, priors: Priors, survival: float = 0.6, found: float = 0.5
+        self,
+        design: FollowedDesign,
+        priors: Priors,
+        joint: JointChoice,
+        survival: float,
+        found: float,
     ) -> None:
         self._design, self._study, self._priors = design, design.study, priors
         self._contexts, self._kind = design.study.spells.contexts, design.study.timeline.kind
-        self._found = level_start(found)
+        if self._kind == "recoveries" and "detection" in joint:  # where recovery is all there is
+            joint = {"recovery": joint["detection"], **joint}
+        self._joint, self._found = joint, _start(found)
         self.timed = len(self._study.timeline.point) <= MOST_OCCASIONS  # only known fates have more
         self._tallies = [
             replace(tally, outcome=np.full(len(tally.outcome), survival))
@@ -125,6 +124,7 @@ class Menu:
             else tally
             for tally in design.study.of_rate()
         ]
+        self._doubts = self._last_search("doubt"), self._first_return(), self._first_level()
 
     def pilot(self) -> list[Piece]:
         """The simplest model, with growth at its prior's mean, for the first guesses."""
@@ -138,12 +138,8 @@ class Menu:
             pieces += self._pattern(rate, self._usual(rate)[0])
         return pieces
 
-    def factors(
-        self, choice: Choice, joint: JointChoice, regressions: Regressions | None
-    ) -> list[Factor]:
+    def factors(self, choice: Choice, regressions: Regressions | None) -> list[Factor]:
         """Patterns for each block and chance, and the modifiers that they share."""
-        if self._kind == "recoveries" and "detection" in joint:  # where recovery is all there is
-            joint = {"recovery": joint["detection"], **joint}
         factors, survival = [], [t for t in self._tallies if t.rate is RateKind.SURVIVAL]
 
         def stage_options(tally: Tally) -> list[Option]:
@@ -151,63 +147,75 @@ class Menu:
                 return [Option((StagePiece(model, self._priors),)) for model in regressions(tally)]
             return self._stage_options(tally, choice)
 
-        for rate in ("survival", *self._chances()):
+        for rate in (*["survival"] * bool(survival), *self._chances()):
             names: list[str] = []
-            for name in joint.get(rate, ["default"]):
+            for name in self._joint.get(rate, ["default"]):
                 names += self._usual(rate) if name == "default" else [name]
             patterns = [name for name in dict.fromkeys(names) if name not in MODIFIERS[rate]]
             if rate == "survival":
-                timed = "time" in joint.get(rate, ())
-                lists = [
-                    self._survival(tally, stage_options, patterns, timed) for tally in survival
-                ]
+                factors += [self._survival(tally, stage_options, patterns) for tally in survival]
+                factors += self._levels(survival, choice)
             else:
-                lists = [self._options(rate, patterns, "time" in names)]
-            factors += [Factor(rate, options) for options in lists]
-            factors += self._levels(survival if rate == "survival" else [], choice)
-            if lists:
-                factors += self._modifiers(rate, names, plain=bool(patterns))
-                factors += self._slopes(rate)
-            if rate == "detection" and (last := self.last_search(joint, "last")):
+                factors.append(Factor(rate, self._options(rate, patterns, "time" in names)))
+            factors += self._modifiers(rate, names, plain=bool(patterns)) + self._slopes(rate)
+            if rate == "detection" and (last := self._last_search("last")):
                 factors.append(Factor(rate, [Option(), Option((last,))], modifies=True))
         for tally in self._tallies:
             if tally.rate is not RateKind.SURVIVAL:
-                factors.append(Factor(tally.rate, stage_options(tally)))
-                factors += self._levels([tally], choice)
+                factors += [
+                    Factor(tally.rate, stage_options(tally)),
+                    *self._levels([tally], choice),
+                ]
         return factors
 
-    def last_search(self, joint: JointChoice, name: str) -> Term | None:
-        """A separate detection at the last search, which only the default candidates allow for.
+    def doubts(self, pieces: Sequence[Piece]) -> list[Term]:
+        """The terms that only widen the posterior of a candidate with these ``pieces``.
 
-        As ``"last"`` it is estimated, and as ``"doubt"`` it has only its prior.
+        An odd last search would pass for an odd last interval if survival varies, and a census
+        also counts its last recruits and numbers by it.
         """
+        terms = {(piece.name, piece.target) for piece in pieces if isinstance(piece, Term)}
+        detection = {name for name, target in terms if target == "detection"}
+        harms = ("time", "survival") in terms or self._kind == "census"
+        needed = (
+            harms and not detection & {"time", "last", "perfect"},
+            not detection & {"trap", "perfect"},
+            any(isinstance(piece, LevelShift) for piece in pieces),
+        )
+        return [term for term in compress(self._doubts, needed) if term and term not in pieces]
+
+    def _by_default(self, modifier: str) -> bool:
+        """Whether detection has the default candidates, and those include the ``modifier``."""
+        chosen = self._joint.get("detection", ["default"])
+        return "default" in chosen and modifier in self._usual("detection")
+
+    def _last_search(self, name: str) -> Term | None:
+        """A separate detection at the last search: estimated as "last", or only a "doubt"."""
         searched, step = self._contexts.searched, self._contexts.step
-        usual = "default" in joint.get("detection", ["default"]) and len(set(step[searched])) > 1
-        if not (usual and "time" in self._usual("detection")):
+        if len(set(step[searched])) < 2 or not self._by_default("time"):
             return None
         column = (step == step[searched].max())[:, None] * 1.0
         return Term(name, "detection", column, sd=_EFFORT_SD, k=int(name == "last"))
 
-    def first_return(self, joint: JointChoice) -> Term | None:
-        """Doubt about the detection of the young that are not back yet, for the default candidates.
+    def _first_return(self) -> Term | None:
+        """Doubt about the detection of the young that are not back yet.
 
         Few of them return, so the data can seldom show that they are harder to find than adults,
         or that adults seen last time are easier. Their survival hangs on both.
         """
         contexts = self._contexts
         away, caught = contexts.away & contexts.searched, contexts.caught & ~contexts.away
-        usual = "default" in joint.get("detection", ["default"])
-        if not (usual and "trap" in self._usual("detection") and away.any()):
+        if not (away.any() and self._by_default("trap")):
             return None
         columns = np.column_stack([away, caught]).astype(float)
         return Term("first return", "detection", columns, sd=_RESPONSE_SD, k=0)
 
-    def first_level(self) -> Term | None:
-        """Doubt about how many of those whose age or history is unknown have each."""
+    def _first_level(self) -> Term | None:
+        """Doubt about how those of unknown age or history are shared among the levels."""
         levels, layers = self._study.levels, self._study.spells.layers
         if levels is None or all((layer.released.max(axis=0) > 0.999).all() for layer in layers):
             return None
-        columns = by_level(levels.crossing.level, levels.crossing.level >= 0)
+        columns = _by_level(levels.crossing.level, levels.crossing.level >= 0)
         return Term("first level", "release", columns, by_stage=True, sd=_RESPONSE_SD, k=0)
 
     @cached_property
@@ -219,7 +227,7 @@ class Menu:
     def _timed(self, rate: str, time: Index, used: Flags, sd: float) -> Term:
         """A level for each ``time``. Those of a season depart from that season's mean."""
         season = self._study.season[self._contexts.step]
-        columns = [by_level(time, used & (season == at)) for at in range(self._study.seasons)]
+        columns = [_by_level(time, used & (season == at)) for at in range(self._study.seasons)]
         return Term("time", rate, np.hstack(columns), sd=sd)
 
     def _levels(self, tallies: Sequence[Tally], choice: Choice) -> list[Factor]:
@@ -279,26 +287,19 @@ class Menu:
         return ["constant", "perfect"]
 
     def _survival(
-        self, tally: Tally, forms: Callable[[Tally], list[Option]], names: list[str], timed: bool
-    ) -> list[Option]:
-        if len(tally.stages) == 1:
-            return [Option((self._constant(tally),))]
-        options = []
-        if "constant" in names or timed or not names:
-            implied = bool(names) and "constant" not in names
-            options.append(Option((self._constant(tally),), implied))
-        if names != ["constant"]:
+        self, tally: Tally, forms: Callable[[Tally], list[Option]], names: list[str]
+    ) -> Factor:
+        single, options = len(tally.stages) == 1, []
+        asked = single or "constant" in names or not names
+        if asked or "time" in self._joint.get("survival", ()):
+            options.append(Option((self._constant(tally),), implied=not asked))
+        if not single and names != ["constant"]:
             options += forms(tally)
-        return options
+        return Factor("survival", options)
 
     def _constant(self, tally: Tally) -> Piece:
-        together, tied = (
-            np.zeros(len(tally.stages), np.intp),
-            replace(self._priors, pool_worth=None),
-        )
-        return StagePiece(
-            SeparateModel("constant", tally, together, likelihood_data(tally), tied), tied
-        )
+        tied = replace(self._priors, pool_worth=None)
+        return StagePiece(Catalogue(tally, tied).plain("constant")[0], tied)
 
     def _stage_options(self, tally: Tally, choice: Choice) -> list[Option]:
         catalogue, pieces = Catalogue(tally, self._priors), list[Piece]()
@@ -325,28 +326,23 @@ class Menu:
         return model.tally.rate is RateKind.SURVIVAL and bool(shared)
 
     def _options(self, rate: str, names: list[str], timed: bool) -> list[Option]:
-        several_stages = rate == "detection" and self._study.resighted.sum() > 1
-        if not several_stages:
+        names = names or ["constant", *self._usual(rate)[1:2]]
+        if rate != "detection" or self._study.resighted.sum() < 2:  # no stages to tell apart
             names = [name if name == "perfect" else "constant" for name in names]
         options = [Option(self._pattern(rate, name)) for name in dict.fromkeys(names)]
-        if not names:
-            usual = [
-                name for name in self._usual(rate)[1:2] if several_stages and name != "constant"
-            ]
-            options = [Option(self._pattern(rate, name)) for name in ("constant", *usual)]
-        elif timed and "constant" not in names:
+        if timed and "constant" not in names:
             options.insert(0, Option(self._pattern(rate, "constant"), implied=True))
         return options
 
     def _pattern(self, rate: str, name: str) -> tuple[Piece, ...]:
         if name == "perfect":
-            return (Term(name, rate, np.ones((1, 0)), offset=CERTAIN),)
+            return (Term(name, rate, np.ones((1, 0)), offset=_CERTAIN),)
         seasons: list[Piece] = []
         if rate == "detection" and self._study.seasons > 1:
-            columns = by_level(self._study.season[self._contexts.step], self._contexts.searched)
+            columns = _by_level(self._study.season[self._contexts.step], self._contexts.searched)
             seasons.append(Term("season", rate, columns, sd=_EFFORT_SD))
         if name == "constant":
-            start = level_start(0.9) if rate == "fidelity" else self._found
+            start = _start(0.9) if rate == "fidelity" else self._found
             return Term(name, rate, np.ones((1, 1)), start=start), *seasons
         return *self._by_stage(rate, name), *seasons
 
@@ -385,9 +381,8 @@ class Menu:
         if trap.size:
             # The young that are not back yet are like neither the seen nor the missed, and their
             # survival would follow the detection of either. Theirs is expected to lie between.
-            trap = np.hstack(
-                [trap + contexts.away[:, None] / 2, response(contexts.away, among) / 2]
-            )
+            between = trap + contexts.away[:, None] / 2
+            trap = np.hstack([between, response(contexts.away, among) / 2])
         terms = {
             "time": self.years if rate == "survival" else effort,
             "transient": Term("transient", rate, response(contexts.new, among), sd=_RESPONSE_SD),
@@ -404,3 +399,14 @@ class Menu:
             options = [Option()] * (len(names) > 1) + [Option((terms["young"],))]
             factors.append(Factor(rate, options, modifies=True))
         return factors
+
+
+def _by_level(level: np.ndarray, used: Flags) -> Array:
+    """Columns for effects of the ``used`` levels that add up to 0, and favour none of them."""
+    levels = np.unique(level[used])
+    contrasts = np.linalg.eigh(np.eye(len(levels)) - 1 / max(len(levels), 1))[1][:, 1:]
+    return np.asarray((level[:, None] == levels) @ contrasts)
+
+
+def _start(chance: float) -> float:
+    return float(logit(np.clip(chance, 0.02, 0.98)))

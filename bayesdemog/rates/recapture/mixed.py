@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
 from bayesdemog.core.arrays import Array
-from bayesdemog.evidence.covariates import Covariate, SiteYearGrid
+from bayesdemog.evidence.covariates import Covariate
 from bayesdemog.inference.averaging import Draws, FittedCandidate, Maximum
 from bayesdemog.inference.laplace import (
     JointMode,
@@ -24,26 +23,8 @@ from bayesdemog.inference.nuts import evaluated
 from bayesdemog.inference.sample import Data, Run, Sample
 from bayesdemog.lifecycle.blueprint import RateKey
 from bayesdemog.rates.effects import shifted
-from bayesdemog.rates.effects.cells import bartlett_share
+from bayesdemog.rates.effects.cells import SD_SCALE, Effects
 from bayesdemog.rates.recapture.model import JointModel, Part, Shifts, of_part
-
-_SD_SCALE = 1.0  # of the half-normal priors, as without detection
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Stacked(Predictor):
-    """The predictors of several rates, whose cells follow each other."""
-
-    parts: Sequence[Predictor]
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        return [size for part in self.parts for size in part.sizes]
-
-    @cached_property
-    def matrix(self) -> Array:
-        halves = [np.hsplit(part.matrix, [part.covariates.shape[1]]) for part in self.parts]
-        return np.hstack([block_diag(*blocks) for blocks in zip(*halves, strict=True)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,12 +38,11 @@ class _Linked(MixedModel):
         return or_lowest(np.append(self.counts, 1) @ self.outcomes(theta, shift))[None]
 
     def derivatives(
-        self, predictor: Predictor, values: Array, scale: Array, *, posterior: bool
+        self, predictor: Predictor, values: Array, scale: Array, posterior: bool
     ) -> tuple[Array, Array]:
         size = len(scale)
         whole = Outcomes(lambda v: self.outcomes(v[:size], predictor.shifts(v[size:])), self.counts)
-        _, gradient, information, prior = whole.derivatives(values, np.ones(len(values)))
-        return gradient, information + np.diag(prior)
+        return whole.derivatives(values, np.ones(len(values)))[1:]
 
 
 class MixedJoint:
@@ -80,28 +60,26 @@ class MixedJoint:
     ) -> None:
         self.inner, self.covariates, self._warm_start = inner, covariates, warm_start
         self.name, self.n, self._seasons = inner.name, inner.n, seasons_of(inner)
-        self.family = "; ".join(
-            f"{part}: {' + '.join(c.name for c in used)}"
-            for part, used in covariates.items()
-            if used
-        )
         self.mode: JointMode | None = None
-        study, parts, self._contrasts = inner.study, [], []
+        study, contexts, self._effects = inner.study, inner.contexts, dict[Part, Effects]()
         for part, used in covariates.items():
-            grid, now = self.grid(part), study.season[inner.contexts.step] == self._seasons[part]
-            known = np.bincount(study.cell, (inner.contexts.known + 1e-3) * now, len(grid.seen))
-            self._contrasts.append(grid.contrasts(used))
-            columns, levels = grid.terms @ self._contrasts[-1], tuple(grid.levels.values())
-            parts.append(Predictor(columns, levels, known / known.sum(), _SD_SCALE))
-        columns = block_diag(*(part.covariates for part in parts))
-        self._predictor = _Stacked(columns, (), np.zeros(len(columns)), _SD_SCALE, parts=parts)
-        self.k = inner.k + len(self._predictor.sizes) + columns.shape[1]
-
-    def grid(self, part: Part) -> SiteYearGrid:
-        return self.inner.study.grids[self._seasons[part]]
+            grid = study.grids[season := self._seasons[part]]
+            now = study.season[contexts.step] == season
+            known = np.bincount(study.cell, (contexts.known + 1e-3) * now, len(grid.seen))
+            self._effects[part] = Effects(grid, used, known / known.sum())
+        self.family = "; ".join(f"{part}: {e.name}" for part, e in self._effects.items() if e.name)
+        # In one predictor the parts' cells follow each other, and so do their slopes, their levels
+        # and their standard deviations. `_part_of` tells whose each of those parameters is.
+        parts = [effects.predictor for effects in self._effects.values()]
+        halves = zip(*(np.hsplit(part.matrix, [part.slopes]) for part in parts), strict=True)
+        sizes = [size for part in parts for size in part.sizes]
+        self._predictor = Predictor(np.hstack([block_diag(*h) for h in halves]), sizes, SD_SCALE)
+        lengths = np.transpose([(part.slopes, sum(part.sizes), len(part.sizes)) for part in parts])
+        self._part_of = np.repeat(np.tile(np.arange(len(parts)), 3), lengths.ravel())
+        self.k = inner.k + len(sizes) + self._predictor.slopes
 
     def _model(self, *, posterior: bool) -> _Linked:
-        inner, counts = self.inner, self.inner.counts(posterior=True)
+        inner, counts = self.inner, self.inner.posterior.counts
 
         def outcomes(theta: Array, shift: Array) -> Array:
             theta = theta if posterior else inner.completed(theta)
@@ -118,36 +96,28 @@ class MixedJoint:
         return _Linked(density, density, {}, 1, start, scale, outcomes=outcomes, counts=counts)
 
     def maximise(self) -> Maximum:
-        like = self._warm_start.mode if self._warm_start else None
+        before = self._warm_start.mode if self._warm_start else None
         model = self._model(posterior=False)
-        mode = find_joint_mode(model, self._predictor, posterior=False, like=like)
+        mode = find_joint_mode(model, self._predictor, posterior=False, warm_start=before)
         self.mode, size = mode if mode.converged else None, len(model.start)
         fixed = self.inner.completed(mode.values[:size, None])[:, 0]
         theta = np.concatenate([fixed, mode.values[size:], mode.sd])
         log_likelihood = mode.log_likelihood * self.inner.c_hat
-        penalty = self.inner.penalty(log_likelihood) + self._discount(mode)
+        penalty = self.inner.penalty(log_likelihood) + self._discount(mode, before)
         return Maximum(theta, log_likelihood, mode.converged, penalty)
 
-    def _discount(self, mode: JointMode) -> float:
+    def _discount(self, mode: JointMode, before: JointMode | None) -> float:
         """The part of the covariates' gain in deviance that few years or sites give by chance."""
         if not self.family:
             return 0.0
-        before = self._warm_start.mode if self._warm_start else None
-        shares = [
-            bartlett_share(self.grid(part), cells.weights > 0, used, used)
-            for (part, used), cells in zip(
-                self.covariates.items(), self._predictor.parts, strict=True
-            )
-            if used
-        ]
-        if before is None or None in shares:
+        used = [effects for effects in self._effects.values() if effects.covariates]
+        share = max(e.bartlett_share(e.weights > 0, e.covariates) for e in used)
+        if before is None or np.isinf(share):
             return np.inf
-        return 2 * max(filter(None, shares)) * (mode.log_likelihood - before.log_likelihood)
+        return 2 * share * (mode.log_likelihood - before.log_likelihood)
 
     def sample(self, run: Run) -> tuple[Draws, Sample]:
-        model = self._model(posterior=True)
-        mode = find_joint_mode(model, self._predictor, posterior=True, like=self.mode)
-        sample = mixed_sample(model, self._predictor, mode, run)
+        sample = mixed_sample(self._model(posterior=True), self._predictor, self.mode, run)
         by_point = self.inner.by_point(*self.shifts(sample.theta))
         return self.draws(sample.theta, run.rng) | by_point, sample
 
@@ -160,25 +130,13 @@ class MixedJoint:
     def _by_part(self, shift: Array) -> Shifts:
         return dict(zip(self.covariates, np.hsplit(shift.T, len(self.covariates)), strict=True))
 
-    def point(self, theta: Array) -> Draws:
-        return {name: values[0] for name, values in self.draws(theta[:, None], None).items()}
-
     def draws(self, columns: Array, rng: np.random.Generator | None) -> Draws:
-        parts, study = self._predictor.parts, self.inner.study
-        unordered = self.inner.design.blueprint.cycle.layout.unordered
+        study, unordered = self.inner.study, self.inner.design.blueprint.cycle.layout.unordered
         ranks = {tally.key: tally.slot(unordered).ranks for tally in study.of_rate()}
-        slopes = [part.covariates.shape[1] for part in parts]
-        lengths = [len(self.inner.scale), *slopes, *self._predictor.sizes]
-        theta, *blocks, sd = np.split(columns, np.cumsum(lengths))
-        found, levels = self.inner.draws(theta, rng), iter(blocks[len(parts) :])
-        for at, (part, sds) in enumerate(
-            zip(self.covariates, np.split(sd, len(parts)), strict=True)
-        ):
-            grid = self.grid(part)
-            effects = {effect: next(levels).T for effect in grid.levels}
-            effects |= {"sd": sds.T, "slopes": (self._contrasts[at] @ blocks[at]).T}
-            shifts = grid.shifts(effects)
-            middle = shifts @ parts[at].weights
+        theta, rest = np.split(columns, [len(self.inner.scale)])
+        found = self.inner.draws(theta, rng)
+        for at, (part, effects) in enumerate(self._effects.items()):
+            named, shifts, middle = effects.split(rest[self._part_of == at])
             if isinstance(part, RateKey):
                 for name in found.keys() & {str(part), of_part(part, "at_means")}:
                     found[name] = shifted(ranks[part], found[name], -middle)
@@ -187,8 +145,8 @@ class MixedJoint:
                 if chance.ndim > 1:  # detection is by the season of the search, which ends a step
                     chance = chance[:, (self._seasons[part] + 1) % study.seasons]
                 logits = logit(chance).T[..., None] + shifts - middle[:, None]
-                chance[...] = (expit(logits) @ parts[at].weights).T
-            found |= {of_part(part, name): values for name, values in effects.items()}
+                chance[...] = (expit(logits) @ effects.weights).T
+            found |= {of_part(part, name): values for name, values in named.items()}
         return found
 
 

@@ -1,11 +1,6 @@
-"""A joint candidate: some pieces, fitted together to the spells of one study.
-
-Its likelihood is a hidden Markov model's forward pass, given the first sighting. The parameter sets
-are the last axis of every array in that pass but growth's.
-"""
+"""A joint candidate: some pieces, fitted together to the spells of one study."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,18 +9,17 @@ from scipy.special import expit
 
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.recapture.following import FollowedDesign
-from bayesdemog.evidence.recapture.spells import Spells
-from bayesdemog.evidence.recapture.tracks import DEAD, MISSED, UNSTAGED
 from bayesdemog.evidence.tally import Tally
 from bayesdemog.inference.averaging import Draws, Maximum
 from bayesdemog.inference.importance import cholesky
 from bayesdemog.inference.newton import Mode, Outcomes, climb, find_mode
 from bayesdemog.inference.nuts import evaluated
-from bayesdemog.inference.sample import TINY, Data, Run, Sample, Target, chunks
+from bayesdemog.inference.sample import Data, Run, Sample, Target, chunks
 from bayesdemog.inference.samplers import sample_from
 from bayesdemog.lifecycle.assemble import fates
 from bayesdemog.lifecycle.blueprint import RateKey, RateKind
 from bayesdemog.rates.effects import shifted, shifted_by_stage
+from bayesdemog.rates.recapture.likelihood import Chances, log_chances
 from bayesdemog.rates.recapture.pieces import LevelShift, Piece, Predictors, Slope, StagePiece, Term
 
 type Starts = Mapping[Piece, Array]
@@ -33,103 +27,10 @@ type Part = RateKey | str  # a rate of the life cycle, or the detection of a sea
 type Shifts = Mapping[Part, Array]  # (set, cell)
 
 BY_POINT = "detection by point"
-CERTAIN = 40.0  # the logit of a chance of 1
 _MOST_FOR_IMPORTANCE = 24  # parameters
 _NODES = 40  # individuals that stand for a stage's covariates
-_MANY_STAGES = 10  # from which products of matrices repay their transposing
 _WIDEST = 3.0  # the standard deviation of first proposals where the mode is flat
 _RIVAL = 6.0  # the log density by which a second mode may lie below the first, and still count
-
-
-@dataclass
-class Chances:
-    """The rates of every context.
-
-    Attributes
-    ----------
-    survival, detection
-        ``(state, context, set)``. Detection is by the state at the end of the step.
-    growth, cell
-        ``(set, cell, to, from)``, or None if nobody moves; and each context's cell.
-    recovery, late
-        ``(context, set)``: a death is reported at the first chance; and at each chance after that.
-        None if no death was ever reported.
-    fidelity
-        ``(context, set)``: a survivor stays where it can be seen alive. None if all do.
-    release
-        ``(state, 1, set)``: factors on the chances of the states that a release may be in.
-    """
-
-    survival: Array
-    detection: Array
-    growth: Array | None
-    cell: Index
-    recovery: Array | None = None
-    late: Array | None = None
-    fidelity: Array | None = None
-    release: Array | None = None
-
-
-def log_chances(spells: Spells, chances: Chances, met: list[Array] | None = None) -> Array:
-    """``(ending, set)``, in the order of ``spells.counts``.
-
-    ``met`` gains, for each layer, the chance that an individual of each node is met in its step.
-    """
-    size, _, sets = chances.survival.shape
-    living = size * (1 + (chances.fidelity is not None))
-    # The rows of a node are: alive here, by state; alive elsewhere; died earlier; and newly dead.
-    rows = living + 1 + (chances.recovery is not None)
-    found, members = [], np.eye(spells.stage.max() + 1)[:, spells.stage]
-    missed = seen = np.zeros((rows, 0, sets))
-    for layer in spells.layers:
-        at, first = layer.context, len(layer.missed)
-        second = first + len(layer.sighted)
-        state = np.empty((rows, len(at), sets))
-        state[:, :first], state[size:, first:] = missed[:, layer.missed], 0
-        state[:size, second:] = layer.released[..., None]
-        if chances.release is not None:
-            weights = state[:size, second:] * chances.release
-            state[:size, second:] = weights / weights.sum(axis=0)
-        if second > first:
-            state[:size, first:second] = seen[:, layer.sighted] * layer.possible[..., None]
-
-        survival, before = chances.survival[:, at], 0 if met is None else state.sum(axis=0)
-        for alive in state[:living].reshape(-1, size, len(at), sets):
-            lived = alive * survival
-            state[-1] += (alive - lived).sum(axis=0)
-            alive[...] = _moved(chances, chances.cell[at[0]], lived) if layer.moves else lived
-        if chances.fidelity is not None:
-            left = state[:size] * (1 - chances.fidelity[at])
-            state[:size] -= left
-            state[size:living] += left
-
-        seen, missed = state[:size] * chances.detection[:, at], state
-        missed[:size] -= seen
-        by_stage = seen if len(members) == size else np.tensordot(members, seen, 1)
-        ends = by_stage[np.maximum(layer.event, 0), layer.node]
-        if chances.recovery is not None and chances.late is not None:
-            old, new = state[-2] * chances.late[at], state[-1] * chances.recovery[at]
-            waiting = state[-1] * ~spells.contexts.checked[at, None]
-            state[-2] += state[-1] - waiting - new - old
-            state[-1] = waiting
-            dead = layer.event == DEAD
-            ends[dead] = (old + new)[layer.node[dead]]
-        for event, states in (MISSED, missed), (UNSTAGED, seen):
-            if (last := layer.event == event).any():
-                ends[last] = states[:, layer.node[last]].sum(axis=0)
-        found.append(ends)
-        if met is not None:
-            met.append(1 - missed.sum(axis=0) / np.maximum(before, TINY))
-    return np.log(np.maximum(np.concatenate(found), TINY))
-
-
-def _moved(chances: Chances, cell: int, alive: Array) -> Array:
-    if chances.growth is None:
-        return alive
-    growth = chances.growth[:, cell]
-    if len(alive) < _MANY_STAGES:
-        return np.einsum("ijs,jns->ins", np.moveaxis(growth, 0, -1).copy(), alive)
-    return np.moveaxis(growth @ np.ascontiguousarray(np.moveaxis(alive, -1, 0)), 0, -1)
 
 
 def of_part(part: Part, name: str) -> str:
@@ -159,6 +60,12 @@ class JointModel:
         self.name, self.pieces, self.design, self.c_hat = name, pieces, design, c_hat
         self.study, self.basins = design.study, list[Starts]([{}])
         self.n, self.contexts = self.study.spells.releases, self.study.spells.contexts
+        self._terms = {(p.name, p.target): p for p in pieces if isinstance(p, Term)}
+        self.years = self._terms.get(("time", "survival"))
+        # Whether the last survival is known only as a product with the chance of being found; and
+        # the same in the posterior, where the last search may have a term of doubt.
+        self.confounded = self._free_at_last("time")
+        self.last_unknown = self._free_at_last("time", "doubt")
         self.k = sum(piece.k for piece in pieces) - self.confounded
         self.scale = np.concatenate([piece.scale for piece in pieces])
         self.free = np.concatenate([np.arange(len(piece.start)) < piece.k for piece in pieces])
@@ -171,53 +78,43 @@ class JointModel:
         self.width = size * (len(self.contexts.step) // 4 + self.study.spells.width + size)
 
     def has(self, name: str, target: str) -> bool:
-        return any(
-            isinstance(p, Term) and (p.name, p.target) == (name, target) for p in self.pieces
-        )
-
-    @cached_property
-    def confounded(self) -> bool:
-        """Whether the last survival is known only as a product with the chance of being found."""
-        return self._free_at_last("time")
-
-    @cached_property
-    def last_unknown(self) -> bool:
-        """The same in the posterior, where the last search may have a term of doubt."""
-        return self._free_at_last("time", "doubt")
+        return (name, target) in self._terms
 
     def _free_at_last(self, *names: str) -> bool:
         recovered, sought = self.study.recovered, self.study.timeline.searched[:, -1].any()
         recovered &= self.contexts.reported[self.contexts.step == self.contexts.step.max()].any()
         ways = ["recovery"] * bool(recovered) + ["detection"] * bool(sought or not recovered)
         free = all(any(self.has(name, way) for name in names) for way in ways)
-        return self.has("time", "survival") and free
+        return self.years is not None and free
 
     def split(self, theta: Array) -> dict[Piece, Array]:
         return dict(zip(self.pieces, np.split(theta, self._edges), strict=True))
 
-    def predictors(self, theta: Array) -> Predictors:
-        found = Predictors()
+    def predictors(self, theta: Array, shifts: Shifts) -> Predictors:
+        """What the pieces give, with any ``shifts`` of the chance of being found."""
+        found, study = Predictors(), self.study
         for piece, values in self.split(theta).items():
             piece.add(values, found)
+        if self.searches[0] in shifts:
+            by_season = np.stack([shifts[part].T for part in self.searches])
+            by_context = by_season[study.season[self.contexts.step], study.cell]
+            found.logits[self.finding] = found.logits[self.finding] + by_context
         return found
 
     def chances(self, theta: Array, shifts: Shifts) -> Chances:
         """The rates of every context, given any ``shifts`` of years and sites."""
-        found, contexts, stage = self.predictors(theta), self.contexts, self.study.spells.stage
-        logits, sets = found.logits, theta.shape[1]
+        found, contexts = self.predictors(theta, shifts), self.contexts
+        logits, stage, sets = found.logits, self.study.spells.stage, theta.shape[1]
         survival, growth = self._fates(found, shifts, sets)
         cells = survival.shape[1] // self.study.seasons
         cell = self.study.season[contexts.step] * cells + self.study.cell * (cells > 1)
         survival = np.ascontiguousarray(survival.T)[:, cell]
         if "survival" in logits:
             lived = survival * np.exp(logits["survival"].clip(-30, 30))
-            survival = np.where(
-                self._estimated[stage, None, None], lived / (lived + (1 - survival)), survival
-            )
+            moved = lived / (lived + (1 - survival))
+            survival = np.where(self._estimated[stage, None, None], moved, survival)
         if ((length := self.study.timeline.length[contexts.step, None]) != 1).any():
             survival = survival**length
-        if self.searches[0] in shifts:
-            logits[self.finding] = logits[self.finding] + self._of_searches(shifts)
         visible = self.study.findable[:, None] & contexts.searched
         detection = expit(logits.get("detection", np.zeros((1, 1, sets)))) * visible[..., None]
         detection = detection[stage] if self.study.levels else detection
@@ -231,11 +128,6 @@ class JointModel:
         if "release" in logits:
             chances.release = np.exp(logits["release"].clip(-30, 30))
         return chances
-
-    def _of_searches(self, shifts: Shifts) -> Array:
-        """The shifts ``(context, set)`` of the chance of being found."""
-        by_season = np.stack([shifts[part].T for part in self.searches])
-        return np.asarray(by_season[self.study.season[self.contexts.step], self.study.cell])
 
     def _fates(self, found: Predictors, shifts: Shifts, sets: int) -> tuple[Array, Array]:
         """Survival ``(set, cell, state)`` and moves. Each season has all the cells of the grid."""
@@ -273,9 +165,6 @@ class JointModel:
                 found[-1] = sum(piece.log_prior(at) for piece, at in self.split(theta).items())
         return found
 
-    def counts(self, *, posterior: bool) -> Array:
-        return self.study.spells.counts / (self.c_hat if posterior else 1)
-
     def completed(self, free: Array) -> Array:
         """All parameters, given columns of those that are maximised."""
         return varied(self.start({}), self.free, free)
@@ -285,13 +174,14 @@ class JointModel:
 
     @cached_property
     def posterior(self) -> Outcomes:
-        return Outcomes(lambda t: self.terms(t, {}, posterior=True), self.counts(posterior=True))
+        counts = self.study.spells.counts / self.c_hat
+        return Outcomes(lambda theta: self.terms(theta, {}, posterior=True), counts)
 
     def likelihood(self, theta: Array) -> Outcomes:
         """Of the parameters that are maximised, with the others held as in ``theta``."""
         return Outcomes(
             lambda free: self.terms(varied(theta, self.free, free), {}, posterior=False),
-            self.counts(posterior=False),
+            self.study.spells.counts,
         )
 
     def maximise(self) -> Maximum:
@@ -310,11 +200,8 @@ class JointModel:
     @cached_property
     def modes(self) -> list[Mode]:
         """The distinct modes of the posterior, the highest first."""
-        starts = [self.start(basin) for basin in self.basins]
-        found = sorted(
-            (climb(self.posterior, start, self.scale) for start in starts),
-            key=lambda mode: -mode.log_density,
-        )
+        found = [climb(self.posterior, self.start(basin), self.scale) for basin in self.basins]
+        found.sort(key=lambda mode: -mode.log_density)
         modes = found[:1]
         for mode in found[1:]:
             apart = all(np.abs(mode.theta - other.theta).max() > 0.3 for other in modes)
@@ -337,15 +224,12 @@ class JointModel:
         sample = sample_from(target, centres.mean(axis=0), root, run, rounds=rounds if few else 0)
         return self.draws(sample.theta, run.rng) | self.by_point(sample.theta, {}), sample
 
-    def point(self, theta: Array) -> Draws:
-        """As the draws, for one set of parameters."""
-        return {name: values[0] for name, values in self.draws(theta[:, None], None).items()}
-
     def draws(self, theta: Array, rng: np.random.Generator | None) -> Draws:
         """Survival is that of residents, averaged over the intervals that can tell it."""
         parts = [self._averages(theta[:, part]) for part in chunks(theta.shape[1], self.width)]
         found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        shifts, values = found.pop("shifts"), self.split(theta)
+        values, years = self.split(theta), self.years
+        shifts = years.columns[self.intervals[0]] @ values[years] if years else np.zeros((0, 0))
         pieces = {p.tally.key: p for p in self.pieces if isinstance(p, StagePiece)}
         levels = {p.tally.key: p for p in self.pieces if isinstance(p, LevelShift)}
         for key, tallies in self.study.tallies.items():
@@ -356,8 +240,8 @@ class JointModel:
                 rates = piece.draws(values[piece], at_end, rng)
                 rates = level.shifted(rates, values[level]) if level else rates[None]
                 if key.kind is RateKind.SURVIVAL and shifts.any():
-                    each = zip(self.intervals[1][season], shifts.T, strict=True)
-                    rates = np.sum([w * shifted(ranks, rates, by) for w, by in each if w], axis=0)
+                    each = enumerate(self.intervals[1][season])
+                    rates = np.sum([w * shifted(ranks, rates, shifts[i]) for i, w in each if w], 0)
                 overall = np.einsum("ls,ldos->dos", level.share, rates) if level else rates[0]
                 found[str(tally.key)] = overall
                 if self.study.levels:
@@ -418,25 +302,15 @@ class JointModel:
         totals, found = weight.sum(axis=1, keepdims=True), []
         weight /= np.where(totals > 0, totals, np.nan)
         for part in chunks(theta.shape[1], size * len(known)):
-            logits = self.predictors(theta[:, part]).logits["detection"]
-            if self.searches[0] in shifts:
-                logits = logits + self._of_searches({k: by[part] for k, by in shifts.items()})
-            chances = expit(logits) * np.ones((len(known), 1))
+            some = self.predictors(theta[:, part], {k: by[part] for k, by in shifts.items()})
+            chances = expit(some.logits["detection"]) * np.ones((len(known), 1))
             found.append((weight @ chances).T * np.ones(size))
         return {BY_POINT: np.concatenate(found)}
 
     def _averages(self, theta: Array) -> Draws:
-        """The other chances over all contexts, and under ``"shifts"`` those of each interval.
-
-        Detection is ``(set, season, stage)``, by the season of the search.
-        """
+        """The other chances over all contexts. Detection is ``(set, season of search, stage)``."""
         contexts, study, sets = self.contexts, self.study, theta.shape[1]
-        logits, yearly = self.predictors(theta).logits, Predictors()
-        for piece, values in self.split(theta).items():
-            if isinstance(piece, Term) and (piece.name, piece.target) == ("time", "survival"):
-                piece.add(values, yearly)
-        shifts = yearly.logits.get("survival", np.zeros((1, len(contexts.step), sets)))
-        found = {"shifts": shifts[0, self.intervals[0]].T}
+        logits, found = self.predictors(theta, {}).logits, {}
         told = (study.interval < study.interval.max()) | (not self.last_unknown)
 
         def mean(name: str, among: Flags, weight: Array) -> Array:

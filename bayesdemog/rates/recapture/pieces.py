@@ -1,12 +1,11 @@
-"""The pieces that a joint candidate is put together from. Each has parameters of its own."""
+"""The pieces that a joint candidate is put together from. Each has separate parameters."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import logit
 
-from bayesdemog.core.arrays import Array, Flags, Index
+from bayesdemog.core.arrays import Array, Index
 from bayesdemog.evidence.census.levels import Differences
 from bayesdemog.evidence.covariates import Covariate
 from bayesdemog.evidence.tally import Moves, Tally
@@ -16,7 +15,7 @@ from bayesdemog.lifecycle.blueprint import RateKey
 from bayesdemog.lifecycle.crossing import Crossing
 from bayesdemog.rates.candidate import Priors
 from bayesdemog.rates.effects import shifted_by_stage
-from bayesdemog.rates.likelihoods import dirichlet, rising
+from bayesdemog.rates.likelihoods import dirichlet, normal, rising
 from bayesdemog.rates.model import Parametric
 from bayesdemog.rates.regressions.individuals import RegressionModel, stray
 from bayesdemog.rates.stages.separate import SeparateModel
@@ -67,17 +66,14 @@ class Term(Piece):
         columns: Array,
         *,
         by_stage: bool = False,
-        sd: Array | float | None = None,
-        start: Array | float = 0.0,
+        sd: float | None = None,
+        start: float = 0.0,
         offset: float = 0.0,
         k: int | None = None,
     ) -> None:
         self.name, self.target, self.columns, size = name, target, columns, columns.shape[1]
-        self.k, self.start, self.scale = (
-            size if k is None else min(k, size),
-            np.zeros(size) + start,
-            np.ones(size),
-        )
+        self.k = size if k is None else min(k, size)
+        self.start, self.scale = np.full(size, start), np.ones(size)
         self.sd, self._axis, self._offset = sd, int(by_stage), offset
 
     def add(self, theta: Array, to: Predictors) -> None:
@@ -87,7 +83,7 @@ class Term(Piece):
     def log_prior(self, theta: Array) -> Array:
         if self.sd is None:
             return np.asarray((theta - 2 * NUMPY.softplus(theta)).sum(axis=0))
-        return np.asarray(-((theta.T / self.sd) ** 2).sum(axis=1) / 2)
+        return np.asarray(normal(theta, 0, self.sd))
 
 
 class Slope(Term):
@@ -113,7 +109,7 @@ class StagePiece(Piece):
         to.rates[self.tally.key] = self.form.rates(theta[:, moved])[(moved.cumsum() - 1) * moved]
 
     def log_prior(self, theta: Array) -> Array:
-        return self.form.log_prior(theta)
+        return np.asarray(self.form.formula.log_prior(theta, self.form.data, NUMPY))
 
     def draws(self, theta: Array, detection: Array, rng: np.random.Generator | None) -> Array:
         """Rates ``(set, outcome, stage)``; with ``rng``, as posterior draws.
@@ -181,7 +177,7 @@ class LevelShift(Piece):
         to.rates[self.tally.key] = self.shifted(to.rates[self.tally.key], theta)
 
     def log_prior(self, theta: Array) -> Array:
-        return np.asarray(-(theta**2).sum(axis=0) / 2)
+        return np.asarray(normal(theta, 0, 1))
 
 
 def level_counts(tally: Tally, given: Differences) -> Array:
@@ -209,14 +205,3 @@ def level_columns(crossing: Crossing, tally: Tally, counts: Array) -> dict[str, 
         "additive": additive[:, None].repeat(size, axis=1),
         "interaction": np.eye(counts.size)[:, counts.ravel() > 0.1].reshape(count, size, -1),
     }
-
-
-def by_level(level: np.ndarray, used: Flags) -> Array:
-    """Columns for effects of the ``used`` levels that add up to 0, and favour none of them."""
-    levels = np.unique(level[used])
-    contrasts = np.linalg.eigh(np.eye(len(levels)) - 1 / max(len(levels), 1))[1][:, 1:]
-    return np.asarray((level[:, None] == levels) @ contrasts)
-
-
-def level_start(chance: float) -> float:
-    return float(logit(np.clip(chance, 0.02, 0.98)))
