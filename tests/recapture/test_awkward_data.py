@@ -6,6 +6,8 @@ import pytest
 
 import bayesdemog as bd
 from bayesdemog.estimation.counts.integration import realised_growth
+from bayesdemog.evidence.recapture.following import follow, stage_sightings
+from bayesdemog.evidence.recapture.tracks import MISSED, UNSTAGED
 from tests.studies import recapture_worlds as worlds
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesdemog.NoteWarning")
@@ -200,3 +202,30 @@ def test_seedlings_are_as_hard_to_find_as_the_next_stage_and_not_as_flowering_pl
     census = bd.read_census(table, id="tag", time="year")
     fit = bd.fit(census, bd.LifeCycle(list(names), stage_column="stage"), detection=True, **QUICK)
     assert fit.rates["detection"][:, 0].median() == pytest.approx(0.6, abs=0.06)
+
+
+def test_a_last_sighting_keeps_its_stage_although_the_unseen_stage_cannot_lead_to_it():
+    rows = pd.DataFrame({"ch": ["SS0L", "SLLS", "LS0S", "SSUL"]})
+    census = bd.read_histories(rows, states={"S": "small", "L": "large", "U": None})
+    barred = [("dormant", "large"), ("dormant", "dormant")]
+    cycle = bd.LifeCycle(["small", "large", "dormant"], unseen_stage="dormant", impossible=barred)
+    events = follow(stage_sightings(census, cycle)).tracks.events.tolist()
+    assert [0, 0, MISSED, 1] in events
+    assert [0, 0, UNSTAGED, 1] in events
+
+
+def test_moves_are_unbiased_where_the_unseen_stage_leads_to_only_some_stages():
+    moves = np.array([[0.4, 0.4, 0.2], [0.3, 0.5, 0.2], [0.7, 0, 0.3]])  # (from, to)
+    rng, histories = np.random.default_rng(0), []
+    for first, stage in zip(rng.integers(4, size=4000), rng.integers(2, size=4000), strict=True):
+        history = "0" * first + "SL"[stage]
+        while len(history) < 5 and rng.random() < 0.85:
+            stage = rng.choice(3, p=moves[stage])
+            history += "SL0"[stage] if rng.random() < 0.6 else "0"
+        histories.append(history.ljust(5, "0"))
+    census = bd.read_histories(pd.DataFrame({"ch": histories}), states={"S": "small", "L": "large"})
+    barred = [("dormant", "large")]
+    cycle = bd.LifeCycle(["small", "large", "dormant"], unseen_stage="dormant", impossible=barred)
+    fit = bd.fit(census, cycle, candidates=CONSTANT | {"growth": ["separate"]}, **QUICK)
+    found = fit.rates["growth"].mean("draw").values.T
+    np.testing.assert_allclose(found[:2], moves[:2], atol=0.05)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -77,7 +76,7 @@ class Study:
     Attributes
     ----------
     tallies
-        Those of survival and growth, by key and season. Each season's has a key of its own.
+        Those of survival and growth, by key and season. Their keys differ among seasons.
     season
         Of each point, and so of the step that starts there. Without seasons it is 0.
     resighted
@@ -199,7 +198,10 @@ def stage_sightings(census: Census, cycle: LifeCycle) -> StagedTransitions:
     if len(kept) == len(cycle.impossible):
         return stage_transitions(census, cycle)
     records = stage_transitions(census, replace(cycle, impossible=kept))
-    records.end.stage[~cycle.layout.possible[records.end.stage, records.start.stage]] = NO_STAGE
+    start, end = records.start.stage, records.end.stage
+    barred = (start >= 0) & (end >= 0) & ~cycle.layout.possible[end, start]
+    for stage in start, end:  # the unseen stage was only presumed, and a stage that was seen stays
+        stage[barred & (stage == cycle.layout.index(str(cycle.unseen_stage)))] = NO_STAGE
     return replace(records, cycle=replace(records.cycle, impossible=cycle.impossible))
 
 
@@ -250,27 +252,23 @@ def _open_moves(records: StagedTransitions) -> Flags:
 def _with_presumed_moves(records: StagedTransitions) -> StagedTransitions:
     """Where no move was ever seen, each stage lasts one step, and the last lasts for life."""
     cycle, moves = records.cycle, _open_moves(records)
-    layout, closed = cycle.layout, []
-    named = [j for j, name in enumerate(layout.names) if name in cycle.stages]
-    named = [j for j in named if layout.names[j] != layout.unseen]
+    layout, closed, pairs = cycle.layout, list[str](), list(cycle.impossible)
+    names = layout.names
+    named = [j for j, name in enumerate(names) if name in cycle.stages and name != layout.unseen]
     for source in (j for j in named if layout.moves_estimated[j]):
         open_ = [to for to in named if moves[to, source]]
         onward = [to for to in open_ if to > source and not layout.unordered[[to, source]].any()]
         kept = [*onward, *[source] * (source in open_), *open_][:1]
-        closed += [(source, to) for to in open_ if to not in kept]
+        closed += [f"{names[source]} to {names[to]}" for to in open_ if to not in kept]
+        pairs += [(names[source], names[to]) for to in named if to not in kept]
     if not closed:
         return records
-    pairs = [(layout.names[source], layout.names[to]) for source, to in closed]
     text = (
         "No move between stages was seen, so each stage is taken to last one step, and the last "
-        f"for life. This rules out {listing(f'{a} to {b}' for a, b in pairs)}. If that is wrong, "
-        "give durations or impossible."
+        f"for life. This rules out {listing(closed)}. If that is wrong, give durations or "
+        "impossible."
     )
-    others = [
-        (j, to) for j, to in product(named, named) if layout.moves_estimated[j] and not moves[to, j]
-    ]
-    pairs += [(layout.names[source], layout.names[to]) for source, to in others]
-    cycle = replace(cycle, impossible=list(dict.fromkeys([*cycle.impossible, *pairs])))
+    cycle = replace(cycle, impossible=list(dict.fromkeys(pairs)))
     notes = [*records.notes, Note(text, serious=True, code="moves-presumed")]
     return replace(records, cycle=cycle, notes=notes)
 
@@ -326,12 +324,12 @@ def _unstaged_notes(records: StagedTransitions, tracks: Tracks) -> list[Note]:
 
 
 def _completed(records: StagedTransitions, tracks: Tracks) -> StagedTransitions:
-    """Every interval with a fate and, if it can be deduced, a stage; parents only if seen."""
+    """Give every interval a fate and any stage that can be deduced. Only the seen are parents."""
     fates = records.census.detail.fates
     at = tracks.history[tracks.individual], tracks.start
     presumed, furthest = tracks.presumed[at], tracks.furthest[at]
     stage = np.where(presumed >= 0, presumed, records.at_risk.stage)
-    # A stage that individuals reach unseen, at an age that varies, has those that may be in it.
+    # A stage that is reached unseen, at an age that varies, is given all who may be in it.
     stage = np.where((furthest >= 0) & ~np.isin(furthest, stage), furthest, stage)
     returned = fates["outcome"].to_numpy() == Outcome.ALIVE
     survival = np.where(np.isnan(records.survival), returned, records.survival)
@@ -375,7 +373,10 @@ def with_studies(evidence: Evidence, followed: Followed, by: tuple[str, ...]) ->
 
 
 def _with_study(design: Design, study: Study, season: int) -> FollowedDesign:
-    """An unseen stage that the young enter survives as the stage that it leads to, not as they."""
+    """The design with its study.
+
+    An unseen stage that the young enter takes the survival of the stage that it leads to.
+    """
     notes = [note for note in design.notes if note.code not in SUPERSEDED]
     blueprint = replace(design.blueprint, returns=False)
     for unseen, neighbour in blueprint.borrowed.items():
@@ -395,7 +396,7 @@ def _with_study(design: Design, study: Study, season: int) -> FollowedDesign:
 
 
 def _study(followed: Followed, designs: Sequence[Design], seasons: list[str], rows: Flags) -> Study:
-    """That of the ``rows`` of one population, which has a design for each season."""
+    """The study of the ``rows`` of one population, which has a design for each season."""
     records, tracks, design = followed.records, followed.tracks, designs[0]
     timeline, site, grid = tracks.timeline, np.zeros(len(rows), np.intp), design.grid
     if grid and "site" in grid.labels:
@@ -451,7 +452,7 @@ def _study(followed: Followed, designs: Sequence[Design], seasons: list[str], ro
 
 
 def _traits(design: Design, tracks: Tracks) -> Traits:
-    """Those that survival or detection may depend on. A blank counts as the mean."""
+    """The covariates that survival or detection may depend on. A blank counts as the mean."""
     given, terms, codes = design.differences, {}, [np.zeros(len(tracks.start), np.intp)]
     for covariate, values in zip(given.covariates, given.values, strict=True) if given else ():
         if not {"survival", "detection"} & set(covariate.rates):

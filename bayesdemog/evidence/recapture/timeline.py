@@ -32,8 +32,8 @@ class Timeline:
         By step: survivors move between stages at its end. It is false only between the visits
         within one step of the life cycle.
     searched, checked, reported
-        ``(schedule, point)``: the living were looked for; it is an occasion for news of the dead;
-        and anybody did look for them.
+        ``(schedule, point)``: the living were looked for; the deaths since the last such point
+        were due to be reported; and somebody did look for the dead.
     schedule
         The row of those that each schedule of the census has.
     """

@@ -46,7 +46,7 @@ class Histories:
 
 @dataclass(frozen=True)
 class Tracks:
-    """A whole census.
+    """The histories of a whole census, and where its rows lie in them.
 
     Attributes
     ----------
@@ -91,19 +91,9 @@ class Tracks:
         first, place = distinct_rows(columns)
         kept = watched[first].any(axis=1)
         first, weight = first[kept], np.bincount(place)[kept].astype(float)
-        events, presumed = self.events[self.history[first]], self.presumed[self.history[first]]
-        schedule, site, trait = labels[:, first]
-        return Histories(
-            events,
-            presumed,
-            watched[first],
-            level[first],
-            schedule,
-            site,
-            trait,
-            weight,
-            self.crossed,
-        )
+        history, (schedule, site, trait) = self.history[first], labels[:, first]
+        by_point = self.events[history], self.presumed[history], watched[first], level[first]
+        return Histories(*by_point, schedule, site, trait, weight, self.crossed)
 
 
 def distinct_rows(columns: list[np.ndarray]) -> tuple[Index, Index]:
@@ -179,7 +169,7 @@ def deduced(tracks: Tracks, moves: Flags, findable: Flags) -> tuple[Tracks, Inde
 
 @dataclass(frozen=True)
 class Marking:
-    """The first searches of all sites count as one, at point 0.
+    """Who was new to each search. The first searches of all sites count as one, at point 0.
 
     Attributes
     ----------
@@ -207,7 +197,7 @@ class Marking:
 
 
 def make_marking(records: StagedTransitions, tracks: Tracks, rows: Flags, *, born: bool) -> Marking:
-    """That of some ``rows``."""
+    """The marking of the population that has these ``rows``."""
     fates, start, points = records.census.detail.fates, tracks.start, len(tracks.timeline.time)
     site, size = fates["schedule"].to_numpy(), len(records.cycle.layout.names)
     first, last = np.full(site.max() + 1, points), np.zeros(site.max() + 1, np.intp)
