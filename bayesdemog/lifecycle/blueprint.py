@@ -97,12 +97,9 @@ def given_blueprint(cycle: LifeCycle) -> Blueprint:
         text = "With no census, size classes cannot be cut from the data. Give their breaks."
         raise InputError(text, key=("life_cycle", "stages"))
     if cycle.crossing:
-        text = (
-            f"The effect of {cycle.crossing.factor} is estimated from a census, and there is none."
-        )
-        raise InputError(
-            f"{text} Make each state a stage.", key=("life_cycle", cycle.crossing.factor)
-        )
+        factor = cycle.crossing.factor
+        text = f"The effect of {factor} is estimated from a census, and there is none."
+        raise InputError(f"{text} Make each state a stage.", key=("life_cycle", factor))
     moves = np.zeros(layout.possible.shape, bool)
     for stage in np.flatnonzero(layout.followed & ~layout.fatal).tolist():
         name = layout.names[stage]

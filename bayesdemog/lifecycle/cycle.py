@@ -1,14 +1,13 @@
 """The life cycle as a user states it, and as plain data for saving."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bayesdemog.core.arguments import mapping, number, one_of, refusal, settle, several
+from bayesdemog.core.arguments import Name, mapping, number, one_of, refusal, settle, several
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.blocks import notebook_html
 from bayesdemog.core.errors import InputError
@@ -18,12 +17,13 @@ from bayesdemog.lifecycle.external import (
     Estimate,
     Rate,
     Shares,
+    Source,
     Trial,
     checked_duration,
     checked_rate,
     checked_shares,
 )
-from bayesdemog.lifecycle.layout import Correlations, StageLayout, checked_variation
+from bayesdemog.lifecycle.layout import Correlations, StageLayout, correlation_matrix
 from bayesdemog.lifecycle.reproduction import Recruits, Reproduction
 from bayesdemog.lifecycle.sizes import AgeClasses, SizeClasses
 from bayesdemog.lifecycle.words import describe, life_cycle_blocks
@@ -113,49 +113,38 @@ class LifeCycle(Printable):
     crossing: Crossing | None = field(init=False)
 
     def __post_init__(self) -> None:
-        known = mapping(self.known, "known", '{"seed": {"seedling": 0.2}}')
-        survival = mapping(self.known_survival, "known_survival", '{"adult": 0.95}')
-        durations = {
-            stage: checked_duration(steps, ("durations", stage))
-            for stage, steps in mapping(self.durations, "durations", '{"juvenile": 7}').items()
-        }
+        columns = mapping(self.known, "known", '{"seed": {"seedling": 0.2}}')
+        known = _probabilities(checked_shares, columns, "known")
+        rates = mapping(self.known_survival, "known_survival", '{"adult": 0.95}')
+        survival = _probabilities(checked_rate, rates, "known_survival")
+        moves = _probabilities(checked_shares, _by_source(self.known_moves), "known_moves")
+        steps = mapping(self.durations, "durations", '{"juvenile": 7}')
+        durations = {stage: checked_duration(n, ("durations", stage)) for stage, n in steps.items()}
         one_of(self.duration_form, ("stationary", "stable"), "duration_form")
-        moves = {
-            stage: checked_shares(column, ("known_moves", stage), probability=True)
-            for stage, column in _by_source(self.known_moves).items()
-        }
+        if not isinstance(self.step, Unstated):
+            settle(self, step=number(self.step, "step", positive=True))
         settle(
             self,
+            known=known,
+            known_survival=survival,
             known_moves=moves,
             durations=None if self.durations is None else durations,
             stages=tuple(_stage(*entry) for entry in enumerate(several(self.stages))),
             reproduction=several(self.reproduction),
-            known={
-                stage: checked_shares(column, ("known", stage), probability=True)
-                for stage, column in known.items()
-            },
-            known_survival={
-                stage: checked_rate(rate, ("known_survival", stage), probability=True)
-                for stage, rate in survival.items()
-            },
             impossible=tuple(_pair(*entry) for entry in enumerate(several(self.impossible))),
             unordered=tuple(str(stage) for stage in several(self.unordered)),
-            step=self.step
-            if isinstance(self.step, Unstated)
-            else number(self.step, "step", positive=True),
         )
         layout = StageLayout(self.stages, self.reproduction)
         layout.settle_moves(self.impossible, self.unordered, self.unseen_stage)
-        layout.settle_known(self.known or {}, self.known_survival or {})
+        layout.settle_known(known, survival)
         layout.settle_known_moves(moves)
         if self.durations is not None:
             layout.settle_durations(durations, stable_ages=self.duration_form == "stable")
-        between, serial = checked_variation(layout, self.correlations, self.autocorrelation)
+        between, serial = _checked_variation(layout, self.correlations, self.autocorrelation)
         settle(self, correlations=between, autocorrelation=serial)
         if not isinstance(self.age, AgeClasses | None):
-            raise refusal(
-                "age", f'must be AgeClasses, as in AgeClasses("age", last=5), not {self.age!r}.'
-            )
+            text = f'must be AgeClasses, as in AgeClasses("age", last=5), not {self.age!r}.'
+            raise refusal("age", text)
         if not isinstance(self.history, bool | np.bool_):
             raise refusal("history", f"must be True or False, not {self.history!r}.")
         if self.age and self.history:
@@ -185,13 +174,16 @@ class LifeCycle(Printable):
         return describe(self)
 
 
+def _probabilities[T](check: Callable[..., T], given: Mapping[str, Any], name: str) -> dict[str, T]:
+    return {stage: check(value, (name, stage), probability=True) for stage, value in given.items()}
+
+
 def _stage(at: int, stage: object) -> str | SizeClasses | AgeClasses:
     if isinstance(stage, SizeClasses | AgeClasses):
         return stage
     if not isinstance(stage, str | int | np.integer) or not str(stage).strip():
-        raise refusal(
-            ("stages", at), f"must be a name or SizeClasses or AgeClasses, not {stage!r}."
-        )
+        text = f"must be a name or SizeClasses or AgeClasses, not {stage!r}."
+        raise refusal(("stages", at), text)
     return str(stage)
 
 
@@ -217,10 +209,65 @@ def _pair(at: int, pair: object) -> tuple[str, str]:
     return str(names[0]), str(names[1])
 
 
-_KINDS = {
-    k.__name__: k
-    for k in (LifeCycle, SizeClasses, AgeClasses, Reproduction, Recruits, Estimate, Trial)
-}
+def _checked_variation(
+    layout: StageLayout, correlations: Correlations, autocorrelation: float
+) -> tuple[Correlations, float]:
+    """How the rates from other studies vary together, and from one year to the next."""
+    for at, recruits in layout.recruits.items():
+        if {layout.reproduction[at].scale, recruits.bank_size} & set(layout.varying):
+            raise InputError(
+                "The census counts the recruits themselves, so a process_sd of scale or bank_size "
+                "would cancel. Leave it out: year effects find how recruitment varies.",
+                key=("reproduction", at),
+            )
+    if isinstance(correlations, Real):
+        correlations = _correlation(correlations, "correlations")
+    else:
+        entries = enumerate(several(correlations))
+        correlations = tuple(_correlated_pair(layout, at, entry) for at, entry in entries)
+    autocorrelation = _correlation(autocorrelation, "autocorrelation")
+    if abs(autocorrelation) == 1:
+        raise refusal("autocorrelation", "must lie between -1 and 1, or no year would be new.")
+    if autocorrelation and not layout.varying:
+        raise refusal("autocorrelation", "needs an Estimate with a process_sd to act on.")
+    if correlations and len(layout.varying) < 2:
+        raise refusal("correlations", "needs two Estimates that have a process_sd.")
+    matrix = correlation_matrix(layout, correlations)
+    if matrix.size and np.linalg.eigvalsh(matrix)[0] < -1e-9:
+        raise refusal(
+            "correlations",
+            "cannot all hold at once: two rates that both follow a third must also follow each "
+            "other, and pairs that are left out count as 0. Give those too, or weaken some.",
+        )
+    return correlations, autocorrelation
+
+
+def _correlated_pair(layout: StageLayout, at: int, entry: object) -> tuple[Source, Source, float]:
+    key = "correlations", at
+    if len(parts := several(entry)) != 3:
+        text = "must be two Estimates and their correlation, as in (adult, young, 0.6)."
+        raise refusal(key, text)
+    if sum(rate is parts[0] or rate is parts[1] for rate in layout.varying) < 2:
+        raise refusal(
+            key,
+            "must name two different Estimates that have a process_sd, and be the very ones that "
+            "the life cycle uses. Give each a name, and use that name in both places.",
+        )
+    return parts[0], parts[1], _correlation(parts[2], key)
+
+
+def _correlation(value: object, name: Name) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1 <= float(value) <= 1:
+        raise refusal(name, f"must be a correlation, from -1 to 1, not {value!r}.")
+    return float(value)
+
+
+_SAVED = LifeCycle, SizeClasses, AgeClasses, Reproduction, Recruits, Estimate, Trial
+_KINDS = {kind.__name__: kind for kind in _SAVED}
+
+
+def _arguments(value: Any) -> dict[str, Any]:
+    return {member.name: getattr(value, member.name) for member in fields(value) if member.init}
 
 
 def to_spec(cycle: LifeCycle) -> dict[str, Any]:
@@ -229,13 +276,9 @@ def to_spec(cycle: LifeCycle) -> dict[str, Any]:
 
     def plain(value: Any) -> Any:
         if is_dataclass(value):
-            return {
-                "kind": type(value).__name__,
-                "number": numbers.setdefault(id(value), len(numbers)),
-                "arguments": {
-                    f.name: plain(getattr(value, f.name)) for f in fields(value) if f.init
-                },
-            }
+            number = numbers.setdefault(id(value), len(numbers))
+            arguments = {name: plain(entry) for name, entry in _arguments(value).items()}
+            return {"kind": type(value).__name__, "number": number, "arguments": arguments}
         if isinstance(value, Mapping):
             return {"mapping": {key: plain(entry) for key, entry in value.items()}}
         if isinstance(value, list | tuple | set | frozenset | range | np.ndarray):
@@ -273,7 +316,7 @@ def external_sources(cycle: LifeCycle) -> dict[str, Estimate | Trial]:
         if isinstance(value, Estimate | Trial):
             found.setdefault(value, path)
         elif is_dataclass(value):
-            walk({f.name: getattr(value, f.name) for f in fields(value) if f.init}, path)
+            walk(_arguments(value), path)
         elif isinstance(value, Mapping):
             for key in sorted(value.keys() - {"correlations"} if not path else value, key=str):
                 walk(value[key], f"{path}[{key!r}]")

@@ -1,7 +1,5 @@
 """Rates from other studies, exact or uncertain."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -217,10 +215,8 @@ def draw_external(
     rng: np.random.Generator,
 ) -> tuple[ExternalRates, list[Note]]:
     """Draw every uncertain rate once, conditional on no column's rates exceeding its limit."""
-    drawn = ExternalRates(
-        {source: _draw(source, within, count, rng) for source, within in ranges.items()}
-    )
-    notes: list[Note] = []
+    draws = {source: _draw(source, within, count, rng) for source, within in ranges.items()}
+    drawn, notes = ExternalRates(draws), list[Note]()
     for attempt in range(1000):
         over = {
             stage: np.broadcast_to(drawn.total(column) > drawn.rate(most) + 1e-9, count)

@@ -1,7 +1,5 @@
 """How offspring are counted, and where they are at the next census."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

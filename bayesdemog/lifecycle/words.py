@@ -1,7 +1,5 @@
 """A life cycle's matrix in words and as a table, for users to check."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Protocol
@@ -65,7 +63,7 @@ def step_words(step: float) -> str:
     return "1 year" if step == 1 else f"{step:g} years"
 
 
-def fate_words(layout: StageLayout, stage: int, census: bool) -> str:
+def _fate_words(layout: StageLayout, stage: int, census: bool) -> str:
     """Where one column of U comes from."""
     name = layout.names[stage]
     if stage in layout.known_columns:
@@ -90,9 +88,7 @@ def fate_words(layout: StageLayout, stage: int, census: bool) -> str:
         words = f"survival estimated; {moves}".replace(" estimated; moves", " and moves")
     if stage in layout.durations or aged:
         return words
-    barred = [
-        to for to, can in zip(layout.names, layout.possible[:, stage], strict=True) if not can
-    ]
+    barred = [layout.names[to] for to in np.flatnonzero(~layout.possible[:, stage])]
     return words + (f"; never to {listing(barred)}" if barred else "")
 
 
@@ -105,7 +101,7 @@ def _duration(layout: StageLayout, stage: int) -> str:
     return f"lasts {_rate(steps)} step{'s' * (steps != 1)}{form}, then {then}"
 
 
-def path_words(path: Reproduction) -> str:
+def _path_words(path: Reproduction) -> str:
     """One reproduction path as a sentence."""
     if isinstance(path.count, Mapping):
         made = listing((f"{stage} has {_rate(n)}" for stage, n in path.count.items()), most=20)
@@ -124,11 +120,9 @@ def path_words(path: Reproduction) -> str:
     else:
         assert not isinstance(path.into, str)
         into = _shares(path.into)
-    timing = (
-        "counted after the parent has survived and moved"
-        if path._post_breeding
-        else "counted at the start of the step"
-    )
+    timing = "counted at the start of the step"
+    if path._post_breeding:
+        timing = "counted after the parent has survived and moved"
     timing += f" in {listing(path.season)}" if path.season else ""
     kind = "clonal" if path.clonal else "sexual"
     return f"{kind}, {path.timing}: {made}, {timing}; each unit gives {into}"
@@ -162,9 +156,9 @@ def life_cycle_blocks(cycle: Described, *, census: bool = True) -> list[Block]:
                 words = "alive but unseen"
             else:
                 words = f'named in "{cycle.stage_column}"' if cycle.stage_column else "all seen"
-            rows.append([name, words, fate_words(layout, int(stage), census)])
+            rows.append([name, words, _fate_words(layout, int(stage), census)])
     caption = f"Life cycle: {counted(len(rows), 'stage')}, {step_words(cycle.step)} a step"
-    paths = [f"Reproduction, {path_words(path)}." for path in layout.reproduction]
+    paths = [f"Reproduction, {_path_words(path)}." for path in layout.reproduction]
     header = ["stage", "definition", "survival and growth"]
     if not census and not any(block.sizes for block in layout.blocks):
         header, rows = header[::2], [row[::2] for row in rows]

@@ -36,6 +36,13 @@ def test_spec_survives_json_and_keeps_one_object_one():
     assert cycle.known["seed"]["seedling"] is cycle.reproduction[0].into["seedling"]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_known_class_overrides_its_block_in_any_order(order):
+    known = dict([("area 5+", {"area 5+": 0.9}), ("area", {"area 5+": 0.3})][::order])
+    cycle = bd.LifeCycle([bd.SizeClasses("area", breaks=[0, 5, INF])], known=known)
+    np.testing.assert_allclose(bd.fit(None, cycle, draws=2).averaged.U, [[0, 0], [0.3, 0.9]])
+
+
 def test_one_column_under_two_conditions_gets_two_sets_of_names():
     blocks = [bd.SizeClasses("h", breaks=[0, 5, INF], where={"flower": v}) for v in (0, 1)]
     assert len(set(bd.LifeCycle(blocks).stage_names)) == 4
