@@ -56,16 +56,9 @@ class Priors:
     unseen_parents: float = 6.0
 
     def __post_init__(self) -> None:
-        for name in (
-            "survival_mass",
-            "growth_mass",
-            "growth_decay",
-            "fecundity_shape",
-            "curve_width",
-        ):
-            settle(self, **{name: number(getattr(self, name), name, positive=True)})
-        for name in "fecundity_rate", "unseen_sizes", "unseen_parents":
-            settle(self, **{name: number(getattr(self, name), name)})
+        positive = "survival_mass", "growth_mass", "growth_decay", "fecundity_shape", "curve_width"
+        for name in *positive, "fecundity_rate", "unseen_sizes", "unseen_parents":
+            settle(self, **{name: number(getattr(self, name), name, positive=name in positive)})
         centre = self.survival_centre
         if centre is not None and number(centre, "survival_centre", most=1) in (0, 1):
             raise InputError("survival_centre must lie strictly between 0 and 1.")

@@ -92,7 +92,8 @@ class Candidates:
         self.c_hat = max(left.statistic / left.df, 1.0) if clear else 1.0
         self._fitted: dict[Picks, FittedCandidate[JointModel]] = {}
         self._basins: list[Starts] = []
-        # These blur survival when they are not needed, so unasked they must earn their place.
+        # These suspects blur survival where they are not needed. Unless the user names one, it is
+        # locked out until it clearly improves the best candidate.
         suspects = [("survival", "transient"), ("detection", "trap"), ("recovery", "late")]
         suspects += [("detection", "last")]
         suspects += [("detection", "constant")] * (design.blueprint.cycle.unseen_stage is not None)

@@ -46,7 +46,7 @@ class _Linked(MixedModel):
 
 
 class MixedJoint:
-    """Each of the ``covariates``' parts has separate effects.
+    """A `JointModel` in which each part that ``covariates`` names has separate `Effects`.
 
     Beside the draws of `JointModel`, which are of the typical year and site, it has those of
     `MixedCandidate` for each part, named by `of_part`. Its ``warm_start`` has no covariates.

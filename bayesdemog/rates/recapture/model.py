@@ -46,8 +46,9 @@ def varied(theta: Array, places: Flags | Index, columns: Array) -> Array:
 
 
 class JointModel:
-    """The likelihood is divided by ``c_hat`` when it is sampled, which widens the draws.
+    """A candidate for all the rates of a study, made of some ``pieces``.
 
+    The log-likelihood is divided by ``c_hat`` when it is sampled, which widens the draws.
     Its draws have each tally's rates under ``str(key)``, and the means of the other chances.
     ``basins`` are the places from which its maximum is sought.
     """

@@ -5,7 +5,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
+from numpy.random import Generator
+from scipy.special import expit, logit, ndtr, softmax
 
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.evidence.census.continuous import NextSizes
@@ -23,7 +24,7 @@ from bayesdemog.rates.regressions.formulas import Regression
 
 _BANDS = 8
 _GRID = np.linspace(-4, 4, 41)  # of the log of the worth, in standard deviations of its prior
-_UNRIVALLED = 1.0  # less log worth than a curve of stages has, which must also beat plain counts
+_UNRIVALLED = 1.0  # is taken off the log worth, as a regression has no plain counts to compete with
 _MOST_STRETCH = 2.0
 _LEAST_KEPT = 1e-6  # of a chance, so that no move closes
 Normals = dict[str, tuple[float, float]]
@@ -36,7 +37,7 @@ _BOX = 0.4  # width, in standard deviations, of the boxes in which records are c
 _CELL_BOX = 1.2  # the same along size within one site and year, which has far fewer records
 
 
-def stray(rates: Array, tally: Tally, prior: tuple[float, float], rng: np.random.Generator) -> None:
+def stray(rates: Array, tally: Tally, prior: tuple[float, float], rng: Generator) -> None:
     """Let draws ``(draw, outcome, stage)`` stray, in place. ``prior`` is of the log worth.
 
     This allows for a curve of the wrong shape. Neighbouring classes are joined in bands, since a
@@ -67,8 +68,7 @@ def stray(rates: Array, tally: Tally, prior: tuple[float, float], rng: np.random
         data = {"outcome": outcome, "stage": stage, "counts": counts[outcome, stage, None]}
         data |= {"individuals": n[:, None], "constant": np.zeros(1)}
         fit = dirichlet_multinomial(centre[..., None], worths, data, NUMPY)
-    chance = np.exp(fit - _GRID**2 / 2 - (fit - _GRID**2 / 2).max())
-    worth = rng.choice(worths, (len(rates), 1, 1), p=chance / chance.sum())
+    worth = rng.choice(worths, (len(rates), 1, 1), p=softmax(fit - _GRID**2 / 2))
 
     # The curve was fitted as if nothing strayed, so it is less sure than its draws say.
     stretch = np.minimum(np.sqrt(1 + n / worth), _MOST_STRETCH)
@@ -207,10 +207,8 @@ class Individuals:
             nearest = tally.distance.min(axis=1) == tally.distance.min()
             limits = np.concatenate([tally.ends[:1], tally.cuts, tally.ends[1:]])
             guess[0] = np.median(limits[1:][nearest]) if len(x) == 0 else y.mean()
-        ridge = np.diag([1e-3, 1.0])
-        line = np.linalg.solve(
-            (terms.T * weight) @ terms + ridge, (terms.T * weight) @ y + ridge @ guess
-        )
+        ridge, weighted = np.diag([1e-3, 1.0]), terms.T * weight
+        line = np.linalg.solve(weighted @ terms + ridge, weighted @ y + ridge @ guess)
         residual = y - terms @ line
         sd = max(np.sqrt(np.average(residual**2, weights=weight)), 0.01) if len(x) > 4 else 0.5
         shapes = {"power": (0.0, 0.7), "spread_slope": (0.0, 0.5)}
@@ -251,7 +249,7 @@ class RegressionModel(Parametric):
         self.data = individuals.data | prior | {"middle": np.array([individuals.middle])}
 
     def form(self, observed: Observed) -> Form:
-        def rates(theta: Array, rng: np.random.Generator | None = None) -> Array:
+        def rates(theta: Array, rng: Generator | None = None) -> Array:
             return self.rates(theta, self.evaluate, rng)
 
         start, width = self.find_mode(posterior=True).theta, len(self.data["y"])
@@ -290,12 +288,7 @@ class RegressionModel(Parametric):
         return np.asarray(self.rates(theta[:, None], self.evaluate)[0])
 
     def rates(
-        self,
-        theta: Array,
-        evaluate: str,
-        rng: np.random.Generator | None = None,
-        *,
-        evict: bool = False,
+        self, theta: Array, evaluate: str, rng: Generator | None = None, *, evict: bool = False
     ) -> Array:
         """Class rates ``(parameter set, outcome, stage)``.
 

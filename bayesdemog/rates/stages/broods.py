@@ -121,11 +121,9 @@ def binomial(tally: Counts, chances: Callable[[Binary], Sequence[RateModel]]) ->
     least = min(float(tally.outcome.min()), most - 1)  # if all are equal, one less is possible
     extra, size = tally.outcome - least, most - least
     trials = tally.as_binary(RateKind.BREEDING, extra / size, weight=tally.weight * size)
-    ways = float(
-        tally.weight @ (gammaln(size + 1) - gammaln(extra + 1) - gammaln(size - extra + 1))
-    )
-    k = 1 + (least > 0)
-    return Composite("binomial", tally, [chances(trials)], lambda p: least + size * p, k, ways)
+    ways = gammaln(size + 1) - gammaln(extra + 1) - gammaln(size - extra + 1)
+    k, constant = 1 + (least > 0), float(tally.weight @ ways)
+    return Composite("binomial", tally, [chances(trials)], lambda p: least + size * p, k, constant)
 
 
 def hurdle(tally: Counts, least: float = 1.0) -> tuple[Binary, Counts]:

@@ -237,7 +237,7 @@ def _rise_and_decline(p: Any, x: Any, xp: Any) -> Any:
 
 
 def _prime_priors(tally: Counts) -> Parameters:
-    prime = np.log((tally.counts.sum() + 1) / max(tally.n, 1)) + 0.5
+    prime = np.log(_pooled_mean(tally)) + 0.5
     rise = {"maturity": (-0.5, 1.0), "steepness": (1.5, 0.7)}
     return {"prime": (prime, 1.5), **rise, "ageing": (-0.2, 0.7)}
 

@@ -1,4 +1,4 @@
-"""Candidates that give each stage, or each pool of neighbours, a rate of its own.
+"""Candidates that give each stage, or each pool of neighbours, a separate rate.
 
 Their maxima are plain counts, and their posteriors are ratios of gamma variables, which can be
 drawn exactly. NUTS, effects and detection need their form, which has the same prior.
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from bayesdemog.core.arrays import Array, Flags, Index, moments
 from bayesdemog.evidence.tally import Binary, Counts, Moves, Tally
@@ -18,13 +18,7 @@ from bayesdemog.inference.samplers import sample_from
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.rates import likelihoods
 from bayesdemog.rates.candidate import Priors
-from bayesdemog.rates.likelihoods import (
-    COUNTED,
-    SHAPE_PRIOR,
-    TallyLikelihood,
-    dirichlet,
-    dispersion,
-)
+from bayesdemog.rates.likelihoods import COUNTED, TallyLikelihood, dirichlet, dispersion
 from bayesdemog.rates.model import Form, Observed, Parametric
 from bayesdemog.rates.stages.curves import pooled_share
 
@@ -118,9 +112,8 @@ class SeparateModel(Parametric):
         if tally.rate is RateKind.SURVIVAL and priors.survival_centre is not None:
             centre[:] = priors.survival_centre
         elif tally.expected is not None:
-            centre = np.clip(
-                tally.expected @ self._members / self._members.sum(axis=0), 1e-9, 1 - 1e-9
-            )
+            expected = tally.expected @ self._members / self._members.sum(axis=0)
+            centre = np.clip(expected, 1e-9, 1 - 1e-9)
         total = priors.growth_mass if tally.rate is RateKind.LEAVING else priors.survival_mass
         return total * np.stack([centre, 1 - centre])
 
@@ -217,27 +210,24 @@ class SeparateModel(Parametric):
         return "multinomial", [(0.0, 1.0)] * len(share), data
 
     def _best_log_likelihood(self, rates: Array) -> float:
-        function = (
-            likelihoods.poisson if isinstance(self.tally, Counts) else likelihoods.multinomial
-        )
-        return float(function(rates, self._statistics, NUMPY)[0])
+        counted = isinstance(self.tally, Counts)
+        likelihood = likelihoods.poisson if counted else likelihoods.multinomial
+        return float(likelihood(rates, self._statistics, NUMPY)[0])
 
     def exact_draws(self, count: int, rng: np.random.Generator) -> Array:
         """Posterior rates of shape ``(draw, outcome, stage)``."""
         shapes = self.shapes[self.shapes > 0][:, None]
         size = (len(shapes), count)
         # On the log scale, since a gamma variable of small shape underflows.
-        drawn = (
-            np.log(rng.standard_gamma(shapes + 1, size)) - rng.standard_exponential(size) / shapes
-        )
+        drawn = np.log(rng.standard_gamma(shapes + 1, size))
+        drawn -= rng.standard_exponential(size) / shapes
         logs = np.full((count, *self.shapes.shape), -np.inf)
         logs[:, self.shapes > 0] = drawn.T
         if isinstance(self.tally, Counts):
             exposure = np.where(self.sizes > 0, self.sizes, 1) + self._priors.fecundity_rate
             rates = np.exp(logs) / exposure * self.tally.unit
         else:
-            rates = np.exp(logs - logs.max(axis=1, keepdims=True))
-            rates /= rates.sum(axis=1, keepdims=True)
+            rates = softmax(logs, axis=1)
         return rates[..., self.pool]
 
     def loosened(self, rates: Array, theta: Array, rng: np.random.Generator) -> Array:
@@ -280,7 +270,7 @@ class SeparateNegbinModel(SeparateModel):
     def _further(
         self, observed: Observed, first: int, odds: Array
     ) -> tuple[str, list[tuple[float, float]], dict[str, Any]]:
-        return "negbin", [SHAPE_PRIOR], {"ceiling": np.array([self._ceiling])}
+        return "negbin", [likelihoods.SHAPE_PRIOR], {"ceiling": np.array([self._ceiling])}
 
     def _best_log_likelihood(self, rates: Array) -> float:
         grid = _LOG_SHAPES[::5]
@@ -295,18 +285,16 @@ class SeparateNegbinModel(SeparateModel):
         shape = likelihoods.negbin_shape(log_shape, NUMPY)
         first, second = self.shapes.T, self.sizes[:, None] * shape + _TAIL
         means = (gammaln(second) - gammaln(first + second)).sum(axis=0)
-        prior = likelihoods.normal(log_shape[None], *SHAPE_PRIOR)
-        return np.asarray(
-            likelihoods.negbin_records(shape, self._statistics, NUMPY) + means + prior
-        )
+        prior = likelihoods.normal(log_shape[None], *likelihoods.SHAPE_PRIOR)
+        records = likelihoods.negbin_records(shape, self._statistics, NUMPY)
+        return np.asarray(records + means + prior)
 
     def exact_draws(self, count: int, rng: np.random.Generator) -> Array:
         coarse = self._log_shape_posterior(_LOG_SHAPES)
         likely = _LOG_SHAPES[coarse > coarse.max() - 20]
         grid = np.linspace(likely[0] - 0.1, likely[-1] + 0.1, 400)
-        fine = self._log_shape_posterior(grid)
-        chance = np.exp(fine - fine.max())
-        shape = likelihoods.negbin_shape(rng.choice(grid, count, p=chance / chance.sum()), NUMPY)
+        drawn = rng.choice(grid, count, p=softmax(self._log_shape_posterior(grid)))
+        shape = likelihoods.negbin_shape(drawn, NUMPY)
         means = np.full((len(self.sizes), count), np.inf)
         for _ in range(_MOST_REDRAWS):
             pool, at = np.nonzero(np.isinf(means))

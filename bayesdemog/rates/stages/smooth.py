@@ -34,6 +34,7 @@ _END_TRUST = 0.15  # so a smooth density is trusted less there
 _SHAPE_GRID = np.reshape(np.meshgrid(np.linspace(-4, 4, 41), np.linspace(-4, 4, 25)), (2, -1))
 _NODE_ERROR = 0.01  # of the log-likelihood
 _MOST_RISE = 10.0  # of the mean count, in empty classes above all that were seen
+_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class Nodes:
@@ -125,11 +126,6 @@ class Nodes:
         return low + (high - low) * (x + 1) / 2, weight
 
 
-@cache
-def _legendre(count: int) -> tuple[Array, Array]:
-    return np.polynomial.legendre.leggauss(count)
-
-
 @dataclass(frozen=True)
 class Curve:
     """The `Formula` of a curve."""
@@ -210,8 +206,7 @@ class SmoothModel(Parametric):
     def target(self, formula: Density, level: int) -> Target:
         """A formula with the curve's data, at ``level`` nodes a stage."""
         x, weight = self.nodes.seen(level)
-        data = {**self._data, "x": self._covariate(x), "node_weight": weight[..., None]}
-        return Target(formula, data, x.size * len(self.tally.counts))
+        return Target(formula, self._data_at(x, weight[..., None]), x.size * len(self.tally.counts))
 
     def maximise(self) -> Maximum:
         try:
@@ -262,8 +257,7 @@ class SmoothModel(Parametric):
         pieces = []
         for part in chunks(theta.shape[1], 2 * self.target(self.curve.rates, level).width):
             columns = theta[:, part]
-            x, weight = self.nodes.bootstrap(level, self._unseen, columns.shape[1], rng)
-            data = {**self._data, "x": self._covariate(x), "node_weight": weight}
+            data = self._data_at(*self.nodes.bootstrap(level, self._unseen, columns.shape[1], rng))
             with np.errstate(all="ignore"):
                 pieces.append(self.curve.rates(columns, data, NUMPY))
         return self._bounded(np.moveaxis(np.concatenate(pieces, axis=-1), -1, 0))
@@ -277,10 +271,10 @@ class SmoothModel(Parametric):
             rates = np.fmin(rates, most)
         return rates * self.tally.unit
 
-    def _covariate(self, x: Array) -> Array:
+    def _data_at(self, x: Array, weight: Array) -> Data:
         assert self.tally.axis is not None
-        relative = self.curve.candidate.relative_size
-        return (self.tally.axis.relative_size(x) if relative else x)[..., None]
+        x = self.tally.axis.relative_size(x) if self.curve.candidate.relative_size else x
+        return {**self._data, "x": x[..., None], "node_weight": weight}
 
 
 def _growth_data(tally: Moves) -> dict[str, Array]:
