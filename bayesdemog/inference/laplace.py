@@ -233,7 +233,8 @@ def mixed_sample(
 
     Each level is centred and scaled by its normal approximation given the variances. That is nearly
     non-centred for sparse levels, and nearly centred for well-sampled ones. The change of variables
-    is exact; only the speed of sampling depends on how good the approximation is.
+    is exact; only the speed of sampling depends on how good the approximation is. The search for
+    the mode begins at ``warm_start``, as in `find_joint_mode`.
     """
     mode = find_joint_mode(model, predictor, posterior=True, warm_start=warm_start)
     data, origin, axes = _coordinates(mode, predictor)

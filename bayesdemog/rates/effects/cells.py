@@ -247,10 +247,9 @@ class Effects:
         self._contrasts = grid.contrasts(covariates)
         members = [np.eye(level.max() + 1)[level] for level in grid.levels.values()]
         matrix = np.hstack([grid.terms @ self._contrasts, *members])
-        sizes, given = [part.shape[1] for part in members], offset - (weights * offset).sum()
-        self.predictor = Predictor(
-            matrix - weights @ matrix, sizes, sd_scale, np.reshape(given, (-1, 1))
-        )
+        sizes = [part.shape[1] for part in members]
+        given = np.reshape(offset - (weights * offset).sum(), (-1, 1))
+        self.predictor = Predictor(matrix - weights @ matrix, sizes, sd_scale, given)
 
     def split(self, columns: Array) -> tuple[Draws, Array, Array]:
         """From slopes, levels and standard deviations: those by name, the shifts and their mean."""

@@ -102,15 +102,10 @@ def names_chances(joint: JointChoice) -> bool:
 
 
 class Menu:
-    """The factors of one design, around first guesses of ``survival`` and being ``found``."""
+    """The factors of one design, around first guesses of the shares ``lived`` and ``found``."""
 
     def __init__(
-        self,
-        design: FollowedDesign,
-        priors: Priors,
-        joint: JointChoice,
-        survival: float,
-        found: float,
+        self, design: FollowedDesign, priors: Priors, joint: JointChoice, lived: float, found: float
     ) -> None:
         self._design, self._study, self._priors = design, design.study, priors
         self._contexts, self._kind = design.study.spells.contexts, design.study.timeline.kind
@@ -119,7 +114,7 @@ class Menu:
         self._joint, self._found = joint, _start(found)
         self.timed = len(self._study.timeline.point) <= MOST_OCCASIONS  # only known fates have more
         self._tallies = [
-            replace(tally, outcome=np.full(len(tally.outcome), survival))
+            replace(tally, outcome=np.full(len(tally.outcome), lived))
             if tally.rate is RateKind.SURVIVAL
             else tally
             for tally in design.study.of_rate()
@@ -147,7 +142,7 @@ class Menu:
                 return [Option((StagePiece(model, self._priors),)) for model in regressions(tally)]
             return self._stage_options(tally, choice)
 
-        for rate in (*["survival"] * bool(survival), *self._chances()):
+        for rate in ["survival", *self._chances()] if survival else self._chances():
             names: list[str] = []
             for name in self._joint.get(rate, ["default"]):
                 names += self._usual(rate) if name == "default" else [name]
@@ -162,10 +157,8 @@ class Menu:
                 factors.append(Factor(rate, [Option(), Option((last,))], modifies=True))
         for tally in self._tallies:
             if tally.rate is not RateKind.SURVIVAL:
-                factors += [
-                    Factor(tally.rate, stage_options(tally)),
-                    *self._levels([tally], choice),
-                ]
+                factors.append(Factor(tally.rate, stage_options(tally)))
+                factors += self._levels([tally], choice)
         return factors
 
     def doubts(self, pieces: Sequence[Piece]) -> list[Term]:
