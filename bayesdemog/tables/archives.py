@@ -52,7 +52,7 @@ def read_markup(data: bytes, name: str) -> dict[str, Markup]:
             if key.endswith("}id")
         }
         return {
-            titles.get(member, member): _xlsx_sheet(archive.open(member), stale, name)
+            titles.get(member, member): _xlsx_sheet(archive.read(member), stale, name)
             for member in members
             if "worksheets/" in member and member.endswith(".xml")
         }
@@ -66,18 +66,31 @@ def _elements(xml: IO[bytes], *tags: str) -> Iterator[Element]:
             element.clear()
 
 
-def _xlsx_sheet(xml: IO[bytes], stale: bool, name: str) -> Markup:
+def _is_plain(xml: bytes) -> bool:
+    """Whether a sheet has no formula or hidden row, and states a size that is within the limit.
+
+    Most sheets are such, and parsing one here would take longer than all the rest of reading it.
+    """
+    if b"f>" in xml or b"hidden=" in xml or b"<dimension" not in xml[:5000]:
+        return False
+    stated = next(_elements(io.BytesIO(xml), "}dimension")).get("ref", "").rpartition(":")[2]
+    row, column = _position(stated or "A1")
+    ends_there = xml.startswith(b'<row r="%d"' % (row + 1), xml.rfind(b"<row "))
+    return ends_there and (row + 1) * (column + 1) <= limits.WORKBOOK_CELLS
+
+
+def _xlsx_sheet(xml: bytes, stale: bool, name: str) -> Markup:
     """Programs that do not calculate store no result for a formula, or 0 if it is ``stale``."""
     markup, zeros, calculated, rows, columns = Markup(), [], set(), 0, 0
-    for row in _elements(xml, "}row"):
+    for row in () if _is_plain(xml) else _elements(io.BytesIO(xml), "}row"):
         if row.get("hidden") in ("1", "true") and "r" in row.attrib:
             markup.hidden.append(int(row.attrib["r"]))
-        used = {cell.get("r", "A1"): cell for cell in row if len(cell)}
-        last = _position(max(used, key=lambda reference: (len(reference), reference), default="A1"))
+        used = [cell for cell in row if len(cell) and cell.get("r")]
+        last = _position(used[-1].attrib["r"] if used else "A1")
         rows, columns = max(rows, last[0] + 1), max(columns, last[1] + 1)
-        for reference, cell in used.items():
-            if cell[0].tag.endswith("}f") and "r" in cell.attrib:
-                at, result = _position(reference), cell.findtext("{*}v")
+        for cell in used:
+            if cell[0].tag.endswith("}f"):
+                at, result = _position(cell.attrib["r"]), cell.findtext("{*}v")
                 if not result and cell.get("t", "n") == "n":
                     markup.errors[at] = UNCALCULATED
                 elif result != "0":

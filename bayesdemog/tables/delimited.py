@@ -142,12 +142,12 @@ def _separator(head: bytes, expect: Sequence[str], name: str) -> str:
 
 def _first_rows(head: bytes, separator: str, name: str) -> list[list[str]]:
     """The rows among which the header is sought. An empty line has no cells."""
-    rows: dict[int, list[str]] = {}
-    for places, cells in _parse(head, separator, 1, name):
-        rows |= dict(
-            zip(places, map(list, zip(*cells.to_pydict().values(), strict=True)), strict=True)
-        )
-    return [rows[at] if rows[at] != [""] else [] for at in sorted(rows)[:HEAD_ROWS]]
+    rows = {
+        at: cells if cells != [""] else []
+        for places, block in _parse(head, separator, 1, name)
+        for at, *cells in zip(places, *block.to_pydict().values(), strict=True)
+    }
+    return [rows[at] for at in sorted(rows)[:HEAD_ROWS]]
 
 
 def _parse(data: bytes, separator: str, width: int, name: str, lines: int = 0) -> Blocks:

@@ -50,7 +50,6 @@ _SYNONYMS = {
     "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "=": "==", "<>": "!=", "^": "**",
     "%in%": "in",
 }  # fmt: skip
-__all__ = ["Condition", "Scope", "columns_used", "select"]
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.Pow: np.power, ast.Mod: np.mod,
@@ -173,10 +172,8 @@ def codes_in(tree: ast.AST) -> list[tuple[str, list[Any]]]:
             and isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn)
         ):
             right = node.comparators[0]
-            items = map(
-                constant, right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
-            )
-            found.append((node.left.id, [item.value for item in items if item is not None]))
+            items = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
+            found.append((node.left.id, [code.value for code in map(constant, items) if code]))
     return found
 
 
@@ -224,36 +221,23 @@ class Scope:
     def select(self, condition: Condition) -> Flags:
         """Which rows meet a condition."""
         tree = parse(condition, self.what)
-        rows = self._truth(tree)
         self._check_spelling(tree)
-        return rows
+        return self._truth(tree)
 
     def compute(self, expression: str) -> pd.Series:
         """A formula's value in each row: text, or floats with 1 and 0 for true and false."""
-        values = self._value(parse(expression, self.what))
-        return values.set_axis(self.frame.index)
+        return self._value(parse(expression, self.what)).set_axis(self.frame.index)
 
     def allows(self, condition: Condition, unknown: Collection[str]) -> Flags:
         """Which rows could meet a condition if nothing were known of some columns."""
-        return self._could_be(True, parse(condition, self.what), unknown)
-
-    def _could_be(self, wanted: bool, node: ast.expr, unknown: Collection[str]) -> Flags:
-        if isinstance(node, ast.BoolOp):
-            parts = [self._could_be(wanted, part, unknown) for part in node.values]
-            return (np.all if isinstance(node.op, ast.And) == wanted else np.any)(parts, axis=0)
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            return self._could_be(not wanted, node.operand, unknown)
-        if any(self._name(name) in unknown for name in names_in(node)):
-            return np.ones(len(self.frame), bool)
-        return self._truth(node) == wanted
+        return self._truth(parse(condition, self.what), unknown)
 
     def _name(self, name: str) -> str:
         column = resolve(name, self.frame.columns)
         if column is None:
             hint = suggest(name, self.frame.columns, what="columns")
-            raise refusal(
-                self.what, f'names "{name}", which is no column. {hint} A code needs quotes.'
-            )
+            text = f'names "{name}", which is no column. {hint} A code needs quotes.'
+            raise refusal(self.what, text)
         return column
 
     def _check_spelling(self, tree: ast.expr) -> None:
@@ -322,11 +306,9 @@ class Scope:
         if name not in _ARGUMENTS and name not in _OF_MANY:
             known = suggest(name, [*_ARGUMENTS, *_OF_MANY], what="functions")
             raise refusal(self.what, f'calls "{node.func.id}", which is no function. {known}')
-        if len(arguments) != _ARGUMENTS.get(name, max(len(arguments), 1)):
+        if (given := len(arguments)) != _ARGUMENTS.get(name, max(given, 1)):
             needed = _ARGUMENTS.get(name, "1 or more")
-            raise refusal(
-                self.what, f"gives {name}() {len(arguments)} values, and it takes {needed}."
-            )
+            raise refusal(self.what, f"gives {name}() {given} values, and it takes {needed}.")
         if name in _OF_ONE:
             return self._apply(_OF_ONE[name], *arguments)
         if name in _OF_MANY:
@@ -348,15 +330,18 @@ class Scope:
         found = [fold(label(part.value)) in fold(word) for word in words]
         return pd.Series(spread(found, places, False), dtype=float)
 
-    def _truth(self, node: ast.expr) -> Flags:
+    def _truth(self, node: ast.expr, unknown: Collection[str] = (), wanted: bool = True) -> Flags:
+        """The rows in which a test is as ``wanted``, or could be, given ``unknown`` columns."""
         if isinstance(node, ast.BoolOp):
-            parts = [self._truth(part) for part in node.values]
-            return (np.all if isinstance(node.op, ast.And) else np.any)(parts, axis=0)
+            parts = [self._truth(part, unknown, wanted) for part in node.values]
+            return (np.all if isinstance(node.op, ast.And) == wanted else np.any)(parts, axis=0)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            return ~self._truth(node.operand)
+            return self._truth(node.operand, unknown, not wanted)
+        if unknown and any(self._name(name) in unknown for name in names_in(node)):
+            return np.ones(len(self.frame), bool)
         if isinstance(node, ast.Compare):
             pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-            return np.all([self._compare(*pair) for pair in pairs], axis=0)
+            return np.all([self._compare(*pair) for pair in pairs], axis=0) == wanted
         values = self._value(node)
         true = _among(values, [True])
         if (other := ~true & ~_among(values, [False, None])).any():
@@ -365,7 +350,7 @@ class Scope:
                 f"must be true or false, but {self._found(node, values, other)}. "
                 'Compare it with something, as in "count > 0" or "status == \'dead\'".',
             )
-        return true
+        return true == wanted
 
     def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> Flags:
         if type(sign) in _ORDERINGS:

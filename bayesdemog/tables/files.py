@@ -7,7 +7,6 @@ import lzma
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -21,23 +20,14 @@ from bayesdemog.tables import limits
 from bayesdemog.tables.delimited import read_delimited
 from bayesdemog.tables.grid import Table, name_columns, to_table
 from bayesdemog.tables.spelling import Spelling, type_columns
-from bayesdemog.tables.values import is_text, label, resolve
-from bayesdemog.tables.workbooks import SheetChoice, Workbook, read_sheets
+from bayesdemog.tables.values import is_text, label
+from bayesdemog.tables.workbooks import SheetChoice, read_workbook
 
 type Source = str | os.PathLike[str] | pd.DataFrame
 
 _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open,
 }  # fmt: skip
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
 _NOT_TABLES = {
     b"%PDF": "a PDF", b"RDX": "an R data file", b"X\n\0\0": "an R data file",
     b"\x89HDF": "a netCDF or HDF5 file", b"\x89PNG": "a picture", b"SQLite format": "a database",
@@ -57,6 +47,15 @@ def require_file(path: Path) -> None:
         raise InputError(f"There is no file {path}. {hint}".strip())
 
 
+def read_bytes(path: Path) -> bytes:
+    """The content of a user's file."""
+    with limits.refusing_damage(f"{path} cannot be read", "Check the file and its name."):
+        require_file(path)
+        limits.refuse_beyond(limits.FILE_BYTES, path.stat().st_size, "bytes", path.name)
+        return path.read_bytes()
+
+
+@within("source")
 def open_source(source: Source) -> tuple[str, bytes | pd.DataFrame]:
     """A table's name, and its data frame or bytes."""
     if isinstance(source, pd.DataFrame):
@@ -64,16 +63,8 @@ def open_source(source: Source) -> tuple[str, bytes | pd.DataFrame]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
     path = Path(os.path.expanduser(source))
-    try:
-        require_file(path)
-        limits.refuse_beyond(limits.FILE_BYTES, path.stat().st_size, "bytes", path.name)
-        data = path.read_bytes()
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read: {reason}.") from None
-    data = _unpacked(data, path.name)
+    with limits.refusing_damage(f"{path.name} is damaged or cut short", "Copy it again."):
+        data = _unpacked(read_bytes(path), path.name)
     for mark, kind in _NOT_TABLES.items():
         if data.startswith(mark):
             raise InputError(f"{path.name} is {kind}. Save the table as CSV, xlsx or Parquet.")
@@ -85,43 +76,31 @@ def open_source(source: Source) -> tuple[str, bytes | pd.DataFrame]:
 def _unpacked(data: bytes, name: str) -> bytes:
     """The file inside a gzip, bzip2, xz or zip archive. Anything else is left as it is."""
     packed = io.BytesIO(data)
-    try:
-        if opener := next(
-            (unpack for mark, unpack in _PACKED.items() if re.match(mark, data)), None
-        ):
-            data = opener(packed).read(limits.UNPACKED_BYTES + 1)
-        elif data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(packed):
-            archive = zipfile.ZipFile(packed)
-            inside = [m for m in archive.namelist() if m[-1:] != "/" and "__MACOSX" not in m]
-            if {"[Content_Types].xml", "content.xml", "xl/workbook.xml"} & set(inside):
-                return data
-            if len(inside) != 1:
-                raise InputError(f"{name} holds {listing(inside)}. Unpack it, and name one file.")
-            data = archive.open(inside[0]).read(limits.UNPACKED_BYTES + 1)
-        else:
+    stream = next(
+        (unpack(packed) for mark, unpack in _PACKED.items() if re.match(mark, data)), None
+    )
+    if data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(packed):
+        archive = zipfile.ZipFile(packed)
+        inside = [m for m in archive.namelist() if m[-1:] != "/" and "__MACOSX" not in m]
+        if {"[Content_Types].xml", "content.xml", "xl/workbook.xml"} & set(inside):
             return data
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{name} is damaged or cut short ({error}). Copy it again.") from None
-    if len(data) > limits.UNPACKED_BYTES:
+        if len(inside) != 1:
+            raise InputError(f"{name} holds {listing(inside)}. Unpack it, and name one file.")
+        stream = archive.open(inside[0])
+    if stream and len(data := stream.read(limits.UNPACKED_BYTES + 1)) > limits.UNPACKED_BYTES:
         raise InputError(f"{name} holds over {limits.UNPACKED_BYTES:,} bytes. Unpack it first.")
     return data
 
 
 def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
-    from pyarrow import ArrowException, parquet
+    from pyarrow import parquet
 
-    try:
+    with limits.refusing_damage(f"{name} is a damaged Parquet file", "Save it again."):
         file = parquet.ParquetFile(io.BytesIO(data))
         rows = file.metadata.num_rows
         limits.refuse_beyond(limits.ROWS, rows, "rows", name)
         limits.refuse_beyond(limits.CELLS, rows * file.metadata.num_columns, "cells", name)
         return file.read().to_pandas(integer_object_nulls=True)
-    except InputError:
-        raise
-    except (ArrowException, OSError, ValueError) as error:
-        raise InputError(f"{name} is a damaged Parquet file ({error}). Save it again.") from None
 
 
 def read_table(
@@ -148,33 +127,33 @@ def read_table(
     groups
         The columns of sites and times. A workbook may have a sheet for each of their values, and
         among words in them, NA is a name.
-    decimal, missing, codes
-        See `Spelling`.
+    decimal
+        ``"."`` or ``","``; found from the numbers if None.
+    missing
+        The spellings of a blank, in place of the usual ones among words and beside them among
+        numbers.
+    codes
+        Folded words and numbers that the user has given a meaning, and so are not blanks.
     """
     if not isinstance(encoding, str | None):
         raise refusal("encoding", f'must be a name such as "cp1252", not {encoding!r}.')
     if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
         raise refusal("decimal", f'must be "." or ",", not {decimal!r}.')
-    spelling = Spelling(decimal, None if missing is None else several(missing), codes, groups)
-    with within("source"):
-        name, content = open_source(source)
+    blanks = None if missing is None else several(missing)
+    spelling = Spelling(decimal, blanks, codes, text, groups)
+    name, content = open_source(source)
     expect, semicolons = [*expect, *text], False
     if isinstance(content, pd.DataFrame):
         table = _from_frame(content, expect, name)
     elif content.startswith(WORKBOOK_MARKS):
-        book = Workbook(content, name, expect, sheet)
-        table = read_sheets(book, sheet, expect, text, groups, spelling)
+        table = read_workbook(content, name, sheet, expect, spelling)
     else:
         grid = read_delimited(content, name, expect, encoding)
         del content  # to free its memory
         table, semicolons = to_table(grid, expect, name, "line"), grid.semicolons
     if table.frame.empty:
         raise InputError(f"{name} has no rows of data below its header.")
-    tags = {resolve(column, table.frame) or "" for column in text}
-    table.frame, notes = type_columns(
-        dict(table.frame.items()), tags, spelling, semicolons=semicolons
-    )
-    table.notes += notes
+    type_columns(table, spelling, semicolons=semicolons)
     if isinstance(source, pd.DataFrame) and table.frame.isna().all(axis=None):
         raise InputError(f"{name} has nothing but blanks.")
     return table
@@ -193,8 +172,9 @@ def _from_frame(frame: pd.DataFrame, expect: Sequence[str], name: str) -> Table:
     ]
     columns = [column.reset_index(drop=True) for _, column in frame.items()]
     columns = [c.astype(object) if pd.api.types.is_bool_dtype(c.dtype) else c for c in columns]
-    cells, notes = name_columns(header, columns, expect, name)
-    return Table(pd.DataFrame(cells, copy=False), np.arange(len(frame)) + 1, name, notes, "row")
+    table = Table(frame, np.arange(len(frame)) + 1, name, [], "row")
+    name_columns(table, header, columns, expect)
+    return table
 
 
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:

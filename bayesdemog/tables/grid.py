@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from bayesdemog.core.arrays import Flags
-from bayesdemog.core.errors import InputError, Note, listing
+from bayesdemog.core.errors import InputError, Note, listing, suggest
 from bayesdemog.tables.values import (
     PADDING,
     PLAIN,
@@ -19,12 +19,14 @@ from bayesdemog.tables.values import (
     as_numbers,
     fold,
     fold_name,
+    place,
     quoted,
     resolve,
     to_arrow,
 )
 
 HEAD_ROWS = 100
+FORMULA_GUARD = r"^'(?=[=+\-@])"  # the apostrophe that keeps text from running as a formula
 _YEAR = re.compile(r"(1[6-9]|20)\d\d")
 MOST_EMPTY = 20  # columns in a row; formatting can leave thousands
 _SPACES = f"[{PADDING}\x1a]*"  # With \s, pandas would match cell by cell in Python.
@@ -43,6 +45,66 @@ class Header:
     end: int
     hits: int
     notes: list[Note]
+
+
+@dataclass
+class Grid:
+    """A header and the text cells below it, column by column."""
+
+    header: list[str]
+    columns: list[pd.Series]
+    lines: Integers
+    notes: list[Note]
+    semicolons: bool = False
+
+
+@dataclass
+class Table:
+    """A user's table, cleaned.
+
+    Attributes
+    ----------
+    frame
+        Floats where a column is wholly numeric, and stripped text elsewhere.
+    lines
+        The line of the file, or the row of the sheet or data frame, of each row, from 1.
+    name
+        The file's name without its folder, or "the data frame".
+    unit
+        "line" or "row": what ``lines`` counts.
+    skipped
+        The lines of rows that are not data, by kind. Blank rows are not counted.
+    sheets, other_sheets
+        Of a workbook, those that were read and the rest.
+    """
+
+    frame: pd.DataFrame
+    lines: Integers
+    name: str
+    notes: list[Note]
+    unit: str = "line"
+    skipped: dict[str, Integers] = field(default_factory=dict)
+    sheets: list[str] = field(default_factory=list)
+    other_sheets: list[str] = field(default_factory=list)
+
+    def note(self, code: str, text: str, *, serious: bool = False) -> None:
+        """Add a note on how the table was read."""
+        self.notes.append(Note(text, serious=serious, code=code))
+
+    def place(self, rows: int | Integers | Flags) -> str:
+        """Words for where some rows are in the user's file."""
+        return f"{self.name}, {place(self.unit, np.unique(self.lines[rows]))}"
+
+    def find(self, *names: str) -> str | None:
+        """The column meant by the first of some names that the table has."""
+        return next(filter(None, (resolve(name, self.frame) for name in names)), None)
+
+    def column(self, name: str, key: str) -> str:
+        """The column that the user's argument ``key`` names, which the table must have."""
+        if (found := self.find(name)) is None:
+            hint = suggest(name, self.frame.columns, what="columns")
+            raise InputError(f'{self.name} has no column "{name}". {hint}', key=key)
+        return found
 
 
 def read_header(rows: Sequence[Sequence[str]], expect: Sequence[str], name: str) -> Header:
@@ -126,85 +188,40 @@ def _is_time(cell: str) -> int:
 
 
 def name_columns(
-    header: Sequence[str], columns: Sequence[pd.Series], expect: Sequence[str], name: str
-) -> tuple[dict[str, pd.Series], list[Note]]:
-    """Columns under distinct names, without the empty ones that have no name of their own.
+    table: Table, header: Sequence[str], columns: Sequence[pd.Series], expect: Sequence[str]
+) -> None:
+    """Give a table its columns under distinct names, without the empty ones that have no name.
 
     A name that matches an expected one but for case and spacing takes its spelling.
     """
     names = [" ".join(cell.replace("\ufeff", "").split()) for cell in header]
-    # Spreadsheets show text that could be a formula behind an apostrophe, as tidy tables do.
-    names = [re.sub(r"^'(?=[=+\-@])", "", cell) for cell in names]
     wanted = {fold_name(column) for column in expect}
     named: dict[str, pd.Series] = {}
-    notes, repeats = [], []
+    repeats = []
     for at, (title, column) in enumerate(zip(names, columns, strict=True), start=1):
-        if not title or title in named:
-            if _is_empty(column):
-                repeats += [title] if title else []
-                continue
-            if title and _is_empty(named[title]):
-                repeats.append(title)
-            elif title and fold_name(title) in wanted:
-                raise InputError(
-                    f'{name} has two columns called "{title}" (the second is column {at}). '
-                    "Rename or remove one."
-                )
-            elif title:
-                text = f'{name} has two columns called "{title}"; the second is "{title} ({at})".'
-                notes.append(Note(text, serious=True, code="repeated-column"))
-                title = f"{title} ({at})"
+        title = re.sub(FORMULA_GUARD, "", title)
+        if (not title or title in named) and _is_empty(column):
+            repeats += [title] if title else []
+            continue
+        if title in named and _is_empty(named[title]):
+            repeats.append(title)
+        elif title in named:
+            twice = f'{table.name} has two columns called "{title}"'
+            if fold_name(title) in wanted:
+                raise InputError(f"{twice} (the second is column {at}). Rename or remove one.")
+            title = f"{title} ({at})"
+            table.note("repeated-column", f'{twice}; the second is "{title}".', serious=True)
         named[title or f"column {at}"] = column
     if repeats:
         text = f"Empty columns that repeat a name were left out: {listing(repeats)}."
-        notes.append(Note(text, code="empty-columns"))
+        table.note("empty-columns", text)
     spelt = {resolve(column, named): column for column in reversed(expect)}
-    return {c if c in expect else spelt.get(c, c): cells for c, cells in named.items()}, notes
+    cells = {c if c in expect else spelt.get(c, c): column for c, column in named.items()}
+    table.frame = pd.DataFrame(cells, copy=False)
 
 
 def _is_empty(column: pd.Series) -> bool:
     return bool((column.isna() | (column.astype("str").str.strip() == "")).all())
-
-
-@dataclass
-class Grid:
-    """A header and the text cells below it, column by column."""
-
-    header: list[str]
-    columns: list[pd.Series]
-    lines: Integers
-    notes: list[Note] = field(default_factory=list)
-    semicolons: bool = False
-
-
-@dataclass
-class Table:
-    """A user's table, cleaned.
-
-    Attributes
-    ----------
-    frame
-        Floats where a column is wholly numeric, and stripped text elsewhere.
-    lines
-        The line of the file, or the row of the sheet or data frame, of each row, from 1.
-    name
-        The file's name without its folder, or "the data frame".
-    unit
-        "line" or "row": what ``lines`` counts.
-    skipped
-        The lines of rows that are not data, by kind. Blank rows are not counted.
-    sheets, other_sheets
-        Of a workbook, those that were read and the rest.
-    """
-
-    frame: pd.DataFrame
-    lines: Integers
-    name: str
-    notes: list[Note]
-    unit: str = "line"
-    skipped: dict[str, Integers] = field(default_factory=dict)
-    sheets: list[str] = field(default_factory=list)
-    other_sheets: list[str] = field(default_factory=list)
 
 
 def _rows_without_data(grid: Grid, name: str) -> tuple[Flags, dict[str, Flags]]:
@@ -275,14 +292,12 @@ def _is_total(grid: Grid, row: int) -> bool:
 
 def to_table(grid: Grid, expect: Sequence[str], name: str, unit: str) -> Table:
     """The rows of data under their columns' names, with every cell still as it was typed."""
-    drop, kinds = _rows_without_data(grid, name)
-    notes, skipped = list(grid.notes), {kind: grid.lines[rows] for kind, rows in kinds.items()}
+    blank, kinds = _rows_without_data(grid, name)
+    kept = ~np.any([blank, *kinds.values()], axis=0)
+    table = Table(pd.DataFrame(), grid.lines[kept], name, grid.notes, unit)
     for kind, rows in kinds.items():
-        drop = drop | rows
-        text = f"Not read as data, being {kind}: {unit} {listing(skipped[kind])}."
-        notes.append(Note(text, code="not-data"))
-    columns = [c[~drop].reset_index(drop=True) if drop.any() else c for c in grid.columns]
-    cells, naming = name_columns(grid.header, columns, expect, name)
-    return Table(
-        pd.DataFrame(cells, copy=False), grid.lines[~drop], name, notes + naming, unit, skipped
-    )
+        table.skipped[kind] = lines = grid.lines[rows]
+        table.note("not-data", f"Not read as data, being {kind}: {unit} {listing(lines)}.")
+    columns = [c if kept.all() else c[kept].reset_index(drop=True) for c in grid.columns]
+    name_columns(table, grid.header, columns, expect)
+    return table

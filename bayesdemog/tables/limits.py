@@ -1,4 +1,7 @@
-"""Sizes beyond which a table is refused before it can exhaust the memory."""
+"""Files that are refused: those that could exhaust the memory, and those that are damaged."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from bayesdemog.core.errors import InputError
 
@@ -16,3 +19,15 @@ def refuse_beyond(limit: int, found: float, unit: str, name: str, remedy: str = 
     if found > limit:
         remedy = remedy or "Split it, or keep only the rows and columns that you need."
         raise InputError(f"{name} has {found:,.0f} {unit}, and the limit is {limit:,}. {remedy}")
+
+
+@contextmanager
+def refusing_damage(complaint: str, remedy: str) -> Iterator[None]:
+    """Refuse a file on which a library fails. Few have one class of error for a damaged file."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in a Rust library is not an Exception.
+        reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise InputError(f"{complaint} ({reason}). {remedy}") from None

@@ -1,7 +1,7 @@
 """How a table spells its numbers and blanks, and so which of its columns are numeric."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayesdemog.core.arrays import Array
-from bayesdemog.core.errors import Note
+from bayesdemog.tables.grid import Table
 from bayesdemog.tables.values import (
     BLANK,
     BLANK_AMONG_NUMBERS,
@@ -38,25 +38,13 @@ _EITHER = r"[+-]?[1-9][0-9]{{0,2}}{mark}[0-9]{{3}}"
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a table writes its numbers and blanks.
+    """How a table writes its numbers and blanks. `read_table` describes the attributes."""
 
-    Attributes
-    ----------
-    decimal
-        ``"."`` or ``","``; found from the numbers if None.
-    missing
-        The spellings of a blank, in place of the usual ones among words and beside them among
-        numbers.
-    codes
-        Folded words and numbers that the user has given a meaning, and so are not blanks.
-    names
-        Columns of names, such as sites, in which NA may be one.
-    """
-
-    decimal: str | None = None
-    missing: Collection[str] | None = None
-    codes: Collection[str] = ()
-    names: Collection[str] = ()
+    decimal: str | None
+    missing: Collection[str] | None
+    codes: Collection[str]
+    text: Sequence[str]
+    groups: Sequence[str]
 
     def blanks(self, *, among_numbers: bool) -> set[str]:
         """The folded spellings of a blank."""
@@ -73,7 +61,7 @@ class _MixedColumn:
         self.cells, self.typed = cells, values.astype("str")
         self.values = self.typed.str.strip(PADDING)
         self.marks: set[str] = set()
-        self.numeric = self.mostly_numeric = False
+        self.mostly_numeric = False
         self.blank = self.values.str.lower().isin(spelling.blanks(among_numbers=True))
         if not self.blank.all() and not self.values.str.contains("[0-9０-９]").any():
             return
@@ -90,7 +78,6 @@ class _MixedColumn:
         sure = ~self.either["."] & ~self.either[","] & self.digits.str.contains("[.,]")
         self.written = {".": point & sure, ",": comma & sure}
         self.number = point | comma
-        self.numeric = bool((self.number | self.blank).all())
         self.mostly_numeric = self.number.sum() >= (~self.number & ~self.blank).sum()
         self.marks = {mark for mark in ".," if self.mostly_numeric and self.written[mark].any()}
 
@@ -104,42 +91,22 @@ class _MixedColumn:
         return respelt.where(self.number & ~(self.either[","] & (decimal is None)))
 
 
-def type_columns(
-    cells: Mapping[str, pd.Series], text: Collection[str], spelling: Spelling, *, semicolons: bool
-) -> tuple[pd.DataFrame, list[Note]]:
-    """Columns as floats where wholly numeric, and otherwise (or if in ``text``) as clean text."""
+def type_columns(table: Table, spelling: Spelling, *, semicolons: bool) -> None:
+    """Make floats of the columns that are wholly numeric, and clean text of the others."""
+    cells, tags = dict(table.frame.items()), {table.find(name) for name in spelling.text}
     typed: dict[str, Any] = {}
     mixed: dict[str, _MixedColumn] = {}
-    notes: list[Note] = []
-
-    def without_blanks(name: str, words: pd.Series) -> pd.Series:
-        blanks = spelling.blanks(among_numbers=False) - ({"-"} if (words == "+").any() else set())
-        blank = words.str.lower().isin(blanks)
-        if (
-            spelling.missing is None
-            and blank.any()
-            and (
-                _na_is_code(words, blank, cells.values())
-                or (name in spelling.names and _na_is_name(cells[name]))
-            )
-        ):
-            like = quoted(words[~blank].dropna().unique(), most=2)
-            said = f'"NA" in column "{name}" was read as a code like {like}.'
-            notes.append(Note(f'{said} If it means a blank, give missing=["NA"].', code="na-code"))
-            blank &= words != "NA"
-        return words.mask(blank) if blank.any() else words
-
     for name, column in cells.items():
-        if name in text:  # Tags are too many for their distinct values to save any work.
-            typed[name] = tags = as_text(column)
-            if spelling.missing or not pc.all(pc.ascii_is_decimal(to_arrow(tags))).as_py():
-                typed[name] = without_blanks(name, tags.str.strip(PADDING))
+        if name in tags:  # Tags are too many for their distinct values to save any work.
+            typed[name] = words = as_text(column)
+            if spelling.missing or not pc.all(pc.ascii_is_decimal(to_arrow(words))).as_py():
+                typed[name] = _without_blanks(table, name, words.str.strip(PADDING), spelling)
         elif (numbers := _plain_numbers(column)) is not None:
             typed[name] = numbers
         else:
             mixed[name] = _MixedColumn(as_text(column), spelling)
     marks = {mark for kinds in mixed.values() for mark in kinds.marks}
-    parsed = [name for name in typed if name not in text and is_text(cells[name])]
+    parsed = [name for name in typed if name not in tags and is_text(cells[name])]
     if spelling.decimal == "," or marks == {","} or semicolons:
         # Here the point of 1.234 may separate thousands.
         for name in parsed:
@@ -149,25 +116,47 @@ def type_columns(
     elif mixed and any((np.nan_to_num(typed[name][:1000]) % 1 != 0).any() for name in parsed):
         marks.add(".")
     for name, kinds in mixed.items():
-        if not (kinds.numeric or kinds.mostly_numeric):
-            words = without_blanks(name, kinds.values)
-            typed[name] = (
-                kinds.cells if words.equals(kinds.typed) else spread_text(words, kinds.places)
-            )
+        if not kinds.mostly_numeric:
+            words = _without_blanks(table, name, kinds.values, spelling)
+            unchanged = words.equals(kinds.typed)
+            typed[name] = kinds.cells if unchanged else spread_text(words, kinds.places)
             continue
         seen = kinds.marks or marks
         decimal = spelling.decimal or (next(iter(seen)) if len(seen) == 1 else None)
         respelt = kinds.with_points(decimal)
-        notes += [] if spelling.decimal else _mark_notes(name, kinds, decimal, semicolons)
+        # The column itself may not show what the mark of a number such as 1.234 is.
+        doubtful = kinds.either["," if decimal == "." else "."] & (kinds.marks != {decimal})
+        if doubtful.any() and not spelling.decimal and (decimal or semicolons or kinds.marks):
+            example = doubtful.idxmax()
+            text = (
+                f'In column "{name}", "{kinds.values[example]}" was read as {respelt[example]}. If '
+                'that is wrong, say which mark is the decimal one: decimal="." or decimal=",".'
+            )
+            table.note("decimal-mark", text, serious=True)
         if (respelt.notna() | kinds.blank).all():
             typed[name] = spread(to_floats(respelt), kinds.places, np.nan)
         else:
-            words = without_blanks(name, kinds.values)
+            words = _without_blanks(table, name, kinds.values, spelling)
             typed[name] = spread_text(respelt.fillna(words).where(words.notna()), kinds.places)
     for name, column in typed.items():
         if isinstance(column, np.ndarray):
-            typed[name] = _without_sentinels(name, column, spelling, notes)
-    return pd.DataFrame({name: typed[name] for name in cells}, copy=False), notes
+            typed[name] = _without_sentinels(table, name, column, spelling)
+    table.frame = pd.DataFrame({name: typed[name] for name in cells}, copy=False)
+
+
+def _without_blanks(table: Table, name: str, words: pd.Series, spelling: Spelling) -> pd.Series:
+    """Some of a column's words, with the spellings of a blank made blank."""
+    blanks = spelling.blanks(among_numbers=False) - ({"-"} if (words == "+").any() else set())
+    if not (blank := words.str.lower().isin(blanks)).any():
+        return words
+    if spelling.missing is None and (words == "NA").any():
+        others = words[~blank].dropna()
+        if _na_is_code(others, table) or (name in spelling.groups and _na_is_name(table, name)):
+            like = quoted(others.unique(), most=2)
+            said = f'"NA" in column "{name}" was read as a code like {like}.'
+            table.note("na-code", f'{said} If it means a blank, give missing=["NA"].')
+            blank &= words != "NA"
+    return words.mask(blank)
 
 
 def _plain_numbers(column: pd.Series) -> Array | None:
@@ -188,46 +177,23 @@ def _plain_numbers(column: pd.Series) -> Array | None:
     return None if np.isinf(numbers).any() else numbers
 
 
-def _na_is_code(words: pd.Series, blank: pd.Series, columns: Iterable[pd.Series]) -> bool:
-    """Whether NA stands among codes such as NB, in a table that never uses it for a number."""
-    others = words[~blank].dropna()
-    return bool(
-        (words == "NA").any()
-        and others.str.fullmatch("[A-Z]{1,4}").all()
-        and (others.str.len() == 2).any()
-        and not any(
-            (column == "NA").any() and column.str.fullmatch(PLAIN).any()
-            for column in columns
-            if isinstance(column.dtype, pd.StringDtype)
-        )
-    )
+def _na_is_code(others: pd.Series, table: Table) -> bool:
+    """Whether the other words are codes such as NB, in a table that never uses NA for a number."""
+    if not (others.str.fullmatch("[A-Z]{1,4}").all() and (others.str.len() == 2).any()):
+        return False
+    texts = (cells for _, cells in table.frame.items() if isinstance(cells.dtype, pd.StringDtype))
+    return not any((cells == "NA").any() and cells.str.fullmatch(PLAIN).any() for cells in texts)
 
 
-def _na_is_name(column: pd.Series) -> bool:
+def _na_is_name(table: Table, name: str) -> bool:
     """Whether NA stands among words, on about as many rows as they do."""
-    counts = as_text(column).str.strip(PADDING).value_counts()
+    counts = as_text(table.frame[name]).str.strip(PADDING).value_counts()
     others = counts[~counts.index.str.lower().isin(BLANK)]
     worded = len(others) and not others.index.str.fullmatch(PLAIN).all()
     return bool(worded and counts.get("NA", 0) >= max(others.median() / 5, 3))
 
 
-def _mark_notes(
-    name: str, kinds: _MixedColumn, decimal: str | None, semicolons: bool
-) -> list[Note]:
-    """Notes on numbers such as 1.234, where the column itself does not show what the mark is."""
-    doubtful = kinds.either["," if decimal == "." else "."]
-    if kinds.marks == {decimal} or not (decimal or semicolons or kinds.marks) or not doubtful.any():
-        return []
-    example = doubtful.idxmax()
-    text = (
-        f'In column "{name}", "{kinds.values[example]}" was read as '
-        f"{kinds.with_points(decimal)[example]}. If that is wrong, say which mark is the decimal "
-        'one: decimal="." or decimal=",".'
-    )
-    return [Note(text, serious=True, code="decimal-mark")]
-
-
-def _without_sentinels(name: str, numbers: Array, spelling: Spelling, notes: list[Note]) -> Array:
+def _without_sentinels(table: Table, name: str, numbers: Array, spelling: Spelling) -> Array:
     if spelling.missing:
         declared = as_numbers(pd.Series([label(word) for word in spelling.missing], dtype="str"))
         numbers = np.where(np.isin(numbers, declared[0]), np.nan, numbers)
@@ -237,5 +203,5 @@ def _without_sentinels(name: str, numbers: Array, spelling: Spelling, notes: lis
     if spelling.missing is not None or not (numbers > -20).any():
         return numbers
     text = f'{label(negative[0])} in column "{name}" was read as a blank.'
-    notes.append(Note(f"{text} If it is a real value, give missing=[].", code="sentinel-blank"))
+    table.note("sentinel-blank", f"{text} If it is a real value, give missing=[].")
     return np.where(numbers == negative[0], np.nan, numbers)

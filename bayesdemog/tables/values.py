@@ -102,10 +102,8 @@ def stable_order(keys: Integers) -> Integers:
 def distinct(column: pd.Series) -> tuple[Integers, pd.Series]:
     """Each row's place among the column's distinct values (-1 if blank), and those values."""
     if isinstance(column.dtype, pd.CategoricalDtype):  # Its codes save hashing every row.
-        codes, used = (
-            column.array.codes.astype(np.int64),
-            np.zeros(len(column.cat.categories) + 1, bool),
-        )
+        codes = column.array.codes.astype(np.int64)
+        used = np.zeros(len(column.cat.categories) + 1, bool)
         used[codes] = True
         if not used[:-1].all():
             codes = np.append(np.cumsum(used[:-1]) - 1, -1)[codes]

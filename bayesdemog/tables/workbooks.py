@@ -3,7 +3,7 @@
 import difflib
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations, zip_longest
@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayesdemog.core.arguments import several
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
-from bayesdemog.tables import archives
+from bayesdemog.tables import archives, limits
 from bayesdemog.tables.grid import HEAD_ROWS, MOST_EMPTY, Grid, Header, Table, read_header, to_table
 from bayesdemog.tables.spelling import Spelling
 from bayesdemog.tables.values import ERROR, fold, fold_name, label, place, quoted, resolve
@@ -23,89 +23,82 @@ type SheetChoice = str | int | Sequence[str | int] | None
 
 
 @dataclass
-class Sheet:
-    """A sheet's cells, and the first and last (row, column) of each block of merged ones."""
+class _Sheet:
+    """A sheet's header and all its rows, with errors as the text that they show."""
 
+    header: Header
     rows: list[list[Any]]
-    merged: list[tuple[tuple[int, int], tuple[int, int]]]
     hidden: bool
     hidden_rows: list[int]
 
+    def resembles(self, other: "_Sheet") -> bool:
+        """Whether two sheets share most of their columns."""
+        ours, theirs = ({*map(fold_name, one.header.names)} - {""} for one in (self, other))
+        return len(ours & theirs) > len(ours | theirs) / 2
 
-class Workbook:
-    """The sheets asked for, or all that are not empty, with their ``headers``."""
-
-    def __init__(self, data: bytes, name: str, expect: Sequence[str], sheet: SheetChoice) -> None:
-        self.name, self.is_xlsb = name, b"xl/workbook.bin" in data
-        try:
-            self.sheets = _load(data, name, sheet)
-        except (InputError, KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # A panic in the Rust reader is not an Exception.
-            raise InputError(
-                f"{name} cannot be opened as a workbook ({error}). It may be damaged or have a "
-                "password. Save it again as xlsx or CSV."
-            ) from None
-        self.headers: dict[str, Header] = {}
-        for title, page in self.sheets.items():
-            head = [[label(cell) for cell in row] for row in page.rows[:HEAD_ROWS]]
-            if any("".join(row).strip() for row in head):
-                self.headers[title] = read_header(head, expect, name)
-        if not self.headers:
-            raise InputError(("" if sheet is None else "That sheet of ") + f"{name} is empty.")
-
-    def best(self) -> list[str]:
-        """The sheets with most of the expected columns, longest first. Hidden ones come last."""
-        scores = {t: (h.hits, not self.sheets[t].hidden) for t, h in self.headers.items()}
-        best = [title for title, score in scores.items() if score == max(scores.values())]
-        return sorted(best, key=lambda title: -len(self.sheets[title].rows))
-
-    def alike(self, title: str) -> list[str]:
-        """The visible sheets that share most of their columns with one, in order."""
-
-        def names(title: str) -> set[str]:
-            return set(map(fold_name, self.headers[title].names)) - {""}
-
-        return [
-            other
-            for other in self.headers
-            if len(names(other) & names(title)) > len(names(other) | names(title)) / 2
-            and (other == title or not self.sheets[other].hidden)
-        ]
-
-    def grid(self, title: str, text: Sequence[str], spelling: Spelling) -> Grid:
-        """A sheet's cells below its header. In the ``text`` columns, numbers stay as shown."""
-        header, sheet = self.headers[title], self.sheets[title]
-        rows, where = sheet.rows, f'Sheet "{title}" of {self.name}'
-        for (top, left), (bottom, _) in sheet.merged:
-            for row in rows[top + 1 : bottom + 1] if top >= header.end else ():
-                row[left : left + 1] = rows[top][left : left + 1]
-        as_shown = {at for at, name in enumerate(header.names) if resolve(name, text)}
-        body = [
-            [
-                cell if isinstance(cell, str) else _text(cell, at in as_shown)
-                for at, cell in enumerate(row)
-            ]
-            for row in rows[header.end :]
-        ]
-        grid = Grid([], [], np.arange(header.end, len(rows)) + 1, list(header.notes))
-        used = 0
+    def grid(self, where: str, spelling: Spelling) -> Grid:
+        """The cells below the header, as text."""
+        header, body = self.header, self.rows[self.header.end :]
+        grid, used = Grid([], [], np.arange(len(body)) + header.end + 1, list(header.notes)), 0
         for at, (name, *cells) in enumerate(zip_longest(header.names, *body, fillvalue="")):
+            as_shown = resolve(name, spelling.text) is not None
+            cells = [cell if isinstance(cell, str) else _text(cell, as_shown) for cell in cells]
             used = at if (name + "".join(cells)).strip() else used
             if at - used <= MOST_EMPTY:
                 grid.header.append(name)
                 grid.columns.append(pd.Series(cells, dtype="str"))
         _blank_errors(grid, where, spelling)
-        if len(hidden := np.intersect1d(sheet.hidden_rows, grid.lines)):
+        if len(hidden := np.intersect1d(self.hidden_rows, grid.lines)):
             said = f"{where} has hidden or filtered {place('row', hidden)}, read like the rest."
             grid.notes.append(Note(f"{said} Delete any that are not data.", code="hidden-rows"))
-        if self.is_xlsb:
-            said = f"In an xlsb file such as {self.name}, errors like #N/A may be read as blanks."
-            grid.notes.append(Note(f"{said} Save it as xlsx to have them listed.", code="xlsb"))
         return grid
 
 
-def _load(data: bytes, name: str, sheet: SheetChoice) -> dict[str, Sheet]:
+def read_workbook(
+    data: bytes, name: str, choice: SheetChoice, expect: Sequence[str], spelling: Spelling
+) -> Table:
+    """The sheets asked for, or those of different sites or times, or the one that fits."""
+    remedy = "It may be damaged or have a password. Save it again as xlsx or CSV."
+    with limits.refusing_damage(f"{name} cannot be opened as a workbook", remedy):
+        sheets = dict(_load(data, name, choice, expect))
+    if not sheets:
+        raise InputError(("" if choice is None else "That sheet of ") + f"{name} is empty.")
+
+    def read(title: str) -> Table:
+        grid = sheets[title].grid(f'Sheet "{title}" of {name}', spelling)
+        return to_table(grid, expect, name, "row")
+
+    scores = {title: (sheet.header.hits, not sheet.hidden) for title, sheet in sheets.items()}
+    fitting = [title for title in sheets if scores[title] == max(scores.values())]
+    best, listed = max(fitting, key=lambda t: len(sheets[t].rows)), len(several(choice)) > 1
+    visible = [t for t, sheet in sheets.items() if t == best or not sheet.hidden]
+    alike = [t for t in visible if spelling.groups and sheets[t].resembles(sheets[best])]
+    parts = {t: part for t in (sheets if listed else alike) if len((part := read(t)).lines)}
+    if len(parts) > 1 and (listed or _are_groups(parts, spelling.groups)):
+        table = _stacked(parts, spelling.groups)
+    elif len(fitting) > 1 and sheets[best].header.hits:
+        raise InputError(
+            f"The sheets {quoted(fitting)} of {name} all have the columns asked for. Choose one "
+            f'with sheet="{fitting[0]}", or list several to read them together. Their names are '
+            'then the column "sheet", which may be the site or time.',
+            key="sheet",
+        )
+    else:
+        parts = {best: (table := parts.get(best) or read(best))}
+    table.sheets, table.other_sheets = list(parts), [t for t in sheets if t not in parts]
+    if table.other_sheets:
+        text = f"Sheet {quoted(parts)} of {name} was read, and not {quoted(table.other_sheets)}."
+        table.note("other-sheets", text)
+    if b"xl/workbook.bin" in data:
+        text = f"In an xlsb file such as {name}, errors like #N/A may be read as blanks."
+        table.note("xlsb", f"{text} Save it as xlsx to have them listed.")
+    return table
+
+
+def _load(
+    data: bytes, name: str, choice: SheetChoice, expect: Sequence[str]
+) -> Iterator[tuple[str, _Sheet]]:
+    """The sheets asked for, or else all, by title. Empty ones are left out."""
     from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 
     markups = archives.read_markup(data, name) if data.startswith(b"PK") else {}
@@ -113,9 +106,8 @@ def _load(data: bytes, name: str, sheet: SheetChoice) -> dict[str, Sheet]:
     shown = {s.name: s.visible for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet}
     # Only a macro can show a very hidden sheet, so users do not know that it is there.
     known = [title for title in shown if shown[title] != SheetVisibleEnum.VeryHidden]
-    sheets, cells = {}, 0
-    merges = b"META-INF/manifest.xml" not in data  # the reader gives none for ods
-    for title in [_choose(one, list(shown), name) for one in several(sheet)] or known:
+    cells, merges = 0, b"META-INF/manifest.xml" not in data  # The reader gives none for ods.
+    for title in [_choose(one, list(shown), name) for one in several(choice)] or known:
         page = book.get_sheet_by_name(title, load_merged_cells=merges)
         last_row, last_column = page.end or (0, 0)
         cells += (last_row + 1) * (last_column + 1)
@@ -128,12 +120,14 @@ def _load(data: bytes, name: str, sheet: SheetChoice) -> dict[str, Sheet]:
             rows += [[] for _ in range(len(rows), at + 1)]
             rows[at] += [""] * (column + 1 - len(rows[at]))
             rows[at][column] = error
-        merged, hidden = (
-            page.merged_cell_ranges if merges else [],
-            shown[title] != SheetVisibleEnum.Visible,
-        )
-        sheets[title] = Sheet(rows, merged, hidden, markup.hidden)
-    return sheets
+        head = [[label(cell) for cell in row] for row in rows[:HEAD_ROWS]]
+        if not any("".join(row).strip() for row in head):
+            continue
+        header = read_header(head, expect, name)
+        for (top, left), (bottom, _) in page.merged_cell_ranges if merges else ():
+            for row in rows[top + 1 : bottom + 1] if top >= header.end else ():
+                row[left : left + 1] = rows[top][left : left + 1]
+        yield title, _Sheet(header, rows, shown[title] != SheetVisibleEnum.Visible, markup.hidden)
 
 
 def _choose(sheet: str | int, titles: list[str], name: str) -> str:
@@ -183,44 +177,6 @@ def _blank_errors(grid: Grid, sheet: str, spelling: Spelling) -> None:
         grid.notes.append(Note(text, serious=True, code="error-cells"))
 
 
-def read_sheets(
-    book: Workbook,
-    sheet: SheetChoice,
-    expect: Sequence[str],
-    text: Sequence[str],
-    groups: Sequence[str],
-    spelling: Spelling,
-) -> Table:
-    """The sheets asked for, or those that differ in one of ``groups``, or the one that fits."""
-
-    def read(title: str) -> Table:
-        return to_table(book.grid(title, text, spelling), expect, book.name, "row")
-
-    best, listed = book.best(), len(several(sheet)) > 1
-    alike = list(book.headers) if listed else book.alike(best[0]) if groups else []
-    parts = {title: read(title) for title in alike}
-    parts = {title: part for title, part in parts.items() if len(part.lines)}
-    if len(parts) > 1 and (listed or _are_groups(parts, groups)):
-        table = _stacked(parts, groups)
-    elif len(best) > 1 and book.headers[best[0]].hits:
-        titles = [title for title in book.headers if title in best]
-        raise InputError(
-            f"The sheets {quoted(titles)} of {book.name} all have the columns asked for. Choose "
-            f'one with sheet="{titles[0]}", or list several to read them together. Their names are '
-            'then the column "sheet", which may be the site or time.',
-            key="sheet",
-        )
-    else:
-        parts = {best[0]: (table := parts.get(best[0]) or read(best[0]))}
-    table.sheets, table.other_sheets = list(parts), [t for t in book.headers if t not in parts]
-    if table.other_sheets:
-        said = (
-            f"Sheet {quoted(parts)} of {book.name} was read, and not {quoted(table.other_sheets)}."
-        )
-        table.notes.append(Note(said, code="other-sheets"))
-    return table
-
-
 def _are_groups(parts: Mapping[str, Table], groups: Sequence[str]) -> bool:
     """Whether the sheets hold different sites or times, and are not versions of one table."""
     frames = [part.frame for part in parts.values()]
@@ -252,23 +208,21 @@ def _stacked(parts: Mapping[str, Table], groups: Sequence[str]) -> Table:
         frames = [part.frame for part in parts.values()]
     frame = pd.concat(frames, ignore_index=True).fillna("")
     scale = 10 ** len(str(max(int(part.lines.max()) for part in parts.values()) + 10))
-    table = Table(frame, first.lines, first.name, [], "row")
-    table.lines = np.concatenate([p.lines + n * scale for n, p in enumerate(parts.values(), 1)])
+    lines = np.concatenate([p.lines + n * scale for n, p in enumerate(parts.values(), 1)])
+    table = Table(frame, lines, first.name, [], "row")
     for number, (title, part) in enumerate(parts.items(), 1):
         table.notes += [note for note in part.notes if note not in table.notes]
-        for kind, lines in part.skipped.items():
-            table.skipped[kind] = np.append(
-                table.skipped.get(kind, lines[:0]), lines + number * scale
-            )
+        for kind, at in part.skipped.items():
+            table.skipped[kind] = np.append(table.skipped.get(kind, at[:0]), at + number * scale)
         if lacking := [column for column in frame if column not in frames[number - 1]]:
             text = f'Sheet "{title}" has no column {quoted(lacking)}, which is blank there.'
             renamed = any(not all(c in other for other in frames) for c in frames[number - 1])
-            table.notes.append(Note(text, serious=renamed, code="sheets-differ"))
+            table.note("sheets-differ", text, serious=renamed)
     text = f"The sheets {listing(parts, most=20)} of {first.name} were read as one table"
     if column := next((name for name in (*groups, "sheet") if name not in frame), None):
         titles = np.repeat(list(parts), [len(part.lines) for part in parts.values()])
         frame[column] = pd.Series(titles, dtype="str")
         text += f', with their names as the column "{column}"'
     text += f'. In notes, row {2 * scale + 7} is row 7 of the second sheet, "{list(parts)[1]}".'
-    table.notes.append(Note(text, code="stacked-sheets"))
+    table.note("stacked-sheets", text)
     return table

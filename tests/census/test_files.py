@@ -9,6 +9,7 @@ from bayesdemog.census import read_census, read_transitions
 from bayesdemog.core.errors import InputError
 from bayesdemog.tables import delimited, limits
 from bayesdemog.tables.files import read_table, write_table
+from tests.census.test_error_cells import rewrite
 
 TEXT = "tag,stage,size\n007,bébé,1234.5\n7,None,\n1e3,adult,2\n"
 CLEAN = pd.DataFrame(
@@ -166,3 +167,12 @@ def test_exported_text_is_never_a_formula(tmp_path):
     frame = pd.DataFrame({"=a": ["+1", "ok"], "n": [-1.5, 2]}, pd.Index(["@x", "-y"], name="stage"))
     write_table(frame, tmp_path / "a.csv")
     assert (tmp_path / "a.csv").read_text() == "stage,'=a,n\n'@x,'+1,-1.5\n'-y,ok,2.0\n"
+
+
+def test_a_far_cell_is_found_where_a_sheet_understates_its_size(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1000000"] = "tag", 1
+    book.save(path := tmp_path / "a.xlsx")
+    rewrite(path, "xl/worksheets/sheet1.xml", lambda xml: xml.replace("A1:XFD1000000", "A1"))
+    with pytest.raises(InputError, match="stray cells"):
+        read(path)

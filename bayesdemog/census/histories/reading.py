@@ -27,7 +27,7 @@ from bayesdemog.census.histories.records import (
     read_recovery_matrices,
     read_rows,
 )
-from bayesdemog.core.arguments import mapping, number, one_of, refusal, several, within
+from bayesdemog.core.arguments import mapping, number, one_of, refusal, several
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables.delimited import to_utf8
@@ -144,8 +144,7 @@ def read_histories(
 
 def program_file(source: Source, encoding: str | None = None) -> ProgramFile | None:
     """The source's text, if it is in a format of MARK or E-SURGE."""
-    with within("source"):
-        name, content = open_source(source)
+    name, content = open_source(source)
     if isinstance(content, pd.DataFrame) or content.startswith(WORKBOOK_MARKS):
         return None
     content, notes = to_utf8(content, name, encoding)
