@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.core.errors import InputError, Note, counted, warn_serious
+from bayesdemog.core.errors import InputError, counted, warn_serious
 from bayesdemog.core.writing import Printable
 from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import Integers, place
@@ -136,29 +136,19 @@ class Detail:
     faults: list[Finding]
 
 
-class Ledger:
-    """Collects, while a table is read, what becomes of each of its rows."""
+class Ledger(Table):
+    """A table while it is read, with what becomes of each of its rows."""
 
     def __init__(self, table: Table) -> None:
-        self.name, self.unit, self.lines = table.name, table.unit, table.lines
-        self.notes = list(table.notes)
+        super().__init__(**vars(table))
         self.faults: list[Finding] = []
         self.fatal: dict[str, str] = {}  # codes of the faults to refuse, and the key to blame
         self.used = np.zeros(len(self.lines), bool)
-        self._skipped = table.skipped
         self._aside: list[tuple[str, Integers]] = []
 
     def lines_of(self, rows: Integers) -> Integers:
         """The lines of some rows of the table, in order and without repeats."""
         return self.lines[np.bincount(rows, minlength=len(self.lines)) > 0]
-
-    def place(self, rows: Integers) -> str:
-        """Words for where some rows are."""
-        return f"{self.name}, {place(self.unit, self.lines_of(rows))}"
-
-    def note(self, code: str, text: str, *, serious: bool = False) -> None:
-        """Add a note to the census."""
-        self.notes.append(Note(text, serious=serious, code=code))
 
     def set_aside(self, reason: str, rows: Integers) -> None:
         """Give the reason for any of these rows that end up unused and have no earlier reason."""
@@ -191,7 +181,7 @@ class Ledger:
     def close(self) -> list[Finding]:
         """The rows set aside, each under one reason."""
         settled = self.used.copy()
-        by_reason = {f"not data, but {kind}": lines for kind, lines in self._skipped.items()}
+        by_reason = {f"not data, but {kind}": lines for kind, lines in self.skipped.items()}
         for reason, rows in self._aside:
             if len(rows := rows[~settled[rows]]):
                 settled[rows] = True
@@ -207,7 +197,7 @@ class Ledger:
             text = f"Rows of {self.name} set aside: {reasons}. The audit has their {self.unit}s."
             self.note("rows-set-aside", text)
         warn_serious(self.notes)
-        rows_in = len(self.lines) + sum(map(len, self._skipped.values()))
+        rows_in = len(self.lines) + sum(map(len, self.skipped.values()))
         whole = Account(self.name, self.unit, rows_in, int(self.used.sum()), **account)
         return Detail(fates, arrivals, latest, whole, set_aside, self.faults)
 

@@ -1,6 +1,5 @@
 """The COMPADRE and COMADRE databases, read row by row so that a bad row costs only itself."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
@@ -27,7 +26,8 @@ from bayesdemog.matrices.flat import (
 )
 from bayesdemog.matrices.labels import check_survival
 from bayesdemog.matrices.states import numbered_stages
-from bayesdemog.tables.files import Source, read_table
+from bayesdemog.tables.files import Source, read_table, suffix_of
+from bayesdemog.tables.limits import refusing_damage
 
 SUFFIXES = (".rdata", ".rda", ".rds")
 _PARTS = ("matA", "matU", "matF", "matC")
@@ -53,14 +53,12 @@ def read_compadre(source: Source, *, sheet: str | int | None = None) -> pd.DataF
     doubtful, and is otherwise None. A is kept whole where its parts are missing or unsound.
     """
     notes: list[Note] = []
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in SUFFIXES:
+    if suffix_of(source) in SUFFIXES:
         frame, name = _read_r_database(Path(source).expanduser()), Path(source).name
     else:
         table = read_table(source, sheet=sheet, expect=_USED, text=(*_PARTS, STAGES))
         frame, name, notes = table.frame, table.name, table.notes
-    frame = frame.rename(
-        columns={found_as: used for used in _USED if (found_as := spelt(used, frame))}
-    )
+    frame = frame.rename(columns={spelt(used, frame): used for used in _USED})
     if "matA" not in frame and "matU" not in frame:
         raise InputError(
             f'{name} has no column "matA" or "matU"; its columns are {listing(frame)}. For '
@@ -105,11 +103,11 @@ def _read_r_database(path: Path) -> pd.DataFrame:
         raise InputError(f"{path.name} holds no COMPADRE or COMADRE database. Choose another file.")
     models = [_fields(model) for model in _entries(models)]
     classes = _entries(database.get("matrixClass") or [m.get("matrixClass") for m in models])
-    flat = {_text(name): _column(values) for name, values in columns.items()}
-    for part in ("matA", "matU", "matF", "matC"):
+    flat = {_text(name): pd.Series(_values(values)) for name, values in columns.items()}
+    for part in _PARTS:
         flat[part] = pd.Series([_numbers(model.get(part)) for model in models], dtype=object)
     for name in (STAGES, "MatrixClassOrganized"):
-        names = (map(_text, _values(_fields(table).get(name, []))) for table in classes)
+        names = (_values(_fields(table).get(name, [])) for table in classes)
         flat[name] = pd.Series([bracketed("NA" if n is None else n for n in row) for row in names])
     if len({len(column) for column in flat.values()}) > 1:
         raise InputError(
@@ -126,18 +124,10 @@ def _load(path: Path) -> Any:
     plain = ("data.frame", "tbl", "tbl_df", "grouped_df", "AsIs", "CompadreDB", "CompadreMat")
     constructors: Any = dict.fromkeys(plain, lambda value, _: value)
     constructors |= dict.fromkeys(("factor", "ordered"), _factor)
-    try:
+    remedy = "If it is damaged, or is not an R data file, fetch it again."
+    with refusing_damage(f"{path} cannot be read", remedy):
         parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
         return rdata.conversion.convert(parsed, constructors, default_encoding="latin_1")
-    except OSError as error:
-        if error.errno:
-            raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-        reason = str(error)
-    except Exception as error:  # the library has no error class of its own for a damaged file
-        reason = str(error) or type(error).__name__
-    raise InputError(
-        f"{path.name} is damaged, or is not an R data file ({reason}). Fetch it again."
-    )
 
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> list[Any]:
@@ -157,19 +147,13 @@ def _entries(values: Any) -> list[Any]:
 
 def _values(column: Any) -> list[Any]:
     """A vector's values, with None for those that are missing."""
-    return column if isinstance(column, list) else np.ma.ravel(column).tolist()
-
-
-def _column(column: Any) -> pd.Series:
-    return pd.Series([_text(value) for value in _values(column)])
+    return [*map(_text, column if isinstance(column, list) else np.ma.ravel(column).tolist())]
 
 
 def _numbers(matrix: Any) -> Any:
     """A matrix with NaN for NA, or as text if it is not one of numbers."""
-    if matrix is None:
-        return None
     try:
-        return np.ma.filled(np.ma.asarray(matrix).astype(float), np.nan)
+        return None if matrix is None else np.ma.filled(np.ma.asarray(matrix).astype(float), np.nan)
     except (TypeError, ValueError):
         return str(matrix)
 

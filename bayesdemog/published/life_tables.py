@@ -1,25 +1,15 @@
-"""Life tables, as the entries of Leslie matrices for a birth pulse (Caswell 2001, ch. 2)."""
+"""Life tables, as Leslie matrices for a birth pulse (Caswell 2001, ch. 2)."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdemog.core.arguments import one_of, several
+from bayesdemog.core.arguments import one_of
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.core.errors import InputError, Note, counted
+from bayesdemog.core.errors import InputError, counted
 from bayesdemog.lifecycle.layout import MOST_STAGES
-from bayesdemog.published.entries import (
-    Entries,
-    dense_entries,
-    find_column,
-    note_unread,
-    other_columns,
-    place,
-)
 from bayesdemog.tables import limits
 from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import as_numbers, as_text, fold, is_text, label
@@ -48,25 +38,15 @@ _BREEDING_AT_BIRTH = (
 )
 
 
-@dataclass(frozen=True)
-class _Schedule:
-    """One population's rates at each age from 0."""
-
-    spacing: float  # between ages, in their own unit
-    survival: Array  # to the next age; the last stays in its class
-    births: Array
+type Part = tuple[int, str, Array, list[str]]  # its row of the table, name, entries and stages
 
 
 class _Rows:
     """One life table's rows in order of age. Its errors name the line and column."""
 
-    def __init__(
-        self, table: Table, columns: dict[str, str], groups: list[str], rows: Index
-    ) -> None:
-        self.table, self.columns = table, columns
-        self.which = "".join(
-            f' for {name} "{label(table.frame[name][rows[0]])}"' for name in groups
-        )
+    def __init__(self, table: Table, columns: dict[str, str], by: list[str], rows: Index) -> None:
+        self.table, self.columns, self.first = table, columns, rows[0]
+        self.which = "".join(f' for {name} "{label(table.frame[name][rows[0]])}"' for name in by)
         written = as_text(table.frame[columns["age"]]).fillna("")
         ages = as_numbers(written.str.strip("+≥ ").str.replace(",", "."))[0]
         self.rows = rows[ages[rows].argsort(kind="stable")]
@@ -93,14 +73,17 @@ class _Rows:
         if np.any(wrong):
             row, name = self.rows[np.argmax(wrong)], self.columns[role]
             cell = as_text(self.table.frame[name]).fillna("a blank")[row]
-            where = f'{place(self.table, row)}, column "{name}"{self.which}'
+            where = f'{self.table.place(row)}, column "{name}"{self.which}'
             raise InputError(f"{where}: {cell} {complaint}")
 
 
-def life_table_entries(
+def read_life_tables(
     table: Table, timing: str | None, by: Sequence[str] | None
-) -> Entries | None:
-    """The entries of a table that has a row for each age; None if it is no life table."""
+) -> tuple[list[Part], list[str], list[str]] | None:
+    """The matrices of a table with a row for each age, the columns that label them, and the rest.
+
+    None if it is no life table.
+    """
     columns = _columns(table)
     if not (columns.keys() & {"lx", "px", "qx"} and columns.keys() & {"age", "mx"}):
         return None
@@ -117,43 +100,39 @@ def life_table_entries(
             key="timing",
         )
     one_of(timing, list(_TIMINGS), "timing")
-    others = other_columns(table, list(columns.values()))
+    others = [name for name in table.frame if name not in columns.values()]
     groups = _group_columns(table, columns["age"], others, by)
-    note_unread(table, [name for name in others if name not in groups and fold(name) != "step"])
-    labels = (
-        table.frame.groupby(groups, dropna=False).ngroup() if groups else [0] * len(table.frame)
-    )
-    tables = [np.flatnonzero(np.equal(labels, group)) for group in pd.unique(np.array(labels))]
-    schedules = [_schedule(_Rows(table, columns, groups, rows)) for rows in tables]
+    grouped = table.frame.groupby(groups or (lambda _: 0), dropna=False, sort=False).ngroup()
+    tables = [_Rows(table, columns, groups, np.flatnonzero(grouped == g)) for g in grouped.unique()]
+    schedules = [_schedule(rows) for rows in tables]
 
-    size, spacing = max(len(one.births) for one in schedules), schedules[0].spacing
+    lengths, spacing = {len(births) for _, births in schedules}, tables[0].spacing
+    size, is_open = max(lengths), any(survival[-1] for survival, _ in schedules)
     limits.refuse_beyond(limits.ROWS, len(tables) * size**2, "matrix entries", table.name)
-    is_open = any(one.survival[-1] for one in schedules)
-    if any(one.spacing != spacing or (is_open and len(one.births) < size) for one in schedules):
+    if any(rows.spacing != spacing for rows in tables) or (is_open and len(lengths) > 1):
         raise InputError(f"The life tables of {table.name} have different ages. Read each alone.")
     stages = [f"age {spacing * age:g}" for age in range(size)]
     stages[-1] += "+" * is_open
-    frames = [
-        dense_entries(rows[0], part, values, stages[-len(values) :])
+    matrices = [
+        (rows.first, part, values, stages[-len(values) :])
         for rows, schedule in zip(tables, schedules, strict=True)
-        for part, values in _leslie(schedule, size, timing).items()
+        for part, values in _leslie(*schedule, size, timing).items()
     ]
-    if not (step := find_column(table, ["step"])):
+    if not (step := table.find("step")):
         unit = next((years for word, years in _YEARS.items() if word in fold(columns["age"])), 1)
         table.frame[step := "step"] = spacing * unit
     text = f"The census is {timing}: {_TIMINGS[timing]}. mx is taken as daughters for each female."
-    table.notes.append(Note(text, code="life-table"))
-    return Entries(pd.concat(frames), [*groups, step])
+    table.note("life-table", text)
+    return matrices, [*groups, step], [name for name in others if name not in (*groups, step)]
 
 
 def _columns(table: Table) -> dict[str, str]:
     plain = {name: re.sub(r"[\W_]", "", fold(name)) for name in table.frame}
-    found: dict[str, str] = {}
-    for role, patterns in _NAMES.items():
-        for pattern in patterns:
-            for name in (name for name in plain if re.fullmatch(pattern, plain[name])):
-                found.setdefault(role, name)
-    return found
+    return {
+        role: found[0]
+        for role, patterns in _NAMES.items()
+        if (found := [name for p in patterns for name in plain if re.fullmatch(p, plain[name])])
+    }
 
 
 def _group_columns(
@@ -161,7 +140,7 @@ def _group_columns(
 ) -> list[str]:
     """The columns that tell several life tables apart."""
     if by is not None:  # `read_matrices` refuses those that are not found
-        return [name for name in (find_column(table, [wanted]) for wanted in several(by)) if name]
+        return [name for name in map(table.find, by) if name]
     frame = table.frame
     if frame[age].is_unique:
         return []
@@ -174,7 +153,8 @@ def _amount(values: Array) -> Flags:
     return np.isfinite(values) & (values >= 0)
 
 
-def _schedule(rows: _Rows) -> _Schedule:
+def _schedule(rows: _Rows) -> tuple[Array, Array]:
+    """By age from 0: survival to the next age, or of the last within its class; and births."""
     alive, last_survival = _survivorship(rows)
     _compare_columns(rows)
     births = np.where(alive > 0, rows.numbers("mx"), 0)
@@ -190,12 +170,10 @@ def _schedule(rows: _Rows) -> _Schedule:
         complaint = 'is open, so it needs its own survival, below 1, in a column "px".'
         rows.refuse("age", rows.is_last & (not 0 <= last_survival < 1), complaint)
     elif alive[-1] > 0 and last_survival != 0:
-        rows.table.notes.append(
-            _truncation_note(alive / alive[0], births, rows.ages[-1], rows.which)
-        )
+        _note_truncation(rows, alive / alive[0], births)
     staying = last_survival if rows.is_open and alive[-1] > 0 else 0.0
     alive, births = alive[alive > 0], births[alive > 0]
-    return _Schedule(rows.spacing, np.r_[alive[1:] / alive[:-1], staying], births)
+    return np.r_[alive[1:] / alive[:-1], staying], births
 
 
 def _survivorship(rows: _Rows) -> tuple[Array, float]:
@@ -228,12 +206,12 @@ def _compare_columns(rows: _Rows) -> None:
         if (apart := np.abs(other - used) > 2 * (error + other_error)).any():
             at, first, second = int(apart.argmax()), rows.columns[roles[0]], rows.columns[role]
             text = (
-                f"{place(rows.table, rows.rows[at])}{rows.which}: survival from age "
+                f"{rows.table.place(rows.rows[at])}{rows.which}: survival from age "
                 f'{rows.ages[at]:g} is {used[at]:.3g} by column "{first}", but {other[at]:.3g} by '
                 f'column "{second}". They disagree at {counted(apart.sum(), "age")}, and '
                 f'"{first}" was used. Correct the one that is wrong, or remove it.'
             )
-            rows.table.notes.append(Note(text, serious=True, code="life-table-disagrees"))
+            rows.table.note("life-table-disagrees", text, serious=True)
 
 
 def _implied_survival(rows: _Rows, role: str) -> tuple[Array, Array]:
@@ -256,9 +234,10 @@ def _implied_survival(rows: _Rows, role: str) -> tuple[Array, Array]:
         return survival, min(half, _COARSEST * largest) * (1 + survival) / values[:-1]
 
 
-def _truncation_note(alive: Array, births: Array, age: float, which: str) -> Note:
+def _note_truncation(rows: _Rows, alive: Array, births: Array) -> None:
     """Serious if lives that went on at the last rates would turn a decline into growth."""
     survival, net_rate = min(alive[-1] / alive[-2], 1 - 1e-9), alive @ births
+    age, which = rows.ages[-1], rows.which
     longer = net_rate + alive[-1] * births[-1] * survival / (1 - survival)
     text = (
         f"The table{which} ends at age {age:g}, which {100 * alive[-1]:.2g}% of newborns reach, "
@@ -267,16 +246,16 @@ def _truncation_note(alive: Array, births: Array, age: float, which: str) -> Not
     )
     if serious := bool(net_rate < 1 < longer):
         text += " At the last rates, that would turn a decline into growth."
-    return Note(text, serious=serious, code="life-table-ends")
+    rows.table.note("life-table-ends", text, serious=serious)
 
 
-def _leslie(schedule: _Schedule, size: int, timing: str) -> dict[str, Array]:
+def _leslie(survival: Array, births: Array, size: int, timing: str) -> dict[str, Array]:
     """The parts of the matrix, with zeros for any ages that this population does not reach."""
     U, offspring = np.zeros((2, size, size))
-    ages = np.arange(len(schedule.births))
-    U[np.minimum(ages + 1, ages[-1]), ages] = schedule.survival
+    ages = np.arange(len(births))
+    U[np.minimum(ages + 1, ages[-1]), ages] = survival
     if timing == "post-breeding":
-        offspring[0, ages] = schedule.births
+        offspring[0, ages] = births
         return {"U": U, "F": offspring @ U, "F_per_survivor": offspring}
-    offspring[1, ages] = schedule.survival[0] * schedule.births
+    offspring[1, ages] = survival[0] * births
     return {"U": U[1:, 1:], "F": offspring[1:, 1:]}

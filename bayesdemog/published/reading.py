@@ -3,8 +3,6 @@
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesdemog.core.arguments import several
+from bayesdemog.core.arguments import refusal, several
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, listing, suggest, warn_serious
 from bayesdemog.matrices import CELL, Matrices
@@ -21,10 +19,16 @@ from bayesdemog.matrices.flat import UNKNOWN_STEP
 from bayesdemog.matrices.labels import carried_step, labelled
 from bayesdemog.matrices.states import move_position
 from bayesdemog.published.compadre import SUFFIXES
-from bayesdemog.published.entries import Entries, note_unread, place, unguarded
-from bayesdemog.published.layouts import HEADINGS, PARTS, read_entries
+from bayesdemog.published.layouts import (
+    HEADINGS,
+    PARTS,
+    Entries,
+    labels_in,
+    note_unread,
+    read_entries,
+)
 from bayesdemog.tables import limits
-from bayesdemog.tables.files import Source, Table, read_table
+from bayesdemog.tables.files import Source, Table, read_table, suffix_of
 from bayesdemog.tables.values import as_text, fold, fold_name, is_text, resolve
 
 _MOST_ENTRIES = 50_000_000  # a short sparse table can describe a vast array
@@ -76,7 +80,7 @@ def read_matrices(
     The matrices. A column of U above 1 is refused, and unreachable stages get a serious note.
     So do entries that seem to be percentages. A stage that holds the dead is left out.
     """
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in SUFFIXES:
+    if suffix_of(source) in SUFFIXES:
         raise InputError(f"{source} is an R data file. If it is COMPADRE, use read_compadre.")
     stages, by = (None if given is None else [*map(str, several(given))] for given in (stages, by))
     parts: dict[str, xr.DataArray] = {}
@@ -113,7 +117,7 @@ def _stacked(
     order, names = _stage_order(table, entries, stages)
     limits.refuse_beyond(_MOST_STAGES, len(order), "stages", table.name, "Use wider stages.")
     keys = _keys(table, entries, by)
-    positions, coords = _grid(keys, table.notes)
+    positions, coords = _grid(table, keys)
     shape = (*(len(coords[dim]) for dim in positions), len(order), len(order))
     if math.prod(shape) > _MOST_ENTRIES:
         raise InputError(f"{table.name} describes matrices of shape {shape}, too many to hold.")
@@ -124,7 +128,7 @@ def _stacked(
         if (again := pd.Series(flat).duplicated()).any():
             entry = rows.iloc[int(again.argmax())]
             raise InputError(
-                f'{place(table, entry["row"])} repeats the entry from "{entry["from"]}" to '
+                f'{table.place(entry["row"])} repeats the entry from "{entry["from"]}" to '
                 f'"{entry["to"]}". Remove it, or add a column that tells the matrices apart.'
             )
         values = np.full(shape, np.nan)
@@ -150,27 +154,24 @@ def _stage_order(
             expected = listed or uses[stage] * 4 < uses.max()
             if entries.sparse and stage not in opposite and expected:
                 row = entries.frame["row"][entries.frame[end] == stage].iloc[0]
-                text = f'{place(table, row)}: the stage "{stage}" appears only under "{end}".'
+                text = f'{table.place(row)}: the stage "{stage}" appears only under "{end}".'
                 if listed:
                     raise InputError(f"{text} {suggest(stage, opposite, what='other stages')}")
-                text += " Check its spelling."
-                table.notes.append(Note(text, serious=True, code="one-sided-stage"))
+                table.note("one-sided-stage", f"{text} Check its spelling.", serious=True)
     if numbered := all(stage.isdecimal() for stage in found):
         found.sort(key=int)
+    shown = listing(found, most=30)
     if stages is None:
         if entries.sparse and not numbered:
-            text = f"The stages are taken in the order {listing(found, most=30)}."
-            table.notes.append(Note(text, code="stage-order"))
+            table.note("stage-order", f"The stages are taken in the order {shown}.")
         return found, found
     names = list(stages)
     if sorted(names) == sorted(found):
         return names, names
     if numbered and len(set(names)) == len(names) == len(found):
         return found, names
-    raise InputError(
-        f"stages must name the {len(found)} stages of {table.name} ({listing(found, most=30)}), "
-        f"not {listing(names, most=30)}."
-    )
+    wanted = f"the {len(found)} stages of {table.name} ({shown})"
+    raise refusal("stages", f"must name {wanted}, not {listing(names, most=30)}.")
 
 
 def _keys(table: Table, entries: Entries, by: Sequence[str] | None) -> pd.DataFrame:
@@ -193,29 +194,24 @@ def _keys(table: Table, entries: Entries, by: Sequence[str] | None) -> pd.DataFr
     note_unread(table, [name for name in entries.others if name not in chosen])
     keys = pd.DataFrame(index=frame.index)
     for name in dict.fromkeys(chosen):
-        column = frame[name]
-        if column.isna().any():
-            row = int(column.isna().argmax())
-            raise InputError(f'{place(table, row)}: column "{name}" is blank. Fill it in.')
-        whole_numbers = (
-            not is_text(column) and (column % 1 == 0).all() and column.abs().max() < 1e15
-        )
+        column, labels = frame[name], labels_in(table, name)
+        if is_text(column):
+            column = labels
+        elif (column % 1 == 0).all() and column.abs().max() < 1e15:
+            column = column.astype(int)
         title = fold(name) if fold(name) in ("time", "site", "step", "draw") else name
         title = "time" if fold(name) == "year" and not resolve("time", chosen) else title
-        title = f"{name}_label" if name in (*CELL, "stage", "matrix") else title
-        column = unguarded(column) if is_text(column) else column
-        keys[title] = column.astype(int) if whole_numbers else column
+        keys[f"{name}_label" if name in (*CELL, "stage", "matrix") else title] = column
     return keys
 
 
-def _grid(keys: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _grid(table: Table, keys: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
     """Each row's position along each dimension, and all the labels."""
     distinct = keys.drop_duplicates() if keys.shape[1] else keys.iloc[:1]
-    dims = [name for name in keys if distinct[name].nunique() > 1]
+    levels = distinct.nunique()
+    dims = [name for name in keys if levels[name] > 1]
     # A column that follows from the others, as species does from site, is only a label.
-    for name in sorted(
-        dims, key=lambda name: (name in ("time", "site"), -distinct[name].nunique())
-    ):
+    for name in sorted(dims, key=lambda name: (name in ("time", "site"), -levels[name])):
         rest = [other for other in dims if other != name]
         if rest and not distinct.duplicated(rest).any():
             dims = rest
@@ -223,7 +219,7 @@ def _grid(keys: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Any], dict[s
         times = as_text(distinct["time"]).drop_duplicates()
         if 0 < len(words := times[~times.str.contains(r"\d")]) < len(times):
             text = f"Among the years is {listing(words)}. Select the true years before resampling."
-            notes.append(Note(text, serious=True, code="word-among-years"))
+            table.note("word-among-years", text, serious=True)
     for joint, apart in (("population", ["time"]), ("matrix", [])):
         if math.prod(keys[name].nunique() for name in dims) != len(distinct):
             merged = [name for name in dims if name not in apart]
@@ -231,11 +227,9 @@ def _grid(keys: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Any], dict[s
             if apart and titles.nunique() * keys.get("time", titles).nunique() != len(distinct):
                 continue
             text = f'Not every combination of {listing(merged)} is there, so they form "{joint}".'
-            notes.append(Note(text, code="dimensions-merged"))
-            distinct = distinct.assign(**{joint: titles})
-            keys = keys.merge(
-                distinct, on=[n for n in keys if n != joint], how="left", suffixes=("_label", "")
-            )
+            table.note("dimensions-merged", text)
+            shared, distinct = [n for n in keys if n != joint], distinct.assign(**{joint: titles})
+            keys = keys.merge(distinct, on=shared, how="left", suffixes=("_label", ""))
             dims, distinct = [joint, *apart], keys.drop_duplicates()
     positions = {dim: pd.factorize(keys[dim])[0] for dim in dims}
     coords: dict[str, Any] = {}
@@ -257,29 +251,28 @@ def _grid(keys: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Any], dict[s
 
 def _completed(part: xr.DataArray, table: Table, entries: Entries) -> xr.DataArray:
     """Absent entries as 0, but only in a list that has no zeros and so leaves them out."""
-    absent = np.argwhere(np.isnan(part.values))
-    if not len(absent):
+    if not len(absent := np.argwhere(np.isnan(part.values))):
         return part
     if not entries.sparse or entries.lists_zeros:
-        *matrix, to, source = (
-            part[dim].values[at] for dim, at in zip(part.dims, absent[0], strict=True)
-        )
+        *matrix, to, source = (part[tuple(absent[0])][dim].item() for dim in part.dims)
         raise InputError(
             f'{table.name} has no entry from "{source}" to "{to}"'
             + (f" for {listing(matrix)}" if matrix else "")
             + ". Add it, or name the columns that tell the matrices apart with by=."
         )
-    text = f"Entries that {table.name} does not list are taken as 0."
-    table.notes.append(Note(text, code="unlisted-entries"))
+    table.note("unlisted-entries", f"Entries that {table.name} does not list are taken as 0.")
     return part.fillna(0)
 
 
 def _sources(source: Any, sheet: str | int | None) -> dict[str | None, tuple[Any, Any]]:
     """The table and sheet of each part, or of None where one table holds them all."""
-    if not isinstance(source, Mapping):
-        sheets = _part_sheets(source) if sheet is None else {}
-        return sheets if "U" in sheets else {None: (source, sheet)}
     sources: dict[str | None, tuple[Any, Any]] = {}
+    if not isinstance(source, Mapping):
+        if sheet is None and suffix_of(source) in _WORKBOOKS:
+            book = read_table(source)
+            titles = {PARTS.get(fold_name(t)): t for t in sorted(book.sheets + book.other_sheets)}
+            sources = {part: (source, titles[part]) for part in "AUFC" if part in titles}
+        return sources if "U" in sources else {None: (source, sheet)}
     for key, table in source.items():
         if fold_name(key) not in PARTS:
             raise InputError(f'The keys of source must be matU, matF, matC or matA, not "{key}".')
@@ -287,21 +280,6 @@ def _sources(source: Any, sheet: str | int | None) -> dict[str | None, tuple[Any
             table = labelled({"A": table}, None, (), None)["A"].to_pandas()
         sources[PARTS[fold_name(key)]] = (table, sheet)
     return sources
-
-
-def _part_sheets(source: Any) -> dict[str | None, tuple[Any, Any]]:
-    """The sheets of a workbook that are named like parts."""
-    sheets: dict[str | None, tuple[Any, Any]] = {}
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _WORKBOOKS:
-        for part, prefix in product("AUFC", ("mat", "")):
-            try:
-                read_table(source, sheet=prefix + part)
-            except InputError as error:
-                if error.key != ("sheet",):
-                    raise
-            else:
-                sheets[part] = (source, prefix + part)
-    return sheets
 
 
 def _aligned(parts: dict[str, xr.DataArray]) -> xr.Dataset:
@@ -318,15 +296,15 @@ def _aligned(parts: dict[str, xr.DataArray]) -> xr.Dataset:
 
 
 def _assembled(data: xr.Dataset, reproduction: Any, step: float | None) -> Matrices:
-    if "step" in data.coords:
-        steps, data = np.unique(data["step"].values), data.drop_vars("step")
-        if step is None and (len(steps) > 1 or steps.dtype.kind not in "if"):
+    if step is None:
+        steps = np.unique(data.coords.get("step", 1.0))
+        if len(steps) > 1 or steps.dtype.kind not in "if":
             raise InputError(
                 f"the matrices must share one step in years, not {listing(steps)}. Read each kind "
                 "apart, or rows of COMPADRE with read_compadre."
             )
-        step = float(steps[0]) if step is None else step
-    step = 1.0 if step is None else step
+        step = float(steps[0])
+    data = data.drop_vars("step", errors="ignore")
     if reproduction is not None:
         if set(data) != {"A"}:
             raise InputError("the matrices are already split, so leave out reproduction=.")

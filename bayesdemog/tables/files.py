@@ -47,12 +47,9 @@ def require_file(path: Path) -> None:
         raise InputError(f"There is no file {path}. {hint}".strip())
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a user's file."""
-    with limits.refusing_damage(f"{path} cannot be read", "Check the file and its name."):
-        require_file(path)
-        limits.refuse_beyond(limits.FILE_BYTES, path.stat().st_size, "bytes", path.name)
-        return path.read_bytes()
+def suffix_of(source: object) -> str:
+    """A path's suffix in lower case, or "" for anything else."""
+    return Path(source).suffix.lower() if isinstance(source, str | os.PathLike) else ""
 
 
 @within("source")
@@ -63,8 +60,12 @@ def open_source(source: Source) -> tuple[str, bytes | pd.DataFrame]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
     path = Path(os.path.expanduser(source))
+    with limits.refusing_damage(f"{path} cannot be read", "Check the file and its name."):
+        require_file(path)
+        limits.refuse_beyond(limits.FILE_BYTES, path.stat().st_size, "bytes", path.name)
+        data = path.read_bytes()
     with limits.refusing_damage(f"{path.name} is damaged or cut short", "Copy it again."):
-        data = _unpacked(read_bytes(path), path.name)
+        data = _unpacked(data, path.name)
     for mark, kind in _NOT_TABLES.items():
         if data.startswith(mark):
             raise InputError(f"{path.name} is {kind}. Save the table as CSV, xlsx or Parquet.")

@@ -130,9 +130,8 @@ def settle_empty_groups(
     for column, values in records.frame.items():
         place = column in groups or bool(_PLACE.search(str(column)))
         group, labels = pd.factorize(values)
-        if len(labels) < 2 or not (
-            place or (values.dtype == "str" and len(labels) <= _MOST_GROUPS)
-        ):
+        grouping = place or (values.dtype == "str" and len(labels) <= _MOST_GROUPS)
+        if len(labels) < 2 or not grouping:
             continue
         rarity = _rarity(np.abs(records.frequency), found, group, marking=place)
         ended = np.minimum.accumulate(np.isfinite(rarity[:, ::-1]), axis=1)[:, ::-1]

@@ -1,46 +1,30 @@
 """`read_histories`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesdemog.census.audit import KINDS
+from bayesdemog.census.audit import KINDS, Ledger
 from bayesdemog.census.core import Census
-from bayesdemog.census.histories.encounters import (
-    Encounters,
-    assemble,
-    interpret,
-    settle_empty_groups,
-    settle_empty_occasions,
-)
-from bayesdemog.census.histories.records import (
-    USUAL_NAMES,
-    Groups,
-    ProgramFile,
-    Records,
-    read_headed,
-    read_inp,
-    read_recovery_matrices,
-    read_rows,
-)
+from bayesdemog.census.histories import encounters
+from bayesdemog.census.histories.encounters import Encounters
+from bayesdemog.census.histories.records import USUAL_NAMES, Groups, ProgramFile, Records, read_rows
 from bayesdemog.core.arguments import mapping, number, one_of, refusal, several
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables.delimited import to_utf8
-from bayesdemog.tables.files import WORKBOOK_MARKS, Source, open_source, read_table
+from bayesdemog.tables.files import WORKBOOK_MARKS, Source, open_source, read_table, suffix_of
 from bayesdemog.tables.values import as_text, label, resolve
 
-_UNSUPPORTED = {
-    "robust": "Robust designs are not supported. Merge each season's searches into one occasion.",
-    "spatial": "Spatial capture–recapture is not supported. Leave the traps out of the histories.",
-    "secr": "Spatial capture–recapture is not supported. Leave the traps out of the histories.",
-    "event": "Misclassified states are not supported. Map a doubtful code to None in states.",
-    "misclass": "Misclassified states are not supported. Map a doubtful code to None in states.",
-}
+_ROBUST = "Robust designs are not supported. Merge each season's searches into one occasion."
+_SPATIAL = "Spatial capture–recapture is not supported. Leave the traps out of the histories."
+_EVENTS = "Misclassified states are not supported. Map a doubtful code to None in states."
+_UNSUPPORTED = {"robust": _ROBUST, "spatial|secr": _SPATIAL, "event|misclass": _EVENTS}
 
 
 def read_histories(
@@ -109,8 +93,8 @@ def read_histories(
     1     2   NaN          B
     2     2     A        NaN
     """
-    for word, text in _UNSUPPORTED.items():
-        if word in str(kind).lower():
+    for words, text in _UNSUPPORTED.items():
+        if re.search(words, str(kind).lower()):
             raise InputError(text, key="kind")
     one_of(kind, KINDS, "kind")
     for key, value in {"history": history, "first_stage": first_stage, "weights": weights}.items():
@@ -122,24 +106,22 @@ def read_histories(
         for key, value in {"history": history, "weights": weights}.items():
             if value is not None:
                 raise refusal(key, f"is for tables, and {file.name} is not one. Leave it out.")
-        records = _from_program(file, named, kept, kind)
+        records = file.records(named, kept, kind)
     else:
         if named:
             raise refusal("groups", "is for .inp and headed files. A table keeps its own columns.")
-        text_columns = USUAL_NAMES if history is None else [history] * ("{time}" not in history)
+        texts = USUAL_NAMES if history is None else [history] * ("{time}" not in history)
         expected = [name for name in (weights, first_stage, *kept) if name]
-        table = read_table(
-            source, sheet=sheet, encoding=encoding, expect=expected, text=text_columns
-        )
+        table = read_table(source, sheet=sheet, encoding=encoding, expect=expected, text=texts)
         kept += [first_stage] if kept and first_stage and first_stage not in kept else []
-        records = read_rows(table, history, weights, kept, kind != "live")
-    found = interpret(records, kind)
+        records = read_rows(Ledger(table), history, weights, kept, kind != "live")
+    found = encounters.interpret(records, kind)
     when, step = _times(records, times, found.code.shape[1], kind, step)
     if kind in ("live", "live-dead"):
-        settle_empty_occasions(records, found, names := [label(time) for time in when])
-        settle_empty_groups(records, found, names, named.keys() - {first_stage})
+        encounters.settle_empty_occasions(records, found, names := [label(time) for time in when])
+        encounters.settle_empty_groups(records, found, names, named.keys() - {first_stage})
     stages = _stages(records, found, _checked_states(states), first_stage)
-    return assemble(records, found, stages, when, kind, step)
+    return encounters.assemble(records, found, stages, when, kind, step)
 
 
 def program_file(source: Source, encoding: str | None = None) -> ProgramFile | None:
@@ -148,13 +130,13 @@ def program_file(source: Source, encoding: str | None = None) -> ProgramFile | N
     if isinstance(content, pd.DataFrame) or content.startswith(WORKBOOK_MARKS):
         return None
     content, notes = to_utf8(content, name, encoding)
-    file = ProgramFile.of(name, content.decode(), notes)
+    file = ProgramFile(name, content.decode(), notes)
     return file if file.format else None
 
 
 def refuse_program_file(source: Source) -> None:
     """Send a file of MARK or E-SURGE to its own reader."""
-    if isinstance(source, str | Path) and Path(source).suffix.lower() in (".inp", ".txt"):
+    if suffix_of(source) in (".inp", ".txt"):
         try:
             file = program_file(source)
         except InputError:  # The reader of tables will say why.
@@ -162,19 +144,6 @@ def refuse_program_file(source: Source) -> None:
         if file and replace(file, name="").format:  # by what it holds, whatever its name
             text = f"{file.name} holds encounter histories. Read it with read_histories."
             raise InputError(text, key="source")
-
-
-def _from_program(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: str) -> Records:
-    if file.format == "inp":
-        return read_inp(file, groups, columns, kind)
-    if columns:
-        raise refusal("columns", f"cannot be used with {file.name}, which has no unnamed ones.")
-    if file.format == "headed":
-        return read_headed(file, groups)
-    if kind != "recoveries":
-        text = f'{file.name} is a matrix of dead recoveries. Give kind="recoveries".'
-        raise InputError(text, key="kind")
-    return read_recovery_matrices(file, groups)
 
 
 def _checked_groups(groups: object) -> Groups:
@@ -190,7 +159,7 @@ def _checked_states(states: object) -> dict[str, str]:
     given = mapping(states, "states", '{"1": "breeder", "2": "non-breeder"}')
     for code, stage in given.items():
         if len(several(stage)) > 1:
-            raise InputError(_UNSUPPORTED["misclass"], key=("states", code))
+            raise InputError(_EVENTS, key=("states", code))
     return {code: "".join(map(label, several(stage))) for code, stage in given.items()}
 
 
@@ -203,13 +172,10 @@ def _times(
         raise InputError(f"{text} Check history, or the file.", key="source")
     if given is None and records.times is None:
         return np.arange(1.0, size + 1), step or 1.0
-    try:
-        times = np.array(records.times if given is None else several(given))
-        times = times.astype(float) if times.dtype.kind in "iuf" else np.array([np.nan])
-    except ValueError:
-        times = np.array([np.nan])
-    if times.ndim != 1 or not np.isfinite(times).all():
+    values = several(records.times if given is None else given)
+    if not all(isinstance(time, Real) and abs(time) < 1e300 for time in values):
         raise refusal("times", "must be numbers, such as 2001.5 for the middle of 2001.")
+    times = np.array(values, float)
     if kind != "live" and len(times) == size - 1:
         times = np.append(times, times[-1] + (np.diff(times)[-1] if size > 2 else step or 1))
     if len(times) != size:
@@ -217,7 +183,7 @@ def _times(
         occasions = counted(size - (kind != "live"), "occasion")
         raise refusal("times", f"has {len(times)} values, but there are {occasions}.{hint}")
     if (np.diff(times) == 0).any():
-        raise refusal("times", f"has a time twice. {_UNSUPPORTED['robust']}")
+        raise refusal("times", f"has a time twice. {_ROBUST}")
     if (np.diff(times) < 0).any():
         raise refusal("times", f"must rise, but they are {listing(map(label, times), most=30)}.")
     return times, step

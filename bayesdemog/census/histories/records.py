@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bayesdemog.census.audit import Ledger
 from bayesdemog.census.rows.keys import read_times
 from bayesdemog.census.rows.reshaping import time_expression
+from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.tables.files import Table
-from bayesdemog.tables.values import as_numbers, as_text, fold_name, resolve, retype
+from bayesdemog.tables.values import as_numbers, as_text, fold_name, retype
 
 NOT_SEEN, NO_SEARCH = "0", "."
 USUAL_NAMES = ("ch", "history", "capture_history", "encounter_history")
@@ -62,15 +63,14 @@ class Records:
             raise InputError(text, key=key)
 
 
-def spelt_out(histories: Sequence[str], ledger: Ledger) -> NDArray[np.str_]:
+def _spelt_out(histories: ArrayLike, ledger: Ledger) -> NDArray[np.str_]:
     """A column for each character, given a history for each row of the ledger."""
     text = np.array(histories, str)
     lengths = np.strings.str_len(text)
     usual = int(np.bincount(lengths).argmax())
     if (odd := np.flatnonzero(lengths != usual)).size:
-        stripped = not np.strings.startswith(text[lengths > 1], NOT_SEEN).any()
         remedy = "Correct it."
-        if stripped:
+        if not np.strings.startswith(text[lengths > 1], NOT_SEEN).any():
             remedy = "If a spreadsheet took away the leading zeros, store the histories as text."
         raise InputError(
             f'{ledger.place(odd)}: the history "{text[odd[0]][:60]}" has '
@@ -100,63 +100,49 @@ def looks_paired(codes: NDArray[np.str_]) -> str | None:
 
 def pairs_hint(codes: NDArray[np.str_]) -> str:
     """A sentence for histories that look like pairs, or else nothing."""
-    kind = looks_paired(codes)
+    if not (kind := looks_paired(codes)):
+        return ""
     return (
         "The histories look like pairs of a live and a dead encounter, since none begins at an "
         f'even position or goes on after one. If so, give kind="{kind}".'
-        if kind
-        else ""
     )
 
 
 def read_rows(
-    table: Table, history: str | None, weights: str | None, columns: Sequence[str], paired: bool
+    table: Ledger, history: str | None, weights: str | None, columns: Sequence[str], paired: bool
 ) -> Records:
     """Every column that is neither history nor ``weights`` is kept, unless ``columns`` chooses."""
-    frame, ledger, times = table.frame, Ledger(table), None
-    if history is not None and "{time}" in history:
-        used, times = _occasion_columns(table, history, ledger)
-        codes = _cells(frame[used], ledger, paired)
+    frame, times = table.frame, None
+    if history is None and not (history := table.find(*USUAL_NAMES)):
+        _refuse_m_array(table)
+        raise InputError(
+            f"Say where {table.name} has its histories: history is the name of a column of strings "
+            'such as 0110, or a pattern for a column at each occasion, such as "y{time}". For a '
+            f"row at each sighting, use read_census. The columns are {listing(frame, most=30)}.",
+            key="history",
+        )
+    if "{time}" in history:
+        used, times = _occasion_columns(table, history)
+        codes = _cells(frame[used], table, paired)
     else:
-        used = [_history_column(table, history)]
-        codes = spelt_out(as_text(frame[used[0]]).fillna("").tolist(), ledger)
+        used = [table.column(history, "history")]
+        codes = _spelt_out(as_text(frame[used[0]]).fillna("").tolist(), table)
     frequency = np.ones(len(frame))
     if weights is not None:
-        used.append(_column(table, weights, "weights"))
+        used.append(table.column(weights, "weights"))
         frequency = as_numbers(frame[used[-1]])[0]
         if (wrong := ~np.isfinite(frequency) | (np.floor(frequency) != frequency)).any():
-            text = f'{ledger.place(np.flatnonzero(wrong))}, column "{weights}": each row needs a'
-            raise InputError(f"{text} whole number of individuals. Correct it.", key="weights")
-    elif named := [name for name in frame if fold_name(name) in FREQUENCIES]:
+            text = f'{table.place(wrong)}, column "{weights}": each row needs a whole number'
+            raise InputError(f"{text} of individuals. Correct it.", key="weights")
+    elif named := table.find(*FREQUENCIES):
         raise InputError(
-            f'{table.name} has a column "{named[0]}". If a row stands for that many individuals, '
-            f'give weights="{named[0]}". If not, rename the column.',
+            f'{table.name} has a column "{named}". If a row stands for that many individuals, '
+            f'give weights="{named}". If not, rename the column.',
             key="weights",
         )
-    kept = [_column(table, name, "columns") for name in columns]
+    kept = [table.column(name, "columns") for name in columns]
     kept = kept or [name for name in frame if name not in used]
-    return Records(codes, frequency, frame[kept], np.arange(len(frame)), ledger, times)
-
-
-def _column(table: Table, name: str, key: str) -> str:
-    if (found := resolve(name, table.frame)) is None:
-        hint = suggest(name, table.frame.columns, what="columns")
-        raise InputError(f'{table.name} has no column "{name}". {hint}', key=key)
-    return found
-
-
-def _history_column(table: Table, history: str | None) -> str:
-    if history is not None:
-        return _column(table, history, "history")
-    if named := [name for name in table.frame if fold_name(name) in USUAL_NAMES]:
-        return str(named[0])
-    _refuse_m_array(table)
-    raise InputError(
-        f"Say where {table.name} has its histories: history is the name of a column of strings "
-        'such as 0110, or a pattern for a column at each occasion, such as "y{time}". For a row '
-        f"at each sighting, use read_census. The columns are {listing(table.frame, most=30)}.",
-        key="history",
-    )
+    return Records(codes, frequency, frame[kept], np.arange(len(frame)), table, times)
 
 
 def _refuse_m_array(table: Table) -> None:
@@ -173,7 +159,7 @@ def _refuse_m_array(table: Table) -> None:
             )
 
 
-def _occasion_columns(table: Table, pattern: str, ledger: Ledger) -> tuple[list[str], Array]:
+def _occasion_columns(table: Table, pattern: str) -> tuple[list[str], Array]:
     _refuse_m_array(table)
     expression = time_expression(pattern)
     found = {c: match[1] for c in table.frame if (match := expression.fullmatch(fold_name(c)))}
@@ -182,7 +168,7 @@ def _occasion_columns(table: Table, pattern: str, ledger: Ledger) -> tuple[list[
         text = f'history: "{pattern}" fits {counted(len(found), "column")} of {table.name}.'
         raise InputError(f"{text} {hint}", key="history")
     read = read_times(pd.Series(list(found.values()), dtype="str"), None, pattern)
-    ledger.notes += read.notes
+    table.notes += read.notes
     if np.isnan(read.census).any() or len(set(read.census)) < len(found):
         raise InputError(
             f"The columns {listing(found)} of {table.name} do not each give a time of their own. "
@@ -198,7 +184,7 @@ def _cells(frame: pd.DataFrame, ledger: Ledger, paired: bool) -> NDArray[np.str_
     codes = np.array([as_text(column).fillna("").tolist() for _, column in frame.items()], str).T
     blank = codes == ""
     if paired:
-        return spelt_out(["".join(row) for row in np.strings.zfill(codes, 2)], ledger)
+        return _spelt_out(["".join(row) for row in np.strings.zfill(codes, 2)], ledger)
     if not (codes == NOT_SEEN).any():
         return np.where(blank, np.where(blank.all(axis=0), NO_SEARCH, NOT_SEEN), codes)
     doubtful = blank & ~blank.all(axis=0) & (np.cumsum(~blank & (codes != NOT_SEEN), axis=1) > 0)
@@ -206,7 +192,7 @@ def _cells(frame: pd.DataFrame, ledger: Ledger, paired: bool) -> NDArray[np.str_
         ledger.note(
             "blank-occasions",
             f"{counted(doubtful.sum(), 'blank')} after a first capture "
-            f"({ledger.place(np.flatnonzero(doubtful.any(axis=1)))}) were taken to mean that "
+            f"({ledger.place(doubtful.any(axis=1))}) were taken to mean that "
             "nobody looked. If the individual was looked for and not seen, write 0.",
             serious=True,
         )
@@ -221,10 +207,9 @@ class ProgramFile:
     text: str
     notes: list[Note]
 
-    @classmethod
-    def of(cls, name: str, text: str, notes: list[Note]) -> "ProgramFile":
-        text = _COMMENT.sub(lambda comment: " " + "\n" * comment[0].count("\n"), text)
-        return cls(name, text.rstrip().removesuffix("\x1a"), notes)  # DOS marked a file's end
+    def __post_init__(self) -> None:
+        text = _COMMENT.sub(lambda comment: " " + "\n" * comment[0].count("\n"), self.text)
+        self.text = text.rstrip().removesuffix("\x1a")  # DOS marked a file's end
 
     @property
     def format(self) -> str | None:
@@ -254,12 +239,25 @@ class ProgramFile:
         table = Table(pd.DataFrame(), np.array(lines[skip:]), self.name, self.notes, "line")
         return words, Ledger(table)
 
+    def records(self, groups: Groups, columns: Sequence[str], kind: str) -> Records:
+        """The histories, read in the file's format."""
+        if self.format == "inp":
+            return _read_inp(self, groups, columns, kind)
+        if columns:
+            raise refusal("columns", f"cannot be used with {self.name}, which has no unnamed ones.")
+        if self.format == "headed":
+            return _read_headed(self, groups)
+        if kind != "recoveries":
+            text = f'{self.name} is a matrix of dead recoveries. Give kind="recoveries".'
+            raise InputError(text, key="kind")
+        return _read_recovery_matrices(self, groups)
 
-def read_inp(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: str) -> Records:
+
+def _read_inp(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: str) -> Records:
     """Records of a history, a frequency for each group, and then covariates."""
     words, ledger = file.statements()
     fields = _fields(words, ledger, "Check that each ends with a semicolon.")
-    codes, numbers = spelt_out(fields[:, 0].tolist(), ledger), fields.shape[1] - 1
+    codes, numbers = _spelt_out(fields[:, 0].tolist(), ledger), fields.shape[1] - 1
     count = math.prod(len(labels) for labels in groups.values())
     if numbers != count + len(columns):
         told = (
@@ -278,7 +276,7 @@ def read_inp(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: st
     return _by_group(codes, frequencies, frame, groups, ledger)
 
 
-def read_headed(file: ProgramFile, groups: Groups) -> Records:
+def _read_headed(file: ProgramFile, groups: Groups) -> Records:
     """A header of ``H:`` (history), ``S:`` (frequency), ``RC:`` (censored) and ``COV:`` titles."""
     (header, *words), ledger = file.statements()
     fields = _fields(words, ledger, "Give each a value under every title.", len(header))
@@ -289,18 +287,14 @@ def read_headed(file: ProgramFile, groups: Groups) -> Records:
         raise InputError(f"{text} Correct the header.", key="source")
     codes = fields[:, roles == "H"]
     if codes.shape[1] == 1:
-        codes = spelt_out(codes[:, 0].tolist(), ledger)
+        codes = _spelt_out(codes[:, 0].tolist(), ledger)
     frequencies = np.ones((len(fields), 1))
     if "S" in roles:
         frequencies = _frequencies(fields[:, roles == "S"], ledger)
     if not groups and frequencies.shape[1] > 1 and all(labels[roles == "S"]):
         groups = {"group": labels[roles == "S"].tolist()}
-    if frequencies.shape[1] != math.prod(len(names) for names in groups.values()):
-        raise InputError(
-            f"{file.name} has {counted(frequencies.shape[1], 'column')} of frequencies (S:). Name "
-            'as many groups, as in groups={"sex": ["male", "female"]}.',
-            key="groups",
-        )
+    nouns = "column of frequencies (S:)", "columns of frequencies (S:)"
+    _check_groups(file, groups, frequencies.shape[1], *nouns)
     if "RC" in roles:
         lost = _frequencies(fields[:, roles == "RC"], ledger).any(axis=1, keepdims=True)
         frequencies = np.where(lost, -np.abs(frequencies), frequencies)
@@ -309,16 +303,11 @@ def read_headed(file: ProgramFile, groups: Groups) -> Records:
     return _by_group(codes, frequencies, frame, groups, ledger)
 
 
-def read_recovery_matrices(file: ProgramFile, groups: Groups) -> Records:
+def _read_recovery_matrices(file: ProgramFile, groups: Groups) -> Records:
     """For each group: a title, each year of marking's recoveries, and the numbers marked."""
     words, ledger = file.statements()
     titles = [at for at, record in enumerate(words) if _MATRIX.match(" ".join(record))]
-    if len(titles) != math.prod(len(labels) for labels in groups.values()):
-        raise InputError(
-            f"{file.name} has {counted(len(titles), 'recovery matrix', 'recovery matrices')}. Name "
-            'as many groups, as in groups={"marked_as": ["adult", "young"]}.',
-            key="groups",
-        )
+    _check_groups(file, groups, len(titles), "recovery matrix", "recovery matrices")
     ledger.set_aside("not data, but a title", np.array(titles))
     labels, years = _labels(groups), len(words[titles[0] + 1])
     codes, frequency, group, rows = [], [], list[int](), list[int]()
@@ -328,14 +317,14 @@ def read_recovery_matrices(file: ProgramFile, groups: Groups) -> Records:
             for at in range(min(title + 1, end - 1), end)
         )
         if len(marked) != len(matrix):
-            text = f"{ledger.place(np.array([end - 1]))}: the last record of a recovery matrix must"
+            text = f"{ledger.place(end - 1)}: the last record of a recovery matrix must"
             raise InputError(f"{text} give the number marked for each of its rows.", key="source")
         for year, found in enumerate(matrix):
             at = title + 1 + year
             found = found[year:] if len(found) == years and not found[:year].any() else found
             if len(found) != years - year or found.sum() > marked[year] or (found < 0).any():
                 raise InputError(
-                    f"{ledger.place(np.array([at]))}: this row must have "
+                    f"{ledger.place(at)}: this row must have "
                     f"{counted(years - year, 'count')} of recoveries, which add up to at most the "
                     f"{marked[year]:g} marked. Correct it.",
                     key="source",
@@ -348,6 +337,12 @@ def read_recovery_matrices(file: ProgramFile, groups: Groups) -> Records:
             group, rows = group + [index] * len(pairs), rows + [at] * len(found) + [end - 1]
     frame = labels.take(group).reset_index(drop=True)
     return Records(np.vstack(codes), np.array(frequency), frame, np.array(rows), ledger)
+
+
+def _check_groups(file: ProgramFile, groups: Groups, found: int, noun: str, plural: str) -> None:
+    if found != len(_labels(groups)):
+        text = f"{file.name} has {counted(found, noun, plural)}. Name as many groups"
+        raise InputError(f'{text}, as in groups={{"sex": ["male", "female"]}}.', key="groups")
 
 
 def _fields(
