@@ -10,15 +10,11 @@ from bayesdemog.census.core import Census
 from bayesdemog.census.fates.intervals import census_from_intervals
 from bayesdemog.census.fates.sightings import census_from_sightings
 from bayesdemog.census.histories.reading import refuse_program_file
-from bayesdemog.census.rows.records import CensusRows, identify
+from bayesdemog.census.rows import reshaping
+from bayesdemog.census.rows.placing import identify
+from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.census.rows.request import Codes, Request
-from bayesdemog.census.rows.reshaping import (
-    Patterns,
-    fill_down,
-    lengthen,
-    name_patterns,
-    without_summaries,
-)
+from bayesdemog.census.rows.reshaping import Patterns
 from bayesdemog.core.arguments import mapping, refusal, several
 from bayesdemog.tables.expressions import Condition
 from bayesdemog.tables.files import Source, read_table
@@ -123,9 +119,8 @@ def read_census(
     1   b     False        NaN
     """
     if time is None or (not several(id) and wide is None):
-        raise refusal(
-            "time" if time is None else "id", "is needed, to link each individual's rows."
-        )
+        lacking = "time" if time is None else "id"
+        raise refusal(lacking, "is needed, to link each individual's rows.")
     if isinstance(duplicates, str) and duplicates == "keep" and wide is None:
         raise refusal(
             "duplicates",
@@ -141,7 +136,7 @@ def read_census(
         },
         duplicates=duplicates, interval=interval, seasons=seasons,
         file={"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing},
-        wide={} if wide is None else name_patterns(wide),
+        wide={} if wide is None else reshaping.name_patterns(wide),
         measures=None if measures is None else list(several(measures)),
         lost_after=lost_after, resurrections=resurrections, first_seen=first_seen,
     )  # fmt: skip
@@ -239,17 +234,17 @@ def _read(source: Source, request: Request) -> CensusRows:
         codes=request.words(*request.conditions) | mapped,
         **request.file,
     )
-    table = without_summaries(table, request.keys, request.ids)
+    table = reshaping.without_summaries(table, request.keys, request.ids)
     # In a table of transitions or a wide one, a blank id is an individual without a tag.
-    long = not (request.after or request.wide)
-    fill_down(table, [*groups, *request.ids * long], [*groups, *request.ids] if request.ids else [])
+    written_once = groups if request.after or request.wide else [*groups, *request.ids]
+    reshaping.fill_down(table, written_once, [*groups, *request.ids] if request.ids else [])
     if request.wide and not request.ids:
         request.ids = [table.unit + "_" * (table.unit in table.frame)]
         table.frame[request.ids[0]] = pd.Series(table.lines, dtype="str")
-    ledger = Ledger(table)
     frame, rows = table.frame, np.arange(len(table.frame))
     if request.wide:
-        frame, rows, notes = lengthen(table, request.wide, request.time or "", request.keys)
-        ledger.notes += notes
-    del table  # to free its memory
-    return identify(frame, rows, request, ledger)
+        time = request.time or ""
+        frame, rows, notes = reshaping.lengthen(table, request.wide, time, request.keys)
+        table.notes += notes
+    table.frame = pd.DataFrame()  # to free its memory
+    return identify(frame, rows, request, Ledger(table))

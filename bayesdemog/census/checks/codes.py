@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census.rows.keys import canonical, have_one_form, number_tags
+from bayesdemog.census.rows.placing import MOST_CODES
 from bayesdemog.census.rows.records import CensusRows
-from bayesdemog.census.rows.request import MOST_CODES
 from bayesdemog.census.rows.roles import is_flag, is_remark
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import listing
@@ -65,9 +65,8 @@ def check_codes(records: CensusRows, living: Flags) -> None:
         if not is_remark(name) and counts[words.index].sum() < counts.sum() / 2:
             odd = words[~words.map(fold).isin(BLANK_AMONG_NUMBERS)]
             if not is_flag(records.frame[name]):
-                found.append(
-                    ("stray-text", "text among the numbers of", odd, "Write plain numbers.")
-                )
+                advice = "Write plain numbers."
+                found.append(("stray-text", "text among the numbers of", odd, advice))
         elif not is_remark(name) and len(words) <= 100:
             typos = _typos(words.map(fold), counts)
             advice = f"Did you mean {quoted(words[list(typos.values())].unique())}?"
@@ -110,8 +109,7 @@ def check_tags(records: CensusRows) -> None:
     at = rows.index[~rows["family"].isin(rows["family"][rows.duplicated()])].to_numpy()
     names = [records.name(record) for record in np.intersect1d(at, first)[:6]]
     detail = f"{listing(names)} were taken as different individuals. If not, write them alike."
-    reason = "tags that differ only in form"
-    records.ledger.fault("similar-tags", reason, records.row[at], detail, serious=True)
+    records.warn("similar-tags", "tags that differ only in form", at, detail)
 
 
 def check_sites(records: CensusRows) -> None:
@@ -122,8 +120,7 @@ def check_sites(records: CensusRows) -> None:
     at = at[pd.Series(records.census[at]).groupby(records.site[at]).transform("nunique") == 1]
     names = quoted(records.sites[np.unique(records.site[at])])
     detail = f"If {names} is mistyped, its individuals seem to be missing from their true site."
-    reason = "a site with hardly any rows"
-    records.ledger.fault("tiny-site", reason, records.row[at], detail, serious=True)
+    records.warn("tiny-site", "a site with hardly any rows", at, detail)
 
 
 def check_site_names(records: CensusRows) -> None:
@@ -136,16 +133,13 @@ def check_site_names(records: CensusRows) -> None:
     visits["site"] = family[visits["site"]]
     twins &= ~np.isin(family, visits["site"][visits.duplicated()])
     detail = f"{quoted(records.sites[twins])} were taken as different sites. If not, use codes."
-    rows, reason = records.row[twins[records.site]], "sites that differ only in form"
-    records.ledger.fault("similar-sites", reason, rows, detail, serious=True)
+    records.warn("similar-sites", "sites that differ only in form", twins[records.site], detail)
 
 
 def _groupings(records: CensusRows) -> list[tuple[Integers, str, pd.Series]]:
     """Each record's census and site, with the word and labels that name them."""
-    return [
-        (records.census, "in", pd.Series(records.censuses)),
-        (records.site, "at", records.sites),
-    ]
+    times = pd.Series(records.censuses)
+    return [(records.census, "in", times), (records.site, "at", records.sites)]
 
 
 def check_changed_codes(records: CensusRows, picked: Mapping[str, Flags], rest: Flags) -> None:
@@ -166,10 +160,9 @@ def check_changed_codes(records: CensusRows, picked: Mapping[str, Flags], rest: 
             codes = np.setdiff1d(_substitutes(group, met, others), places[meets])
             rows = np.isin(others, codes)
             # A site's first census has no deaths, and may well have codes of its own.
-            if what != "recruits" and not records.request.after:
-                rows &= np.diff(records.individual, prepend=-2) == 0
-            elif not records.request.after:
-                rows &= (np.diff(records.individual, prepend=-2) != 0) & (records.census > 0)
+            if not records.request.after:
+                first = np.diff(records.individual, prepend=-2) != 0
+                rows &= first & (records.census > 0) if what == "recruits" else ~first
             if rows.sum() >= 3 and rows.sum() > np.isin(others, codes).sum() / 2:
                 where = listing(map(label, labels[np.unique(group[rows])]))
                 detail = (
@@ -177,9 +170,7 @@ def check_changed_codes(records: CensusRows, picked: Mapping[str, Flags], rest: 
                     f"condition for {what}. If it means the same, add it to {what}."
                 )
                 reason = f'a code that changes in column "{name}"'
-                records.ledger.fault(
-                    "changed-code", reason, records.row[rows], detail, serious=True
-                )
+                records.warn("changed-code", reason, rows, detail)
 
 
 def _substitutes(group: Integers, met: Integers, codes: Integers) -> Integers:
@@ -196,10 +187,8 @@ def _substitutes(group: Integers, met: Integers, codes: Integers) -> Integers:
 
 def check_newcomers(records: CensusRows, newcomers: Flags, recruits: Flags) -> None:
     """Find first sightings that are not recruits, though their code or their like suggests so."""
-    others, ledger = newcomers & ~recruits, records.ledger
-    if not (recruits.any() and others.any()) or any(
-        f.code == "changed-code" for f in ledger.faults
-    ):
+    others, faults = newcomers & ~recruits, records.ledger.faults
+    if not (recruits.any() and others.any()) or any(f.code == "changed-code" for f in faults):
         return
     for name in records.tested("recruits"):
         column = records.frame[name]
@@ -207,13 +196,10 @@ def check_newcomers(records: CensusRows, newcomers: Flags, recruits: Flags) -> N
         rows = column.isin(words).to_numpy()
         # A word that recruits have too, such as a stage, is not what picks them.
         if words and others[rows].mean() > 0.6 and not recruits[rows].any():
-            detail = (
-                f"They are first sightings with {quoted(words)}. If newborn, add that to recruits."
-            )
+            detail = f"They are first sightings with {quoted(words)}."
             reason = f'not taken as recruits despite column "{name}"'
-            ledger.fault(
-                "unpicked-recruits", reason, records.row[rows & others], detail, serious=True
-            )
+            remedy = "If newborn, add that to recruits."
+            records.warn("unpicked-recruits", reason, rows & others, f"{detail} {remedy}")
             return
     for group, word, labels in _groupings(records):
         new = np.bincount(group[newcomers], minlength=len(labels))
@@ -228,8 +214,8 @@ def check_newcomers(records: CensusRows, newcomers: Flags, recruits: Flags) -> N
                 f"{listing(map(label, labels[none]))} none is. If they were newborn, mark them "
                 "so, or λ is too low."
             )
-            rows, reason = records.row[others & none[group]], "newcomers that are not recruits"
-            ledger.fault("unmarked-recruits", reason, rows, detail, serious=True)
+            reason = "newcomers that are not recruits"
+            records.warn("unmarked-recruits", reason, others & none[group], detail)
             return
 
 
@@ -250,6 +236,4 @@ def check_final_codes(records: CensusRows, unmeasured: Flags, rest: Flags) -> No
                     "that means death or absence, add it to dead, unseen or unknown."
                 )
                 reason = f'taken as alive despite column "{name}"'
-                records.ledger.fault(
-                    "taken-as-alive", reason, records.row[rows], detail, serious=True
-                )
+                records.warn("taken-as-alive", reason, rows, detail)

@@ -81,12 +81,8 @@ def frequency_column(
         if named and name.casefold() in ("n", "number") and (numbers == 1).mean() > 0.5:
             tallied = numbers.min() == 1 and numbers.sum() > 1.2 * len(numbers)  # as in IPMpack
         else:
-            varied = named or (
-                len(frame) >= 6
-                and not ids
-                and len(groups) < 4
-                and all(frame[c].nunique() <= len(frame) / 2 for c in groups)
-            )
+            coarse = len(groups) < 4 and all(frame[c].nunique() <= len(frame) / 2 for c in groups)
+            varied = named or (len(frame) >= 6 and not ids and coarse)
             tallied = few_states and distinct and varied and numbers.mean() > 2
         if tallied:
             return str(name)
@@ -104,16 +100,14 @@ def _check_follow_up(records: CensusRows, at: Integers, survival: Array, settled
     )
     lowest = np.average(np.nan_to_num(survival), weights=weight)
     if min(overall - stated, overall - lowest) > 0.01:
-        records.ledger.fault(
-            "survivors-only",
-            "fates settled for survivors only",
-            records.row[at[settled & known]],
+        detail = (
             f"Later records show that they survived, while {counted(unsettled, 'other fate')} "
             f"stay unknown and are left out. That raises survival from {stated:.3f} to "
             f"{overall:.3f}. Record those never found again as dead, or leave out with where the "
-            "sites and times that were not checked.",
-            serious=True,
+            "sites and times that were not checked."
         )
+        reason = "fates settled for survivors only"
+        records.warn("survivors-only", reason, at[settled & known], detail)
 
 
 def _check_deathless(records: CensusRows, at: Integers, survival: Array) -> None:
@@ -123,9 +117,8 @@ def _check_deathless(records: CensusRows, at: Integers, survival: Array) -> None
     visit = records.cell[at]
     for group in (records.census[at], visit) if died.any() else ():
         deaths, blank = np.bincount(group, died), np.bincount(group, weight * ~known)
-        expected = (
-            np.bincount(group, weight) * died.sum() / weight[known & (deaths > 0)[group]].sum()
-        )
+        usual = died.sum() / weight[known & (deaths > 0)[group]].sum()
+        expected = np.bincount(group, weight) * usual
         # A good year at one site proves nothing, unless its fates are also missing.
         odd = (expected >= 5) & (blank >= expected / 3) | (expected >= 20) & (group is not visit)
         if (rows := (odd & (deaths == 0))[group]).any():
@@ -136,8 +129,7 @@ def _check_deathless(records: CensusRows, at: Integers, survival: Array) -> None
                 "were left blank or left out, survival is too high: record them, or leave those "
                 "intervals out with where."
             )
-            reason = "fates for survivors only"
-            records.ledger.fault("no-deaths", reason, records.row[at[rows]], detail, serious=True)
+            records.warn("no-deaths", "fates for survivors only", at[rows], detail)
             return
 
 
@@ -154,8 +146,7 @@ def _check_last_interval(records: CensusRows, at: Integers, census: Integers, di
     ending, lost = weight @ closing, weight @ (closing & died)
     if ending >= _FEWEST / 2 and lost >= 0.95 * ending:
         when = f" (from {records.when(census.max())})" if records.request.time else ""
-        subject = f"{lost:,} of the {ending:,} individuals"
-        subject += f" die in the last interval{when}"
+        subject = f"{lost:,} of the {ending:,} individuals die in the last interval{when}"
     elif wiped.any():
         subject = f"{counted(int(deaths[wiped].sum()), 'individual')}, all or nearly all at site "
         subject += f"{listing(records.sites[wiped])}, die in the last interval there"

@@ -1,6 +1,6 @@
 """Checks of the numbers in a census: units, outliers, jumps and the sizes of recruits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -20,24 +20,17 @@ _UNIT_RATIO = 6.0  # Sizes that differ so much between sites or censuses suggest
 
 
 def check_measurements(
-    records: CensusRows,
-    pairs: Mapping[str, str],
-    others: Sequence[str],
-    living: Flags,
-    start: Integers,
-    end: Integers,
+    records: CensusRows, pairs: Mapping[str, str], living: Flags, start: Integers, end: Integers
 ) -> None:
     """Run the checks on each measure.
 
-    ``pairs`` has the end column of each start column, and ``others`` the columns without one.
-    ``start`` and ``end`` are the records of those seen at both ends of an interval.
+    ``pairs`` has the end column of each start column, or "" if it has none. ``start`` and ``end``
+    are the records of those seen at both ends of an interval.
     """
-    for first, second in (dict.fromkeys(others, "") | dict(pairs)).items():
+    for first, second in pairs.items():
         if not roles.is_quantity(records, first):
             continue
-        values = {
-            c: as_numbers(records.frame[c])[0] for c in dict.fromkeys([first, second or first])
-        }
+        values = {c: as_numbers(records.frame[c])[0] for c in (first, second or first)}
         for name, numbers in values.items():
             _check_outliers(records, name, numbers, living)
         if second and _is_size(values[first][start]):
@@ -68,8 +61,8 @@ def _check_outliers(records: CensusRows, name: str, values: Array, living: Flags
             f"{listing(map(label, coded))} looks like a code for a blank, and was used as a "
             f"number. If it is one, give missing=[{quoted(coded)}]."
         )
-        rows, reason = records.row[living & np.isin(values, coded)], f'suspect value in "{name}"'
-        records.ledger.fault("sentinel-value", reason, rows, detail, serious=True)
+        rows = living & np.isin(values, coded)
+        records.warn("sentinel-value", f'suspect value in "{name}"', rows, detail)
         positive = positive[~np.isin(positive, coded)]
     if len(positive) < _FEWEST:
         return
@@ -89,10 +82,8 @@ def _check_outliers(records: CensusRows, name: str, values: Array, living: Flags
             "another unit, or a total."
         )
         rows = records.row[living & (values > below) & ~np.isin(values, coded)]
-        serious = bool(sum(odd) > 0.05 * positive.sum())
-        records.ledger.fault(
-            "outlier", f'outlying value in "{name}"', rows, detail, serious=serious
-        )
+        reason, serious = f'outlying value in "{name}"', sum(odd) > 0.05 * positive.sum()
+        records.ledger.fault("outlier", reason, rows, detail, serious=serious)
 
 
 def _is_sentinel(code: float, ordered: Array) -> bool:
@@ -100,11 +91,7 @@ def _is_sentinel(code: float, ordered: Array) -> bool:
     below, above = np.searchsorted(ordered, code), np.searchsorted(ordered, code, side="right")
     if below == above or below < _FEWEST / 2:
         return False
-    near = (
-        np.searchsorted(ordered, 1.1 * code)
-        - np.searchsorted(ordered, 0.7 * code)
-        - (above - below)
-    )
+    near = np.ptp(np.searchsorted(ordered, [0.7 * code, 1.1 * code])) - (above - below)
     apart = code > (3 if code < 100 else 2) * ordered[below - 1] and not near
     return bool(apart or above - below >= 4 + near)
 
@@ -180,8 +167,7 @@ def _unit_fault(records: CensusRows, name: str, by: str, at: Integers, said: str
         f"Here, {where}{said}. They were used as they are. If the unit differs, convert it in "
         "the file or with ifelse in columns."
     )
-    reason = f'possible change of unit in "{name}"'
-    records.ledger.fault("unit-change", reason, records.row[at], detail, serious=True)
+    records.warn("unit-change", f'possible change of unit in "{name}"', at, detail)
 
 
 def _check_jumps(
@@ -203,15 +189,13 @@ def _check_jumps(
 
 
 def check_recruits(
-    records: CensusRows,
-    pairs: Mapping[str, str],
-    recruits: pd.DataFrame,
-    born: Integers,
-    start: Integers,
-    end: Integers,
+    records: CensusRows, pairs: Mapping[str, str], new: pd.DataFrame, start: Integers, end: Integers
 ) -> None:
-    """Find recruits that are larger than most survivors, and than small ones grow in a step."""
-    for first, second in pairs.items() if len(born) else ():
+    """Find recruits that are larger than most survivors, and than small ones grow in a step.
+
+    ``new`` has their states on arrival, by record.
+    """
+    for first, second in pairs.items() if len(new) else ():
         if roles.is_offspring(first) or not roles.is_quantity(records, first):
             continue
         before = as_numbers(records.frame[first].take(_sample(start)))[0]
@@ -221,7 +205,7 @@ def check_recruits(
             continue
         low, middle, high = np.quantile(after, [0.1, 0.5, 0.9])
         reached = np.quantile(after[before <= np.quantile(before, 0.2)], 0.99)
-        young = as_numbers(recruits[first])[0]
+        young = as_numbers(new[first])[0]
         large = young > max(middle, reached)
         # Where all are of much the same size, as birds are, a recruit may be among the largest.
         if large.any() and high > 2 * low:
@@ -233,7 +217,7 @@ def check_recruits(
             # Where growth is slow, half the survivors are hardly larger than recruits.
             clear = large & (young > 3 * np.nanquantile(young, 0.25))
             serious = bool(clear.sum() >= max(3, len(young) / 100))
-            rows, reason = records.row[born[large]], f'recruits with a large "{first}"'
+            rows, reason = records.row[new.index[large]], f'recruits with a large "{first}"'
             report = records.ledger.fault if serious else records.ledger.remark
             report("large-recruits", reason, rows, detail, serious=serious)
             return

@@ -179,7 +179,7 @@ def report_entries(
             "as dead, or leave that interval out with where."
         )
         reason = "last records before a census that seems incomplete"
-        records.ledger.fault("incomplete-census", reason, records.row[at], detail, serious=True)
+        records.warn("incomplete-census", reason, at, detail)
 
 
 @dataclass
@@ -190,6 +190,8 @@ class Visits:
     ----------
     of_record
         Each record's visit, or -1 if its site was not visited then.
+    seen
+        The records of those seen alive at a visit.
     site, census, last, one_step
         For each visit: its site and census, the site's last visit, and whether the next one is
         one step later.
@@ -198,6 +200,7 @@ class Visits:
     """
 
     of_record: Integers
+    seen: Integers
     site: Integers
     census: Integers
     last: Integers
@@ -207,7 +210,6 @@ class Visits:
 
 def find_visits(records: CensusRows, alive: Flags, dead: Flags, unknown: Flags) -> Visits:
     """A site was visited if it has records, unless it has a very few and the rest turn up later."""
-    shape = len(records.sites), len(records.censuses)
     cell = records.cell
 
     def tally(cells: Integers) -> Integers:
@@ -222,9 +224,8 @@ def find_visits(records: CensusRows, alive: Flags, dead: Flags, unknown: Flags) 
     overlooked = np.cumsum(tally(sightings[:-1][same] + 1) - tally(sightings[1:][same]), axis=1)
     later = recorded[:, ::-1].cumsum(axis=1)[:, ::-1] - recorded
     visited = recorded > 0
-    expected = np.zeros(shape[0])
-    for at in range(shape[1]):
-        found = recorded[:, at]
+    expected = np.zeros(len(records.sites))
+    for at, found in enumerate(recorded.T):
         # Where the missing never return though the work goes on, the population did crash.
         no_crash = (overlooked[:, at] > 4 * found) | (later[:, at] == 0)
         visited[:, at] &= ~((found <= FEW_FOUND * expected) & no_crash)
@@ -236,11 +237,11 @@ def find_visits(records: CensusRows, alive: Flags, dead: Flags, unknown: Flags) 
     followed = np.arange(len(site)) < last
     lengths = np.diff(records.censuses[census], append=np.nan)
     step = find_step(records, lengths[followed])
-    visits = Visits(number[cell], site, census, last, followed & is_step(lengths, step), step)
+    seen = np.flatnonzero(alive & visited.ravel()[cell])
+    visits = Visits(number[cell], seen, site, census, last, followed & is_step(lengths, step), step)
     started = np.cumsum(visited, axis=1) > 0
-    _note_absent(
-        records, visits, (tally(cell) > 0) & ~visited & started, (recorded > 0) & (later == 0)
-    )
+    final = (recorded > 0) & (later == 0)
+    _note_absent(records, visits, (tally(cell) > 0) & ~visited & started, final)
     return visits
 
 

@@ -223,9 +223,8 @@ def _finished(
     keys = {}
     if request.time:
         times = frame[request.time].to_numpy()
-        keys["time"] = frame[request.time] = integer_times(
-            times, np.append(records.censuses, times)
-        )
+        times = integer_times(times, np.append(records.censuses, times))
+        keys["time"] = frame[request.time] = times
     for name in numbered:
         places, sites = distinct(frame[name])
         numbers = sites.astype(np.int64).to_numpy()[places]

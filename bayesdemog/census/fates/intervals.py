@@ -1,20 +1,12 @@
 """From a row per individual per interval to fates."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
-from bayesdemog.census.fates import assembly
-from bayesdemog.census.fates.absences import (
-    FEW_FOUND,
-    Entry,
-    is_unentered,
-    judge_entries,
-    report_entries,
-)
+from bayesdemog.census.fates import absences, assembly
+from bayesdemog.census.fates.absences import FEW_FOUND, Entry
 from bayesdemog.census.fates.assembly import Recruits
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.keys import is_step
@@ -24,25 +16,34 @@ from bayesdemog.core.errors import counted, listing
 from bayesdemog.tables.values import Integers, distinct, fold, is_text, quoted, spread, stable_order
 
 
-@dataclass
 class Calendar:
     """How the intervals of a table follow each other.
 
     Attributes
     ----------
-    before, after
-        For each census, the one that is a step earlier or later, or -1.
-    ends
-        When the interval from each census ends.
+    before, after, ends
+        For each census: the one that is a step earlier or later, or -1; and when its interval ends.
+    one_step, follows
+        For each record: its interval is one step long; and the record before it is the same
+        individual's, one step earlier.
     """
 
-    before: Integers
-    after: Integers
-    ends: Array
-    step: float
+    def __init__(self, records: CensusRows) -> None:
+        times, visits = records.censuses, np.unique(records.cell)
+        waits = np.diff(times[visits % len(times)])[np.diff(visits // len(times)) == 0]
+        length = np.full(len(records.row), np.nan) if records.length is None else records.length
+        spans = length[~np.isnan(length)]
+        self.step = step = assembly.find_step(records, spans if len(spans) else waits)
+        self.one_step = np.isnan(length) | is_step(length, step)
+        after = np.searchsorted(times, times + step / 2)
+        after[~is_step(np.append(times, np.inf)[after] - times, step)] = -1
+        self.after, self.before = after, np.full(len(times), -1)
+        self.before[after[after >= 0]] = np.flatnonzero(after >= 0)
+        self.ends = np.where(after >= 0, times[after], times + step)
+        same = (np.diff(records.individual, prepend=-2) == 0) & (records.individual >= 0)
+        self.follows = same & (np.roll(records.census, 1) == self.before[records.census])
 
 
-@dataclass
 class RowKinds:
     """What each row shows.
 
@@ -62,24 +63,32 @@ class RowKinds:
         Its individual was seen before, and is unseen at the start.
     arrives
         It is of a recruit that arrives at the end.
+    stated
+        It gives its fate.
     """
 
-    has_start: Flags
-    has_end: Flags
-    dead: Flags
-    unknown: Flags
-    flagged: Flags
-    picked: Flags
-    coded: Flags
-    long_dead: Flags
-    later: Flags
-    in_gap: Flags
-    arrives: Flags
-
-    @property
-    def stated(self) -> Flags:
-        """The row itself gives the fate."""
-        return (self.has_end | self.coded | self.dead) & ~self.unknown
+    def __init__(self, records: CensusRows, picked: Flags) -> None:
+        after, unknown = records.request.after, records.pick("unknown")
+        dead, flagged = records.pick("dead") & ~unknown, records.pick("recruits")
+        long_dead = _dead_at_start(records, dead)
+        start = records.filled(list(after)) & ~long_dead
+        end = records.filled(list(after.values())) & ~dead
+        coded = roles.has_living_code(records, records.tested("dead"), start & end)
+        coded &= ~dead & ~unknown
+        # A state computed from blanks, such as "dormant", is one only if the row states a fate.
+        computed = records.frame[list(after)].notna().any(axis=1).to_numpy()
+        start |= computed & (coded | dead) & ~flagged & ~long_dead
+        start &= ~_offspring_beside_parent(records, start & end & ~unknown, coded, flagged)
+        earlier, self.later = _other_sightings(records, start | end)
+        # After a row with no end state, a blank start is the same absence and not a birth.
+        earlier &= ~np.roll(dead, 1) & ~(flagged & np.roll(end, 1))
+        self.in_gap = ~start & earlier & ~long_dead & (end | self.later | coded | dead)
+        marks = [c for c in records.tested("recruits") if c not in (*after, *after.values())]
+        shown = end | coded | records.filled(marks)
+        self.arrives = flagged & ~start & ~dead & ~long_dead & shown & ~earlier
+        self.stated = (end | coded | dead) & ~unknown
+        self.has_start, self.has_end, self.coded, self.long_dead = start, end, coded, long_dead
+        self.dead, self.unknown, self.flagged, self.picked = dead, unknown, flagged, picked
 
     @property
     def present(self) -> Flags:
@@ -89,18 +98,17 @@ class RowKinds:
 
 def census_from_intervals(records: CensusRows) -> Census:
     """Read the fate that each row states, and find the recruits."""
-    records, picked = _picked(records)
-    calendar, kinds = _calendar(records), _classify(records, picked)
-    one_step = np.ones(len(picked), bool)
-    if records.length is not None:
-        one_step = np.isnan(records.length) | is_step(records.length, calendar.step)
+    picked = assembly.pick_starts(records, records.frame, np.arange(len(records.row)))
+    if (settled := settle_duplicates(records, picked)) is not records:
+        records, where = settled, records.request.conditions.get("where")
+        picked = records.scope("where").select(where) if where else np.ones(len(records.row), bool)
+    calendar, kinds = Calendar(records), RowKinds(records, picked)
     unvisited = _unvisited(records, calendar, kinds)
-    followed = one_step & ~unvisited[records.site, records.census]
+    followed = calendar.one_step & ~unvisited[records.site, records.census]
     survival, lost, unsearched = _survival(records, calendar, kinds, followed)
-    follows, starts, arrives = _follows(records, calendar), kinds.present & picked, kinds.arrives
-    seen_next = (survival == 1) & (
-        kinds.has_end | (kinds.coded & ~np.roll(follows & kinds.in_gap, -1))
-    )
+    follows, starts, arrives = calendar.follows, kinds.present & picked, kinds.arrives
+    found_alive = kinds.has_end | (kinds.coded & ~np.roll(follows & kinds.in_gap, -1))
+    seen_next = (survival == 1) & found_alive
     at = np.flatnonzero(starts)
     at = at[stable_order(records.cell[at])]
 
@@ -114,12 +122,12 @@ def census_from_intervals(records: CensusRows) -> Census:
     recruits = found.counted(records, unsearched)
     searched = _searched(records, calendar, arrives, newborn, survival == 1) & followed
 
-    _account(records, kinds, one_step, followed, founders, found_late)
-    _note_fates(records, kinds, survival, one_step, followed)
     both, after = at[seen_next[at]], records.request.after
+    _set_aside_the_rest(records, calendar, kinds, followed, founders)
+    _note_rows(records, calendar, kinds, found_late & ~founders, np.isnan(survival) & followed)
     _check_values(records, kinds, both, found_late & ~founders)
-    plain, newborns, latest = _states(records, calendar, arrives, found, at, both)
-    measurements.check_recruits(records, after, newborns, found.records, both, both)
+    plain, newborns, latest = _states(records, calendar, kinds, found, both)
+    measurements.check_recruits(records, after, newborns, both, both)
     fates = {
         "census": records.census,
         "seen": kinds.has_start,
@@ -148,43 +156,6 @@ def census_from_intervals(records: CensusRows) -> Census:
     )
 
 
-def _picked(records: CensusRows) -> tuple[CensusRows, Flags]:
-    """The records without duplicates, and which of them ``where`` picks."""
-    picked = assembly.pick_starts(records, records.frame, np.arange(len(records.row)))
-    if (settled := settle_duplicates(records, picked)) is records:
-        return records, picked
-    where = records.request.conditions.get("where")
-    return settled, settled.scope("where").select(where) if where else np.ones(
-        len(settled.row), bool
-    )
-
-
-def _classify(records: CensusRows, picked: Flags) -> RowKinds:
-    after = records.request.after
-    unknown = records.pick("unknown")
-    dead = records.pick("dead") & ~unknown
-    flagged = records.pick("recruits")
-    long_dead = _dead_at_start(records, dead)
-    has_start = records.filled(list(after)) & ~long_dead
-    has_end = records.filled(list(after.values())) & ~dead
-    coded = roles.has_living_code(records, records.tested("dead"), has_end & has_start)
-    coded &= ~dead & ~unknown
-    # A state computed from blanks, such as "dormant", is one only if the row states a fate.
-    computed = records.frame[list(after)].notna().any(axis=1).to_numpy()
-    has_start |= computed & (coded | dead) & ~flagged & ~long_dead
-    has_start &= ~_offspring_beside_parent(records, has_start & has_end & ~unknown, coded, flagged)
-    earlier, later = _other_sightings(records, has_start, has_end)
-    # After a row with no end state, a blank start is the same absence and not a birth.
-    earlier &= ~np.roll(dead, 1) & ~(flagged & np.roll(has_end, 1))
-    in_gap = ~has_start & earlier & ~long_dead & (has_end | later | coded | dead)
-    marks = [name for name in records.tested("recruits") if name not in (*after, *after.values())]
-    shown = has_end | coded | records.filled(marks)
-    arrives = flagged & ~has_start & ~dead & ~long_dead & shown & ~earlier
-    return RowKinds(
-        has_start, has_end, dead, unknown, flagged, picked, coded, long_dead, later, in_gap, arrives
-    )
-
-
 def _survival(
     records: CensusRows, calendar: Calendar, kinds: RowKinds, followed: Flags
 ) -> tuple[Array, Flags, Flags]:
@@ -202,24 +173,10 @@ def _survival(
     lost = np.isin(rows, vanished[moves])
     survival[lost], kinds.in_gap[found[moves]] = 0.0, False
     records.ledger.used[records.row[found[moves]]] = True
-    entry, unsearched = _entries(
-        records, calendar, kinds, kinds.has_start & followed & kinds.picked
-    )
-    unentered = is_unentered(entry, ~kinds.stated)
+    entry, unsearched = _entries(records, calendar, kinds, followed)
+    unentered = absences.is_unentered(entry, ~kinds.stated)
     survival[unentered], lost[unentered] = np.nan, False
     return survival, lost, unsearched
-
-
-def _calendar(records: CensusRows) -> Calendar:
-    times, visits = records.censuses, np.unique(records.cell)
-    waits = np.diff(times[visits % len(times)])[np.diff(visits // len(times)) == 0]
-    spans = np.zeros(0) if records.length is None else records.length[~np.isnan(records.length)]
-    step = assembly.find_step(records, spans if len(spans) else waits)
-    after = np.searchsorted(times, times + step / 2)
-    after = np.where(is_step(np.append(times, np.inf)[after] - times, step), after, -1)
-    before = np.full(len(times), -1)
-    before[after[after >= 0]] = np.flatnonzero(after >= 0)
-    return Calendar(before, after, np.where(after >= 0, times[after], times + step), step)
 
 
 def _dead_at_start(records: CensusRows, dead: Flags) -> Flags:
@@ -233,34 +190,26 @@ def _dead_at_start(records: CensusRows, dead: Flags) -> Flags:
         shifted = frame.assign(**{end: frame[starts[end]] for end in tested})
         return records.scope("dead", shifted).select(records.request.conditions["dead"])
 
-    if not any(is_text(frame[starts[end]]) for end in tested):
+    worded = [is_text(frame[starts[end]]) for end in tested]
+    if not any(worded):
         # A number, such as a size of 0, means death only if it is not followed by life.
         return dead & records.filled([starts[end] for end in tested]) & at_start()
-    if not all(is_text(frame[starts[end]]) for end in tested):
-        return np.zeros(len(frame), bool)
-    words = records.request.words("dead")
-    coded = np.zeros(len(frame), bool)
-    for end in tested:
+    words, coded = records.request.words("dead"), np.zeros(len(frame), bool)
+    for end in tested if all(worded) else ():
         places, values = distinct(frame[starts[end]])
         coded |= spread(values.map(fold).isin(words), places, False)
     return coded & at_start() if coded.any() else coded
 
 
-def _other_sightings(records: CensusRows, has_start: Flags, has_end: Flags) -> tuple[Flags, Flags]:
+def _other_sightings(records: CensusRows, sighted: Flags) -> tuple[Flags, Flags]:
     """Whether each row's individual is seen alive in an earlier row, and in a later one."""
     individual, census = records.individual, records.census
-    sighted = (has_start | has_end) & (individual >= 0)
+    sighted = sighted & (individual >= 0)
     first = np.full(individual.max(initial=0) + 2, len(records.censuses))
     last = np.full(len(first), -1)
     np.minimum.at(first, individual[sighted], census[sighted])
     np.maximum.at(last, individual[sighted], census[sighted])
     return first[individual] < census, last[individual] > census
-
-
-def _follows(records: CensusRows, calendar: Calendar) -> Flags:
-    """Whether the record before each is the same individual's, one step earlier."""
-    same = (np.diff(records.individual, prepend=-2) == 0) & (records.individual >= 0)
-    return same & (np.roll(records.census, 1) == calendar.before[records.census])
 
 
 def _with_rows(records: CensusRows, rows: Flags) -> Flags:
@@ -305,9 +254,8 @@ def _unvisited(records: CensusRows, calendar: Calendar, kinds: RowKinds) -> Flag
         return np.zeros(begun.shape, bool)
     unvisited = no_end.copy()
     for census, before in enumerate(calendar.before):
-        unvisited[:, census] |= unvisited[:, before] & (
-            begun[:, census] <= FEW_FOUND * begun[:, before]
-        )
+        hardly = begun[:, census] <= FEW_FOUND * begun[:, before]
+        unvisited[:, census] |= unvisited[:, before] & hardly
     rows = unvisited[records.site, records.census] & kinds.picked
     times = np.unique(records.census[rows & no_end[records.site, records.census]])
     detail = (
@@ -320,27 +268,26 @@ def _unvisited(records: CensusRows, calendar: Calendar, kinds: RowKinds) -> Flag
 
 
 def _entries(
-    records: CensusRows, calendar: Calendar, kinds: RowKinds, starts: Flags
+    records: CensusRows, calendar: Calendar, kinds: RowKinds, followed: Flags
 ) -> tuple[Integers, Flags]:
     """Each row's `Entry`, and by site and census the intervals whose recruits cannot be counted.
 
     A row may lack its fate, or a survivor its next row.
     """
-    after = calendar.after[records.census]
-    dropped = starts & kinds.has_end & (records.individual >= 0)
-    dropped &= ~np.roll(_follows(records, calendar), -1)
+    after, starts = calendar.after[records.census], kinds.has_start & followed & kinds.picked
+    dropped = starts & kinds.has_end & (records.individual >= 0) & ~np.roll(calendar.follows, -1)
     dropped &= _with_rows(records, starts)[records.site, after]
     # Each of those stands for the row that it should have had.
     at = np.append(np.flatnonzero(starts), np.flatnonzero(dropped))
     extra = np.arange(len(at)) >= starts.sum()
     census = np.where(extra, after[at], records.census[at])
     absent = extra | ~(kinds.stated | kinds.unknown)[at]
-    entries = judge_entries(records, at, census, absent, kinds.dead[at])
+    entries = absences.judge_entries(records, at, census, absent, kinds.dead[at])
     # Rows that are left out cost no fate, so they matter only where they lower the last total.
     blank = np.zeros(entries.shape)  # by how many the blank fates outnumber those rows
     np.add.at(blank, (records.site[at[absent]], census[absent]), np.where(extra[absent], -1, 1))
     entries[:, :-2] *= blank[:, :-2] >= 0
-    report_entries(records, entries, at[absent], census[absent], calendar.ends)
+    absences.report_entries(records, entries, at[absent], census[absent], calendar.ends)
     partial = entries >= Entry.PARTIAL
     return entries[records.site, records.census], partial[:, :-1] | partial[:, calendar.before]
 
@@ -349,12 +296,13 @@ def _founders(records: CensusRows, kinds: RowKinds, arrives: Flags) -> Flags:
     """The arrivals before anyone was present at their site: they were found, and not born."""
     begun = np.cumsum(_with_rows(records, kinds.present), axis=1) > 0
     founders = arrives & ~begun[records.site, records.census] & begun[records.site, -1]
-    detail = (
+    records.ledger.remark(
+        "founders",
+        "arrivals with no parents",
+        records.row[founders & kinds.picked],
         "Nobody was at their site before, so they are taken as its first census, and not as "
-        "recruits."
+        "recruits.",
     )
-    reason = "arrivals with no parents"
-    records.ledger.remark("founders", reason, records.row[founders & kinds.picked], detail)
     return founders
 
 
@@ -411,15 +359,11 @@ def _searched(
 
 
 def _states(
-    records: CensusRows,
-    calendar: Calendar,
-    arrives: Flags,
-    recruits: Recruits,
-    starts: Integers,
-    survivors: Integers,
+    records: CensusRows, calendar: Calendar, kinds: RowKinds, recruits: Recruits, lived: Integers
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Under the names of the start: every row, the recruits on arrival, and the last count."""
     request, frame, born = records.request, records.frame, recruits.records
+    arrives, starts = kinds.arrives, kinds.present & kinds.picked
     plain = frame.drop(columns=[end for end in request.after.values() if end not in request.after])
     ends = {name: request.after.get(name, f"{name}_next") for name in plain}
     moved = plain.assign(**{name: frame[end] for name, end in ends.items() if end in frame})
@@ -432,52 +376,36 @@ def _states(
 
     last = np.full(len(records.sites), -1)
     np.maximum.at(last, records.site[starts], records.census[starts])
-    survivors = survivors[records.census[survivors] == last[records.site[survivors]]]
+    survivors = lived[records.census[lived] == last[records.site[lived]]]
     latest = on_arrival(survivors, born[recruits.census == last[records.site[born]]])
     return plain, on_arrival(survivors[:0], born).loc[born], latest
 
 
-def _account(
-    records: CensusRows,
-    kinds: RowKinds,
-    one_step: Flags,
-    followed: Flags,
-    founders: Flags,
-    found_late: Flags,
+def _set_aside_the_rest(
+    records: CensusRows, calendar: Calendar, kinds: RowKinds, followed: Flags, founders: Flags
 ) -> None:
     """Give a reason for each kind of row that may have found no use."""
-    ledger, row, starts = records.ledger, records.row, kinds.present & kinds.picked
-    ledger.used[row[starts]] = True
+    ledger, row = records.ledger, records.row
+    ledger.used[row[kinds.present & kinds.picked]] = True
     ledger.set_aside(assembly.NOT_PICKED, row[~kinds.picked])
     ledger.set_aside("dead already at the start", row[kinds.long_dead])
-    ledger.set_aside("an interval that is not one step", row[~one_step])
+    ledger.set_aside("an interval that is not one step", row[~calendar.one_step])
     ledger.set_aside("an interval with no visit at one end", row[~followed])
     ledger.set_aside("first seen at a site's first census", row[founders])
     ledger.set_aside("no state at the start", row)
-    unplaced = found_late & ~kinds.arrives & ~founders
-    many = bool(unplaced.sum() > starts.sum() / 10)  # A few are older ones that were found late.
-    (ledger.fault if many else ledger.remark)(
-        "end-state-only",
-        "a state at the end only, yet no recruit",
-        row[unplaced],
-        "They were not used. If they are newborns, pick them with recruits, as in "
-        f'"blank({next(iter(records.request.after))})". If a code such as NA is a state, give '
-        "missing=[].",
-        serious=many,
-    )
 
 
 def _check_values(
     records: CensusRows, kinds: RowKinds, survivors: Integers, newcomers: Flags
 ) -> None:
     after, starts = records.request.after, kinds.present & kinds.picked
-    others = [
-        name
+    unpaired = {
+        name: ""
         for name in records.frame.columns.difference([*after, *after.values()], sort=False)
         if roles.is_quantity(records, name) and not roles.describes_census(records, name)
-    ]
+    }
     living, alive = starts | kinds.arrives, ~kinds.dead & ~kinds.unknown
-    measurements.check_measurements(records, after, others, living, survivors, survivors)
+    measurements.check_measurements(records, unpaired | after, living, survivors, survivors)
     codes.check_codes(records, starts & alive)
     codes.check_site_names(records)
     met = {"dead": kinds.dead, "recruits": kinds.flagged, "unknown": kinds.unknown}
@@ -485,25 +413,33 @@ def _check_values(
     codes.check_newcomers(records, newcomers, kinds.arrives)
 
 
-def _note_fates(
-    records: CensusRows, kinds: RowKinds, survival: Array, one_step: Flags, followed: Flags
+def _note_rows(
+    records: CensusRows, calendar: Calendar, kinds: RowKinds, newcomers: Flags, unjudged: Flags
 ) -> None:
+    """Tell of the rows that give no fate or a doubtful one, and of newcomers that are not used."""
     ledger, starts = records.ledger, kinds.present & kinds.picked
-    ledger.remark(
-        "not-one-step",
-        "not one step long",
-        records.row[starts & ~one_step],
-        "Their fates were set aside, survivors and deaths alike.",
+    unplaced = newcomers & ~kinds.arrives
+    many = bool(unplaced.sum() > starts.sum() / 10)  # A few are older ones that were found late.
+    (ledger.fault if many else ledger.remark)(
+        "end-state-only",
+        "a state at the end only, yet no recruit",
+        records.row[unplaced],
+        "They were not used. If they are newborns, pick them with recruits, as in "
+        f'"blank({next(iter(records.request.after))})". If a code such as NA is a state, give '
+        "missing=[].",
+        serious=many,
     )
-    ledger.fault(
+    rows = records.row[starts & ~calendar.one_step]
+    detail = "Their fates were set aside, survivors and deaths alike."
+    ledger.remark("not-one-step", "not one step long", rows, detail)
+    records.warn(
         "resurrection",
         "alive after being recorded dead",
-        records.row[starts & kinds.later & kinds.dead],
+        starts & kinds.later & kinds.dead,
         "These deaths were kept, though the same id has later rows. Correct them, unless the tags "
         "were reused.",
-        serious=True,
     )
-    if unknown := records.count(np.isnan(survival) & starts & followed):
+    if unknown := records.count(unjudged & starts):
         silent = "dead" not in records.request.conditions
         ends = quoted(records.request.after.values())
         ledger.note(

@@ -8,16 +8,8 @@ import pandas as pd
 from bayesdemog.census.audit import Outcome, Searches
 from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
-from bayesdemog.census.fates import assembly
-from bayesdemog.census.fates.absences import (
-    Disappearances,
-    Entry,
-    Visits,
-    find_visits,
-    is_unentered,
-    judge_entries,
-    report_entries,
-)
+from bayesdemog.census.fates import absences, assembly
+from bayesdemog.census.fates.absences import Disappearances, Entry, Visits
 from bayesdemog.census.fates.assembly import Recruits
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.records import CensusRows, settle_duplicates
@@ -46,17 +38,16 @@ def census_from_sightings(records: CensusRows) -> Census:
     request, ledger, frame = records.request, records.ledger, records.frame
     labels = roles.labels(records)
     kinds = _classify(records, labels)
-    visits = find_visits(records, kinds.alive, kinds.dead, kinds.unknown)
+    visits = absences.find_visits(records, kinds.alive, kinds.dead, kinds.unknown)
     ledger.set_aside("site not visited", records.row[visits.of_record < 0])
-    seen = np.flatnonzero(kinds.alive & (visits.of_record >= 0))
-    life = _lives(records, kinds, visits, seen)
-    newborn, newcomers = _newborns(records, kinds, visits, seen, life)
-    entries, absent = _entries(records, kinds, visits, seen)
-    rows, lost_after = _intervals(records, kinds, visits, seen, life, entries, absent)
+    life = _lives(records, kinds, visits)
+    newborn, newcomers = _newborns(records, kinds, visits, life)
+    entries, absent = _entries(records, kinds, visits)
+    unentered = absences.is_unentered(entries[records.site, records.census], absent)
+    rows, lost_after = _intervals(records, kinds, visits, life, unentered[visits.seen])
     rows, starts = _picked(records, rows, labels)
-    begun = records.tally(
-        rows["schedule"].to_numpy(np.int64) * len(records.censuses) + rows["census"].to_numpy()
-    )
+    visit = rows["visit"].to_numpy()
+    begun = records.tally((visits.site * len(records.censuses) + visits.census)[visit])
 
     # The recruits at an incomplete census are too few, and so are the parents of the next.
     unsearched = entries >= Entry.PARTIAL
@@ -65,22 +56,18 @@ def census_from_sightings(records: CensusRows) -> Census:
     recruits = recruits.picked(records, begun, kinds.recruit).counted(records, unsearched)
     born, start, end = recruits.records, rows["start"].to_numpy(), rows["end"].to_numpy()
     rows["newborn"] = newborn[start] & rows["seen"]
-    rows["searched"] = (
-        visits.one_step[rows["visit"]] & ~unsearched[rows["schedule"], rows["census"]]
-    )
+    rows["searched"] = (visits.one_step & ~unsearched[visits.site, visits.census])[visit]
     rows["searched"] &= request.first_seen or "recruits" in request.conditions
 
-    lacking = start[rows["absent"]]
-    report_entries(
-        records, entries, lacking, records.census[lacking], records.censuses + visits.step
-    )
+    lacking, ends = start[absent[start] & rows["seen"]], records.censuses + visits.step
+    absences.report_entries(records, entries, lacking, records.census[lacking], ends)
     ledger.used[records.row[np.append(start[start >= 0], end[end >= 0])]] = True
-    _set_aside_the_rest(records, kinds, seen)
+    _set_aside_the_rest(records, kinds, visits.seen)
     _note_fates(records, visits, rows, lost_after)
     both = (rows["seen"] & rows["seen_next"]).to_numpy()
     measures, newborns = {name: name for name in kinds.measures}, frame.take(born)
-    measurements.check_measurements(records, measures, [], kinds.alive, start[both], end[both])
-    measurements.check_recruits(records, measures, newborns, born, start[both], end[both])
+    measurements.check_measurements(records, measures, kinds.alive, start[both], end[both])
+    measurements.check_recruits(records, measures, newborns, start[both], end[both])
     if "recruits" in request.conditions:
         codes.check_newcomers(records, newcomers, kinds.recruit)
     schedules = np.split(visits.census, np.searchsorted(visits.site, range(1, len(records.sites))))
@@ -92,7 +79,7 @@ def census_from_sightings(records: CensusRows) -> Census:
         starts=starts,
         ends=assembly.take(frame.drop(columns=request.keys), np.where(rows["seen_next"], end, -1)),
         newborns=newborns,
-        latest=frame.take(_latest(records, kinds, visits, seen, rows["visit"].to_numpy(), begun)),
+        latest=frame.take(_latest(records, kinds, visits, visit, begun)),
         deaths=np.flatnonzero(kinds.dead),
         measures=measures,
         step=visits.step,
@@ -137,14 +124,13 @@ def _classify(records: CensusRows, labels: list[str]) -> RecordKinds:
         values = as_numbers(records.frame[name])[0]
         measured |= rest & (values >= (0 if request.wide and flags == states else 1))
     coded = roles.has_living_code(records, records.tested("dead"), measured) & rest
-    alive = (
-        measured | coded | roles.has_living_code(records, records.tested("unseen"), measured) & rest
-    )
+    found = roles.has_living_code(records, records.tested("unseen"), measured) & rest
+    alive = measured | coded | found
     if not alive.any() and not states:
         alive = rest
-    alive = alive | recruit & records.filled(records.tested("recruits")) & (not request.wide)
-    for name in records.tested("recruits") if request.wide else ():
-        alive |= recruit & records.filled([name]) & (name not in labels)
+    # In a wide table, a label is repeated at every census, and so is no sign of life.
+    marks = [name for name in records.tested("recruits") if not (request.wide and name in labels)]
+    alive = alive | recruit & records.filled(marks)
     if (empty := rest & ~alive).any() and not request.wide:
         ledger.note(
             "empty-rows",
@@ -166,9 +152,9 @@ def _classify(records: CensusRows, labels: list[str]) -> RecordKinds:
     return RecordKinds(alive, dead, unknown, unseen, recruit & alive, coded, measures)
 
 
-def _lives(records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers) -> Integers:
+def _lives(records: CensusRows, kinds: RecordKinds, visits: Visits) -> Integers:
     """Number the sightings by life, which is by tag unless the tags of the dead are reused."""
-    resurrections = records.request.resurrections
+    resurrections, seen = records.request.resurrections, visits.seen
     same = np.diff(records.individual[seen], prepend=-1) == 0
     died = kinds.dead & (visits.of_record >= 0)
     before = np.cumsum(died)[seen]
@@ -179,30 +165,26 @@ def _lives(records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Intege
         unit = records.ledger.unit
         if resurrections == "error":
             records.ledger.fatal["resurrection"] = "resurrections"
-        records.ledger.fault(
-            "resurrection",
-            "alive after being recorded dead",
-            records.row[np.append(again, death)],
+        detail = (
             f"Individual {records.name(again[0])} is alive in "
             f"{records.when(records.census[again[0]])} ({unit} {lines[0]}), but dead in "
             f"{records.when(records.census[death[0]])} ({unit} {lines[1]}). "
             + ("Such deaths were taken as oversights. " if resurrections == "overlooked" else "")
-            + 'Correct the rows or, if tags are reused, give resurrections="new".',
-            serious=True,
+            + 'Correct the rows or, if tags are reused, give resurrections="new".'
         )
+        reason = "alive after being recorded dead"
+        records.warn("resurrection", reason, np.append(again, death), detail)
     elif resurrected.any():
-        records.ledger.note(
-            "reused-tags",
-            f"{counted(resurrected.sum(), 'reused tag')} each began a new individual.",
-        )
+        text = f"{counted(resurrected.sum(), 'reused tag')} each began a new individual."
+        records.ledger.note("reused-tags", text)
     return np.cumsum(~same | (resurrected & (resurrections == "new")))
 
 
 def _newborns(
-    records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers, life: Integers
+    records: CensusRows, kinds: RecordKinds, visits: Visits, life: Integers
 ) -> tuple[Flags, Flags]:
     """The first sightings of recruits, and those of anyone one step after a visit."""
-    first, newcomers = np.zeros((2, len(records.row)), bool)
+    (first, newcomers), seen = np.zeros((2, len(records.row)), bool), visits.seen
     first[seen] = np.diff(life, prepend=-1) != 0
     newcomers[seen] = first[seen] & visits.one_step[visits.of_record[seen] - 1]
     if records.request.first_seen:
@@ -212,12 +194,9 @@ def _newborns(
             f"{counted(newcomers.sum(), 'first sighting')} were taken as recruits. If some "
             "were older and had been overlooked or dormant, λ is too high.",
         )
-    records.ledger.remark(
-        "old-recruit",
-        "marked as a recruit, but seen before",
-        records.row[seen[(kinds.recruit & ~first)[seen]]],
-        "Only a first sighting counts as a recruit.",
-    )
+    again = records.row[seen[(kinds.recruit & ~first)[seen]]]
+    detail = "Only a first sighting counts as a recruit."
+    records.ledger.remark("old-recruit", "marked as a recruit, but seen before", again, detail)
     return kinds.recruit & first, newcomers
 
 
@@ -230,34 +209,26 @@ def _next_record(records: CensusRows, kind: Flags, after: Integers, before: Inte
     return np.where(same & (found < before), found, -1)
 
 
-def _entries(
-    records: CensusRows, kinds: RecordKinds, visits: Visits, seen: Integers
-) -> tuple[Integers, Flags]:
-    """How fully each census was entered, and which sightings have no record at the next visit."""
+def _entries(records: CensusRows, kinds: RecordKinds, visits: Visits) -> tuple[Integers, Flags]:
+    """How fully each census was entered, and the sightings that the next visit has no record of."""
+    seen = visits.seen
     visit, after = visits.of_record[seen], np.minimum(seen + 1, len(records.row) - 1)
-    recorded = (records.individual[after] == records.individual[seen]) & (
-        visits.of_record[after] == visit + 1
-    )
+    recorded = records.individual[after] == records.individual[seen]
+    recorded &= visits.of_record[after] == visit + 1
     recorded &= (kinds.alive | kinds.dead | kinds.unknown | kinds.unseen)[after]
     followed, died = visits.one_step[visit], recorded & kinds.dead[after]
-    at = seen[followed]
     back = np.diff(records.individual[seen], append=-1) == 0
-    fates = (flags[followed] for flags in (~recorded, died, back))
-    entries = judge_entries(records, at, records.census[at], *fates)
-    return entries, followed & ~recorded
+    at, absent = seen[followed], np.zeros(len(records.row), bool)
+    absent[seen] = followed & ~recorded
+    fates = absent[at], died[followed], back[followed]
+    return absences.judge_entries(records, at, records.census[at], *fates), absent
 
 
 def _intervals(
-    records: CensusRows,
-    kinds: RecordKinds,
-    visits: Visits,
-    seen: Integers,
-    life: Integers,
-    entries: Integers,
-    absent: Flags,
+    records: CensusRows, kinds: RecordKinds, visits: Visits, life: Integers, unentered: Flags
 ) -> tuple[pd.DataFrame, int]:
     """A row for each interval that an individual is known to have begun alive, and `lost_after`."""
-    at, visited = visits.of_record, visits.of_record >= 0
+    seen, at, visited = visits.seen, visits.of_record, visits.of_record >= 0
     visit, following = at[seen], np.append(seen[1:], len(at))[: len(seen)]
     returns = np.diff(life, append=-1) == 0
     death = _next_record(records, kinds.dead & visited, seen, following)
@@ -265,7 +236,6 @@ def _intervals(
     closing = np.where(returns, following, np.where(death >= 0, death, doubt))
     chances = visits.last[visit] - visit
     unseen = np.where(closing >= 0, at[closing] - visit - 1, chances)
-    unentered = is_unentered(entries[records.site[seen], records.census[seen]], absent)
     gone = (unseen > 0) & (doubt < 0) & ~unentered
     history = Disappearances(unseen[gone], chances[gone], returns[gone])
     lost_after = records.request.lost_after or history.usual_wait()
@@ -274,9 +244,13 @@ def _intervals(
     recent = vanished & ~died & gone
     survival = np.where(returns, 1.0, np.where(died, 0.0, np.nan))
     survival[recent] = history.share_alive(unseen[recent])
-    _note_detection(
-        records, int(unseen[returns & gone].sum()), int(returns[:-1] @ returns[1:].astype(int))
-    )
+    if overlooked := int(unseen[returns & gone].sum()):
+        share = overlooked / (overlooked + (returns[:-1] & returns[1:]).sum())
+        records.ledger.note(
+            "absences",
+            f"Individuals found again count as alive during {counted(overlooked, 'absence')}, "
+            f"which is {share:.0%} of the times that one was known to be there.",
+        )
 
     # For a model of detection, a release is watched only up to a record of unknown fate.
     cut = (doubt >= 0) & (doubt <= closing)
@@ -306,7 +280,6 @@ def _intervals(
         "recent": recent[sighting] & one_step,
         "lost": (died & (unseen > 0))[sighting] & one_step,
         "confirmed": returns[sighting] & one_step & (~closes | again | kinds.coded[end]),
-        "absent": absent[sighting] & (since == 0),
         "watched": (since == 0) & visits.one_step[began] & ~(recent[sighting] & one_step),
         "settled": (_next_record(records, kinds.unknown, seen, following) >= 0)[sighting],
         "outcome": outcome.astype(np.int8)[sighting],
@@ -331,15 +304,10 @@ def _recruits(records: CensusRows, visits: Visits, born: Integers) -> Recruits:
 
 
 def _latest(
-    records: CensusRows,
-    kinds: RecordKinds,
-    visits: Visits,
-    seen: Integers,
-    picked: Integers,
-    begun: Integers,
+    records: CensusRows, kinds: RecordKinds, visits: Visits, picked: Integers, begun: Integers
 ) -> Integers:
     """The sightings at the end of each site's last picked interval."""
-    final = visits.last == np.arange(len(visits.last))
+    seen, final = visits.seen, visits.last == np.arange(len(visits.last))
     if "where" not in records.request.conditions:
         return seen[final[visits.of_record[seen]]]
     ends = np.full(len(records.sites), -1)
@@ -358,16 +326,6 @@ def _set_aside_the_rest(records: CensusRows, kinds: RecordKinds, seen: Integers)
     ledger.set_aside("a death that ends no one-step interval", row[kinds.dead])
     ledger.set_aside("fate unknown", row[kinds.unknown])
     ledger.set_aside("nothing recorded", row)
-
-
-def _note_detection(records: CensusRows, overlooked: int, found: int) -> None:
-    if overlooked:
-        share = overlooked / (overlooked + found)
-        records.ledger.note(
-            "absences",
-            f"Individuals found again count as alive during {counted(overlooked, 'absence')}, "
-            f"which is {share:.0%} of the times that one was known to be there.",
-        )
 
 
 def _note_fates(records: CensusRows, visits: Visits, rows: pd.DataFrame, lost_after: int) -> None:
@@ -412,7 +370,5 @@ def _note_fates(records: CensusRows, visits: Visits, rows: pd.DataFrame, lost_af
             serious=True,
         )
     if unknown := (rows["survival"].isna() & ~rows["recent"] & ~other).sum():
-        ledger.note(
-            "unknown-fates",
-            f"Not known, and left out of survival: {counted(unknown, 'fate')}.",
-        )
+        text = f"Not known, and left out of survival: {counted(unknown, 'fate')}."
+        ledger.note("unknown-fates", text)

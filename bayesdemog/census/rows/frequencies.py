@@ -8,9 +8,8 @@ then use `Census.individuals`, while medians and the like stay right without it.
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.audit import Ledger
 from bayesdemog.census.rows.keys import tidy_tags
-from bayesdemog.census.rows.request import Request
+from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import InputError, counted
 from bayesdemog.tables.values import Integers, as_numbers, quoted
@@ -19,26 +18,35 @@ MOST_COPIES = 20_000  # of a table's rows; so many cost hardly more to fit than 
 _MOST_INDIVIDUALS = 10**12  # beyond this, likelihoods lose the digits that tell models apart
 
 
-def checked_frequencies(column: pd.Series, rows: Integers, used: Flags, ledger: Ledger) -> Integers:
-    """The individuals that each of the ``used`` rows stands for, and 0 for the others."""
-    numbers = np.where(used, as_numbers(column)[0], 0)
+def expanded(records: CensusRows, column: str, used: Flags) -> tuple[CensusRows, Flags]:
+    """The records repeated by their frequencies in ``column``, and which of those are ``used``."""
+    request, ledger = records.request, records.ledger
+    numbers = np.where(used, as_numbers(records.frame[column])[0], 0)
     with np.errstate(invalid="ignore"):
         wrong = ~((numbers >= 0) & (np.abs(numbers - numbers.round()) < 1e-6))
     if wrong.any():
-        found = quoted(column[wrong].dropna().unique()) or "a blank"
+        found = quoted(records.frame[column][wrong].dropna().unique()) or "a blank"
         raise InputError(
-            f'{ledger.place(rows[wrong])}, column "{column.name}": {found} is not a number of '
+            f'{ledger.place(records.row[wrong])}, column "{column}": {found} is not a number of '
             "individuals. Give whole numbers, and 0 for nobody. Shares or sampling weights would "
             "misstate the sample size.",
             key="weights",
         )
     if not 0 < numbers.sum() <= _MOST_INDIVIDUALS:
         raise InputError(
-            f'{ledger.name}, column "{column.name}": the rows stand for {numbers.sum():,.0f} '
+            f'{ledger.name}, column "{column}": the rows stand for {numbers.sum():,.0f} '
             f"individuals, and must for 1 to {_MOST_INDIVIDUALS:,}. Check the column.",
             key="weights",
         )
-    return np.asarray(numbers.round(), np.int64)
+    frequencies = np.asarray(numbers.round(), np.int64)
+    ledger.set_aside("a frequency of 0", records.row[frequencies == 0])
+    at, each = repeated(frequencies)
+    records = records.take(at)
+    _tag_copies(records, frequencies[at])
+    if each.max() > 1:
+        request.each = f"{column} (this record)"
+        records.frame[request.each] = each
+    return records, used[at]
 
 
 def repeated(frequencies: Integers) -> tuple[Integers, Integers]:
@@ -54,13 +62,12 @@ def repeated(frequencies: Integers) -> tuple[Integers, Integers]:
     return row, (frequencies[row] + copies[row] - 1 - place) // copies[row]
 
 
-def tag_copies(
-    frame: pd.DataFrame, row: Integers, frequency: Integers, request: Request, ledger: Ledger
-) -> None:
-    """Give each copy of a ``row`` a tag of its own, where its tag names one life that several led.
+def _tag_copies(records: CensusRows, frequency: Integers) -> None:
+    """Give each copy of a row a tag to itself, where its tag names one life that several led.
 
     A tag whose individuals part ways follows none of them, so it is blanked.
     """
+    request, frame, row = records.request, records.frame, records.row
     ids = [name for name in request.ids if name not in request.sites]
     if not ids or frequency.max() == 1:
         return
@@ -77,7 +84,7 @@ def tag_copies(
     frame[ids[-1]] = last.mask(several, last.fillna("") + " #" + copy.astype("str"))
     if (lost := several & parted).any():
         frame.loc[lost, ids] = None
-        ledger.note(
+        records.ledger.note(
             "shared-tags",
             f"The tags of {counted(len(set(row[lost])), 'row')} are shared by individuals with "
             "different fates, so they are not used. Those rows count for their own interval, but "

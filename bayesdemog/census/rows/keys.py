@@ -69,14 +69,11 @@ def read_times(column: pd.Series, individual: Integers | None, name: str) -> Tim
     if np.isnan(numbers).all() and numbered[0].nunique() == 1:
         numbers = numbered[1].astype(float).to_numpy()
     known = numbers[~np.isnan(numbers)]
-    notes = []
     two_digits = len(known) and known.min() >= 0 and known.max() == 99 and (known % 1 == 0).all()
     if two_digits and known.min() <= 1 and not ((known > 40) & (known < 60)).any():
-        numbers = with_century(numbers)
-        notes.append(
-            Note(f'In column "{name}", 99 was read as 1999, and 0 as 2000.', code="century")
-        )
-    return Times(spread(numbers, places, np.nan), notes=notes)
+        note = Note(f'In column "{name}", 99 was read as 1999, and 0 as 2000.', code="century")
+        return Times(spread(with_century(numbers), places, np.nan), notes=[note])
+    return Times(spread(numbers, places, np.nan))
 
 
 def season_shares(column: pd.Series, names: list[str]) -> Array:
@@ -107,13 +104,9 @@ def _dates(text: pd.Series, numbers: Array) -> list[Array]:
         others = _days(pd.to_datetime(text.mask(plain), format="mixed", errors="coerce"))
     others[others < -370 * _YEAR] = np.nan  # The parser makes up a year where there is none.
     others[serial] = numbers[serial] - 25_569  # A spreadsheet counts days from 1900.
-    readings = []
+    readings, years = [], with_century(parts[2].to_numpy())
     for day, month in ((0, 1), (1, 0)):
-        fields = {
-            "year": with_century(parts[2].to_numpy()),
-            "month": parts[month],
-            "day": parts[day],
-        }
+        fields = {"year": years, "month": parts[month], "day": parts[day]}
         days = _days(pd.to_datetime(pd.DataFrame(fields), errors="coerce"))
         readings.append(np.where(plain, days, others))
     counts = [np.isfinite(days).sum() for days in readings]
@@ -181,9 +174,8 @@ def years_in(step: float, censuses: Array) -> float | None:
 
 def integer_times(times: Array, censuses: Array) -> np.ndarray:
     """Times as integers if every census has a whole number."""
-    return (
-        times.astype(np.int64) if are_whole(censuses) and (np.abs(censuses) < 1e15).all() else times
-    )
+    whole = are_whole(censuses) and (np.abs(censuses) < 1e15).all()
+    return times.astype(np.int64) if whole else times
 
 
 def tidy_tags(column: pd.Series) -> pd.Series:
@@ -229,20 +221,15 @@ def joined_sites(columns: pd.DataFrame) -> pd.Series:
     parts = [tidy_tags(column) for _, column in columns.items()]
     names = parts[0].str.cat(parts[1:], sep="/")
     if names.nunique() < len(pd.concat(parts, axis=1).dropna().drop_duplicates()):
-        raise refusal(
-            "site", 'joins its columns with "/", and two sites then have one name. Use codes.'
-        )
+        text = 'joins its columns with "/", and two sites then have one name. Use codes.'
+        raise refusal("site", text)
     return names
 
 
 def canonical(tags: pd.Series) -> pd.Series:
     """Tags without the case, spaces and needless zeros in which one may be typed two ways."""
-    return (
-        tags.str.lower()
-        .str.replace(" ", "")
-        .str.lstrip("0")
-        .str.replace(r"^([0-9]*\.[0-9]*[1-9])0+$", r"\1", regex=True)
-    )
+    plain = tags.str.lower().str.replace(" ", "").str.lstrip("0")
+    return plain.str.replace(r"^([0-9]*\.[0-9]*[1-9])0+$", r"\1", regex=True)
 
 
 def have_one_form(tags: pd.Series) -> bool:

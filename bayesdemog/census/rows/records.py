@@ -8,33 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census.audit import Ledger
-from bayesdemog.census.rows.frequencies import checked_frequencies, repeated, tag_copies
-from bayesdemog.census.rows.keys import (
-    integer_times,
-    joined_sites,
-    number_sites,
-    number_tags,
-    read_times,
-    season_shares,
-    tidy_tags,
-)
-from bayesdemog.census.rows.request import Request, prepare, scope
-from bayesdemog.core.arguments import within
+from bayesdemog.census.rows.request import Request
+from bayesdemog.core.arguments import Name
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, listing
-from bayesdemog.tables import limits
 from bayesdemog.tables.expressions import Scope, codes_in
 from bayesdemog.tables.values import (
     Integers,
-    categories,
     label,
     quoted,
-    rank,
     resolve,
-    stable_order,
 )
 
-_NO_SITE = "(blank)"
 _PER_RECORD = ("row", "individual", "site", "census", "length")
 
 
@@ -101,11 +86,21 @@ class CensusRows:
         return replace(self, frame=self.frame.take(at).reset_index(drop=True), **taken)
 
     def scope(
-        self, what: str, frame: pd.DataFrame | None = None, at: Integers | None = None
+        self, what: Name, frame: pd.DataFrame | None = None, at: Integers | None = None
     ) -> Scope:
-        """The scope of a condition, on all records or on a frame made from some."""
+        """The scope of the user's expressions, on all records or on a frame made from those ``at``.
+
+        In it, time, site and NAME_next are columns too.
+        """
+        frame, ledger = self.frame if frame is None else frame, self.ledger
         rows = self.row if at is None else self.row[at]
-        return scope(self.frame if frame is None else frame, rows, what, self.request, self.ledger)
+        extra = {
+            alias: frame[column]
+            for alias, column in self.request.aliases.items()
+            if column in frame and resolve(alias, frame.columns) is None
+        }
+        excused = self.request.words("dead", "unseen", "unknown")
+        return Scope(frame.assign(**extra), what, lambda mask: ledger.place(rows[mask]), excused)
 
     def pick(self, what: str) -> Flags:
         """The records that meet one of the user's conditions; none if it was not given."""
@@ -115,9 +110,8 @@ class CensusRows:
         picked = self.scope(what).select(condition)
         if not picked.any():
             found, serious = "", False
-            for column in self.columns(*(name for name, _ in codes_in(self.request.trees[what])))[
-                :1
-            ]:
+            coded = self.columns(*(name for name, _ in codes_in(self.request.trees[what])))
+            for column in coded[:1]:
                 values = self.frame[column].dropna().unique()
                 found = f' Column "{column}" has {quoted(values, most=10) or "only blanks"}.'
                 serious = what == "dead" and len(values) > 1
@@ -144,10 +138,13 @@ class CensusRows:
         filled = np.zeros(len(self.row), bool)
         for name in columns:
             if not filled.all():
-                filled |= self.frame[name].notna().to_numpy() & ~self.from_blanks.get(
-                    name, np.False_
-                )
+                empty = self.from_blanks.get(name, np.False_)
+                filled |= self.frame[name].notna().to_numpy() & ~empty
         return filled
+
+    def warn(self, code: str, reason: str, at: Integers | Flags, detail: str) -> None:
+        """Record a fault that could change the result, if any records are ``at`` it."""
+        self.ledger.fault(code, reason, self.row[at], detail, serious=True)
 
     def name(self, at: int) -> str:
         """Words for an individual."""
@@ -158,127 +155,6 @@ class CensusRows:
     def when(self, census: int | np.integer) -> str:
         """Words for a census."""
         return label(self.censuses[census])
-
-
-def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledger) -> CensusRows:
-    """Prepare a table, and set aside the rows that cannot be placed."""
-    frame, from_blanks = prepare(frame, rows, request, ledger)
-    if len(request.sites) > 1:
-        request.site = ", ".join(request.sites)
-        frame[request.site] = joined_sites(frame[request.sites])
-    zeros = np.zeros(len(frame), np.int64)
-    records = CensusRows(frame, rows, request, ledger, from_blanks, zeros, zeros, zeros)
-    placed = records.filled(list(frame))  # Each step below unmarks those that it cannot place.
-    ledger.set_aside("blank", rows[~placed])
-    if request.weights:
-        frequencies = checked_frequencies(frame[request.weights], rows, placed, ledger)
-        ledger.set_aside("a frequency of 0", rows[frequencies == 0])
-        at, each = repeated(frequencies)
-        records, placed = records.take(at), placed[at]
-        tag_copies(records.frame, at, frequencies[at], request, ledger)
-        if each.max() > 1:
-            request.each = f"{request.weights} (this record)"
-            records.frame[request.each] = each
-    _number_sites(records, placed)
-    key = _number_individuals(records, placed)
-    _number_censuses(records, placed)
-    at = np.flatnonzero(placed)
-    records = records.take(at[stable_order((key * len(records.censuses) + records.census)[at])])
-    new = np.diff(records.individual, prepend=-1) != 0
-    records.individual = np.where(records.individual < 0, -1, np.cumsum(new) - 1)
-    return records
-
-
-def _require(
-    records: CensusRows, placed: Flags, key: str, columns: list[str], absent: Flags
-) -> None:
-    """Set aside the records that lack their id, site or time, and refuse a table of mostly such."""
-    ledger, reason = records.ledger, f"no {key} in column {quoted(columns)}"
-    if (absent & placed).sum() > placed.sum() / 2:
-        ledger.fatal[f"no-{key}"] = key
-    remedy = "Such rows cannot be used; fill that in on every row."
-    ledger.fault(f"no-{key}", reason, records.row[absent & placed], remedy, serious=True)
-    ledger.set_aside(reason, records.row[absent])
-    placed[absent] = False
-
-
-def _number_sites(records: CensusRows, placed: Flags) -> None:
-    request = records.request
-    if not request.site:
-        return
-    site, sites = number_sites(records.frame[request.site])
-    if not request.after:
-        _require(records, placed, "site", request.sites, site < 0)
-    elif (site < 0).any():
-        reason = f"no site in column {quoted(request.sites)}"
-        detail = f'They are kept, as the site "{_NO_SITE}".'
-        records.ledger.fault("blank-site", reason, records.row[placed & (site < 0)], detail)
-        site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, _NO_SITE])
-    records.site, records.sites, records.frame[request.site] = site, sites, categories(sites, site)
-
-
-def _number_individuals(records: CensusRows, placed: Flags) -> Integers:
-    """Returns keys that sort by site and id, which rows without an id have too."""
-    request, frame = records.request, records.frame
-    key, tagged = records.site, np.zeros(len(frame), bool)
-    for column in request.ids:
-        frame[column] = tidy_tags(frame[column])
-        places = number_tags(frame[column])
-        key = key * (places.max() + 2) + places + 1
-        key = rank(key) if len(request.ids) > 1 else key  # or it could overflow
-        if column not in request.sites or set(request.ids) <= set(request.sites):
-            tagged |= places >= 0
-    records.individual = np.where(tagged, key, -1)
-    if not request.after:
-        _require(records, placed, "id", request.ids, ~tagged)
-    return key
-
-
-def _number_censuses(records: CensusRows, placed: Flags) -> None:
-    request, ledger = records.request, records.ledger
-    times = _read_times(records, placed, request.time) if request.time else np.zeros(len(placed))
-    if not placed.any():
-        ledger.refuse_if_fatal()
-        raise InputError(f"{ledger.name} has nothing but blanks.")
-    census, censuses = pd.factorize(np.where(placed, times, np.nan), sort=True)
-    remedy = "Check that time names the column of censuses."
-    pairs = len(censuses) * len(records.sites)
-    with within("time"):
-        limits.refuse_beyond(limits.CENSUSES, len(censuses), "censuses", ledger.name, remedy)
-        limits.refuse_beyond(limits.ROWS, pairs, "pairs of site and census", ledger.name, remedy)
-    records.census, records.censuses = census, censuses
-    if request.time:
-        records.frame[request.time] = integer_times(censuses, censuses)[census]
-
-
-def _read_times(records: CensusRows, placed: Flags, name: str) -> Array:
-    """Each record's time, in which a season is a share of its year."""
-    request, ledger, written = records.request, records.ledger, records.frame[name]
-    read = read_times(written, records.individual if request.ids else None, name)
-    times, records.length = read.census, read.length
-    ledger.notes += read.notes
-    ledger.fatal |= {"unreadable-time": "time", "unknown-season": "seasons"}
-    unread = np.isnan(times) & written.notna().to_numpy() & placed
-    ledger.fault(
-        "unreadable-time",
-        f'no readable time in column "{name}"',
-        records.row[unread],
-        f"Write years, census numbers or dates in place of {quoted(written[unread].unique())}, "
-        "or map them to numbers with codes.",
-    )
-    placed &= ~unread
-    _require(records, placed, "time", [name], np.isnan(times))
-    for column, seasons in request.seasons.items():
-        share = season_shares(records.frame[column], seasons)
-        ledger.fault(
-            "unknown-season",
-            f'no season in column "{column}"',
-            records.row[placed & np.isnan(share)],
-            f"Write one of {quoted(seasons)}, or add the others to seasons.",
-        )
-        placed &= ~np.isnan(share)
-        times = np.floor(times) + share
-    return times
 
 
 def settle_duplicates(records: CensusRows, among: Flags) -> CensusRows:
@@ -341,10 +217,6 @@ def _report_duplicates(records: CensusRows, key: pd.Series) -> None:
     }.get(request.duplicates, f"The {request.duplicates} of each was used.")
     if request.duplicates == "error":
         ledger.fatal["duplicate-id"] = "id"
-    ledger.fault(
-        "duplicate-id",
-        "duplicate id",
-        records.row[key.index],
-        f"An individual has differing rows at one census, as {'; '.join(examples)}. {outcome}",
-        serious=request.duplicates == "keep",
-    )
+    detail = f"An individual has differing rows at one census, as {'; '.join(examples)}. {outcome}"
+    kept = request.duplicates == "keep"
+    ledger.fault("duplicate-id", "duplicate id", records.row[key.index], detail, serious=kept)

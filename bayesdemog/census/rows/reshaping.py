@@ -55,16 +55,12 @@ def lengthen(
     table: Table, patterns: Mapping[str, str], time: str, keys: Sequence[str]
 ) -> tuple[pd.DataFrame, Integers, list[Note]]:
     """The long table, the row of the wide one that each of its rows came from, and notes."""
-    frame = table.frame
-    found = _match(table, patterns, keys)
-    tokens = sorted({token for columns in found.values() for token in columns})
-    censuses, notes = _censuses(tokens)
+    frame, found = table.frame, _match(table, patterns, keys)
+    censuses, notes = _censuses(sorted(set(found["token"])))
     order = list(dict.fromkeys(censuses.values()))
     limits.refuse_beyond(limits.ROWS, len(frame) * len(order), "records", table.name)
-    rows = np.tile(np.arange(len(frame)), len(order))
-    used = {column for columns in found.values() for names in columns.values() for column in names}
-    long = frame[[column for column in frame if column not in used]].take(rows)
-    long = long.reset_index(drop=True)
+    rows, rest = np.tile(np.arange(len(frame)), len(order)), frame.drop(columns=found["column"])
+    long = rest.take(rows).reset_index(drop=True)
     for name in (time, *patterns):
         if name in long:
             long = long.rename(columns={name: f"{name}_recorded"})
@@ -72,10 +68,11 @@ def lengthen(
             notes.append(Note(text, code="renamed-column"))
     long[time] = spread_text(order, np.repeat(np.arange(len(order)), len(frame)))
     blank = pd.Series(np.nan, index=frame.index)
-    for name, columns in found.items():
+    columns = found.groupby(["measure", found["token"].map(censuses)])["column"].agg(list)
+    for name in patterns:
         parts = []
         for census in order:
-            names = [c for token in columns if censuses[token] == census for c in columns[token]]
+            names = columns.get((name, census), [])
             if len(names) > 1:
                 raise InputError(
                     f'{table.name} has more than one column for "{name}" in {census}: '
@@ -84,7 +81,7 @@ def lengthen(
                 )
             parts.append(frame[names[0]] if names else blank)
         if absent := [census for census, part in zip(order, parts, strict=True) if part is blank]:
-            spare = [c for c in frame if c not in used and any(t in c for t in tokens)]
+            spare = [column for column in rest if any(token in column for token in censuses)]
             hint = f" Columns that fit no pattern: {listing(spare)}." if spare else ""
             text = f'No column fits "{patterns[name]}" for {listing(absent)}, so it is blank.{hint}'
             notes.append(Note(text, serious=bool(spare), code="absent-wide-column"))
@@ -94,23 +91,22 @@ def lengthen(
     return long, rows, notes
 
 
-def _match(
-    table: Table, patterns: Mapping[str, str], keys: Sequence[str]
-) -> dict[str, dict[str, list[str]]]:
-    found: dict[str, dict[str, list[str]]] = {name: {} for name in patterns}
+def _match(table: Table, patterns: Mapping[str, str], keys: Sequence[str]) -> pd.DataFrame:
+    """For each ``column`` that fits a pattern, its ``measure`` and the ``token`` of its time."""
     # The longest pattern goes first, so that Inf204 is "Inf2" in 04 and not "Inf" in 204.
     longest = sorted(patterns, key=lambda name: -len(patterns[name]))
-    expressions = {name: time_expression(patterns[name]) for name in longest}
-    for column in table.frame.columns.difference(keys, sort=False):
-        for name, expression in expressions.items():
-            if match := expression.fullmatch(fold_name(column)):
-                found[name].setdefault(match[1], []).append(column)
-                break
+    fits = [
+        (column, name, match[1])
+        for column in table.frame.columns.difference(keys, sort=False)
+        for name in longest
+        if (match := time_expression(patterns[name]).fullmatch(fold_name(column)))
+    ]
+    found = pd.DataFrame(fits, columns=["column", "measure", "token"]).drop_duplicates("column")
     faults = [
-        f'wide: no column of {table.name} fits "{patterns[name]}". '
-        + suggest(patterns[name].replace("{time}", ""), table.frame.columns, what="columns")
-        for name in patterns
-        if not found[name]
+        f'wide: no column of {table.name} fits "{pattern}". '
+        + suggest(pattern.replace("{time}", ""), table.frame.columns, what="columns")
+        for name, pattern in patterns.items()
+        if name not in set(found["measure"])
     ]
     if faults:
         raise InputError("\n".join(faults), key="wide")
@@ -201,4 +197,4 @@ def fill_down(table: Table, keys: Sequence[str], identifying: Sequence[str]) -> 
     for name, column in filled.items():
         frame[name] = column
         text = f'Column "{name}" is written once for each block of rows, and was filled down.'
-        table.notes.append(Note(text, code="filled-down"))
+        table.note("filled-down", text)
