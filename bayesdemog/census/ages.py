@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.core import Census
+from bayesdemog.census.core import Census, column_hint
 from bayesdemog.core.arrays import Array, Flags, Index
-from bayesdemog.core.errors import InputError, Note, suggest
+from bayesdemog.core.errors import InputError, Note
 from bayesdemog.tables.values import place
 
 
@@ -40,14 +40,14 @@ class Lives:
         return cls(first, (census_number - census_number[first]).astype(np.intp), before)
 
 
-def with_ages(census: Census, column: str, first: int, last: int) -> tuple[Census, list[Note]]:
+def with_ages(census: Census, column: str, first: int, last: int, notes: list[Note]) -> Census:
     """The census with ``column`` filled in wherever an individual's age follows from its past.
 
     One that has been followed for long enough to be ``last`` or older is given the least age that
     it can have. The last count holds ``first`` for everybody, as it has no link to the past.
     """
     lives, newborn = Lives.of(census), census.detail.fates["newborn"].to_numpy()
-    found, notes = census.find_column(column), []
+    name = (found := census.find_column(column)) or column
     ages, arrivals = np.full(len(newborn), np.nan), np.full(len(census.recruits), np.nan)
     if found is not None:
         ages = np.floor(census.numbers(found) + 1e-9)
@@ -57,28 +57,32 @@ def with_ages(census: Census, column: str, first: int, last: int) -> tuple[Censu
         text = f"Age is counted from recruitment, at which it is {first}."
         notes.append(Note(text, code="age-from-recruits"))
     else:
-        names = [name for name in census.transitions if not name.endswith("_next")]
         raise InputError(
-            f'{census.source} has no column "{column}". {suggest(column, names, what="columns")} '
+            f'{census.source} has no column "{column}". {column_hint(census, column)} '
             "To count age from recruitment, leave the column out of AgeClasses, and read the "
             "census with id=, time= and recruits=.",
             key=("life_cycle", "age"),
         )
     known = np.append(ages[newborn], arrivals)
     on_arrival = np.nanmedian(known).round() if np.isfinite(known).any() else first
-    ages = _through_life(census, found or column, lives, ages, last)
+    carried = _from(lives, ~np.isnan(ages), ages)
+    wrong = (np.minimum(carried, last) != np.minimum(ages, last)) & ~np.isnan(ages)
+    remedy = (
+        "Correct it; give ages in steps between censuses; or keep one age for each individual and "
+        "blank the others, which are then worked out."
+    )
+    _refuse(census, name, wrong, "an age does not rise by one at each census", remedy)
+    ages = np.where(np.isnan(ages), carried, ages)
     remedy = "Correct it, lower first in AgeClasses, or leave those rows out with where=."
-    _refuse(census, found or column, ages < first, f"an age is below {first}", remedy)
+    _refuse(census, name, ages < first, f"an age is below {first}", remedy)
     ages = np.where(np.isnan(ages), _from(lives, newborn, on_arrival), ages)
     ages = np.where(np.isnan(ages) & (first + lives.steps >= last), first + lives.steps, ages)
-    name, reached = found or column, np.where(np.isnan(ages), first + lives.steps, ages) + 1
-    filled = {
-        name: ages,
-        f"{name}_next": np.where(np.isnan(ages) & (reached < last), ages, reached),
-    }
+    reached = np.where(np.isnan(ages), first + lives.steps, ages) + 1
+    reached[np.isnan(ages) & (reached < last)] = np.nan
+    filled = {name: ages, f"{name}_next": reached}
     detail = replace(census.detail, latest=census.detail.latest.assign(**{name: float(first)}))
     recruits = census.recruits.assign(**{name: np.where(np.isnan(arrivals), on_arrival, arrivals)})
-    return Census(census.transitions.assign(**filled), recruits, census.notes, detail), notes
+    return Census(census.transitions.assign(**filled), recruits, census.notes, detail)
 
 
 def _from(lives: Lives, rows: Flags, ages: Array | float) -> Array:
@@ -87,17 +91,6 @@ def _from(lives: Lives, rows: Flags, ages: Array | float) -> Array:
     earliest = at_first.iloc[np.argsort(lives.steps, kind="stable")].dropna()
     earliest = earliest.groupby(lives.first[earliest.index]).first()
     return np.asarray(earliest.reindex(lives.first).to_numpy() + lives.steps)
-
-
-def _through_life(census: Census, column: str, lives: Lives, ages: Array, last: int) -> Array:
-    carried = _from(lives, ~np.isnan(ages), ages)
-    wrong = (np.minimum(carried, last) != np.minimum(ages, last)) & ~np.isnan(ages)
-    remedy = (
-        "Correct it; give ages in steps between censuses; or keep one age for each individual and "
-        "blank the others, which are then worked out."
-    )
-    _refuse(census, column, wrong, "an age does not rise by one at each census", remedy)
-    return np.where(np.isnan(ages), carried, ages)
 
 
 def _refuse(census: Census, column: str, rows: Flags, fault: str, remedy: str) -> None:

@@ -211,6 +211,11 @@ def stands_for(census: Census, name: str, key: str) -> bool:
     return key in rows and bool(rows[census.find_column(name)].equals(rows[key]))
 
 
+def column_hint(census: Census, name: object) -> str:
+    """The columns that a user may have meant by a name that the census lacks."""
+    return suggest(name, (c for c in census.transitions if not c.endswith("_next")), what="columns")
+
+
 def labels_of(census: Census, dim: str) -> pd.Series:
     """Each interval's label along a dimension of a fit. With seasons, a time is a calendar year."""
     column = census.find_column(dim)

@@ -27,6 +27,10 @@ class States:
     size: Array
     weight: Array
 
+    def inside(self, block: Block) -> Flags:
+        """The rows that are in a stage of a block."""
+        return (self.stage >= block.stages[0]) & (self.stage <= block.stages[-1])
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -70,7 +74,7 @@ def make_axis(block: Block, start: States, end: States) -> Axis:
         centre, spread = float(block.stages.mean()), float(block.stages.std()) or 1.0
         limits = (np.arange(first, block.stages[-1] + 2) - 0.5 - centre) / spread
         return Axis(None, first, centre, spread, limits)
-    began, ended = ((s.stage >= first) & (s.stage <= block.stages[-1]) for s in (start, end))
+    began, ended = start.inside(block), end.inside(block)
     starts, ends = start.size[began], end.size[ended]
     weight = start.weight[began] if len(starts) else end.weight[ended]
     seen = np.concatenate([starts, ends])
@@ -83,15 +87,13 @@ def make_axis(block: Block, start: States, end: States) -> Axis:
     # Rounded, so that the order of the rows cannot change the last digit.
     centre, variance = moments(scaled, weight)
     centre, spread = (float(f"{v:.9g}") for v in (centre, np.sqrt(variance)))
-    inner = classes._to_scale(breaks[1:-1])
+    inner, outer = classes._to_scale(breaks[1:-1]), classes._to_scale(breaks[[0, -1]])
     low, high = seen.min(), seen.max()
     width = float(np.median(np.diff(inner))) if len(inner) > 1 else max(spread, 0.5)
     spread = spread if spread > 1e-6 * width else width
     if len(inner):  # an end class that nobody was in is given the usual width
-        low = low if low < inner[0] else max(inner[0] - width, classes._to_scale(breaks[:1])[0])
-        high = (
-            high if high > inner[-1] else min(inner[-1] + width, classes._to_scale(breaks[-1:])[0])
-        )
+        low = low if low < inner[0] else max(inner[0] - width, outer[0])
+        high = high if high > inner[-1] else min(inner[-1] + width, outer[1])
     limits = (np.array([low, *inner, high]) - centre) / spread
     return Axis(classes, first, centre, spread, limits, zero, whole)
 
@@ -174,8 +176,7 @@ class Tally:
 
     def take(self, records: Flags | Index) -> Self:
         """The tally of some of the records."""
-        kept = {name: getattr(self, name) for name in self.PER_RECORD}
-        return replace(self, **{name: values[records] for name, values in kept.items()})
+        return replace(self, **{name: getattr(self, name)[records] for name in self.PER_RECORD})
 
     def as_kind[T: Tally](self, kind: type[T], **changes: Any) -> T:
         """The same records as another kind of tally, with the fields that both have."""

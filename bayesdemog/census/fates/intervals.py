@@ -95,6 +95,11 @@ class RowKinds:
         """Its individual was alive at the start."""
         return self.has_start | self.in_gap
 
+    @property
+    def starts(self) -> Flags:
+        """It starts an interval that is used."""
+        return self.present & self.picked
+
 
 def census_from_intervals(records: CensusRows) -> Census:
     """Read the fate that each row states, and find the recruits."""
@@ -106,7 +111,7 @@ def census_from_intervals(records: CensusRows) -> Census:
     unvisited = _unvisited(records, calendar, kinds)
     followed = calendar.one_step & ~unvisited[records.site, records.census]
     survival, lost, unsearched = _survival(records, calendar, kinds, followed)
-    follows, starts, arrives = calendar.follows, kinds.present & picked, kinds.arrives
+    follows, starts, arrives = calendar.follows, kinds.starts, kinds.arrives
     found_alive = kinds.has_end | (kinds.coded & ~np.roll(follows & kinds.in_gap, -1))
     seen_next = (survival == 1) & found_alive
     at = np.flatnonzero(starts)
@@ -363,7 +368,7 @@ def _states(
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Under the names of the start: every row, the recruits on arrival, and the last count."""
     request, frame, born = records.request, records.frame, recruits.records
-    arrives, starts = kinds.arrives, kinds.present & kinds.picked
+    arrives, starts = kinds.arrives, kinds.starts
     plain = frame.drop(columns=[end for end in request.after.values() if end not in request.after])
     ends = {name: request.after.get(name, f"{name}_next") for name in plain}
     moved = plain.assign(**{name: frame[end] for name, end in ends.items() if end in frame})
@@ -386,7 +391,7 @@ def _set_aside_the_rest(
 ) -> None:
     """Give a reason for each kind of row that may have found no use."""
     ledger, row = records.ledger, records.row
-    ledger.used[row[kinds.present & kinds.picked]] = True
+    ledger.used[row[kinds.starts]] = True
     ledger.set_aside(assembly.NOT_PICKED, row[~kinds.picked])
     ledger.set_aside("dead already at the start", row[kinds.long_dead])
     ledger.set_aside("an interval that is not one step", row[~calendar.one_step])
@@ -398,7 +403,7 @@ def _set_aside_the_rest(
 def _check_values(
     records: CensusRows, kinds: RowKinds, survivors: Integers, newcomers: Flags
 ) -> None:
-    after, starts = records.request.after, kinds.present & kinds.picked
+    after, starts = records.request.after, kinds.starts
     unpaired = {
         name: ""
         for name in records.frame.columns.difference([*after, *after.values()], sort=False)
@@ -417,7 +422,7 @@ def _note_rows(
     records: CensusRows, calendar: Calendar, kinds: RowKinds, newcomers: Flags, unjudged: Flags
 ) -> None:
     """Tell of the rows that give no fate or a doubtful one, and of newcomers that are not used."""
-    ledger, starts = records.ledger, kinds.present & kinds.picked
+    ledger, starts = records.ledger, kinds.starts
     unplaced = newcomers & ~kinds.arrives
     many = bool(unplaced.sum() > starts.sum() / 10)  # A few are older ones that were found late.
     (ledger.fault if many else ledger.remark)(

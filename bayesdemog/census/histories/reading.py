@@ -1,5 +1,6 @@
 """`read_histories`."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -173,7 +174,7 @@ def _times(
     if given is None and records.times is None:
         return np.arange(1.0, size + 1), step or 1.0
     values = several(records.times if given is None else given)
-    if not all(isinstance(time, Real) and abs(time) < 1e300 for time in values):
+    if not all(isinstance(time, Real) and math.isfinite(time) for time in values):
         raise refusal("times", "must be numbers, such as 2001.5 for the middle of 2001.")
     times = np.array(values, float)
     if kind != "live" and len(times) == size - 1:

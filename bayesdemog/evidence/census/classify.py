@@ -8,20 +8,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdemog.census import Census
+from bayesdemog.census.core import column_hint
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle.cycle import LifeCycle
-from bayesdemog.lifecycle.sizes import AgeClasses, SizeClasses
+from bayesdemog.lifecycle.sizes import SizeClasses
 from bayesdemog.tables.expressions import columns_used, select
 from bayesdemog.tables.values import place
 
 NO_STAGE = -1
-_ARGUMENTS = {
-    "SizeClasses": "stages",
-    "SizeClasses' where": "stages",
-    "stage_column": "stage_column",
-}
 _FEW_BREAKS = 30  # up to so many, comparing with each is quicker than searching
 
 
@@ -46,15 +42,11 @@ class View:
         return np.asarray(self.census.individuals(rows=self.frame), float)
 
     def column(self, name: str, what: str) -> str | None:
-        """The frame's own name for a column that the census must have; None if not seen now."""
+        """The frame's name for a column that the census must have; None if not seen now."""
         column = self.census.find_column(name)
         if column is None:
-            names = [c for c in self.census.transitions.columns if not c.endswith("_next")]
-            raise InputError(
-                f'{what} names the column "{name}", which {self.census.source} lacks. '
-                + suggest(name, names, what="columns"),
-                key=_key_of(what),
-            )
+            text = f'{what} names the column "{name}", which {self.census.source} lacks.'
+            raise InputError(f"{text} {column_hint(self.census, name)}", key=_key_of(what))
         if self.moment == "end" and column not in ("site", "time") and not column.endswith("_next"):
             paired = f"{column}_next"
             column = column if self.lenient and paired not in self.frame else paired
@@ -84,11 +76,10 @@ class View:
         """Where some rows stand in the user's file."""
         if self.moment == "latest":
             return "the last census"
-        if self.moment == "recruits":
-            lines = self.census.detail.arrivals["line"]
-        else:
-            lines = self.census.detail.fates["line_next" if self.moment == "end" else "line"]
-        return place(self.census.detail.account.unit, np.unique(lines.to_numpy()[rows]), most=5)
+        detail = self.census.detail
+        table = detail.arrivals if self.moment == "recruits" else detail.fates
+        lines = table["line_next" if self.moment == "end" else "line"].to_numpy()
+        return place(detail.account.unit, np.unique(lines[rows]), most=5)
 
 
 def missing_end(census: Census, column: str, what: str) -> InputError:
@@ -101,46 +92,52 @@ def missing_end(census: Census, column: str, what: str) -> InputError:
 
 def _key_of(what: str) -> tuple[str, str]:
     """The argument of the life cycle that names a column."""
-    return "life_cycle", _ARGUMENTS.get(what, "reproduction")
+    if what.startswith("SizeClasses"):
+        return "life_cycle", "stages"
+    return "life_cycle", what if what == "stage_column" else "reproduction"
 
 
-def cut_classes(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, list[Note]]:
+def cut_classes(cycle: LifeCycle, census: Census, notes: list[Note]) -> LifeCycle:
     """The life cycle with breaks for the size classes that were to be chosen from the data."""
-    start = View(census, "start")
-    free = census.detail.fates["seen"].to_numpy() & (_named(cycle, start)[0] == NO_STAGE)
-    stages: list[str | SizeClasses | AgeClasses] = []
-    notes = []
-    for entry in cycle.stages:
-        if isinstance(entry, SizeClasses):
-            sizes = start.numbers(entry.column, "SizeClasses")
-            fits = free & np.isfinite(sizes) & start.meets(entry.where, "SizeClasses' where")
-            if entry.breaks is None:
-                reached = View(census, "end").numbers(entry.column, "SizeClasses")
-                reached = np.where(census.detail.fates["seen_next"].to_numpy(), reached, np.nan)
-                asked, entry = entry, entry._cut(sizes[fits], reached[fits])
-                if entry._count < asked._count:
-                    why = f"each holds at least {counted(asked.minimum, 'individual')}"
-                    if asked.spacing == "least-error":
-                        why = "the sum of sampling and distribution error is least"
-                    made = counted(entry._count, "class", "classes")
-                    notes.append(
-                        Note(
-                            f'"{entry.column}" has {made}, not {asked.n}, so that {why}.',
-                            code="classes-merged",
-                        )
-                    )
-            free = free & ~(fits & _inside(entry, sizes))
-        stages.append(entry)
-    return cycle if tuple(stages) == cycle.stages else replace(cycle, stages=stages), notes
+    start, fates, stages = View(census, "start"), census.detail.fates, list(cycle.stages)
+    free = fates["seen"].to_numpy() & (_named(cycle, start)[0] == NO_STAGE)
+    for at, asked in enumerate(cycle.stages):
+        if not isinstance(asked, SizeClasses):
+            continue
+        classes, sizes = asked, start.numbers(asked.column, "SizeClasses")
+        fits = free & np.isfinite(sizes) & start.meets(asked.where, "SizeClasses' where")
+        if asked.breaks is None:
+            reached = View(census, "end").numbers(asked.column, "SizeClasses")
+            reached = np.where(fates["seen_next"].to_numpy(), reached, np.nan)
+            stages[at] = classes = asked._cut(sizes[fits], reached[fits])
+        if classes._count < asked._count:
+            why = f"each holds at least {counted(asked.minimum, 'individual')}"
+            if asked.spacing == "least-error":
+                why = "the sum of sampling and distribution error is least"
+            made = counted(classes._count, "class", "classes")
+            text = f'"{asked.column}" has {made}, not {asked.n}, so that {why}.'
+            notes.append(Note(text, code="classes-merged"))
+        free = free & ~(fits & _inside(classes, sizes))
+    return cycle if tuple(stages) == cycle.stages else replace(cycle, stages=stages)
 
 
-def classify(cycle: LifeCycle, views: list[tuple[View, Flags]]) -> tuple[list[States], list[Note]]:
+def only_stage(cycle: LifeCycle) -> int | None:
+    """The stage of everyone seen, where there is just one that they could be in."""
+    layout = cycle.layout
+    visible = np.flatnonzero(layout.followed & (np.array(layout.names) != cycle.unseen_stage))
+    sized = any(block.sizes for block in layout.blocks)
+    return int(visible[0]) if len(visible) == 1 and not sized else None
+
+
+def classify(cycle: LifeCycle, views: list[tuple[View, Flags]], notes: list[Note]) -> list[States]:
     """The states of the living in each view. A row that fits no stage is an error."""
     states, labels, faults = [], [], []
     sized: set[str] = set()  # labels, such as "alive", that leave the stage to size
     for view, alive in views:
         stage, codes, words = _named(cycle, view)
         size, misfits = _by_size(cycle, view, alive, stage)
+        if cycle.stage_column is None and (only := only_stage(cycle)) is not None:
+            stage[:] = only
         stage[~alive] = NO_STAGE
         faults += misfits
         sized |= {words[code] for code in pd.unique(codes[np.isfinite(size) & (codes >= 0)])}
@@ -160,17 +157,14 @@ def classify(cycle: LifeCycle, views: list[tuple[View, Flags]]) -> tuple[list[St
         found = "\n  ".join(list(dict.fromkeys(faults))[:40])
         text = f"Some rows of {source} fit no stage of the life cycle.\n  {found}"
         raise InputError(text, key=("life_cycle", "stages"))
-    notes = [
-        Note(
-            f'"{word}" in column "{cycle.stage_column}" is not a stage, so those individuals were '
-            f'classed by size. If it means "{near[0]}", correct it.',
-            serious=True,
-            code="misspelt-stage",
-        )
-        for word in sorted(sized)
-        if (near := difflib.get_close_matches(word.casefold(), named, n=1, cutoff=0.8))
-    ]
-    return states, notes
+    for word in sorted(sized):
+        for near in difflib.get_close_matches(word.casefold(), named, n=1, cutoff=0.8):
+            text = (
+                f'"{word}" in column "{cycle.stage_column}" is not a stage, so those individuals '
+                f'were classed by size. If it means "{near}", correct it.'
+            )
+            notes.append(Note(text, serious=True, code="misspelt-stage"))
+    return states
 
 
 def _named(cycle: LifeCycle, view: View) -> tuple[Index, Index, list[str]]:
@@ -181,9 +175,8 @@ def _named(cycle: LifeCycle, view: View) -> tuple[Index, Index, list[str]]:
         return nobody, nobody.copy(), []
     codes, values = pd.factorize(view.frame[column])
     words = [f"{v:.15g}" if isinstance(v, float) else str(v).strip() for v in values]
-    names = {
-        _key(name): cycle.layout.names.index(name) for name in cycle.stages if isinstance(name, str)
-    }
+    named = [stage for stage in cycle.stages if isinstance(stage, str)]
+    names = {_key(name): cycle.layout.names.index(name) for name in named}
     lookup = np.array([*(names.get(_key(word), NO_STAGE) for word in words), NO_STAGE])
     return lookup[codes], codes, words
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.evidence.census.moves import MOVE_DECAY
 from bayesdemog.evidence.tally import Axis, Counts, Moves, States, Tally
 from bayesdemog.lifecycle.blueprint import RateKind
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.layout import Block
 
 Home = tuple[Block, Axis]
-_DECAY = 4.0  # of the prior chance of a move, with each stage of distance
 _RESOLUTIONS = (10, 5, 2, 1, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01)
 
 
@@ -104,7 +104,7 @@ def _part(tally: Moves, targets: Flags, sources: Flags) -> Moves:
 
 def _leaving(tally: Moves, inside: Flags, label: str) -> list[Tally]:
     """Whether survivors of named stages enter a size block, where they have a choice."""
-    mass = _DECAY ** -np.minimum(tally.distance, 5) * np.isfinite(tally.distance)
+    mass = MOVE_DECAY ** -np.minimum(tally.distance, 5) * np.isfinite(tally.distance)
     yes, no = mass[inside].max(axis=0), mass[~inside].sum(axis=0)
     if not (free := (yes > 0) & (no > 0)).any():
         return []

@@ -70,9 +70,8 @@ class Design:
         """A hash of the tallies, so that different data never share random numbers."""
         digest = hashlib.sha256()
         for tally in self.tallies:
-            sizes = (
-                np.bincount(tally.stage, tally.x * tally.weight, len(tally.stages)).round(4) + 0.0
-            )
+            sums = np.bincount(tally.stage, tally.x * tally.weight, len(tally.stages))
+            sizes = sums.round(4) + 0.0  # which turns -0 into 0
             digest.update(tally.counts.tobytes() + tally.individuals.tobytes() + sizes.tobytes())
         return digest.hexdigest()
 
@@ -84,7 +83,7 @@ class _Draft:
     records: StagedTransitions
     distance: Array  # (to, from): steps, for the prior of growth; inf where a move is closed
     axes: list[Axis | None]  # by block; None for a size block with no records
-    continuous: bool  # the tallies are recast for regressions on individuals
+    homes: list[Home] | None  # the size blocks with records, if tallies are recast for regressions
     tallies: list[Tally] = field(default_factory=list)
     borrowed: dict[int, int] = field(default_factory=dict)
     missing: dict[int, str] = field(default_factory=dict)  # stage: what it has no data for
@@ -98,24 +97,6 @@ class _Draft:
     @property
     def open_moves(self) -> Flags:
         return np.isfinite(self.distance)
-
-    @property
-    def homes(self) -> list[Home]:
-        """The size blocks that have records, with their axes."""
-        pairs = zip(self.cycle.layout.blocks, self.axes, strict=True)
-        return [(block, axis) for block, axis in pairs if block.sizes and axis]
-
-    def require_data(self) -> None:
-        """Refuse a life cycle with a rate that nothing informs."""
-        if self.missing:
-            faults = "\n  ".join(
-                f'"{self.cycle.layout.names[j]}" {why}' for j, why in self.missing.items()
-            )
-            raise InputError(
-                f"{self.records.census.source} cannot estimate every stage.\n  {faults}\n"
-                "Or check the stage's spelling and stage_column, or take it out of the life cycle.",
-                key=("life_cycle", "stages"),
-            )
 
     def finished(self, whole: _Draft) -> Design:
         cycle, recruits = self.cycle, self.recruits
@@ -161,24 +142,32 @@ def make_designs(
     Open moves, parents and size axes stay those of the whole census, so every part has the same
     keys. Any of its tallies may be empty.
     """
+    start, end = records.start, records.end
     axes = [
-        make_axis(block, records.start, records.end)
-        if block.sizes is None or np.isin(records.start.stage, block.stages).any()
-        else None
+        None if block.sizes and not start.inside(block).any() else make_axis(block, start, end)
         for block in records.cycle.layout.blocks
     ]
     distance = opened(distances(records), records.cycle) if continuous else distances(records)
-    whole, rows = _Draft(records, distance, axes, continuous), np.ones(len(records.survival), bool)
+    pairs = zip(records.cycle.layout.blocks, axes, strict=True)
+    homes = [(block, axis) for block, axis in pairs if block.sizes and axis] if continuous else None
+    whole, rows = _Draft(records, distance, axes, homes), np.ones(len(records.survival), bool)
     _add_blocks(whole, rows)
-    whole.require_data()
-    if (known := records.count((records.at_risk.stage >= 0) & ~np.isnan(records.survival))) < _FEW:
+    if whole.missing:
+        names = records.cycle.layout.names
+        faults = "\n  ".join(f'"{names[j]}" {why}' for j, why in whole.missing.items())
+        raise InputError(
+            f"{records.census.source} cannot estimate every stage.\n  {faults}\n"
+            "Or check the stage's spelling and stage_column, or take it out of the life cycle.",
+            key=("life_cycle", "stages"),
+        )
+    if (known := records.count(records.judged)) < _FEW:
         text = f"The fates of only {counted(known, 'individual')} are known, so the priors matter."
         whole.notes.append(Note(text, code="few-individuals"))
     for path in records.cycle.layout.recruits:
         _add_recruitment(whole, path, rows, records.origin == path)
     designs = [whole.finished(whole)]
     for rows, arrivals in parts:
-        part = _Draft(records, distance, axes, continuous)
+        part = _Draft(records, distance, axes, homes)
         _add_blocks(part, rows)
         for path in whole.recruits:
             arrived = arrivals & (records.origin == path)
@@ -199,8 +188,8 @@ def _add_blocks(draft: _Draft, rows: Flags) -> None:
             _add_survival(draft, block, axis, rows)
             draft.tallies += growth_tallies(draft.records, block, axis, draft.distance, rows)
         _add_fecundity(draft, block, axis, rows)
-    if draft.continuous:
-        homes, end = draft.homes, draft.records.end
+    if (homes := draft.homes) is not None:
+        end = draft.records.end
         draft.tallies = [part for tally in draft.tallies for part in recast(tally, homes, end)]
 
 
@@ -208,7 +197,7 @@ def _add_recruitment(draft: _Draft, path: int, rows: Flags, arrivals: Flags) -> 
     records = draft.records
     found = recruitment_tallies(records, draft.cycle.reproduction[path], rows, arrivals)
     entries: list[Tally] = [found.entry]
-    if draft.continuous:
+    if draft.homes is not None:
         sizes = records.recruits.size[arrivals & (records.recruits.stage >= 0)]
         entries = recast_entry(found.entry, draft.homes, sizes)
     draft.recruits[path] = found
@@ -226,7 +215,7 @@ def _informs_survival(records: StagedTransitions) -> Flags:
     layout, informed = records.cycle.layout, np.zeros(len(records.cycle.layout.names), bool)
     for source in {layout.known_survival[stage] for stage in layout.combinable}:
         stages = [stage for stage in layout.combinable if layout.known_survival[stage] is source]
-        informed[stages] = np.isin(records.at_risk.stage[~np.isnan(records.survival)], stages).any()
+        informed[stages] = np.isin(records.at_risk.stage[records.judged], stages).any()
     return informed
 
 
@@ -247,9 +236,7 @@ def _add_survival(draft: _Draft, block: Block, axis: Axis, rows: Flags) -> None:
         _borrow_survival(draft, unseen)
     stages = block.stages[wanted[block.stages]]
     if len(stages):
-        common = tally_fields(
-            cycle, axis, stages, records.at_risk, rows & ~np.isnan(records.survival)
-        )
+        common = tally_fields(cycle, axis, stages, records.at_risk, rows & records.judged)
         common |= {"outcome": records.survival[common["row"]], "block": block.label}
         weight = records.weight[common["row"]]
         draft.tallies.append(Binary(rate=RateKind.SURVIVAL, weight=weight, **common))
@@ -265,14 +252,12 @@ def _borrow_survival(draft: _Draft, unseen: int) -> None:
     records = draft.records
     entries = (records.start.stage[records.end.stage == unseen][:, None] == others).sum(axis=0)
     draft.borrowed[unseen] = neighbour = int(others[entries.argmax()])
-    draft.notes.append(
-        Note(
-            f'Only those that return are known to have been "{names[unseen]}", so the census '
-            f'cannot show its survival. It is taken to be that of "{names[neighbour]}", which '
-            "enters it most often. That decides in which stage deaths fall, and not λ.",
-            code="unseen-survival",
-        )
+    text = (
+        f'Only those that return are known to have been "{names[unseen]}", so the census cannot '
+        f'show its survival. It is taken to be that of "{names[neighbour]}", which enters it most '
+        "often. That decides in which stage deaths fall, and not λ."
     )
+    draft.notes.append(Note(text, code="unseen-survival"))
 
 
 def _add_fecundity(draft: _Draft, block: Block, axis: Axis | None, rows: Flags) -> None:
@@ -306,10 +291,8 @@ def _add_fecundity(draft: _Draft, block: Block, axis: Axis | None, rows: Flags) 
         common |= {"outcome": count / unit, "exposure": np.ones(len(count)), "unit": unit}
         draft.tallies.append(Counts(rate=RateKind.FECUNDITY, **common))
         if len(count) and not count.any():
-            text = (
-                f"No {path._unit} were counted in {block.label}, so fecundity rests on its prior."
-            )
-            draft.notes.append(Note(text, serious=True, code="no-offspring"))
+            text = f"No {path._unit} were counted in {block.label}, so fecundity rests on its prior"
+            draft.notes.append(Note(f"{text}.", serious=True, code="no-offspring"))
 
 
 def _unit(count: Array, stage: Index, each: Array) -> float:
@@ -329,7 +312,7 @@ def _check_block(draft: _Draft, block: Block, rows: Flags) -> None:
     records, cycle = draft.records, draft.cycle
     size, names = len(cycle.layout.names), np.array(cycle.layout.names)
     start, end = records.start.stage, records.end.stage
-    judged = rows & ~np.isnan(records.survival) & (records.at_risk.stage >= 0)
+    judged = rows & records.judged
     stage = records.at_risk.stage[judged]
     n = np.bincount(stage, records.weight[judged], size)
     deaths = np.bincount(stage, (records.weight * (1 - records.survival))[judged], size)
@@ -348,7 +331,7 @@ def _check_block(draft: _Draft, block: Block, rows: Flags) -> None:
                 f'known={{"{names[j]}": {{"{names[min(j + 1, size - 1)]}": 0.5}}}}.'
             )
         empty[:] = False
-    if draft.continuous and block.sizes:  # regressions do not depend on any one class
+    if draft.homes is not None and block.sizes:  # regressions do not depend on any one class
         if n[survives].any() and not deaths[survives].any():
             draft.notes.append(Note(_THIN["no-deaths"].format(block.label), code="no-deaths"))
         return

@@ -1,15 +1,15 @@
 """All that a fit takes from a census: its tallies, whole and in groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census import Census
-from bayesdemog.census.core import labels_of, stands_for
+from bayesdemog.census.core import column_hint, labels_of, stands_for
 from bayesdemog.core.arrays import Flags, Index
-from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
+from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.evidence.census.design import Design, make_designs
 from bayesdemog.evidence.census.levels import find_differences
 from bayesdemog.evidence.census.recruitment import census_cells
@@ -47,10 +47,9 @@ def find_groups(
                 key="by",
             )
         if column is None:
-            columns = [c for c in census.transitions.columns if not c.endswith("_next")]
             raise InputError(
                 f"{census.source} cannot be grouped by {name!r}. Give site= or time= when you "
-                f"read it, or name another column. {suggest(name, columns, what='columns')}",
+                f"read it, or name another column. {column_hint(census, name)}",
                 key="by",
             )
         values = census.transitions[column]
@@ -64,12 +63,8 @@ def find_groups(
             text = f'{counted(blank.sum(), "interval")} with no "{name}" belong to no group.'
             notes.append(Note(text, serious=True, code="ungrouped-intervals"))
         if unusable := sorted(set(values.dropna()) - set(level)):
-            notes.append(
-                Note(
-                    f"No fate is known for {name} {listing(unusable)}, so it is left out.",
-                    code="group-without-fates",
-                )
-            )
+            text = f"No fate is known for {name} {listing(unusable)}, so it is left out."
+            notes.append(Note(text, code="group-without-fates"))
     labels = pd.MultiIndex.from_product(levels, names=list(by))
     shape = [max(len(level), 1) for level in levels]
     group, recruit_group = (
@@ -214,11 +209,8 @@ def gather(
             grid = make_grid(census, random, covariates, rows, frame)
             cautions = check_support(grid, name or census.source)
             groups[name] = replace(design, grid=grid, notes=design.notes + cautions, sharing=[])
-    notes += [
-        *census_notes(census, by),
-        *records.notes,
-        *_pooling_notes(census, usable, (*by, *random)),
-    ]
+    notes += census_notes(census, by) + records.notes
+    notes += _pooling_notes(census, usable, (*by, *random))
     by_row = group, census.detail.fates["line"].to_numpy(), census.detail.account.unit
     return Evidence(whole, groups, labels, tuple(random), nested, *by_row, notes)
 
@@ -254,9 +246,9 @@ def _needed_effects(
     return random
 
 
-def _pooling_notes(census: Census, usable: Flags, apart: Sequence[str]) -> list[Note]:
+def _pooling_notes(census: Census, usable: Flags, apart: Sequence[str]) -> Iterator[Note]:
     """Say what a matrix that pools years or sites describes."""
-    transitions, notes = census.transitions, []
+    transitions = census.transitions
     for key, unit, kind in (("time", "interval", "years"), ("site", "site", "sites")):
         if key not in transitions or any(stands_for(census, name, key) for name in apart):
             continue
@@ -265,5 +257,4 @@ def _pooling_notes(census: Census, usable: Flags, apart: Sequence[str]) -> list[
                 f"The fit pools {counted(count, unit)}, so its rates are the mean of those "
                 f'{kind}, and do not show how {kind} differ. Use random=["{key}"] for that.'
             )
-            notes.append(Note(text, code=f"pooled-{kind}"))
-    return notes
+            yield Note(text, code=f"pooled-{kind}")

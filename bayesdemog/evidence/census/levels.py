@@ -63,14 +63,12 @@ def find_differences(
     if levels is None and not traits:
         return None
     values = [individual_values(covariate, records.census) for covariate in traits]
-    notes = list(levels.notes) if levels else []
-    used = (records.at_risk.stage >= 0) & ~np.isnan(records.survival)
+    notes, total = list(levels.notes) if levels else [], records.count(records.judged)
     for covariate, column in zip(traits, values, strict=True):
-        if blank := records.count(used & np.isnan(column)):
+        if blank := records.count(records.judged & np.isnan(column)):
             text = (
-                f'"{covariate.name}" is blank in {counted(blank, "interval")} of '
-                f"{records.count(used):,}. Those count for the rates of their stage, but not for "
-                "the slopes."
+                f'"{covariate.name}" is blank in {counted(blank, "interval")} of {total:,}. Those '
+                "count for the rates of their stage, but not for the slopes."
             )
             notes.append(Note(text, code="covariate-blank"))
     at_end = [offspring.state is records.end for offspring in records.offspring]
@@ -82,34 +80,29 @@ def find_levels(records: StagedTransitions) -> Levels | None:
     """The levels of a census, if its life cycle has a second factor."""
     if (crossing := records.cycle.crossing) is None:
         return None
-    lives, count = Lives.of(records.census), len(crossing.levels)
-    find = _ages if crossing.factor == "age" else _histories
-    start, end, guessed = find(records, crossing, lives)
-    used = (records.at_risk.stage >= 0) & ~np.isnan(records.survival)
-    unknown, notes = records.count(used & (start >= count)), []
+    count, find = len(crossing.levels), _ages if crossing.factor == "age" else _histories
+    start, end, guessed = find(records, crossing)
+    unknown, total = records.count(records.judged & (start >= count)), records.count(records.judged)
     what, like = "age", "the ages that they are likely to have had"
     needed = "an age in its column, or a marked recruit."
     if crossing.factor == "history":
         what, like = "previous stage", "the histories of the others in their stage"
         needed = "three censuses in a row, read with id= and time=."
-    if unknown == records.count(used):
+    if unknown == total:
         raise InputError(
             f"No individual of {records.census.source} has a known {what}. That takes {needed}",
             key=("life_cycle", crossing.factor),
         )
-    if unknown:
-        text = (
-            f"{counted(unknown, 'interval')} of {records.count(used):,} began with an unknown "
-            f"{what}. They count in full for their stage, and are shared among {like}."
-        )
-        notes.append(Note(text, code="level-unknown"))
+    text = (
+        f"{counted(unknown, 'interval')} of {total:,} began with an unknown {what}. They count in "
+        f"full for their stage, and are shared among {like}."
+    )
+    notes = [Note(text, code="level-unknown")] if unknown else []
     return Levels(crossing, start, end, np.vstack([np.eye(count), guessed]), notes)
 
 
-def _histories(
-    records: StagedTransitions, crossing: Crossing, lives: Lives
-) -> tuple[Index, Index, Array]:
-    count, stage = len(crossing.levels), records.start.stage
+def _histories(records: StagedTransitions, crossing: Crossing) -> tuple[Index, Index, Array]:
+    count, stage, lives = len(crossing.levels), records.start.stage, Lives.of(records.census)
     onward = np.append(crossing.onward[0], -1)  # the last is for no stage
     level = np.where(lives.before >= 0, onward[stage[lives.before]], -1)
     level[records.census.detail.fates["newborn"].to_numpy()] = 0
@@ -128,13 +121,11 @@ def _histories(
     return kinds(level, records.at_risk.stage), ends, seen / seen.sum(axis=1, keepdims=True)
 
 
-def _ages(
-    records: StagedTransitions, crossing: Crossing, lives: Lives
-) -> tuple[Index, Index, Array]:
+def _ages(records: StagedTransitions, crossing: Crossing) -> tuple[Index, Index, Array]:
     """An unknown age is that of its stage when it was first seen, and the steps since."""
-    classes, census, count = records.cycle.age, records.census, len(crossing.levels)
+    classes, lives, count = records.cycle.age, Lives.of(records.census), len(crossing.levels)
     assert classes is not None
-    level = np.minimum(census.numbers(classes.column) - classes.first, count - 1)
+    level = np.minimum(records.census.numbers(classes.column) - classes.first, count - 1)
     at_first = _ages_at_first_sight(records, crossing, level, lives.steps == 0)
     later = np.minimum(np.arange(count)[:, None] + np.arange(count), count - 1)
     guessed = np.einsum("sa,kab->skb", at_first, np.eye(count)[later]).reshape(-1, count)

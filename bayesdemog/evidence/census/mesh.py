@@ -91,10 +91,8 @@ class Mesh:
     def noise(self) -> float:
         """The standard error of the bias of the life cycle's classes, from sampling."""
         _, stable, value = self.triple
-        shares, n, totals, squares = (
-            np.bincount(self.stage, values)
-            for values in (stable, *(self.seen * value**k for k in range(3)))
-        )
+        shares = np.bincount(self.stage, stable)
+        n, totals, squares = (np.bincount(self.stage, self.seen * value**k) for k in range(3))
         variance = np.abs(squares * n - totals**2) / np.maximum(n, 1) ** 3
         influence = (stable - shares[self.stage] * self._within(self.stage)) @ self.lent
         noise = shares**2 @ variance + influence**2 @ (self.seen * self.variance)
@@ -107,10 +105,8 @@ class Mesh:
     def error(self) -> float:
         """Roughly the standard error of λ that the census's sample sizes allow."""
         stable = self.triple[1]
-        shares, n, variance = (
-            np.bincount(self.stage, values)
-            for values in (stable, self.seen, stable * self.variance)
-        )
+        shares, n = np.bincount(self.stage, stable), np.bincount(self.stage, self.seen)
+        variance = np.bincount(self.stage, stable * self.variance)
         return float(np.sqrt(variance[n > 0] @ (shares[n > 0] / n[n > 0])))
 
 
@@ -150,26 +146,20 @@ def make_mesh(records: StagedTransitions, design: Design) -> Mesh | None:
     """The mesh of a census, from plain counts; None if there is no λ of sizes to judge."""
     if not records.cycle.reproduction or records.census.detail.account.seasons:
         return None
-    cycle, axes = records.cycle, {t.stages[0]: t.axis for t in design.tallies if t.sized}
+    axes = {t.stages[0]: t.axis for t in design.tallies if t.sized}
     blocks: list[_Cells] = []
-    stages, lowers, widths = [], [], []
-    for block in cycle.layout.blocks:
+    cells: list[tuple[int, float, float]] = []  # each one's stage, lower limit and width
+    for block in records.cycle.layout.blocks:
         axis = next((axes[j] for j in block.stages if j in axes), None)
         if block.sizes is None or block.sizes.breaks is None or axis is None or block.aged:
-            stages += list(block.stages)
-            lowers += [np.nan] * len(block.stages)
-            widths += [1.0] * len(block.stages)
+            cells += [(stage, np.nan, 1.0) for stage in block.stages]
             continue
         inner, x, width = _cut(records, block, axis)
-        blocks.append(_Cells(block, axis, len(stages), inner, x))
-        lowers += [block.sizes.breaks[0], *inner]
-        classes = np.searchsorted(block.sizes.breaks[1:-1], lowers[-len(x) :], "right")
-        stages += list(block.stages[classes])
-        widths += list(width)
-    if not blocks:
-        return None
-    builder = _Builder(records, design, blocks, np.array(stages), np.array(widths))
-    return builder.mesh(np.array(lowers))
+        blocks.append(_Cells(block, axis, len(cells), inner, x))
+        lower = [block.sizes.breaks[0], *inner]
+        classes = np.searchsorted(block.sizes.breaks[1:-1], lower, "right")
+        cells += zip(block.stages[classes], lower, width, strict=True)
+    return _Builder(records, design, blocks, np.array(cells)).mesh() if blocks else None
 
 
 def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, Array, Array]:
@@ -177,9 +167,8 @@ def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, A
     classes = block.sizes
     assert classes is not None and classes.breaks is not None
     states = records.start, records.end, records.recruits
-    sizes, weight = distinct(
-        *np.hstack([np.array([s.size, s.weight])[:, _inside(s, block)] for s in states])
-    )
+    measured = np.hstack([np.array([s.size, s.weight])[:, s.inside(block)] for s in states])
+    sizes, weight = distinct(*measured)
     entry = np.asarray(classes.entry or (), float)
     low, high = min(sizes[0], *entry, np.inf), max(sizes[-1], *entry, -np.inf)
     ends, steps = axis.x(entry, np.array([low, high])), np.arange(1, _STEPS) / _STEPS
@@ -209,31 +198,21 @@ def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, A
     return inner, x, np.maximum(np.diff(limits), 1e-9)
 
 
-def _inside(states: States, block: Block) -> Flags:
-    return (states.stage >= block.stages[0]) & (states.stage <= block.stages[-1])
-
-
 class _Builder:
     """Fills a mesh: size classes from their records, and the rest from the matrix of counts."""
 
     def __init__(
-        self,
-        records: StagedTransitions,
-        design: Design,
-        blocks: list[_Cells],
-        stage: Index,
-        width: Array,
+        self, records: StagedTransitions, design: Design, blocks: list[_Cells], cells: Array
     ) -> None:
         self.records, self.design, self.blocks = records, design, blocks
-        self.stage, self.width, self.layout = stage, width, records.cycle.layout
+        stage, self.lower, self.width = cells.T.copy()
+        self.stage, self.layout = stage.astype(np.intp), records.cycle.layout
         self.start, self.end = self.cells(records.start), self.cells(records.end)
         self.seen = self.count(self.start, records.weight * ~np.isnan(records.survival))
         plain = {tally.key: tally.plain_rates for tally in design.tallies}
         matrices = assemble(design.blueprint, plain, ExternalRates(), {})[1]
-        self.counted, A = (
-            as_counted(design.blueprint, m.values, matrices.U.values)
-            for m in (matrices.U, matrices.A)
-        )
+        self.counted = as_counted(design.blueprint, matrices.U.values, matrices.U.values)
+        A = as_counted(design.blueprint, matrices.A.values, matrices.U.values)
         stable = _triple(A)[1]
         self.arriving = A @ stable, (A - self.counted * self.layout.followed) @ stable
         self.entrants, self.assumed = self._entrants()
@@ -243,7 +222,7 @@ class _Builder:
         firsts = np.searchsorted(self.stage, np.arange(len(self.layout.names) + 1))
         cells = firsts[states.stage]
         for cut in self.blocks:
-            inside = _inside(states, cut.block)
+            inside = states.inside(cut.block)
             cells[inside] = cut.first + np.searchsorted(cut.inner, states.size[inside], "right")
         return cells
 
@@ -255,9 +234,9 @@ class _Builder:
         shape = shape + 1e-9 * (self.seen + 1e-3 * self.width)
         return np.asarray(column[self.stage] * shape / np.bincount(self.stage, shape)[self.stage])
 
-    def mesh(self, lower: Array) -> Mesh:
-        U, layout = np.zeros((len(self.stage),) * 2), self.layout
-        lent = np.zeros(U.shape)
+    def mesh(self) -> Mesh:
+        layout, lower = self.layout, self.lower
+        U, F, lent = np.zeros((3, len(lower), len(lower)))
         for cut in self.blocks:
             U[:, cut.at] = self._moves(cut) * self._survival(cut)
             near = cut.near(self.seen[cut.at])
@@ -269,10 +248,9 @@ class _Builder:
                 reached = self.count(self.end, self.records.weight * (self.start == cell))
                 shape = reached + 1e-3 * shape
             U[:, cell] = self.spread(self.counted[:, self.stage[cell]], shape)
-        F = np.zeros(U.shape)
-        paths = list(enumerate(self.records.cycle.reproduction))
-        counts = [self._fecundity(index) for index, _ in paths]
-        for index, path in paths:
+        counts = []
+        for index, path in enumerate(self.records.cycle.reproduction):
+            counts.append(self._fecundity(index))
             young = np.outer(self._into(index), counts[index])
             F += young @ U if path._post_breeding else young
         return Mesh(U, F, self.stage, lower, self.width, self.seen, lent, self.assumed, counts)
@@ -314,7 +292,7 @@ class _Builder:
     def _moves(self, cut: _Cells) -> Array:
         """``(cell, cell of the block)``, given survival. A borrowed record lends its increment."""
         records, size, count = self.records, len(self.stage), len(cut.x)
-        rows = _inside(records.start, cut.block) & (records.end.stage >= 0)
+        rows = records.start.inside(cut.block) & (records.end.stage >= 0)
         start, end = self.start[rows] - cut.first, self.end[rows]
         weight = (records.weight * records.survival)[rows]
         moves = np.bincount(end * count + start, weight, size * count).reshape(size, count)

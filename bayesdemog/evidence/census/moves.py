@@ -14,7 +14,7 @@ from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.lifecycle.external import Trial, destinations
 from bayesdemog.lifecycle.layout import Block
 
-_LEAVING_DECAY = 4.0
+MOVE_DECAY = 4.0  # of the prior chance of a move, with each stage of distance
 
 
 def distances(records: StagedTransitions) -> Array:
@@ -146,7 +146,7 @@ def growth_tallies(
         named = moves(block.label, np.arange(len(distance)), None)
         return [_still_unseen(records, tally, rows) for tally in named]
     tallies = moves(block.label, block.stages, block)
-    mass = _LEAVING_DECAY ** -np.minimum(distance, 100) * np.isfinite(distance)
+    mass = MOVE_DECAY ** -np.minimum(distance, 100) * np.isfinite(distance)
     rest = np.arange(len(distance))
     for group, home in _groups(cycle):
         if home is block:
@@ -158,16 +158,15 @@ def growth_tallies(
             common = fields(label, stages[free], np.concatenate([group, rest]))
             twin = home.sizes is not None and home.sizes.column == block.sizes.column
             aside = twin or cycle.layout.unordered[group[0]]
-            tallies.append(
-                Binary(
-                    rate=RateKind.LEAVING,
-                    outcome=np.isin(records.end.stage[common["row"]], group).astype(float),
-                    targets=(group, rest),
-                    expected=None if twin else (yes / (yes + no))[free],
-                    direction=0 if aside else int(np.sign(group[0] - block.stages[0])),
-                    **common,
-                )
+            leaving = Binary(
+                rate=RateKind.LEAVING,
+                outcome=np.isin(records.end.stage[common["row"]], group).astype(float),
+                targets=(group, rest),
+                expected=None if twin else (yes / (yes + no))[free],
+                direction=0 if aside else int(np.sign(group[0] - block.stages[0])),
+                **common,
             )
+            tallies.append(leaving)
         if home.sizes is not None:
             tallies += moves(label, group, home)
     return tallies
@@ -193,8 +192,6 @@ def _still_unseen(records: StagedTransitions, tally: Tally, rows: Flags) -> Tall
     added: dict[str, Any] = {"row": row, "stage": stage, "outcome": outcome, "x_next": np.nan}
     added["x"] = tally.axis.x(records.end.stage[row], records.end.size[row])
     added["weight"] = (records.weight * records.survival * stayed)[row]
-    joined: dict[str, Any] = {
-        name: np.append(getattr(tally, name), np.broadcast_to(values, row.shape))
-        for name, values in added.items()
-    }
-    return replace(tally, **joined)
+    for name, values in added.items():
+        added[name] = np.append(getattr(tally, name), np.broadcast_to(values, row.shape))
+    return replace(tally, **added)

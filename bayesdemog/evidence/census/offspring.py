@@ -1,7 +1,8 @@
 """What each parent was counted with, and what a blank count means."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -84,73 +85,170 @@ class Offspring:
         return count, weight * each
 
 
-def read_offspring(
-    census: Census,
-    cycle: LifeCycle,
-    path: Reproduction,
-    start: States,
-    end: States,
-    present: Present,
-) -> tuple[Offspring, list[Note]]:
-    """The counts of one path, and notes on what had to be assumed."""
-    view, state, notes = _when_counted(census, path, start, end)
-    inside = view.meets(path.when, "when") & _seen(view)
-    observed = _seen(view) & (path._post_breeding == (view.moment == "end"))
-    size = len(cycle.layout.names)
-    if isinstance(path.count, str):
-        count = np.array(view.numbers(path.count, "count"))
-        notes += _settle_counts(view, cycle, path, state.stage, count, inside)
-    elif path.when is not None:
-        count, inside = inside.astype(float), np.ones_like(inside)
-    else:
-        given, notes = _given_counts(cycle, path)
-        fixed = {j: rate for name, rate in given.items() for j in cycle.layout.find(name, "count")}
-        means = np.array([ExternalRates().rate(fixed.get(stage, 0.0)) for stage in range(size)])
-        count = np.where(state.stage >= 0, means[state.stage], np.nan)
-        parents = np.isin(np.arange(size), list(fixed))
-        unobserved = np.zeros_like(inside)
-        return Offspring(parents, fixed, state, count, inside, present, unobserved), notes
-    parents, found = _parents(view, cycle, path, state.stage, count)
-    return Offspring(parents, {}, state, count, inside, present, observed), notes + found
+@dataclass(frozen=True)
+class OffspringReader:
+    """Reads the counts of one path, and adds to ``notes`` what had to be assumed."""
 
+    census: Census
+    cycle: LifeCycle
+    path: Reproduction
+    notes: list[Note]
 
-def _seen(view: View) -> Flags:
-    return np.asarray(view.census.detail.fates["seen_next" if view.moment == "end" else "seen"])
+    def read(self, start: States, end: States, present: Present) -> Offspring:
+        """The counts, given every interval's states."""
+        path, layout = self.path, self.cycle.layout
+        view, state = self._when_counted(start, end)
+        seen = self.census.detail.fates["seen_next" if view.moment == "end" else "seen"].to_numpy()
+        inside = view.meets(path.when, "when") & seen
+        if isinstance(path.count, str):
+            count = np.array(view.numbers(path.count, "count"))
+            self._check_counts(view, count, inside)
+            count[~inside] = 0
+            self._settle_blanks(view, state.stage, count, inside)
+        elif path.when is not None:
+            count, inside = inside.astype(float), np.ones_like(inside)
+        else:
+            given, stages = self._given_counts(), range(len(layout.names))
+            fixed = {j: rate for name, rate in given.items() for j in layout.find(name, "count")}
+            means = np.array([ExternalRates().rate(fixed.get(stage, 0.0)) for stage in stages])
+            count = np.where(state.stage >= 0, means[state.stage], np.nan)
+            parents = np.isin(stages, list(fixed))
+            return Offspring(parents, fixed, state, count, inside, present, np.zeros_like(seen))
+        parents = self._parents(view, state.stage, count)
+        observed = seen & (path._post_breeding == (view.moment == "end"))
+        return Offspring(parents, {}, state, count, inside, present, observed)
 
-
-def _when_counted(
-    census: Census, path: Reproduction, start: States, end: States
-) -> tuple[View, States, list[Note]]:
-    """Post-breeding young are counted with survivors, who are never newborns themselves."""
-    first, last = View(census, "start"), View(census, "end", lenient=True)
-    if not path._post_breeding:
-        return first, start, []
-    tested = columns_used(path.when) if path.when is not None else []
-    if isinstance(path.count, str):
-        _refuse_dead_parents(census, path.count)
-    deciding = [path.count] if isinstance(path.count, str) else tested
-    columns = [str(last.column(name, "Reproduction")) for name in deciding]
-    ends = [c for c in columns if c.endswith("_next") and census.transitions[c].notna().any()]
-    if ends or not columns:
-        stale = [name for name in tested if not str(last.column(name, "when")).endswith("_next")]
-        text = f"when reads {listing(stale)} as at the start of the interval, having no end value."
-        return last, end, [Note(text, code="stale-condition")] if stale else []
-    if isinstance(path.count, str) and _only_survivors_have(census, columns[0], start):
+    def _when_counted(self, start: States, end: States) -> tuple[View, States]:
+        """Post-breeding young are counted with survivors, who are never newborns themselves."""
+        census, path = self.census, self.path
+        first, last = View(census, "start"), View(census, "end", lenient=True)
+        if not path._post_breeding:
+            return first, start
+        tested = columns_used(path.when) if path.when is not None else []
+        if isinstance(path.count, str):
+            _refuse_dead_parents(census, path.count)
+        deciding = [path.count] if isinstance(path.count, str) else tested
+        columns = [str(last.column(name, "Reproduction")) for name in deciding]
+        ends = [c for c in columns if c.endswith("_next") and census.transitions[c].notna().any()]
+        if ends or not columns:
+            if stale := [c for c in tested if not str(last.column(c, "when")).endswith("_next")]:
+                text = f"when reads {listing(stale)} as at the start of the interval"
+                self.notes.append(Note(f"{text}, having no end value.", code="stale-condition"))
+            return last, end
+        if isinstance(path.count, str) and _only_survivors_have(census, columns[0], start):
+            text = (
+                f'Only survivors have "{path.count}", so it is taken as counted at the end of each '
+                "interval. If it was counted at the start, give the end's column in after."
+            )
+            self.notes.append(Note(text, serious=True, code="counted-at-end"))
+            return last, end
         text = (
-            f'Only survivors have "{path.count}", so it is taken as counted at the end of each '
-            "interval. If it was counted at the start, give the end's column in after."
+            f"{listing(deciding)} has no value at the end of an interval, so it is taken as "
+            "counted at the start. If it belongs to the end, pair it in after or end its name in "
+            '"_next".'
         )
-        return last, end, [Note(text, serious=True, code="counted-at-end")]
-    text = (
-        f"{listing(deciding)} has no value at the end of an interval, so it is taken as counted at "
-        'the start. If it belongs to the end, pair it in after or end its name in "_next".'
-    )
-    newborn = census.detail.fates["newborn"].to_numpy()
-    return (
-        first,
-        States(np.where(newborn, NO_STAGE, start.stage), start.size, start.weight),
-        [Note(text, code="counted-at-start")],
-    )
+        self.notes.append(Note(text, code="counted-at-start"))
+        newborn = census.detail.fates["newborn"].to_numpy()
+        return first, replace(start, stage=np.where(newborn, NO_STAGE, start.stage))
+
+    def _given_counts(self) -> Mapping[str, Rate]:
+        if isinstance(self.path.count, Mapping):
+            return self.path.count
+        if self.path.parents is not None:
+            return dict.fromkeys(self.path.parents, 1.0)
+        layout, sized = self.cycle.layout, self._declared()
+        parents = list(compress(layout.names, sized if sized.any() else layout.followed))
+        if len(parents) > 1:
+            if not sized.any():
+                text = "With count=None nothing shows which stages breed. Name them in parents"
+                raise InputError(f'{text}, as in parents=["{parents[-1]}"].', key=_KEY)
+            text = (
+                "Every individual is taken to have the same number of young, whatever its size. If "
+                "small ones do not breed, give parents."
+            )
+            self.notes.append(Note(text, code="equal-parents"))
+        return dict.fromkeys(parents, 1.0)
+
+    def _check_counts(self, view: View, count: Array, inside: Flags) -> None:
+        place = f'{self.census.source}, column "{self.path.count}"'
+        if (wrong := (count < 0) | (count > _MOST_OFFSPRING)).any():
+            fault = "is not a count. Leave the cell blank if the count is unknown."
+            if _MOST_OFFSPRING < (value := count[wrong][0]) < np.inf:
+                fault = (
+                    f"is above the limit of {_MOST_OFFSPRING:g}. Correct it, or count in larger "
+                    "units and give those as scale."
+                )
+            raise InputError(f"{place}, {view.places(wrong)}: {value:g} {fault}", key=_KEY)
+        if (ignored := ~inside & (count > 0)).any():
+            found = f"{counted(ignored.sum(), 'count')} above 0 ({view.places(ignored)})"
+            text = f"{place}: {found} fell outside when and were taken as 0."
+            self.notes.append(Note(text, serious=True, code="counts-outside-when"))
+
+    def _settle_blanks(self, view: View, stage: Index, count: Array, inside: Flags) -> None:
+        """Turn the blanks of ``count`` that mean zero into zeros, in place."""
+        path, place = self.path, f'{self.census.source}, column "{self.path.count}"'
+        # Blanks matter only in the parents, and in other stages that were seen to breed.
+        asked = self._declared()[stage]
+        if path.parents is None:
+            asked |= np.isin(stage, stage[count > 0]) | (path.when is not None)
+        asked &= inside & (stage >= 0)
+        if not (blank := asked & np.isnan(count)).any():
+            return
+        found = f"{counted(blank.sum(), 'blank')} ({view.places(blank)})"
+        if path.when is None and not (count[inside] == 0).any():
+            count[np.isnan(count)] = 0
+            text = f"{place} has no zeros, so its {found} were taken as 0."
+            remedy = "If some were not counted, say who bred with when=."
+            self.notes.append(Note(f"{text} {remedy}", serious=True, code="blanks-as-zero"))
+            return
+        if blank.sum() == asked.sum():
+            raise InputError(f"{place} is blank for every parent. Fill it, or give count by stage.")
+        if path.when is None and blank.sum() > max(1, _FEW_BLANKS * asked.sum()):
+            raise InputError(
+                f"{place} has zeros and also {found}, which could mean none or not counted. Say "
+                f'who bred with when=: when="not blank({path.count})" takes blanks as 0, and a '
+                "condition that every parent meets takes them as unknown.",
+                key=_KEY,
+            )
+        text = f"{place}: {found} were taken as unknown, at the mean of those counted in the stage"
+        self.notes.append(Note(f"{text} or, failing that, the nearest.", code="blanks-as-unknown"))
+
+    def _declared(self) -> Flags:
+        """The stages that are parents whatever the counts show: those named, or size classes."""
+        layout = self.cycle.layout
+        stages = [j for block in layout.blocks if block.sizes for j in block.stages]
+        if self.path.parents is not None:
+            stages = [j for name in self.path.parents for j in layout.find(name, "parents")]
+        return np.isin(np.arange(len(layout.names)), stages)
+
+    def _parents(self, view: View, stage: Index, count: Array) -> Flags:
+        path, layout, parents = self.path, self.cycle.layout, self._declared()
+        names = np.array(layout.names)
+        if path.parents is not None:
+            if (others := (stage >= 0) & (count > 0) & ~parents[stage]).any():
+                found = f"{listing(names[np.unique(stage[others])])} had {path._unit}"
+                why = "which are left out because parents does not name that stage."
+                text = f"{found} ({view.places(others)}), {why}"
+                self.notes.append(Note(text, serious=True, code="parents-left-out"))
+            return parents
+        # Inside `when`, a blank is a parent that was not counted.
+        bred = (count > 0) | np.isnan(count) & (path.when is not None)
+        parents[stage[bred & (stage >= 0)]] = True
+        if not parents.any():
+            ordered = np.flatnonzero(layout.followed & ~layout.unordered)
+            parents[ordered[-1] if len(ordered) else -1] = True
+            text = (
+                f'No stage was seen to reproduce, so the last, "{names[parents][0]}", is taken as '
+                "the parent. Name the parents if that is wrong."
+            )
+            self.notes.append(Note(text, serious=True, code="no-parents-seen"))
+        elif (barren := layout.followed & ~parents).any():
+            text = (
+                f"Only {listing(names[parents])} had {path._unit}, so nobody in "
+                f"{listing(names[barren])} is taken to reproduce. Set parents to change that."
+            )
+            self.notes.append(Note(text, code="barren-stages"))
+        return parents
 
 
 def _only_survivors_have(census: Census, column: str, start: States) -> bool:
@@ -174,139 +272,3 @@ def _refuse_dead_parents(census: Census, column: str) -> None:
             'timing="pre-breeding". If the counts are stale, blank them.',
             key=_KEY,
         )
-
-
-def _given_counts(cycle: LifeCycle, path: Reproduction) -> tuple[Mapping[str, Rate], list[Note]]:
-    if isinstance(path.count, Mapping):
-        return path.count, []
-    if path.parents is not None:
-        return dict.fromkeys(path.parents, 1.0), []
-    sized = [
-        cycle.layout.names[j] for block in cycle.layout.blocks if block.sizes for j in block.stages
-    ]
-    parents = sized or [
-        name for j, name in enumerate(cycle.layout.names) if cycle.layout.followed[j]
-    ]
-    if not sized and len(parents) > 1:
-        raise InputError(
-            "With count=None nothing shows which stages breed. Name them in parents, as in "
-            f'parents=["{parents[-1]}"].',
-            key=_KEY,
-        )
-    text = (
-        "Every individual is taken to have the same number of young, whatever its size. If small "
-        "ones do not breed, give parents."
-    )
-    return dict.fromkeys(parents, 1.0), [Note(text, code="equal-parents")] * (len(parents) > 1)
-
-
-def _settle_counts(
-    view: View,
-    cycle: LifeCycle,
-    path: Reproduction,
-    stage: Index,
-    count: Array,
-    inside: Flags,
-) -> list[Note]:
-    """Turn the blanks of ``count`` that mean zero into zeros, in place."""
-    place = f'{view.census.source}, column "{path.count}"'
-    if (wrong := (count < 0) | np.isinf(count)).any():
-        raise InputError(
-            f"{place}, {view.places(wrong)}: {count[wrong][0]:g} is not a count. "
-            "Leave the cell blank if the count is unknown.",
-            key=_KEY,
-        )
-    if (huge := count > _MOST_OFFSPRING).any():
-        raise InputError(
-            f"{place}, {view.places(huge)}: {count[huge][0]:g} is above the limit of "
-            f"{_MOST_OFFSPRING:g}. Correct it, or count in larger units and give those as scale.",
-            key=_KEY,
-        )
-    notes = []
-    if (ignored := ~inside & (count > 0)).any():
-        text = f"{counted(ignored.sum(), 'count')} above 0 ({view.places(ignored)})"
-        notes.append(
-            Note(
-                f"{place}: {text} fell outside when and were taken as 0.",
-                serious=True,
-                code="counts-outside-when",
-            )
-        )
-    count[~inside] = 0
-
-    # Blanks matter only in the parents, and in other stages that were seen to breed.
-    asked = _declared(cycle, path)[stage]
-    if path.parents is None:
-        asked |= _stages_of(cycle, stage, count > 0)[stage] | (path.when is not None)
-    asked &= inside & (stage >= 0)
-    blank = asked & np.isnan(count)
-    if not blank.any():
-        return notes
-    found = f"{counted(blank.sum(), 'blank')} ({view.places(blank)})"
-    if path.when is None and not (count[inside] == 0).any():
-        count[np.isnan(count)] = 0
-        text = f"{place} has no zeros, so its {found} were taken as 0. If some were not counted, "
-        return [
-            *notes,
-            Note(text + "say who bred with when=.", serious=True, code="blanks-as-zero"),
-        ]
-    if blank.sum() == asked.sum():
-        raise InputError(f"{place} is blank for every parent. Fill it, or give count by stage.")
-    if path.when is None and blank.sum() > max(1, _FEW_BLANKS * asked.sum()):
-        raise InputError(
-            f"{place} has zeros and also {found}, which could mean none or not counted. Say who "
-            f'bred with when=: when="not blank({path.count})" takes blanks as 0, and a condition '
-            "that every parent meets takes them as unknown.",
-            key=_KEY,
-        )
-    text = f"{place}: {found} were taken as unknown, at the mean of those counted in the stage"
-    return [*notes, Note(text + " or, failing that, the nearest.", code="blanks-as-unknown")]
-
-
-def _stages_of(cycle: LifeCycle, stage: Index, rows: Flags) -> Flags:
-    """The stages that some rows are in."""
-    found = np.zeros(len(cycle.layout.names) + 1, bool)  # the last is for NO_STAGE
-    found[stage[rows]] = True
-    return found[:-1]
-
-
-def _declared(cycle: LifeCycle, path: Reproduction) -> Flags:
-    """The stages that are parents whatever the counts show."""
-    declared = np.zeros(len(cycle.layout.names), bool)
-    for name in path.parents or ():
-        declared[cycle.layout.find(name, "parents")] = True
-    for block in cycle.layout.blocks if path.parents is None else ():
-        declared[block.stages] = block.sizes is not None
-    return declared
-
-
-def _parents(
-    view: View, cycle: LifeCycle, path: Reproduction, stage: Index, count: Array
-) -> tuple[Flags, list[Note]]:
-    names = np.array(cycle.layout.names)
-    declared = _declared(cycle, path)
-    # Inside `when`, a blank is a parent that was not counted.
-    uncounted = np.isnan(count) & (path.when is not None)
-    bred = _stages_of(cycle, stage, (count > 0) | uncounted)
-    if path.parents is not None:
-        others = (stage >= 0) & (count > 0) & ~declared[stage]
-        text = (
-            f"{listing(names[np.unique(stage[others])])} had {path._unit} ({view.places(others)}), "
-            "which are left out because parents does not name that stage."
-        )
-        return declared, [Note(text, serious=True, code="parents-left-out")] if others.any() else []
-    parents = declared | bred
-    if not parents.any():
-        ordered = np.flatnonzero(cycle.layout.followed & ~cycle.layout.unordered)
-        parents[ordered[-1] if len(ordered) else -1] = True
-        text = (
-            f'No stage was seen to reproduce, so the last, "{names[parents][0]}", is taken as the '
-            "parent. Name the parents if that is wrong."
-        )
-        return parents, [Note(text, serious=True, code="no-parents-seen")]
-    barren = cycle.layout.followed & ~parents
-    text = (
-        f"Only {listing(names[parents])} had {path._unit}, so nobody in {listing(names[barren])} "
-        "is taken to reproduce. Set parents to change that."
-    )
-    return parents, [Note(text, code="barren-stages")] if barren.any() else []

@@ -76,20 +76,17 @@ def _sources(
     bank = ExternalRates().rate(path.into.bank_size or 0.0) / sites[time[cells]]
     staged = searched & (offspring.present.stage >= 0)
     by_stage = np.zeros((len(time), len(offspring.parents), 2))
-    each = np.column_stack(
-        [units[staged], scale * (offspring.present.chance * records.weight)[staged]]
-    )
+    each = np.column_stack([units, scale * (offspring.present.chance * records.weight)])[staged]
     np.add.at(by_stage, (cell[staged], offspring.present.stage[staged]), each)
     site = census.transitions.get("site", pd.Series(np.zeros(len(rows))))
+    arrived = np.bincount(arrival_cell, records.recruits.weight * arrivals, len(time))
     return Sources(
         path=index,
         block="clones" if path.clonal and len(records.cycle.layout.recruits) > 1 else "recruits",
         cell=cells,
         row=first,
         site=pd.factorize(site.iloc[first], use_na_sentinel=False)[0],
-        recruits=np.bincount(arrival_cell, records.recruits.weight * arrivals, len(time))[
-            cells
-        ].astype(float),
+        recruits=arrived[cells].astype(float),
         exposure=fresh + bank,
         bank=bank,
         units=by_stage[cells, :, 0],
@@ -145,9 +142,9 @@ def recruitment_tallies(
     _, arrival_cell, time = census_cells(records)
     row_of_cell = np.full(len(time), rate.row[0])
     row_of_cell[sources.cell[usable]] = rate.row
-    entry, found = _entry(records, sources, arrivals, row_of_cell[arrival_cell])
+    entry = _entry(records, sources, arrivals, row_of_cell[arrival_cell], notes)
     used, banked = sources if sources.exposure.any() else None, float(sources.bank.sum() / whole)
-    return RecruitTallies(rate, entry, used, banked, notes + found, sharing)
+    return RecruitTallies(rate, entry, used, banked, notes, sharing)
 
 
 def _barren_notes(census: Census, sources: Sources) -> list[Note]:
@@ -199,12 +196,12 @@ def _single_stage(sources: Sources, row: Index, weight: Array) -> dict[str, Any]
 
 
 def _entry(
-    records: StagedTransitions, sources: Sources, arrivals: Flags, row: Index
-) -> tuple[Moves, list[Note]]:
+    records: StagedTransitions, sources: Sources, arrivals: Flags, row: Index, notes: list[Note]
+) -> Moves:
     """The stages that recruits enter: those seen and, among size classes, their neighbours."""
     cycle = records.cycle
     stage = np.where(records.origin == sources.path, records.recruits.stage, -1)
-    seen, notes = np.unique(stage[stage >= 0]), []
+    seen = np.unique(stage[stage >= 0])
     if not len(seen):
         seen = np.flatnonzero(cycle.layout.followed & ~cycle.layout.unordered)[:1]
         first = cycle.layout.names[seen[0]]
@@ -223,7 +220,7 @@ def _entry(
             distance[block.stages] = np.abs(block.stages - usual)
     targets = np.flatnonzero(np.isfinite(distance))
     used = arrivals & (stage >= 0)
-    entry = Moves(
+    return Moves(
         rate=RateKind.ENTRY,
         outcome=np.searchsorted(targets, stage[used]).astype(float),
         targets=targets,
@@ -232,7 +229,6 @@ def _entry(
         x_next=np.full(used.sum(), np.nan),
         **_single_stage(sources, row[used], records.recruits.weight[used]),
     )
-    return entry, notes
 
 
 def _double_counting(records: StagedTransitions, path: int) -> list[Note]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.evidence.census.transitions import StagedTransitions
 from bayesdemog.evidence.tally import States, make_axis
 from bayesdemog.lifecycle.cycle import LifeCycle
-from bayesdemog.lifecycle.external import Shares, Trial, destinations
+from bayesdemog.lifecycle.external import Trial, destinations
 from bayesdemog.lifecycle.layout import Block
 from bayesdemog.lifecycle.sizes import ENTRY_Z, SizeClasses
 
@@ -19,10 +20,11 @@ _FEWEST_RECRUITS = 5
 _SMALLEST = (0.005, 0.05)  # quantiles of the sizes seen
 
 
-def given_shares(cycle: LifeCycle) -> list[Shares]:
-    """Every set of rates by destination that the life cycle states."""
+def _destinations(cycle: LifeCycle) -> set[str]:
+    """The names of all that the life cycle's given rates lead into."""
     stated = [path.into for path in cycle.reproduction if isinstance(path.into, Mapping | Trial)]
-    return [*cycle.layout.known_columns.values(), *cycle.layout.known_moves.values(), *stated]
+    given = *cycle.layout.known_columns.values(), *cycle.layout.known_moves.values(), *stated
+    return {name for shares in given for name in destinations(shares)}
 
 
 def recut(records: StagedTransitions, count: int, spacing: str, minimum: int) -> LifeCycle:
@@ -31,8 +33,8 @@ def recut(records: StagedTransitions, count: int, spacing: str, minimum: int) ->
     What it says of a class passes to the new classes whose middles lie in it. A class that given
     rates lead into becomes the block's entry: the range of the sizes seen in it.
     """
-    cycle = records.cycle
-    old = [block for block in cycle.layout.blocks if block.sizes]
+    cycle, layout = records.cycle, records.cycle.layout
+    old = [block for block in layout.blocks if block.sizes]
     made = iter([_cut_again(records, block, count, spacing, minimum) for block in old])
     bare = LifeCycle([next(made) if isinstance(s, SizeClasses) else s for s in cycle.stages])
 
@@ -40,14 +42,13 @@ def recut(records: StagedTransitions, count: int, spacing: str, minimum: int) ->
     columns: dict[str, str] = {}
     for before, after in zip(old, (b for b in bare.layout.blocks if b.sizes), strict=True):
         assert before.sizes and before.sizes.breaks and after.sizes
-        homes = np.searchsorted(
-            before.sizes.breaks[1:-1], _middles(records, before, after), "right"
-        )
+        # The middles are on the size scale, with the end classes closed at the sizes seen.
+        axis = make_axis(replace(before, sizes=after.sizes), records.start, records.end)
+        middles = axis.size((axis.limits[1:] + axis.limits[:-1]) / 2)
+        homes = np.searchsorted(before.sizes.breaks[1:-1], middles, "right")
         for i, stage in enumerate(before.stages):
-            heirs[cycle.layout.names[stage]] = [
-                bare.layout.names[j] for j in after.stages[homes == i]
-            ]
-            columns[cycle.layout.names[stage]] = after.label
+            heirs[layout.names[stage]] = [bare.layout.names[j] for j in after.stages[homes == i]]
+            columns[layout.names[stage]] = after.label
 
     def names(given: Sequence[str]) -> list[str]:
         return [heir for name in given for heir in heirs.get(name, [name])]
@@ -62,10 +63,8 @@ def recut(records: StagedTransitions, count: int, spacing: str, minimum: int) ->
             return trials.setdefault(shares, replace(shares, into=led(shares.into)))
         if not isinstance(shares, Mapping):
             return shares
-        return {
-            columns.get(name, name): shares[name]
-            for name in sorted(shares, key=lambda name: shares[name] != 0)
-        }
+        zeros_first = sorted(shares, key=lambda name: shares[name] != 0)
+        return {columns.get(name, name): shares[name] for name in zeros_first}
 
     paths = []
     for path in cycle.reproduction:
@@ -74,25 +73,16 @@ def recut(records: StagedTransitions, count: int, spacing: str, minimum: int) ->
         if counts == {} or parents == []:
             raise InputError(f"None of {count} classes lies mostly among the parents.")
         paths.append(replace(path, count=counts, parents=parents, into=led(path.into)))
-    if any(
-        cycle.layout.names[j] in heirs for j in [*cycle.layout.durations, *cycle.layout.known_moves]
-    ):
+    if any(layout.names[j] in heirs for j in [*layout.durations, *layout.known_moves]):
         raise InputError("Durations and known moves of size classes do not hold in other classes.")
     return replace(
         cycle,
-        known_moves={
-            cycle.layout.names[j]: led(column) for j, column in cycle.layout.known_moves.items()
-        },
+        known_moves={layout.names[j]: led(column) for j, column in layout.known_moves.items()},
         stages=bare.stages,
         reproduction=paths,
         known={name: led(column) for name, column in keyed(cycle.known).items()},
         known_survival=keyed(cycle.known_survival),
-        impossible=[
-            (source, to)
-            for pair in cycle.impossible
-            for source in names(pair[:1])
-            for to in names(pair[1:])
-        ],
+        impossible=[move for j, i in cycle.impossible for move in product(names([j]), names([i]))],
     )
 
 
@@ -102,8 +92,8 @@ def _cut_again(
     """The outer limits stay, since they may decide who belongs to the block."""
     classes, entry = block.sizes, _entry(records, block)
     assert classes is not None and classes.breaks is not None
-    inside = np.isin(records.start.stage, block.stages)
-    reached = np.where(np.isin(records.end.stage, block.stages), records.end.size, np.nan)
+    inside = records.start.inside(block)
+    reached = np.where(records.end.inside(block), records.end.size, np.nan)
     blank = replace(classes, breaks=None, names=None, n=count, spacing=spacing, minimum=minimum)
     inner = (blank._cut(records.start.size[inside], reached[inside]).breaks or ())[1:-1]
     breaks = [classes.breaks[0], *inner, classes.breaks[-1]]
@@ -113,8 +103,9 @@ def _cut_again(
 def _entry(records: StagedTransitions, block: Block) -> float | Sequence[float] | None:
     cycle, classes = records.cycle, block.sizes
     assert classes is not None
-    wanted = {name for shares in given_shares(cycle) for name in destinations(shares)}
-    named = sorted(name for name in wanted if cycle.layout.index(name) in block.stages)
+    named = sorted(
+        name for name in _destinations(cycle) if cycle.layout.index(name) in block.stages
+    )
     if len(named) > 1:
         raise InputError(
             f"Given rates lead into {listing(named)}, which other classes would not have. Lead "
@@ -128,13 +119,6 @@ def _entry(records: StagedTransitions, block: Block) -> float | Sequence[float] 
     seen = seen[np.isfinite(classes._to_scale(seen))]
     ends = np.quantile(seen, [0.025, 0.975]) if len(seen) else axis.size(np.array(axis.span(stage)))
     return float(ends[0]), float(ends[1])
-
-
-def _middles(records: StagedTransitions, before: Block, after: Block) -> np.ndarray:
-    """The middle of each new class on the size scale, the end classes closed at the sizes seen."""
-    assert after.sizes is not None
-    axis = make_axis(replace(before, sizes=after.sizes), records.start, records.end)
-    return axis.size((axis.limits[1:] + axis.limits[:-1]) / 2)
 
 
 def require_sizes(cycle: LifeCycle, what: str) -> None:
@@ -154,27 +138,24 @@ def with_entries(records: StagedTransitions) -> StagedTransitions:
 
     Its first class would not do: that shrinks as classes are added, and λ with it.
     """
-    cycle, notes = records.cycle, []
-    wanted = {name for shares in given_shares(cycle) for name in destinations(shares)}
-    entered = {cycle.layout.index(name) for name in wanted - set(cycle.layout.names)}
-    settled: dict[str | SizeClasses, SizeClasses] = {}
-    for block in cycle.layout.blocks:
-        if block.sizes and block.sizes.entry is None and block.stages[0] in entered:
-            for entry, note in _assumed_entry(records, block):
-                settled[block.sizes] = replace(block.sizes, entry=entry)
-                notes.append(note)
+    cycle, notes = records.cycle, list(records.notes)
+    entered = {cycle.layout.index(name) for name in _destinations(cycle) - set(cycle.layout.names)}
+    settled: dict[Any, SizeClasses] = {
+        block.sizes: replace(block.sizes, entry=entry)
+        for block in cycle.layout.blocks
+        if block.sizes and block.sizes.entry is None and block.stages[0] in entered
+        if (entry := _assumed_entry(records, block, notes))
+    }
     if not settled:
         return records
-    cycle = replace(
-        cycle, stages=[settled.get(s, s) if isinstance(s, SizeClasses) else s for s in cycle.stages]
-    )
-    return replace(records, cycle=cycle, notes=[*records.notes, *notes])
+    stages = [settled.get(s, s) if isinstance(s, SizeClasses) else s for s in cycle.stages]
+    return replace(records, cycle=replace(cycle, stages=stages), notes=notes)
 
 
 def _assumed_entry(
-    records: StagedTransitions, block: Block
-) -> list[tuple[tuple[float, float], Note]]:
-    """The range of sizes and its note; nothing if no size was seen."""
+    records: StagedTransitions, block: Block, notes: list[Note]
+) -> tuple[float, float] | None:
+    """The range of entrants' sizes, or None if no size was seen."""
     classes = block.sizes
     assert classes is not None and classes.breaks is not None
     (recruits, born), (sizes, each) = (_sizes(s, block) for s in (records.recruits, records.start))
@@ -188,7 +169,7 @@ def _assumed_entry(
         ranks = np.column_stack([each.cumsum() - each, each.cumsum() - 1]).ravel()
         ends, like = np.interp(places, ranks, sizes.repeat(2)), "the smallest 5% of those measured"
     else:
-        return []
+        return None
     ends = np.maximum(ends, 0) if classes.scale == "sqrt" else ends
     low, high = (max(float(f"{end:.4g}"), classes.breaks[0]) for end in classes._from_scale(ends))
     text = (
@@ -197,13 +178,14 @@ def _assumed_entry(
         "SizeClasses(entry=(low, high))."
     )
     spread = replace(classes, entry=(low, high))._entry_shares()[0] < 0.95
-    return [((low, high), Note(text, serious=bool(spread and not shown), code="entry-assumed"))]
+    notes.append(Note(text, serious=spread and not shown, code="entry-assumed"))
+    return low, high
 
 
 def _sizes(states: States, block: Block) -> tuple[Array, Array]:
     """A block's measured sizes in order, on its scale, and the individuals of each."""
     assert block.sizes is not None
-    inside = np.isin(states.stage, block.stages)
+    inside = states.inside(block)
     sizes = block.sizes._to_scale(states.size[inside])
     order = np.argsort(sizes)
     order = order[np.isfinite(sizes[order])]

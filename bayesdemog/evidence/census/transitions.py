@@ -1,6 +1,6 @@
 """A census in the terms of a life cycle: a stage, a fate and offspring for each interval."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,17 +8,13 @@ import pandas as pd
 
 from bayesdemog.census import Census
 from bayesdemog.census.ages import with_ages
+from bayesdemog.census.core import column_hint
 from bayesdemog.census.rows.roles import SPECIES
 from bayesdemog.core.arrays import Array, Flags, Index, moments
-from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
-from bayesdemog.evidence.census.classify import (
-    NO_STAGE,
-    View,
-    classify,
-    cut_classes,
-    missing_end,
-)
-from bayesdemog.evidence.census.offspring import Offspring, Present, read_offspring
+from bayesdemog.core.errors import InputError, Note, counted, listing
+from bayesdemog.evidence.census import classify
+from bayesdemog.evidence.census.classify import NO_STAGE, View, missing_end, only_stage
+from bayesdemog.evidence.census.offspring import Offspring, OffspringReader, Present
 from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle.cycle import LifeCycle
 from bayesdemog.tables.values import fold_name, stable_order
@@ -44,6 +40,11 @@ class StagedTransitions:
         """The individuals that each interval stands for."""
         return self.start.weight
 
+    @property
+    def judged(self) -> Flags:
+        """The intervals with a known fate, and a stage that it counts for."""
+        return (self.at_risk.stage >= 0) & ~np.isnan(self.survival)
+
     def count(self, rows: Flags) -> int:
         """The individuals in some intervals."""
         return int(self.weight @ rows)
@@ -51,11 +52,15 @@ class StagedTransitions:
 
 def stage_transitions(census: Census, cycle: LifeCycle) -> StagedTransitions:
     """Classify every interval of a census."""
-    census, cycle, notes = _with_ages(census, cycle)
-    cycle, found = _with_stage_column(cycle, census)
-    notes += found
-    cycle, found = cut_classes(cycle, census)
-    notes += found
+    notes: list[Note] = []
+    if ages := cycle.ages:
+        census = with_ages(census, ages.column, ages.first, ages.last, notes)
+        youngest = np.nanmin(census.numbers(ages.column), initial=ages.last)
+        if cycle.age and ages.first < youngest < ages.last:
+            cycle = replace(cycle, age=replace(ages, first=int(youngest)))
+            text = f"Nobody in the census is younger than {youngest:g}"
+            notes.append(Note(f"{text}, so offspring enter at that age.", code="first-age"))
+    cycle = classify.cut_classes(_with_stage_column(cycle, census, notes), census, notes)
     fates = census.detail.fates
     seen, seen_next = fates["seen"].to_numpy(), fates["seen_next"].to_numpy()
     if cycle.layout.blocks[-1].aged:  # age goes on unseen
@@ -65,8 +70,7 @@ def stage_transitions(census: Census, cycle: LifeCycle) -> StagedTransitions:
         (View(census, "end"), seen_next),
         (View(census, "recruits"), np.ones(len(census.recruits), bool)),
     ]
-    (start, end, recruits), found = _states(cycle, views)
-    notes += found
+    start, end, recruits = classify.classify(cycle, views, notes)
 
     survival = fates["survival"].to_numpy(dtype=float, copy=True)
     unproven = (survival == 1) & ~fates["confirmed"].to_numpy() & (end.stage == NO_STAGE)
@@ -80,41 +84,25 @@ def stage_transitions(census: Census, cycle: LifeCycle) -> StagedTransitions:
         at_risk = _last_seen(start, seen, fates["individual"].to_numpy())
     end.stage[~(survival > 0)] = NO_STAGE
 
-    origin, found = _origins(census, cycle)
+    origin = _origins(census, cycle, notes)
     records = StagedTransitions(
         census, cycle, start, end, at_risk, survival, [], recruits, origin, notes
     )
-    notes += found
     _check_moves(records)
-    notes += _accounts(records, unproven)
+    _note_partial_use(records, unproven)
     before, judged = Present(at_risk.stage, np.ones(len(survival))), np.isfinite(survival)
     # An unknown fate is a parent in the usual proportion; an unmeasured one, in its last stage.
     usual = np.nan_to_num(moments(survival[judged], start.weight[judged])[0], nan=1.0)
-    after = Present(
-        np.where(end.stage >= 0, end.stage, at_risk.stage), np.nan_to_num(survival, nan=usual)
-    )
+    reached = np.where(end.stage >= 0, end.stage, at_risk.stage)
+    after = Present(reached, np.nan_to_num(survival, nan=usual))
     for path in cycle.reproduction:
         present = after if path._post_breeding else before
-        offspring, found = read_offspring(census, cycle, path, start, end, present)
-        records.offspring.append(offspring)
-        notes += found
+        reader = OffspringReader(census, cycle, path, notes)
+        records.offspring.append(reader.read(start, end, present))
     return records
 
 
-def _with_ages(census: Census, cycle: LifeCycle) -> tuple[Census, LifeCycle, list[Note]]:
-    """The census with every age that can be worked out, and the cycle from the youngest seen."""
-    if (ages := cycle.ages) is None:
-        return census, cycle, []
-    census, notes = with_ages(census, ages.column, ages.first, ages.last)
-    youngest = np.nanmin(census.numbers(ages.column), initial=ages.last)
-    if cycle.age and ages.first < youngest < ages.last:
-        cycle = replace(cycle, age=replace(ages, first=int(youngest)))
-        text = f"Nobody in the census is younger than {youngest:g}, so offspring enter at that age."
-        notes.append(Note(text, code="first-age"))
-    return census, cycle, notes
-
-
-def _origins(census: Census, cycle: LifeCycle) -> tuple[Index, list[Note]]:
+def _origins(census: Census, cycle: LifeCycle, notes: list[Note]) -> Index:
     """Each recruit's path: that whose ``where`` it meets, or else the one that has none."""
     view, paths = View(census, "recruits"), cycle.layout.recruits
     origin = np.full(len(census.recruits), -1)
@@ -127,15 +115,13 @@ def _origins(census: Census, cycle: LifeCycle) -> tuple[Index, list[Note]]:
                 key=("life_cycle", "reproduction", index, "into", "where"),
             )
         origin[meets & (origin < 0)] = index
-    if not paths or not (left := origin < 0).any():
-        return origin, []
-    text = (
-        f"{counted(view.weight @ left, 'recruit')} ({view.places(left)}) met no where of "
-        "Recruits, and were left out."
-    )
-    # They may be the offspring of a path whose rates are given.
-    serious = len(paths) == len(cycle.reproduction)
-    return origin, [Note(text, serious=serious, code="recruits-without-path")]
+    if paths and (left := origin < 0).any():
+        found = f"{counted(view.weight @ left, 'recruit')} ({view.places(left)})"
+        text = f"{found} met no where of Recruits, and were left out."
+        # They may be the offspring of a path whose rates are given.
+        serious = len(paths) == len(cycle.reproduction)
+        notes.append(Note(text, serious=serious, code="recruits-without-path"))
+    return origin
 
 
 def _last_seen(start: States, seen: Flags, individual: Index) -> States:
@@ -150,7 +136,7 @@ def _last_seen(start: States, seen: Flags, individual: Index) -> States:
 def abundance(cycle: LifeCycle, census: Census) -> pd.Series:
     """Individuals by stage at the last census; NaN for stages that it cannot count."""
     view = View(census, "latest")
-    (state,), _ = _states(cycle, [(view, np.ones(len(view.frame), bool))])
+    (state,) = classify.classify(cycle, [(view, np.ones(len(view.frame), bool))], [])
     totals = np.bincount(state.stage + 1, state.weight, len(cycle.layout.names) + 1).astype(float)
     unclassified, counts = totals[0], totals[1:]
     hidden = ~cycle.layout.followed | (np.array(cycle.layout.names) == cycle.unseen_stage)
@@ -160,24 +146,7 @@ def abundance(cycle: LifeCycle, census: Census) -> pd.Series:
     return result
 
 
-def _states(cycle: LifeCycle, views: list[tuple[View, Flags]]) -> tuple[list[States], list[Note]]:
-    states, notes = classify(cycle, views)
-    if cycle.stage_column is None and (only := _only_stage(cycle)) is not None:
-        for state, (_, alive) in zip(states, views, strict=True):
-            state.stage[alive] = only
-    return states, notes
-
-
-def _only_stage(cycle: LifeCycle) -> int | None:
-    """The stage of everyone seen, where there is just one that they could be in."""
-    visible = np.flatnonzero(
-        cycle.layout.followed & (np.array(cycle.layout.names) != cycle.unseen_stage)
-    )
-    sized = any(block.sizes for block in cycle.layout.blocks)
-    return int(visible[0]) if len(visible) == 1 and not sized else None
-
-
-def _with_stage_column(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, list[Note]]:
+def _with_stage_column(cycle: LifeCycle, census: Census, notes: list[Note]) -> LifeCycle:
     end = View(census, "end")
     sized = [block.sizes for block in cycle.layout.blocks if block.sizes]
     for classes in sized:
@@ -189,36 +158,29 @@ def _with_stage_column(cycle: LifeCycle, census: Census) -> tuple[LifeCycle, lis
         if isinstance(name, str) and name != cycle.unseen_stage
         if cycle.layout.followed[cycle.layout.index(name)]
     ]
-    notes = []
     if cycle.stage_column is None and needed:
         if census.find_column("stage") is not None:
             cycle = replace(cycle, stage_column="stage")
-            notes.append(
-                Note('Stage names were read from the column "stage".', code="stage-column-assumed")
-            )
-        elif _only_stage(cycle) is None:
-            columns = [c for c in census.transitions.columns if not c.endswith("_next")]
+            text = 'Stage names were read from the column "stage".'
+            notes.append(Note(text, code="stage-column-assumed"))
+        elif only_stage(cycle) is None:
             raise InputError(
                 f"Nothing says who is in {listing(needed)}. Give stage_column, the column of "
                 f"{census.source} that holds stage names; or, for a stage that the census does "
-                f"not follow, its rates in known. {suggest('stage', columns, what='columns')}",
+                f"not follow, its rates in known. {column_hint(census, 'stage')}",
                 key=("life_cycle", "stage_column"),
             )
-    if cycle.stage_column is None:
+    if not (column := cycle.stage_column):
         notes += _unread_names(cycle, census)
-    column = cycle.stage_column
-    if column and not sized and len(needed) > 1 and end.column(column, "stage_column") is None:
+    elif not sized and len(needed) > 1 and end.column(column, "stage_column") is None:
         raise missing_end(census, column, "stage_column")
-    return cycle, notes
+    return cycle
 
 
-def _unread_names(cycle: LifeCycle, census: Census) -> list[Note]:
+def _unread_names(cycle: LifeCycle, census: Census) -> Iterator[Note]:
     """Warn of a column that puts individuals in a stage which they will not be counted in."""
-    only = _only_stage(cycle)
-    names = {
-        s.casefold() for s in cycle.stages if isinstance(s, str) and cycle.layout.index(s) != only
-    }
-    notes = []
+    named, only = [stage for stage in cycle.stages if isinstance(stage, str)], only_stage(cycle)
+    names = {name.casefold() for name in named if cycle.layout.index(name) != only}
     for column, values in census.transitions.items() if names else ():
         if values.dtype == "str" and not str(column).endswith("_next"):
             words = pd.Series(values.unique(), dtype="str").str.casefold()
@@ -227,8 +189,7 @@ def _unread_names(cycle: LifeCycle, census: Census) -> list[Note]:
                     f'Column "{column}" has individuals in {listing(found)}, but they count as '
                     f'other stages. Set stage_column="{column}" to use it.'
                 )
-                notes.append(Note(text, serious=True, code="stage-column-unused"))
-    return notes
+                yield Note(text, serious=True, code="stage-column-unused")
 
 
 def _check_moves(records: StagedTransitions) -> None:
@@ -257,50 +218,35 @@ def _check_moves(records: StagedTransitions) -> None:
     end[impossible] = NO_STAGE  # only supposed, of a recent absence
 
 
-def _accounts(records: StagedTransitions, unproven: Flags) -> list[Note]:
+def _note_partial_use(records: StagedTransitions, unproven: Flags) -> None:
     """Say which intervals inform less than every rate."""
-    cycle, view = records.cycle, View(records.census, "start")
-    seen = records.census.detail.fates["seen"].to_numpy()
-    stage, judged = records.at_risk.stage, ~np.isnan(records.survival)
-    followed = (stage >= 0) & cycle.layout.followed[stage]
+
+    def note(code: str, rows: Flags, what: str, serious: bool = False) -> None:
+        if rows.any():
+            where = View(records.census, "start").places(rows)
+            text = f"{counted(records.count(rows), 'interval')} {what} ({where})."
+            records.notes.append(Note(text, serious=serious, code=code))
+
+    stage, seen = records.at_risk.stage, records.census.detail.fates["seen"].to_numpy()
+    followed = (stage >= 0) & records.cycle.layout.followed[stage]
     gaps = ~seen & (records.start.stage == NO_STAGE)
-    cases = [
-        (unproven, "ended with no state, living code or later sighting, so the fate is unknown"),
-        (judged & (stage == NO_STAGE), "started with no size or stage and could not be used"),
-        (
-            followed & ~gaps & (records.survival == 1) & (records.end.stage == NO_STAGE),
-            "ended alive with no size or stage, which counts for survival but not for growth",
-        ),
-        (
-            judged & (stage >= 0) & ~followed,
-            "started in a stage whose rates are known, and did not change those rates",
-        ),
-    ]
-    codes = "fate-unknown", "start-unknown", "end-unknown", "known-stage-seen"
     # Losing many rows for want of a state is rarely random with respect to fate.
-    serious = {
-        "fate-unknown": unproven.mean() > 0.05,
-        "start-unknown": _unlike(records, cases[1][0]),
-    }
-    notes = [
-        Note(
-            f"{counted(records.count(rows), 'interval')} {what} ({view.places(rows)}).",
-            serious=bool(serious.get(code)),
-            code=code,
+    what = "ended with no state, living code or later sighting, so the fate is unknown"
+    note("fate-unknown", unproven, what, bool(unproven.mean() > 0.05))
+    rows = ~np.isnan(records.survival) & (stage == NO_STAGE)
+    what = "started with no size or stage and could not be used"
+    note("start-unknown", rows, what, _unlike(records, rows))
+    rows = followed & ~gaps & (records.survival == 1) & (records.end.stage == NO_STAGE)
+    what = "ended alive with no size or stage, which counts for survival but not for growth"
+    note("end-unknown", rows, what)
+    what = "started in a stage whose rates are known, and did not change those rates"
+    note("known-stage-seen", records.judged & ~followed, what)
+    if count := records.count(gaps & followed & records.judged):
+        text = (
+            f"{counted(count, 'interval')} started while the individual was unseen but alive, "
+            "which counts for the survival of the stage in which it was last seen."
         )
-        for code, (rows, what) in zip(codes, cases, strict=True)
-        if rows.any()
-    ]
-    if (rows := gaps & followed & judged).any():
-        notes.append(
-            Note(
-                f"{counted(records.count(rows), 'interval')} started while the individual was "
-                "unseen but alive, which counts for the survival of the stage in which it was "
-                "last seen.",
-                code="unseen-intervals",
-            )
-        )
-    return notes
+        records.notes.append(Note(text, code="unseen-intervals"))
 
 
 def _unlike(records: StagedTransitions, rows: Flags) -> bool:
