@@ -66,12 +66,17 @@ def _elements(xml: IO[bytes], *tags: str) -> Iterator[Element]:
             element.clear()
 
 
-def _is_plain(xml: bytes) -> bool:
-    """Whether a sheet has no formula or hidden row, and states a size that is within the limit.
+def _is_plain(xml: bytes, stale: bool) -> bool:
+    """Whether a sheet has no hidden row, a result for each formula, and a size within the limit.
 
     Most sheets are such, and parsing one here would take longer than all the rest of reading it.
     """
-    if b"f>" in xml or b"hidden=" in xml or b"<dimension" not in xml[:5000]:
+    formulas = xml.count(b"<f>") + xml.count(b"<f ")
+    results = xml.count(b"</f><v>") + xml.count(b"/><v>")
+    doubtful = [b"<v></v>", *([b"</f><v>0<", b"/><v>0<"] if stale else [])]
+    if formulas != results or (formulas and any(sign in xml for sign in doubtful)):
+        return False
+    if b"hidden=" in xml or b"<dimension" not in xml[:5000]:
         return False
     stated = next(_elements(io.BytesIO(xml), "}dimension")).get("ref", "").rpartition(":")[2]
     row, column = _position(stated or "A1")
@@ -82,7 +87,7 @@ def _is_plain(xml: bytes) -> bool:
 def _xlsx_sheet(xml: bytes, stale: bool, name: str) -> Markup:
     """Programs that do not calculate store no result for a formula, or 0 if it is ``stale``."""
     markup, zeros, calculated, rows, columns = Markup(), [], set(), 0, 0
-    for row in () if _is_plain(xml) else _elements(io.BytesIO(xml), "}row"):
+    for row in () if _is_plain(xml, stale) else _elements(io.BytesIO(xml), "}row"):
         if row.get("hidden") in ("1", "true") and "r" in row.attrib:
             markup.hidden.append(int(row.attrib["r"]))
         used = [cell for cell in row if len(cell) and cell.get("r")]
