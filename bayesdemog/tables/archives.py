@@ -85,7 +85,10 @@ def _is_plain(xml: bytes, stale: bool) -> bool:
 
 
 def _xlsx_sheet(xml: bytes, stale: bool, name: str) -> Markup:
-    """Programs that do not calculate store no result for a formula, or 0 if it is ``stale``."""
+    """A sheet's hidden rows, and its formulas that were never calculated.
+
+    Programs that do not calculate store no result, or store 0 and mark the workbook as ``stale``.
+    """
     markup, zeros, calculated, rows, columns = Markup(), [], set(), 0, 0
     for row in () if _is_plain(xml, stale) else _elements(io.BytesIO(xml), "}row"):
         if row.get("hidden") in ("1", "true") and "r" in row.attrib:

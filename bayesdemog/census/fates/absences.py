@@ -91,13 +91,13 @@ def judge_entries(
     came ``back``, the search was merely poor, which is for a model of detection.
     """
     entries = np.zeros((len(records.sites), len(records.censuses) + 1), np.int64)
-    if absent.sum() < _FEWEST or not died.any():  # Where the dead only vanish, nothing tells.
+    if absent.sum() < _FEWEST or not died.any():  # A gap shows only if deaths have records.
         return entries
     cell, weight = records.site[at] * entries.shape[1] + start, records.weight[at]
     counts = np.array([np.bincount(cell, weight * rows) for rows in (True, absent, died)])
     counts = counts[:, cells := np.flatnonzero(counts[0])]
     site, census = np.divmod(cells, entries.shape[1])
-    odd = np.full(len(cells), -1)  # for each cell, the first of those that stood out with it
+    odd = np.full(len(cells), -1)  # by cell, its group of unusual cells; -1 if it is ordinary
     # A table of transitions turns no absence into a death, so there only a large gap matters.
     least = 0.25 if records.request.after else 0.03
     for group in np.arange(len(cells)), census, site:
@@ -118,7 +118,7 @@ def judge_entries(
         if entry == Entry.SKEWED and np.ptp(census[odd < 0]) == 0:
             entry = Entry.PARTIAL if records.request.after else Entry.DOUBTFUL
         entries.flat[cells[odd == together]] = entry
-    # With too few other deaths to be set beside, the last absences are set beside their own deaths.
+    # If other censuses record few deaths, the last one's absences are compared with its deaths.
     last = (odd < 0) & (census == census.max())
     total, unlisted, dead = counts[:, last].sum(axis=1)
     lone = ordinary[2] - dead < _FEWEST and not records.request.after

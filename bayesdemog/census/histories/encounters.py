@@ -51,7 +51,7 @@ class Encounters:
 
 
 def interpret(records: Records, kind: str) -> Encounters:
-    """Pairs of codes end with an interval, so they have one occasion more than they have pairs."""
+    """The encounters that the codes stand for. Paired codes have one occasion more than pairs."""
     code = records.codes
     signs = [text for text in np.unique(code).tolist() if not any(map(str.isalnum, text))]
     records.refuse(
@@ -256,11 +256,11 @@ def _intervals(found: Encounters, kind: str, times: Array, step: float | None) -
         ahead = np.minimum.accumulate(places, axis=1)[:, ::-1]
         return np.pad(ahead, ((0, 0), (0, 1)), constant_values=size)
 
-    news = following(heard)
+    next_encounter = following(heard)
     awaited = np.maximum.accumulate(np.where(heard, 2 * position + found.released, 0), axis=1) % 2
-    begun = (awaited > 0) & checked & (found.released | (news < size))
+    begun = (awaited > 0) & checked & (found.released | (next_encounter < size))
     start, record = np.nonzero((begun & (position < last_check[:, None])).T)
-    end, until = following(checked)[record, start], news[record, start]
+    end, until = following(checked)[record, start], next_encounter[record, start]
     heard_of, until = until < size, np.minimum(until, last_check[record])
     died = heard_of & found.dead[record, until]
     lived = heard_of & ~(died & (until == end))

@@ -39,7 +39,7 @@ class Offspring:
     count: Array  # NaN for unknown
     inside: Flags  # meets `when`
     present: Present
-    observed: Flags  # `count` and `inside` are this row's own, at the time of breeding
+    observed: Flags  # `count` and `inside` were recorded in this row, at the time of breeding
 
     def units(self, rows: Flags) -> Array:
         """Each row's count, as a source of recruits; if unknown, the mean of its stage."""
