@@ -30,6 +30,7 @@ from bayesdemog.report.headline import fit_blocks, summary_blocks
 _SAVED = (
     *("subject", "arguments", "settings", "notes", "value_of_information", "risk_without_density"),
     *("extinction", "trajectories", "curve", "abundance", "ranking", "site_risk", "_summary"),
+    "dynamics",
 )
 
 

@@ -98,7 +98,7 @@ def _with_individual_slopes(
     """Add the individuals' covariates, as terms that no year or site departs from."""
     terms = [term for covariate in given.covariates for term in covariate.terms]
     none = np.zeros((process.sizes["draw"], len(terms)))
-    slopes = np.stack([fit.draws.get("own_slopes", none) for fit in fits], axis=1)
+    slopes = np.stack([fit.draws.get("individual_slopes", none) for fit in fits], axis=1)
     centre = np.hstack(
         [c.mean_terms(v, given.weight) for c, v in zip(given.covariates, given.values, strict=True)]
     )

@@ -1,9 +1,8 @@
-"""What a forecast needs beyond a fit: year effects, their persistence, and density dependence.
+"""How a fit with year effects goes on: its years' persistence, its drift and its regulation.
 
-The last two are estimated in a second stage, from each draw's own year effects. So they cost no
-further fit, and where the years are poorly known they lean towards their absence. All that is
-believed beforehand about a population's dynamics is in `ForecastPriors`, and `forecast` alone turns
-it into the `Forecast` that a simulation follows.
+The growth of the years seen is a series for the model in `rates/gompertz.py`. That gives each draw
+a long-run growth at any numbers, which it reaches by shifting all its rates together, in the
+proportions by which a good year differs from a bad one. All of it follows from the saved process.
 """
 
 from dataclasses import dataclass, replace
@@ -11,102 +10,66 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp, ndtri
 
 from bayesdemog.analysis.stochastic.environments import years_apart
-from bayesdemog.core.arrays import Array
+from bayesdemog.analysis.stochastic.lyapunov import growth_through_years
+from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, failures, suggest
 from bayesdemog.core.runtime import stream
 from bayesdemog.estimation.counts.surveys import counted_states
 from bayesdemog.estimation.pipeline import run
-from bayesdemog.lifecycle.blueprint import RateKind
+from bayesdemog.estimation.review.totals import census_totals
 from bayesdemog.matrices import Matrices
-from bayesdemog.matrices.eigen import dominant_root, dominant_triple
+from bayesdemog.matrices.eigen import dominant_triple
 from bayesdemog.posterior.core import Posterior
-from bayesdemog.posterior.process import count_bounds, fixed_shift
+from bayesdemog.posterior.process import fixed_shift, new_year_shifts
 from bayesdemog.posterior.selection import chosen_labels, chosen_rows, select
+from bayesdemog.rates import gompertz
 from bayesdemog.rates.catalogue import checked_choice
 
 FEWEST_INTERVALS = 3
 _MOST_DRAWS = 2000  # of the fit that is made for a forecast
-
-
-@dataclass(frozen=True)
-class ForecastPriors:
-    """The priors of the second stage. docs/accuracy.md says how they were chosen.
-
-    Attributes
-    ----------
-    recruits
-        The chances that recruits follow numbers to the power 1, 0.5 and 0.
-    absent, scale
-        For every other rate, the chance of no density dependence; and otherwise the scale of its
-        half-normal fall, on the link scale, per unit of log numbers.
-    lasting, fade
-        Below the fewest individuals seen, rates never improve further. These are the prior odds
-        that they stay as good as at the fewest; otherwise that gain fades over this fall in log
-        numbers. Short series often show density dependence that is not there, and a gain that
-        lasted would make extinction all but impossible.
-    persistence
-        The chances that successive years have a correlation of 0, 0.25, 0.5 and 0.75.
-    """
-
-    recruits: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
-    absent: float = 0.5
-    scale: float = 1.5
-    lasting: float = 0.05
-    fade: float = 0.1
-    persistence: tuple[float, ...] = (0.5, 0.25, 0.15, 0.1)
-
-
-PRIORS = ForecastPriors()
+_NUDGES = np.array([-3, -1, 0, 1, 2.5])  # in standard deviations of a year's growth
+_YEARS = 40  # new ones for each draw, from which its response to the nudges is found
+_WORST = 0.01  # the least growth that one year is taken to have
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """Fitted density dependence.
+    """Density dependence in each of the chosen draws.
 
     Attributes
     ----------
-    ends, numbers
-        The typical year's matrices at the fewest individuals seen, at the most, and as far again
-        above the most; and the fewest and the most.
-    centre
-        The numbers at which the rates are the typical year's.
+    ends
+        The typical year's matrices at the low numbers, at the high, and as far again above those.
+        Below the low numbers, rates improve no further.
+    numbers
+        By draw: the low numbers, those at which the rates are the typical year's, and the high.
     counted
         Each stage's part in the numbers.
     logarithmic
         Rates follow the log of the numbers on their link scales, and not the numbers themselves.
-    fade
-        By draw, as in `ForecastPriors`; infinite where the gain lasts.
-    shares
-        By vital rate, the share of draws in which it depends on density.
     """
 
     ends: list[Matrices]
-    numbers: tuple[float, float]
-    centre: float
+    numbers: Array
     counted: Array
     logarithmic: bool
-    fade: Array
-    shares: dict[str, float]
-
-    def scaled(self, factor: float) -> "Feedback":
-        """The same in an area ``factor`` times as large."""
-        low, high = self.numbers
-        return replace(self, numbers=(low * factor, high * factor), centre=self.centre * factor)
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """The new years of ``posterior`` hold what the ``feedback`` leaves unexplained.
+    """The new years of the chosen draws of ``posterior``, and what the ``feedback`` adds to them.
 
-    ``persistence`` is each draw's correlation between successive years.
+    ``persistence`` is each draw's correlation between successive years, and ``last_year`` the
+    last one seen, in standard deviations. ``regulated`` says which draws have a level.
     """
 
     posterior: Posterior
     persistence: Array
-    feedback: Feedback | None
+    last_year: Array
+    feedback: Feedback | None = None
+    regulated: Flags | None = None
 
 
 def intervals_of(fit: Posterior) -> int:
@@ -145,100 +108,118 @@ def numbers_by_year(fit: Posterior) -> pd.DataFrame:
     return fit.fitted_census.individuals(rows=rows).groupby(cells).sum().unstack()
 
 
-def relative_density(fit: Posterior) -> Array:
-    """In each of a fit's years, the numbers over the mean numbers of the sites then censused."""
-    assert fit.process is not None
-    table = numbers_by_year(fit)
-    relative = table.sum(axis=1) / (table.notna() * table.mean()).sum(axis=1)
-    return np.asarray(relative.reindex(fit.process["time"].values).fillna(1.0))
+def counted_stages(fit: Posterior) -> Array:
+    """Each stage's part in the numbers: those of any counts, or else of the census."""
+    if fit.options.abundance and fit.population is not None:
+        return counted_states(fit.life_cycle, fit.options.abundance)
+    return fit.life_cycle.followed.astype(float)
 
 
-def forecast(fit: Posterior, density: str | None, usual: float = np.nan) -> Forecast:
-    """The forecast of one population with year effects.
+def forecasts(
+    fit: Posterior, draws: Index, density: str | None, numbers: float = np.nan
+) -> tuple[Forecast, Forecast]:
+    """The forecast of one population with a ``density``, and that of its rates as fitted.
 
     ``density`` is None, ``"fitted"``, or the covariate that holds the numbers. For ``"fitted"``,
-    ``usual`` is the mean number of individuals in the area that is to be simulated.
+    ``numbers`` are those that the area simulated held at the last census.
     """
-    process, rng = fit.process, stream(fit.seed, "forecast")
-    assert process is not None and fit.blueprint is not None
-    keys = {str(key): key for key in fit.blueprint.slots}
-    parts = [keys[part] for part in process["part"].values]
-    effects, sd = process["time_effect"].values, process["sd"].sel(effect="time")
-    covariance = process["correlation"].values * sd.values[..., None] * sd.values[..., None, :]
-    log_density = np.zeros(effects.shape[-1])
-    if density == "fitted":
-        log_density = np.log(relative_density(fit))
-        usual, log_density = usual * np.exp(log_density.mean()), log_density - log_density.mean()
-        if "slope" in process:
-            # A covariate may stand for density, so what it explains is counted as the year's.
-            terms = process["terms"] - process["terms"].mean("time")
-            explained = xr.dot(process["slope"], terms, dim="term").transpose("draw", "part", ...)
-            effects = effects + explained.values
-            covariance = covariance + explained.values @ explained.values.mT / len(log_density)
-            process = process.assign(terms=process["terms"] - terms)
-    kinds = [key.kind for key in parts]
-    slopes, root, standard, evidence = _regressed(effects, covariance, log_density, kinds, rng)
-    left = np.linalg.norm(root, axis=-1)
-    correlation = root @ root.mT / left[..., None] / left[..., None, :]
-    counted = np.array([not len(fit.blueprint.slots[key].ranks) for key in parts])
-    process = process.assign(
-        sd=process["sd"].where(process["effect"] != "time", sd.variable.copy(data=left)),
-        correlation=process["correlation"].copy(data=correlation),
-        highest=(sd.dims, count_bounds(standard, counted)),
-    )
-    feedback = None
-    if density == "fitted":
-        ends = np.array([log_density.min(), log_density.max()])
-        lasts = rng.logistic(size=len(sd)) < evidence + np.log(PRIORS.lasting)
-        fade = np.where(lasts, np.inf, PRIORS.fade)
-        feedback = _feedback(replace(fit, process=process), slopes, ends, usual, fade)
-    elif density is not None:
-        process, feedback = _covariate_feedback(replace(fit, process=process), density)
-    persistence = with_stated_persistence(fit, _persistence(fit, root @ standard, rng))
-    return Forecast(replace(fit, process=process), persistence, feedback)
-
-
-def _regressed(
-    effects: Array, covariance: Array, x: Array, kinds: list[RateKind], rng: np.random.Generator
-) -> tuple[Array, Array, Array, Array]:
-    """Regress the effects (draw, …, part, time) on x.
-
-    The result has the slopes; the Cholesky factor and standardised effects of what is left; and
-    the log Bayes factor for any slopes against none. Each part is regressed given those before it,
-    so recruitment is judged given fecundity.
-    """
-    root, standard = np.linalg.cholesky(covariance), np.zeros(effects.shape)
-    slopes, left = np.zeros(root.shape[:-1]), np.ones(root.shape[:-1])
-    evidence = np.zeros(root.shape[:-2])
-    for p, kind in enumerate(kinds):
-        values = -PRIORS.scale * np.append(0, ndtri(0.5 + (np.arange(20) + 0.5) / 40))
-        prior = np.append(PRIORS.absent, np.full(20, (1 - PRIORS.absent) / 20))
-        if kind is RateKind.RECRUITMENT:
-            values, prior = np.array([0, -0.5, -1]), np.array(PRIORS.recruits)
-        unexplained = effects[..., p, :] - np.vecmat(root[..., p, :p], standard[..., :p, :])
-        squares = (unexplained[..., None, :] - values[:, None] * x).var(axis=-1) + 1e-6
-        log_weights = np.log(prior) - (len(x) - 1) / 2 * np.log(squares / squares[..., :1])
-        evidence += logsumexp(log_weights, axis=-1)
-        slopes[..., p] = values[_drawn(log_weights, rng)]
-        residuals = unexplained - slopes[..., p, None] * x
-        left[..., p] = np.sqrt((residuals.var(axis=-1) + 1e-6) / squares[..., 0])
-        standard[..., p, :] = residuals / root[..., p, p, None]
-    return slopes, root * left[..., None, :], standard / left[..., None], evidence
-
-
-def _persistence(fit: Posterior, effects: Array, rng: np.random.Generator) -> Array:
-    """The autocorrelation of the years' effects on λ, given effects (draw, …, part, time)."""
     assert fit.process is not None
-    some, shape = fit.process.isel(draw=slice(50)), effects.shape[1:-1]
-    effects = effects.reshape(len(effects), -1, effects.shape[-1])
-    each = 0.1 * np.eye(effects.shape[1] + 1, effects.shape[1], -1)
-    nudges = xr.Variable(("nudged", *some["worth"].dims[1:]), each.reshape(-1, *shape))
-    typical = fixed_shift(some, fit.options.random, over=["time"])
-    growth = dominant_root(fit.built(some, typical + nudges)[1].A.values).mean(axis=0)
-    quality, values = (growth[1:] - growth[0]) @ effects, np.array([0, 0.25, 0.5, 0.75])
-    steps = quality[:, None, 1:] - values[:, None] * quality[:, None, :-1]
-    log_likelihood = -(steps.shape[-1] - 1) / 2 * np.log(steps.var(axis=-1) + 1e-30)
-    return np.asarray(values[_drawn(np.log(PRIORS.persistence) + log_likelihood, rng)])
+    rng, chosen = stream(fit.seed, "forecast"), replace(fit, process=fit.process.isel(draw=draws))
+    nudge, usual = _good_year(chosen, rng)
+    series, seen = _series(fit, usual)
+    dynamics = series.draws(len(draws), rng)
+    persistence = with_stated_persistence(fit, dynamics.persistence)
+    plain = Forecast(chosen, persistence, dynamics.last_year)
+    if density is None:
+        return plain, plain
+    if density != "fitted":
+        held, feedback = _covariate_feedback(chosen, density)
+        return replace(plain, posterior=held, feedback=feedback), plain
+    process = fit.process.isel(draw=draws).assign(heavy_tails=True)
+    response = _response(replace(fit, process=process), nudge, rng)
+
+    def shift(growth: Array) -> xr.Variable:
+        """Of each draw's rates, for its numbers to grow as given. Immigrants keep their part."""
+        wanted = zip(growth + usual - seen, response.T, strict=True)
+        return xr.Variable("draw", [np.interp(*each, _NUDGES) for each in wanted]) * nudge
+
+    regulated = dynamics.pull > 0
+    level = dynamics.drift / np.where(regulated, dynamics.pull, np.inf)
+    steady, fastest = dynamics.drift * ~regulated, dynamics.fastest * regulated
+    # Arrivals are a larger share of a smaller population, and so are part of the pull already.
+    pull = dynamics.pull - bool(fit.options.immigration) * max(seen - usual, 0)
+    reach = np.where(regulated, np.minimum(fastest / pull.clip(1e-9), 100), 1)
+    centre, low, high = shift(steady), shift(steady + fastest), shift(steady - fastest)
+    feedback = Feedback(
+        _typical(chosen, [low, high, 2 * high - low]),
+        numbers * np.exp(level[:, None] + np.outer(reach, [-1, 0, 1])),
+        counted_stages(fit),
+        logarithmic=True,
+    )
+    shifted = replace(fit, process=process.assign(offset=centre))
+    return replace(plain, posterior=shifted, feedback=feedback, regulated=regulated), plain
+
+
+def _good_year(fit: Posterior, rng: np.random.Generator) -> tuple[xr.Variable, float]:
+    """How a good year shifts the rates; and the mean of the draws' long-run log growth."""
+    assert fit.process is not None
+    shifts = new_year_shifts(fit.process, fit.options.random, _YEARS, rng, rng, centred=True)
+    years = fit.built(fit.process.drop_dims("time"), shifts)[1]
+    growth = _log_growth(years)
+    within = xr.Variable(("draw", "time"), growth - growth.mean(axis=1, keepdims=True))
+    # The draws differ too, so that a nudge is wide enough to carry each to any likely growth.
+    nudge = (shifts * within).mean(("draw", "time")) * growth.std() / (within.values.var() + 1e-30)
+    return nudge, float(np.log(np.maximum(growth_through_years(years), _WORST)).mean())
+
+
+def _response(fit: Posterior, nudge: xr.Variable, rng: np.random.Generator) -> Array:
+    """Long-run log growth (size, draw) under each size of ``nudge`` in `_NUDGES`."""
+    assert fit.process is not None
+    shifts = new_year_shifts(fit.process, fit.options.random, _YEARS, rng, rng, centred=True)
+    years = (fit.built(fit.process.drop_dims("time"), shifts + n * nudge)[1] for n in _NUDGES)
+    logs = np.log(np.maximum([growth_through_years(each) for each in years], _WORST))
+    return np.maximum.accumulate(logs)
+
+
+def _series(fit: Posterior, usual: float) -> tuple[gompertz.Series, float]:
+    """The series of a fit whose long-run log growth is ``usual``, and its mean change a step.
+
+    Without counts it is the growth that the years' rates give. The census's totals would hide a
+    decline wherever overlooked individuals, immigrants or new tags make up the losses.
+    """
+    if (population := fit.whole_population) is not None:
+        counts, true = population["count"].values, population["abundance"].mean("draw").values
+        if len(made := np.flatnonzero(~np.isnan(counts))) > FEWEST_INTERVALS:
+            logs, change = np.log(counts[made].clip(0.5)), np.diff(np.log(true.clip(0.5))).mean()
+            return gompertz.Series(made.astype(float), logs, None, gompertz.PRIOR), change
+    growth, gap = _log_growth(fit.matrices.isel(draw=slice(200))), unmarked_growth(fit)
+    # Any share of the unmarked newcomers, from none to all, may be recruits that were overlooked.
+    logs = np.append(0, growth.mean(axis=0) - growth.mean() + usual + gap / 2).cumsum()
+    times, bias = (
+        np.arange(len(logs), dtype=float),
+        np.sqrt(growth.mean(axis=1).var() + gap**2 / 12),
+    )
+    return gompertz.Series(times, logs, 0 * logs, gompertz.PRIOR, bias), usual
+
+
+def unmarked_growth(fit: Posterior) -> float:
+    """What newcomers that are not marked as recruits add to a step's log growth.
+
+    No more of them count than there are marked recruits, since a sample may have been topped up.
+    """
+    if fit.joint or not len(fit.fitted_census.recruits):
+        return 0.0
+    totals = census_totals(fit.staged)
+    cells, rows = np.zeros_like(totals.searched), chosen_rows(fit)
+    cells[totals.site[rows], totals.interval[rows]] = True
+    parts = totals.survivors, totals.recruits, totals.newcomers
+    survivors, recruits, newcomers = (part[cells & totals.searched].sum() for part in parts)
+    return float(np.log1p(min(newcomers, recruits) / max(survivors + recruits, 1)))
+
+
+def _log_growth(matrices: Matrices) -> Array:
+    A = matrices.A.transpose("draw", "time", ...).values
+    return np.log(np.maximum(effects_on_growth(A), _WORST))
 
 
 def with_stated_persistence(fit: Posterior, fitted: Array) -> Array:
@@ -264,12 +245,8 @@ def effects_on_growth(A: Array) -> Array:
     return np.nan_to_num(np.einsum("di,dyij,dj->dy", value, A, stable, optimize=True))
 
 
-def _drawn(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
-    return np.asarray((log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=-1))
-
-
-def _covariate_feedback(fit: Posterior, name: str) -> tuple[xr.Dataset, Feedback]:
-    """The process with a covariate held at its mean, and the feedback through its slopes."""
+def _covariate_feedback(fit: Posterior, name: str) -> tuple[Posterior, Feedback]:
+    """The fit with a covariate held at its mean, and the feedback through its slopes."""
     process = fit.process
     numeric = [covariate.name for covariate in fit.options.covariates if not covariate.labels]
     if process is None or name not in numeric:
@@ -285,34 +262,22 @@ def _covariate_feedback(fit: Posterior, name: str) -> tuple[xr.Dataset, Feedback
         )
     terms = process["terms"]
     process = process.assign(terms=terms.where(process["term"] != name, terms.mean("time")))
-    slopes, ends = process["slope"].sel(term=name).values, np.array([seen.min(), seen.max()])
-    held = replace(fit, process=process)
-    return process, _feedback(held, slopes, ends - seen.mean(), seen.mean(), None)
-
-
-def _feedback(
-    fit: Posterior, slopes: Array, ends: Array, centre: float, fade: Array | None
-) -> Feedback:
-    """With no ``fade`` it is a covariate's: linear, and lasting, since the user vouches for it."""
-    process, logarithmic = fit.process, fade is not None
-    fade = np.full(len(slopes), np.inf) if fade is None else fade
-    assert process is not None
-    typical = fixed_shift(process, fit.options.random, over=["time"])
+    held, slopes = replace(fit, process=process), process["slope"].sel(term=name).variable
     # Only negative slopes are extrapolated above the numbers seen. Where most draws have one, the
     # others mean that it was too weak to see, not that growth has no limit, so they borrow one.
-    beyond = np.minimum(slopes, 0, order="C")
+    beyond = np.minimum(slopes.values, 0, order="C")
     for part in beyond.reshape(len(beyond), -1).T:
         if (falls := part < 0).mean() > 0.5:
             part[~falls] = np.resize(part[falls], (~falls).sum())
-    shifts = slopes * ends[0], slopes * ends[1], slopes * ends[1] + beyond * np.ptp(ends)
-    matrices = [fit.built(process, typical + typical.copy(data=shift))[1] for shift in shifts]
-    low, high = centre * np.exp(ends) if logarithmic else centre + ends
-    rates = process["rate"].values
-    depends = slopes.reshape(len(slopes), -1, len(rates)).any(axis=1)
-    shares = {
-        str(r): float(depends[:, rates == r].any(axis=1).mean()) for r in dict.fromkeys(rates)
-    }
+    numbers = np.array([seen.min(), seen.mean(), seen.max()])
+    low, high = (slopes * (end - seen.mean()) for end in numbers[::2])
+    ends = _typical(held, [low, high, high + beyond * np.ptp(numbers)])
     counted = fit.life_cycle.followed.astype(float)
-    if logarithmic and fit.options.abundance and fit.population is not None:
-        counted = counted_states(fit.life_cycle, fit.options.abundance)
-    return Feedback(matrices, (low, high), centre, counted, logarithmic, fade, shares)
+    return held, Feedback(ends, np.tile(numbers, (len(slopes), 1)), counted, logarithmic=False)
+
+
+def _typical(fit: Posterior, shifts: list[xr.Variable]) -> list[Matrices]:
+    """The matrices of the typical year, after each of some shifts."""
+    assert fit.process is not None
+    typical = fixed_shift(fit.process, fit.options.random, over=["time"])
+    return [fit.built(fit.process, typical + shift)[1] for shift in shifts]

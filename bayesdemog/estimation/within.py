@@ -74,7 +74,7 @@ def fit_levels(
 
 
 def add_slopes(fit: RateFit, tally: Tally, ranks: Index, given: Differences, run: Run) -> None:
-    """Give a rate the draws of its ``"own_slopes"`` and of its rates ``"at_means"``.
+    """Give a rate the draws of its ``"individual_slopes"`` and of its rates ``"at_means"``.
 
     Each slope is among individuals of the same stage, size, year, site and age or history.
     """
@@ -83,7 +83,7 @@ def add_slopes(fit: RateFit, tally: Tally, ranks: Index, given: Differences, run
         covariate.columns(values) - covariate.mean_terms(values, given.weight)
         for covariate, values in pairs
     ]
-    fit.draws["own_slopes"] = np.zeros((run.draws, sum(part.shape[1] for part in terms)))
+    fit.draws["individual_slopes"] = np.zeros((run.draws, sum(part.shape[1] for part in terms)))
     fit.draws["at_means"] = fit.draws["rates"]
     tried = {
         covariate.name: part[tally.row] @ covariate.contrasts
@@ -121,7 +121,7 @@ def add_slopes(fit: RateFit, tally: Tally, ranks: Index, given: Differences, run
         weight = sum(c.weight for c, subset in zip(fitted, subsets, strict=True) if name in subset)
         fit.tables["covariates"].append(_row(tally, name, weight))
     nodes, stage, share = _nodes(columns, kinds, columns @ best)
-    fit.draws["own_slopes"] = np.hstack(drawn)
+    fit.draws["individual_slopes"] = np.hstack(drawn)
     fit.draws["at_means"] = matched(ranks, fit.draws["rates"], slopes @ nodes.T, stage, share)
 
 

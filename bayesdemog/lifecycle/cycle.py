@@ -148,7 +148,11 @@ class LifeCycle(Printable):
         if not isinstance(self.history, bool | np.bool_):
             raise refusal("history", f"must be True or False, not {self.history!r}.")
         if self.age and self.history:
-            raise refusal("history", "cannot be crossed with age too. Fit each apart.")
+            raise refusal(
+                "history",
+                "cannot be crossed with age too: a young individual's last stage nearly fixes its "
+                "age, so their effects cannot be told apart. Fit each apart.",
+            )
         crossing = Crossing.of(layout, self.age) if self.age or self.history else None
         settle(self, layout=layout, crossing=crossing)
 

@@ -42,6 +42,8 @@ VARIABLES = {
     "slope": ("part term", "The shift per unit of each term of the covariates."),
     "worth": ("part", "The concentration of a cell's growth around the shared column, or NaN."),
     "highest": ("part", "The `count_bounds` of new years. Format 1 has none."),
+    "offset": ("part", "What a forecast adds to every year's shift. It is never saved."),
+    "heavy_tails": ("", "Present if a forecast's years are Student's t. It is never saved."),
     "terms": ("site time term", "The covariates, centred."),
     "centre": ("term", "What was subtracted to centre them."),
     "weight": ("part", "Each part's weight in its vital rate's `variation`."),
@@ -49,6 +51,8 @@ VARIABLES = {
 }
 BEYOND_BEST = 0.5  # as a share of the distance from the mean year seen to the best
 PUBLIC = ("sd", "correlation", "site_effect", "time_effect", "slope")
+# Student's t with these degrees of freedom and scale has the middle 80% of a standard normal.
+_FREEDOM, _SCALE = 4, 0.83
 _WIDEST = 0.999  # of the largest variance that a probability can have
 _TERMS = 30  # of the series that gives a correlation on the rates' own scales
 
@@ -73,6 +77,7 @@ def homes(process: xr.Dataset) -> dict[str, xr.DataArray]:
 def fixed_shift(process: xr.Dataset, random: Sequence[str], *, over: Sequence[str]) -> xr.Variable:
     """The shift of each cell, with the typical level of the dimensions ``over``."""
     shift = xr.zeros_like(process["worth"].variable)
+    shift = shift + process["offset"].variable if "offset" in process else shift
     over = [dim for dim in over if dim in random and dim in process.dims]
     for dim in random:
         if dim not in over:
@@ -89,10 +94,13 @@ def new_year_shifts(
     years: int,
     rng: np.random.Generator,
     local: np.random.Generator,
+    *,
+    centred: bool = False,
 ) -> xr.Variable:
     """Shifts of fresh years. A year's covariates are those of an observed year, taken whole.
 
     ``rng`` draws what all sites share, and ``local`` each site's own departure from it.
+    ``centred`` years have no luck on the whole, so that a few of them show the long run.
     """
     if "time" not in random:
         shift = fixed_shift(process, random, over=())
@@ -100,6 +108,7 @@ def new_year_shifts(
     observed = process.assign(time_effect=process["time_effect"] * 0)
     shift = fixed_shift(observed, random, over=())
     picked, count = rng.integers(process.sizes["time"], size=years), process.sizes["time"]
+    picked = np.arange(years) % count if centred else picked
     if "slope" in process:  # each draw is moved on, or all would share the luck of these years
         picked = (picked + np.arange(process.sizes["draw"])[:, None]) % count
     order = shift.dims
@@ -113,7 +122,12 @@ def new_year_shifts(
             root, sizes = np.linalg.cholesky(correlation.values), [shift.sizes[dim] for dim in dims]
             source = rng if effect == "time" else local
             normal = source.standard_normal((*root.shape[:-1], np.prod(sizes)))
-            if effect == "time" and "highest" in process:
+            bounded = effect == "time" and "highest" in process
+            if bounded and "heavy_tails" in process:  # an extreme year is so for all the rates
+                chi2 = source.chisquare(_FREEDOM, (len(normal), *[1] * (normal.ndim - 2), years))
+                normal *= _SCALE * np.sqrt(_FREEDOM / chi2)
+            normal -= normal.mean(axis=-1, keepdims=True) * centred
+            if bounded:
                 normal = np.minimum(normal, process["highest"].values[..., None])
             normal = root @ normal
             fresh = xr.Variable(

@@ -1,4 +1,4 @@
-"""Viability from yearly totals alone: the diffusion approximation."""
+"""Viability from yearly totals alone."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 
 from bayesdemog.core.arguments import between, refusal
 from bayesdemog.core.arrays import Array, Index
-from bayesdemog.core.blocks import note_blocks, note_lines, notebook_html
-from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
+from bayesdemog.core.blocks import Notes, Table, Text, as_text, notebook_html
+from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.core.writing import Printable
+from bayesdemog.pva.decision import by_dynamics
 from bayesdemog.pva.display import count_blocks
 from bayesdemog.pva.inputs.checks import limited
+from bayesdemog.rates import gompertz
 
-_GRID = np.geomspace(1e-3, 8, 240)  # standard deviations, in units of the changes' own
-_DRAWS = 20_000
+_DRAWS = 20_000  # of the diffusion's parameters
+_SIMULATED, _RUNS = 400, 100  # draws of the dynamics, and runs of each
 _FEWEST_WITH_ERROR, _MOST_WITH_ERROR, _LARGEST_ERROR = 6, 500, 2.0
 _FEW = 10  # counts; Morris and Doak (2002) ask for at least as many
 
@@ -29,23 +31,20 @@ class CountViability(Printable):
 
     parameters: pd.DataFrame
     curve: pd.DataFrame
+    dynamics: pd.DataFrame | None
     settings: dict[str, Any]
     notes: list[Note]
 
+    @property
+    def blocks(self) -> tuple[Text, Table]:
+        """The final risk in words, and the table of the parameters."""
+        return count_blocks(self.curve, self.parameters, self.dynamics, self.settings)
+
     def _repr_html_(self) -> str:
-        blocks = count_blocks(self.curve, self.parameters, self.settings)
-        return notebook_html([*blocks, *note_blocks(self.notes)])
+        return notebook_html([*self.blocks, Notes(self.notes)])
 
     def __repr__(self) -> str:
-        last, settings = self.curve.iloc[-1], self.settings
-        lines = [
-            f"Count-based viability: from {settings['current']:g} to {settings['threshold']:g} "
-            f"within {counted(settings['years'], 'year')}",
-            f"Risk {last['risk']:.3g} ({settings['prob'] * 100:g}% band {last['lower']:.3g} to "
-            f"{last['upper']:.3g}); {last['plug_in']:.3g} if the estimates were exact",
-            self.parameters.to_string(float_format="{:.3g}".format),
-        ]
-        return "\n".join([*lines, *note_lines(self.notes, "the result's .notes")])
+        return as_text([*self.blocks, Notes(self.notes)])
 
 
 def count_viability(
@@ -56,17 +55,20 @@ def count_viability(
     time: ArrayLike | None = None,
     current: float | None = None,
     counting_error: bool | ArrayLike | None = None,
+    density: bool = True,
     prob: float = 0.95,
     seed: int | None = None,
 ) -> CountViability:
-    """The risk that a counted population falls to a threshold (Dennis et al. 1991).
+    """The risk that a counted population falls to a threshold.
 
-    Log abundance is taken as Brownian motion with drift μ and variance σ² a year. With
-    ``d = log(current / threshold)``, the chance of reaching the threshold by year t is
+    The risk weighs whether the population is regulated about a level or drifts, as `viability`
+    does. Beside it stands the diffusion approximation (Dennis et al. 1991), in which log abundance
+    is Brownian motion with drift μ and variance σ² a year. With ``d = log(current / threshold)``,
+    its chance of reaching the threshold by year t is
 
     ``Φ((−d − μt) / √(σ²t)) + exp(−2μd / σ²) Φ((−d + μt) / √(σ²t))``.
 
-    For exact counts the prior is flat in μ and log σ², which gives the usual t and χ² intervals.
+    For exact counts its prior is flat in μ and log σ², which gives the usual t and χ² intervals.
 
     Parameters
     ----------
@@ -83,9 +85,11 @@ def count_viability(
     counting_error
         True, the default for 6 to 500 counts, estimates the error of the counts and keeps it out
         of σ². False takes them as exact. If the error is known, give its coefficient of variation:
-        one number, or one for each count. With an error, the priors are flat in μ and in each
-        standard deviation, estimates are posterior medians, and the default start is the
-        estimated true total.
+        one number, or one for each count. With an error, estimates are posterior medians, and the
+        default start is the estimated true total.
+    density
+        False takes the risk from the diffusion approximation alone, in which the trend seen lasts
+        and nothing regulates the numbers.
     prob
         The probability inside each equal-tailed interval.
     seed
@@ -94,125 +98,120 @@ def count_viability(
     Returns
     -------
     parameters
-        Rows ``mu`` and ``sigma2`` (the yearly mean and variance of log growth) and
-        ``ultimate_risk``; columns ``estimate``, ``lower`` and ``upper``. With counting error, also
-        ``error_variance``, that of a log count.
+        Those of the diffusion approximation. Rows ``mu`` and ``sigma2`` (the yearly mean and
+        variance of log growth) and ``ultimate_risk``; columns ``estimate``, ``lower`` and
+        ``upper``. With counting error, also ``error_variance``, that of a log count.
     curve
-        By year from 0, the chance of having reached the threshold: ``risk`` averages over the
-        uncertainty in the parameters, ``lower`` and ``upper`` are its credible band, and
-        ``plug_in`` takes the estimates as exact.
+        By year from 0, the chance of having reached the threshold: ``risk`` averages over all that
+        is uncertain, ``lower`` and ``upper`` are its credible band, and ``plug_in`` takes the
+        ``parameters`` as exact.
+    dynamics
+        The ``probability`` that the population is ``regulated`` or ``drifting``, and the ``risk``
+        under each. It is None with ``density=False``.
     settings, notes
         What was used, and what was assumed or found doubtful.
     """
-    from scipy import stats
-
     years, seed = limited(years, "years"), resolve_seed(seed)
     threshold, prob = between(threshold, 0, np.inf, "threshold"), between(prob, 0, 1, "prob")
+    if not isinstance(density, bool | np.bool_):
+        raise refusal("density", f"must be True or False, not {density!r}.")
     times, totals, places, notes = _series(counts, time)
     noisy, errors = _errors(counting_error, places, len(counts))  # type: ignore[arg-type]
-    counted_last = current is None
-    current = between(totals[-1] if current is None else current, 0, np.inf, "current")
-    if current <= threshold:
+    start = between(totals[-1] if current is None else current, 0, np.inf, "current")
+    if start <= threshold:
         raise InputError(
-            f"The population ({current:g}) is already at or below the threshold ({threshold:g}). "
+            f"The population ({start:g}) is already at or below the threshold ({threshold:g}). "
             "Choose a lower threshold."
         )
-    gaps, changes = np.diff(times), np.diff(np.log(totals))
-    span, freedom = gaps.sum(), len(gaps) - 1
-    mu = changes.sum() / span
-    residuals = (changes - mu * gaps) / np.sqrt(gaps)
-    sigma2 = residuals @ residuals / freedom
-    if sigma2 < 1e-20:
+    logs, gaps = np.log(totals), np.diff(times)
+    residuals = (np.diff(logs) - (logs[-1] - logs[0]) / gaps.sum() * gaps) / np.sqrt(gaps)
+    if residuals @ residuals < 1e-20:
         raise InputError("The counts change at one constant rate, so they show no variance.")
-
-    rng = stream(seed, "count_viability")
-    distance, tails = np.log(current / threshold), np.array([1 - prob, 1 + prob]) / 2
-    distances, rest = np.full(_DRAWS, distance), {}
+    rng, tails = stream(seed, "count_viability"), np.array([1 - prob, 1 + prob]) / 2
     if noisy:
-        walk = _noisy_walk(times, np.log(totals), errors, _DRAWS, rng)
-        mus, sigma2s = walk.mu, walk.sigma2
-        distances = np.maximum(distance - walk.last_error * counted_last, 0)
-        mu, sigma2, distance = (np.median(drawn) for drawn in (mus, sigma2s, distances))
-        limits = [np.quantile(drawn, tails) for drawn in (mus, sigma2s)]
-        rest["error_variance"] = np.quantile(walk.error_variance, [0.5, *tails])
-        current = float(f"{threshold * np.exp(distance):.4g}") if counted_last else current
+        rows, draws = _noisy_diffusion(times, logs, errors, tails, rng)
     else:
-        sigma2s = sigma2 * freedom / rng.chisquare(freedom, _DRAWS)
-        mus = rng.normal(mu, np.sqrt(sigma2s / span))
-        limits = [
-            stats.t.ppf(tails, freedom, mu, np.sqrt(sigma2 / span)),
-            sigma2 * freedom / stats.chi2.isf(tails, freedom),
-        ]
-    rows = [[0.0] * 4]
-    for year in range(1, years + 1):
-        risks = _first_passage(mus, sigma2s, distances, year)
-        plug_in = _first_passage(mu, sigma2, distance, year)
-        rows.append([risks.mean(), *np.quantile(risks, tails), plug_in])
-    curve = pd.DataFrame(rows, columns=["risk", "lower", "upper", "plug_in"]).rename_axis("year")
-    ultimate = np.exp(
-        -2 * np.r_[distance, distances] * np.maximum(np.r_[mu / sigma2, mus / sigma2s], 0)
-    )
-    parameters = pd.DataFrame(
-        [
-            [mu, *limits[0]],
-            [sigma2, *limits[1]],
-            [ultimate[0], *np.quantile(ultimate[1:], tails)],
-            *rest.values(),
-        ],
-        index=["mu", "sigma2", "ultimate_risk", *rest],
-        columns=["estimate", "lower", "upper"],
-    )
-    notes += _assumption_checks(times, residuals, noisy=noisy)
+        rows, draws = _exact_diffusion(logs, gaps, residuals, tails, rng)
+    # The estimates come first, and then the draws.
+    mu, sigma2, last_error = draws
+    distance = np.maximum(np.log(start / threshold) - last_error * (current is None), 0)
+    ultimate = np.exp(-2 * distance * np.maximum(mu / sigma2, 0))
+    rows.insert(2, [ultimate[0], *np.quantile(ultimate[1:], tails)])
+    names = ["mu", "sigma2", "ultimate_risk", "error_variance"][: len(rows)]
+    parameters = pd.DataFrame(rows, names, ["estimate", "lower", "upper"])
+
+    if density:
+        latest = slice(-_MOST_WITH_ERROR, None)
+        errors = None if errors is None else errors[latest]
+        series = gompertz.Series(times[latest], logs[latest], errors, gompertz.PRIOR)
+        dynamics = series.draws(_SIMULATED, rng)
+        true = np.log(totals[-1]) - dynamics.last_error
+        first = true if current is None else np.log(start)
+        # As in `viability`, a start above the last numbers covers a larger area.
+        at = np.minimum(first - true, 0)
+        each_year = _simulated(dynamics, at, at - first + np.log(threshold), years, rng)
+    else:
+        each_year = (_first_passage(mu, sigma2, distance, t)[1:] for t in range(1, years + 1))
+    curve = [[0.0] * 3]
+    for risks in each_year:
+        curve.append([risks.mean(), *np.quantile(risks, tails)])
+    by_kind = by_dynamics(risks, dynamics.pull > 0) if density else None
+    table = pd.DataFrame(curve, columns=["risk", "lower", "upper"]).rename_axis("year")
+    table["plug_in"] = [0, *_first_passage(mu[0], sigma2[0], distance[0], table.index.values[1:])]
+
+    notes += _assumption_checks(times, residuals, noisy=noisy, density=density)
     warn_serious(notes)
-    settings: dict[str, Any] = {"current": current, "threshold": threshold, "years": years}
+    start = float(f"{threshold * np.exp(distance[0]):.4g}") if noisy and current is None else start
+    settings: dict[str, Any] = {"current": start, "threshold": threshold, "years": years}
     settings |= {"counting_error": "estimated" if errors is None else "given"} if noisy else {}
-    return CountViability(parameters, curve, settings | {"prob": prob, "seed": seed}, notes)
+    settings |= {"density": bool(density), "prob": prob, "seed": seed}
+    return CountViability(parameters, table, by_kind, settings, notes)
 
 
-@dataclass(frozen=True)
-class _Walk:
-    """Posterior draws. ``last_error`` is that of the last log count."""
+def _exact_diffusion(
+    logs: Array, gaps: Array, residuals: Array, tails: Array, rng: np.random.Generator
+) -> tuple[list[Any], Array]:
+    """The rows of μ and σ²; and μ, σ² and the last count's error, as estimated and then drawn."""
+    from scipy import stats
 
-    mu: Array
-    sigma2: Array
-    error_variance: Array
-    last_error: Array
+    span, freedom = gaps.sum(), len(gaps) - 1
+    mu, sigma2 = (logs[-1] - logs[0]) / span, residuals @ residuals / freedom
+    variances = sigma2 * freedom / rng.chisquare(freedom, _DRAWS)
+    draws = rng.normal(mu, np.sqrt(variances / span)), variances, 0 * variances
+    rows = [
+        [mu, *stats.t.ppf(tails, freedom, mu, np.sqrt(sigma2 / span))],
+        [sigma2, *sigma2 * freedom / stats.chi2.isf(tails, freedom)],
+    ]
+    return rows, np.column_stack([[mu, sigma2, 0], draws])
 
 
-def _noisy_walk(
-    times: Array, logs: Array, errors: Array | None, draws: int, rng: np.random.Generator
-) -> _Walk:
-    """The drift and variance of a random walk that is seen with noise.
+def _noisy_diffusion(
+    times: Array, logs: Array, errors: Array | None, tails: Array, rng: np.random.Generator
+) -> tuple[list[Any], Array]:
+    """The same for counts with errors, whose variance makes a third row."""
+    walk = gompertz.Series(times, logs, errors, gompertz.PRIOR.diffusion).draws(_DRAWS // 10, rng)
+    draws = np.array([walk.drift, walk.sd**2, walk.last_error])
+    rows = np.quantile([*draws[:2], walk.error_variance], [0.5, *tails], axis=1).T
+    return list(rows), np.column_stack([np.median(draws, axis=1), draws])
 
-    An error raises one change and lowers the next, which real changes do not. The changes are
-    normal, so with the drift integrated out the posterior is exact on a grid. ``errors`` are those
-    of the ``logs``, if known. Priors are flat in μ and the deviations.
+
+def _simulated(
+    dynamics: gompertz.Dynamics, start: Array, floor: Array, years: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Each draw's chance of having gone from ``start`` down to ``floor``, year by year.
+
+    Like the diffusion approximation, it counts a dip below the floor between two counts.
     """
-    root, shape = np.sqrt(np.diff(times)), np.ones(len(logs)) if errors is None else errors
-    differences = np.diff(np.eye(len(logs)), axis=0) / root[:, None]
-    # In these coordinates the changes are independent, whatever the two variances are.
-    noise, axes = np.linalg.eigh(differences * shape**2 @ differences.T)
-    changes, drift = differences @ logs @ axes, root @ axes
-    scale = np.sqrt(np.mean((changes - drift * (drift @ changes) / (drift @ drift)) ** 2))
-    sd, error = np.meshgrid(scale * _GRID, scale * _GRID if errors is None else [1.0])
-    sigma2, tau2 = sd.ravel() ** 2, error.ravel() ** 2
-    precision = 1 / (sigma2[:, None] + tau2[:, None] * noise.clip(0))
-    information = precision @ drift**2
-    centre = precision @ (drift * changes) / information
-    squares = precision @ changes**2 - information * centre**2
-    density = np.log(precision).sum(axis=1) - np.log(information) - squares + np.log(sigma2 * tau2)
-    weights = np.exp((density - density.max()) / 2)
-    at = rng.choice(len(weights), draws, p=weights / weights.sum())
-    mu = rng.normal(centre[at], information[at] ** -0.5)
-    variance = tau2[at] * shape[-1] ** 2
-    shared = variance[:, None] * (differences[:, -1] @ axes)
-    expected = (shared * precision[at] * (changes - mu[:, None] * drift)).sum(axis=1)
-    left = variance - (shared**2 * precision[at]).sum(axis=1)
-    last = rng.normal(expected, np.sqrt(left.clip(0)))
-    return _Walk(mu, sigma2[at], tau2[at] * np.mean(shape**2), last)
+    x, year, lasting = np.tile(start, (_RUNS, 1)), dynamics.last_year, np.ones((_RUNS, len(start)))
+    kept, variance = dynamics.persistence, dynamics.sd**2
+    for _ in range(years):
+        year = kept * year + np.sqrt(1 - kept**2) * rng.standard_normal(x.shape)
+        before, x = x, x + dynamics.growth(x) + dynamics.sd * year
+        lasting *= -np.expm1(-2 * (before - floor).clip(0) * (x - floor).clip(0) / variance)
+        yield 1 - lasting.mean(axis=0)
 
 
-def _first_passage(mu: Any, sigma2: Any, distance: Any, year: int) -> Any:
+def _first_passage(mu: Any, sigma2: Any, distance: Any, year: Any) -> Any:
     from scipy.special import log_ndtr, ndtr
 
     spread = np.sqrt(sigma2 * year)
@@ -222,7 +221,7 @@ def _first_passage(mu: Any, sigma2: Any, distance: Any, year: int) -> Any:
 
 
 def _errors(given: Any, places: Index, size: int) -> tuple[bool, Array | None]:
-    """Whether the counts have errors; and, if known, those of the logs of the counts used."""
+    """Whether the counts have errors; and those of their logs, or None to estimate them."""
     if given is None:
         given = _FEWEST_WITH_ERROR <= len(places) <= _MOST_WITH_ERROR
     if len(places) > _MOST_WITH_ERROR and np.any(given):
@@ -232,7 +231,7 @@ def _errors(given: Any, places: Index, size: int) -> tuple[bool, Array | None]:
         if given and len(places) < _FEWEST_WITH_ERROR:
             text = f"can be estimated only from {_FEWEST_WITH_ERROR} counts or more."
             raise refusal("counting_error", f"{text} Give its size, or leave it out.")
-        return bool(given), None
+        return bool(given), None if given else np.zeros(len(places))
     try:
         shares = np.broadcast_to(np.asarray(given, float), size)[places]
     except (TypeError, ValueError):
@@ -295,24 +294,26 @@ def _years_of(index: pd.Index) -> pd.Index:
     return index
 
 
-def _assumption_checks(times: Array, residuals: Array, *, noisy: bool) -> Iterator[Note]:
+def _assumption_checks(
+    times: Array, residuals: Array, *, noisy: bool, density: bool
+) -> Iterator[Note]:
     """Checks of the model's assumptions, each of which sound data fail about once in 100."""
     from scipy import stats
 
-    yield Note(
-        f"The diffusion approximation assumes {'independent errors' if noisy else 'exact counts'}, "
-        "independent years, and no density dependence, catastrophes or demographic chance."
-        + " Density dependence would pass for counting error."
-        * noisy,
-        code="diffusion-assumptions",
-    )
+    text = f"The risk assumes {'independent errors' if noisy else 'exact counts'}, and no "
+    text += "catastrophes or demographic chance. "
+    text += "The parameters also assume" if density else "It also assumes"
+    text += " independent years and no density dependence"
+    text += ", which would pass for counting error." if noisy else "."
+    yield Note(text, code="diffusion-assumptions")
     n, squares = len(residuals), residuals @ residuals
     if n + 1 < _FEW:
         text = f"{n + 1} counts say little about the variance of growth."
         yield Note(text, serious=True, code="few-counts")
         return
     correlation = residuals[1:] @ residuals[:-1] / squares
-    if abs(correlation + 1 / n) > 2.58 / np.sqrt(n) and not (noisy and correlation < 0):
+    allowed_for = noisy if correlation < 0 else density
+    if abs(correlation + 1 / n) > 2.58 / np.sqrt(n) and not allowed_for:
         effect = (
             "Runs of bad years make the true risk higher."
             if correlation > 0

@@ -10,6 +10,7 @@ from math import isqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bayesdemog.core.arrays import Array, Flags
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _FOLDS = 10
 _RUNS, _RUNS_IN_NEW_YEARS = 10, 20  # for each draw; fewer would share too small a pool of years
+_FEWEST_OF_A_KIND = 5  # draws, below which the risk under that kind is not given
 _FEWEST_LEVELS = 11
 
 
@@ -41,6 +43,15 @@ def simulation_error(means: Array, noise: Array, sampled: float) -> Array:
     draws, within = means.shape[1], noise.mean(axis=1)
     between = (np.diff(means, axis=1) ** 2).sum(axis=1) / (2 * max(draws - 1, 1))
     return np.sqrt((within + (1 - sampled) * np.maximum(between - within, 0)) / draws)
+
+
+def by_dynamics(risks: Array, regulated: Array | Flags) -> pd.DataFrame:
+    """The chance of each kind of dynamics and the risk under it, given those of each draw."""
+    weights = np.array([regulated, 1 - regulated])
+    draws = weights.sum(axis=1)
+    risk = weights @ risks / np.where(draws >= _FEWEST_OF_A_KIND, draws, np.nan)
+    kinds = pd.Index(["regulated", "drifting"], name="dynamics")
+    return pd.DataFrame({"probability": draws / len(risks), "risk": risk}, kinds)
 
 
 def probability(by_draw: Array, name: str, plan: Plan, prob: float) -> dict[str, Array]:

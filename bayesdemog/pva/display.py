@@ -36,6 +36,7 @@ class Assessed(Protocol):
     settings: dict[str, Any]
     value_of_information: float
     risk_without_density: float | None
+    dynamics: pd.DataFrame | None
 
     @property
     def ranking(self) -> pd.DataFrame: ...
@@ -60,27 +61,44 @@ def risk_blocks(risk: Assessed, *, precise: bool = False, whole: bool = False) -
 
 
 def count_blocks(
-    curve: pd.DataFrame, parameters: pd.DataFrame, settings: Settings
+    curve: pd.DataFrame, parameters: pd.DataFrame, dynamics: pd.DataFrame | None, settings: Settings
 ) -> tuple[Text, Table]:
     """The final risk of a `CountViability`, and its parameters."""
     names = ["Mean of log growth, μ", "Its variance, σ²", "Risk of ever reaching the threshold"]
     names += ["Variance of counting error"] * ("error_variance" in parameters.index)
     rows = [[name, *estimate(*row)] for name, row in zip(names, parameters.values, strict=True)]
     header = ["quantity", "estimate", f"{100 * settings['prob']:g}% interval"]
-    table = Table("From yearly totals", header, rows)
-    return Text(_baseline(curve.iloc[-1], settings), "decision"), table
+    table = Table("The diffusion approximation", header, rows)
+    return Text(_baseline(curve.iloc[-1], settings) + dynamics_words(dynamics), "decision"), table
 
 
 def advice(risk: Assessed, *, by_source: bool) -> list[Block]:
     """The risk, the best action, how sure that is, and whether to act now or learn first."""
     ranking, settings, without = risk.ranking, risk.settings, risk.risk_without_density
-    text = _baseline(ranking.loc[BASELINE], settings)
+    text, why = _baseline(ranking.loc[BASELINE], settings), dynamics_words(risk.dynamics)
     if without is not None and abs(without - ranking["risk"][BASELINE]) >= DIFFERS:
-        text += f" Without the density dependence that was fitted, it is {chance(without)}."
+        why += f" With the rates going on just as fitted, the risk is {chance(without)}."
     if len(ranking) == 1:
-        return [Text(text, "decision")]
-    doubt = [Text(_doubt(risk, by_source))] if settings["draws"] > 1 else []
-    return [Text(text + _best_action(ranking.drop(BASELINE), settings), "decision"), *doubt]
+        return [Text(text + why, "decision")]
+    best = Text(text + _best_action(ranking.drop(BASELINE), settings), "decision")
+    rest = why.strip(), _doubt(risk, by_source) if settings["draws"] > 1 else ""
+    return [best, *(Text(words) for words in rest if words)]
+
+
+def dynamics_words(dynamics: pd.DataFrame | None) -> str:
+    """How likely the population is to be regulated, and any large difference that it makes."""
+    if dynamics is None:
+        return ""
+    regulated, (held, drifting) = dynamics["probability"]["regulated"], dynamics["risk"]
+    text = (
+        " The chance that it is regulated, so that its numbers return to a usual level after good "
+        f"and bad years, is {chance(regulated)}."
+    )
+    if abs(held - drifting) >= 2 * DIFFERS:
+        text += (
+            f" With nothing done, the risk is {chance(held)} if so, and {chance(drifting)} if not."
+        )
+    return text
 
 
 def _event(settings: Settings) -> str:

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesdemog.analysis.inputs import Label, MatrixLike
 from bayesdemog.analysis.stochastic.environments import Environments
-from bayesdemog.census import Census
-from bayesdemog.core.arrays import Array
-from bayesdemog.core.errors import InputError, Note, counted, listing
+from bayesdemog.core.arrays import Array, Index
+from bayesdemog.core.errors import InputError, Note, counted
 from bayesdemog.estimation.forecasts import (
     FEWEST_INTERVALS,
     Forecast,
-    forecast,
+    counted_stages,
+    forecasts,
     intervals_of,
     numbers_by_year,
-    relative_density,
     with_stated_persistence,
     with_year_effects,
 )
@@ -26,9 +26,8 @@ from bayesdemog.posterior.selection import chosen_labels, select
 from bayesdemog.pva.engine.environment import Environment
 from bayesdemog.pva.inputs.setting import Counted
 from bayesdemog.pva.inputs.sites import Sites, site_notes
-from bayesdemog.pva.rates import WholeYears
 
-_WIDER = 10.0  # times the most seen: from here on, a start has the census's usual density
+_LARGER = 1.1  # times the last count: a start above it is told that it has more room
 _FOLLOWS = 0.7  # the correlation from which a covariate seems to stand for the numbers
 _CHOICE_DIFFERS = 0.03  # in risk: about three times the noise of the trial without density
 DIFFERS, _DIFFERS_MUCH = 0.05, 0.2  # between the risks with and without density dependence
@@ -83,10 +82,10 @@ def usable_density(
     """The fitted density that can be used. It is refused only if it was ``asked`` for."""
     if density != "fitted" or not isinstance(x, Posterior):
         return density, []
-    if x.joint and x.population is None:
+    if x.population is None and x.apparent:
         text = "Those that were seen are not the whole population"
-    elif isinstance(x, WholeYears):
-        text = "The numbers differ between the seasons of each year"
+    elif x.population is None and x.census and not _is_open(x):
+        text = "Nobody is seen to join the census"
     else:
         return density, []
     text += ", so no density dependence is fitted."
@@ -140,83 +139,50 @@ def counted_of(
     return Counted(population["arrivals"].values * immigration, np.sqrt(variance.clip(0))), notes
 
 
-def _forecast_of(
-    fit: Posterior,
-    density: str | None,
-    start: Array,
-    census: Census | None,
-    site: Label | None,
-    area: float,
-) -> tuple[Forecast, list[Note]]:
-    """The forecast of one population that begins at ``start``, which may be a ``census``'s.
-
-    It covers ``area`` times the ground that the census does.
-    """
-    if density == "fitted" and any(c.name == "density" for c in fit.options.covariates):
-        density = "density"
-    notes, source = (
-        [],
-        "the census's numbers" if fit.population is None else "the estimated numbers",
-    )
-    if density == "fitted" and not _is_open(fit):
-        text = "The census's numbers hardly vary, or nobody joins it"
-        if fit.population is not None:
-            text = "The estimated numbers hardly vary, or are of other years than the rates"
-        text += ", so they say nothing of density, and no density dependence was fitted."
-        density, notes = None, [Note(text, code="density-not-fitted")]
-    result = forecast(fit, density, area * _usual_numbers(fit, census, site))
-    if (feedback := result.feedback) is None:
-        return result, notes
-    total, most = float(start @ feedback.counted), max(feedback.numbers[1], _last_total(fit))
-    if density == "fitted" and census is None and total > most:
-        # By degrees, so that a slightly larger start never has a much lower risk.
-        crowded = (most / feedback.centre) ** max(1 - np.log(total / most) / np.log(_WIDER), 0)
-        larger = total / (feedback.centre * crowded)
-        text = (
-            f"The start ({total:,.0f}) is above any count of the census, so it is taken to cover "
-            f"{larger:,.2f} times the area. If it does not, give a ceiling and density=False."
-        )
-        notes.append(Note(text, code="larger-area"))
-        feedback = feedback.scaled(larger)
-    shares = listing(f"{rate} in {share:.0%}" for rate, share in feedback.shares.items())
-    source = source if density == "fitted" else f'"{density}"'
-    seen = "The intervals began with numbers of {:,.0f} to {:,.0f}".format(*feedback.numbers)
-    if density == "fitted" and (site is not None or "site" in chosen_labels(fit)):
-        seen = "A site's mean count is taken as its usual density, with the swings of the total"
-    text = (
-        f"Rates depend on density, as fitted to {source}: {shares} of the draws. {seen}, and below "
-        "those the rates improve no further. density=False leaves it out."
-    )
-    return replace(result, feedback=feedback), [*notes, Note(text, code="density-fitted")]
-
-
 def site_forecasts(
     fits: Sequence[Posterior],
     sites: Sites,
     density: str | None,
     starts: Array,
-    census: Census | None,
-) -> tuple[list[Forecast], list[Note]]:
-    """Each site's forecast, in which density is that of its own numbers."""
-    totals, areas = starts @ fits[0].life_cycle.followed, np.ones(len(fits))
-    if len(fits) > 1 and not sites.dimension and "site" not in fits[0].fitted_census.transitions:
-        # The census has no numbers by site, so each is taken to be as crowded as its last count.
-        usual = totals[totals > 0].mean() if totals.any() else _last_total(fits[0])
-        areas = np.where(totals > 0, totals, usual) / max(_last_total(fits[0]), 1)
-    forecasts, notes = [], {}
-    for at, (fit, site) in enumerate(zip(fits, sites.models or [None], strict=True)):
-        found, notes[sites.names[at] if sites.names else ""] = _forecast_of(
-            fit, density, starts[at], census, site, areas[at]
+    draws: Index,
+    *,
+    as_counted: bool,
+) -> tuple[list[tuple[Forecast, Forecast]], list[Note]]:
+    """Each site's `forecasts`. The ``starts`` are ``as_counted`` if they are the last census's."""
+    if density == "fitted" and any(c.name == "density" for c in fits[0].options.covariates):
+        density = "density"
+    totals, pairs, notes = starts @ counted_stages(fits[0]), [], dict[str, list[Note]]()
+    typical = totals[totals > 0].mean() if totals.any() else 1
+    places = zip(fits, sites.models or [None], sites.names or [""], totals, strict=True)
+    for fit, site, name, total in places:
+        last = _last_total(fit, site, several=len(fits) > 1)
+        numbers = (total if as_counted else max(total, last)) or last or typical
+        pairs.append(forecasts(fit, draws, density, numbers))
+        text = (
+            f"The start ({total:,.0f}) is above the last count ({last:,.0f}), so it is taken to "
+            "cover a larger area. If it does not, give a ceiling and density=False."
         )
-        forecasts.append(found)
-    return forecasts, site_notes(notes)
+        larger = density == "fitted" and not as_counted and total > _LARGER * last > 0
+        notes[name] = [Note(text, code="larger-area")] if larger else []
+    text = (
+        f'Rates follow "{density}" by its fitted slopes, and improve no further below the lowest '
+        "value seen. density=False leaves that out."
+    )
+    if density == "fitted":
+        text = (
+            "The forecast weighs whether the population is regulated or drifts, by its own years "
+            "and by what other populations did. With density=False the rates go on as fitted."
+        )
+    return pairs, [*site_notes(notes), *[Note(text, code="density-fitted")] * bool(density)]
 
 
 def unused_density_notes(fit: Posterior, density: str | None) -> list[Note]:
     """Name the covariates that seem to hold the numbers, but are not fed back."""
     if fit.process is None or not fit.options.covariates:
         return []
-    notes, numbers = [], relative_density(fit)
+    notes, table = [], numbers_by_year(fit)
+    relative = table.sum(axis=1) / (table.notna() * table.mean()).sum(axis=1)
+    numbers = relative.reindex(fit.process["time"].values).fillna(1.0).to_numpy()
     for covariate in fit.options.covariates:
         name = covariate.name
         if covariate.labels or name == density or (name, density) == ("density", "fitted"):
@@ -225,7 +191,7 @@ def unused_density_notes(fit: Posterior, density: str | None) -> list[Note]:
         values = terms.mean([dim for dim in terms.dims if dim != "time"]).values
         if np.ptp(values) and np.ptp(numbers) and np.corrcoef(values, numbers)[0, 1] > _FOLLOWS:
             text = f'The covariate "{name}" rises and falls with the numbers, but '
-            text += "those stand in for it" if density == "fitted" else "is not fed back"
+            text += "regulation stands in for it" if density == "fitted" else "is not fed back"
             text += f'. If it counts the population, give density="{name}".'
             notes.append(Note(text, serious=density is None, code="density-covariate"))
     return notes
@@ -236,9 +202,9 @@ def comparison_notes(with_density: float, without: float, years: int) -> list[No
     if abs(with_density - without) < DIFFERS:
         return []
     text = (
-        f"If nothing is done, the risk within {counted(years, 'year')} is {with_density:.0%} with "
-        f"the fitted density dependence, and {without:.0%} without it. A short census can show "
-        "density dependence that is not there, so weigh both."
+        f"If nothing is done, the risk within {counted(years, 'year')} is {with_density:.0%}, but "
+        f"{without:.0%} without density dependence and with the rates going on just as fitted. A "
+        "short census cannot show whether its trend will last, so weigh both."
     )
     return [
         Note(text, serious=abs(with_density - without) >= _DIFFERS_MUCH, code="density-matters")
@@ -259,12 +225,11 @@ def choice_notes(names: Sequence[str], with_density: Array, without: Array) -> l
 
 
 def _is_open(fit: Posterior) -> bool:
-    """Whether the numbers vary and newcomers are among them, so that they can stand for density."""
-    if np.ptp(np.log(relative_density(fit))) <= 0.02:
-        return False
-    census = fit.fitted_census
-    if fit.population is not None or len(census.recruits):
+    """Whether newcomers are seen, so that the years' growth is known and not only their deaths."""
+    if len((census := fit.fitted_census).recruits):
         return True
+    if "time" not in census.transitions:
+        return False
     rows, each = census.transitions, census.individuals()
     keys = [rows[key] for key in ("site", "time") if key in rows]
     present, lived = (
@@ -274,20 +239,18 @@ def _is_open(fit: Posterior) -> bool:
     return bool((present > survivors).sum() > len(present) / 4)
 
 
-def _usual_numbers(fit: Posterior, census: Census | None, site: Label | None) -> float:
-    """The mean numbers of the sites that are simulated."""
-    means = numbers_by_year(fit).mean().rename(index=str)
+def _last_total(fit: Posterior, site: Label | None, *, several: bool) -> float:
+    """The last count of a site, or of all. It is 0 for one of ``several`` that has no count."""
     site = chosen_labels(fit).get("site", site)
-    if site is not None:
-        return float(means.get(str(site), means.mean()))
-    if census is not None and "site" in census.detail.latest:
-        counted_sites = means.index.isin(census.detail.latest["site"].astype(str))
-        return float(means[counted_sites].sum() or means.sum())
-    return float(means.sum())
-
-
-def _last_total(fit: Posterior) -> int:
-    if (population := fit.whole_population) is not None:
-        return round(population["abundance"].isel(time=-1).mean().item())
-    census = fit.fitted_census
-    return int(census.individuals(rows=census.detail.latest).sum())
+    if (population := fit.population) is not None:
+        last = population["abundance"].isel(time=-1).mean("draw")
+        counts = last.to_series() if last.ndim else pd.Series([last.item()])
+    else:
+        census, chosen = fit.fitted_census, chosen_labels(fit)
+        rows = census.detail.latest
+        for name in chosen.keys() & set(rows) - {"site"}:
+            rows = rows[rows[name].isin([chosen[name]])]
+        counts = census.individuals(rows=rows).groupby(rows.get("site", np.zeros(len(rows)))).sum()
+    if site is None and not several:
+        return float(counts.sum())
+    return float(counts.rename(index=str).get(str(site), 0 if several else counts.mean()))

@@ -14,7 +14,6 @@ from bayesdemog.census import Census
 from bayesdemog.core.arguments import between, number, refusal
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, KeyPath, Note
-from bayesdemog.estimation.forecasts import forecast
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva.engine.environment import (
     Environment,
@@ -284,15 +283,11 @@ def _forecasting(
     unused = [] if spec.densities().crowding else unused_density_notes(fits[0], density)
     if not (is_automatic(spec.environments) or density):
         return with_stated_years(environment, fits[0]), None, unused
-    census = fits[0].census if isinstance(spec.start, str) else spec.start  # if "estimated"
-    census = census if isinstance(census, Census) else None
-    numbers = inputs.starts[0].drawn(Doubts(), whole=False)[0]
-    forecasts, notes = site_forecasts(fits, inputs.sites, density, numbers, census)
-    environment, without_density = environment.forecasting(forecasts), None
-    if environment.crowding:
-        distinct = fits[: len(environment.new_years)]
-        without_density = environment.forecasting([forecast(fit, None) for fit in distinct])
-    return environment, without_density, notes + unused
+    numbers, draws = inputs.starts[0].drawn(Doubts(), whole=False)[0], environment.positions
+    counted = isinstance(spec.start, str | Census)  # the only word is "estimated"
+    pairs, notes = site_forecasts(fits, inputs.sites, density, numbers, draws, as_counted=counted)
+    fitted, plain = (environment.forecasting(each) for each in zip(*pairs, strict=True))
+    return fitted, plain if fitted.crowding else None, notes + unused
 
 
 def _plan(

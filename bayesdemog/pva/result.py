@@ -86,7 +86,11 @@ class Viability(Printable):
         The expected value of perfect information: how much lower the risk would be, on average,
         if the scenario could be chosen after learning the true rates and all other doubtful inputs.
     risk_without_density
-        Where fitted density dependence acts, the baseline's risk at the horizon without it.
+        Where fitted density dependence acts, the baseline's risk at the horizon with
+        ``density=False``, under which the rates go on just as they were fitted.
+    dynamics
+        With ``density="fitted"``, the ``probability`` that the population is ``regulated`` or
+        ``drifting``, and the baseline's ``risk`` under each; otherwise None.
     trajectories
         Totals by ``scenario``, ``run`` and ``year`` if they were kept, and otherwise None.
     settings, arguments
@@ -130,6 +134,9 @@ class Viability(Printable):
             {"notes": self.notes},
         )
         self.risk_without_density: float | None = None
+        self.dynamics: pd.DataFrame | None = None
+        if (regulated := plan.environment.regulated) is not None:
+            self.dynamics = decision.by_dynamics(self._runs.curves[0, :, -1], regulated)
         self.trajectories: xr.DataArray | None = None
         if plan.keep_trajectories:
             totals = np.stack([outcome.trajectories for outcome in outcomes])

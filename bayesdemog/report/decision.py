@@ -10,7 +10,7 @@ from bayesdemog.core.blocks import Block, Table, Text, joined
 from bayesdemog.core.errors import counted, listing
 from bayesdemog.lifecycle import Estimate
 from bayesdemog.pva import CountViability, DensityDependence, Viability
-from bayesdemog.pva.display import count_blocks, risk_tables
+from bayesdemog.pva.display import risk_tables
 from bayesdemog.pva.engine.environment import CONSTANT
 from bayesdemog.pva.inputs.sites import routes
 from bayesdemog.report.inputs import MULTIPLIED, by_site
@@ -23,6 +23,10 @@ from bayesdemog.report.plots.forecasts import (
 )
 from bayesdemog.simulation.hindcasts import hindcast_words
 
+DYNAMICS = (
+    "Regulated and drifting dynamics were weighed by a Gompertz state-space model of the yearly "
+    "growth, with a prior that was learnt from other populations."
+)
 _IN_METHODS = (
     "start-below-threshold",
     "two-sexes",
@@ -53,7 +57,7 @@ def risk_and_actions(risk: Viability | CountViability) -> Iterator[Block]:
     caption = "The chance of having fallen below the threshold by each year."
     curves = picture(caption, plot_extinction, risk)
     if isinstance(risk, CountViability):
-        yield from (count_blocks(risk.curve, risk.parameters, risk.settings)[1], curves)
+        yield from (risk.blocks[1], curves)
         return
     ranking, *others = risk_tables(risk)
     text = "λ is growth at the average rates, before any disasters, crowding or releases."
@@ -101,12 +105,10 @@ def simulation_methods(risk: Viability) -> Iterator[str]:
     if settings["ceiling"] is not None:
         yield f"The total had a ceiling of {by_site(settings['ceiling'], settings['site'])}."
     for term in several(settings["density"]):
-        yield (
-            "Density dependence was fitted to the yearly rates and averaged with its absence, and "
-            "was not extrapolated below the numbers seen."
-            if isinstance(term, str)
-            else f"Density dependence had {_arguments(term)}."
-        )
+        if isinstance(term, str):
+            yield DYNAMICS if risk.dynamics is not None else "Rates followed the numbers as fitted."
+        else:
+            yield f"Density dependence had {_arguments(term)}."
     for event in settings["catastrophes"]:
         yield f"A catastrophe had {_arguments(event)}."
     if settings["doubts"]:

@@ -15,7 +15,7 @@ from bayesdemog.core.writing import replacing
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import CountViability, Viability
-from bayesdemog.pva.display import advice, count_blocks, red_list_blocks
+from bayesdemog.pva.display import advice, red_list_blocks
 from bayesdemog.report import decision, findings, inputs, sections, subjects
 from bayesdemog.report.methods import extent, methods
 from bayesdemog.simulation import predictive_check
@@ -109,7 +109,7 @@ def _opening(
     if isinstance(risk, Viability):
         blocks += advice(risk, by_source=True)
     elif risk:
-        blocks.append(count_blocks(risk.curve, risk.parameters, risk.settings)[0])
+        blocks.append(risk.blocks[0])
     if risk and hindcast is not None:
         blocks.append(Text(decision.record(hindcast)))
     if warnings := sum(note.serious for note in notes):

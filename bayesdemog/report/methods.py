@@ -15,7 +15,7 @@ from bayesdemog.posterior.core import Posterior
 from bayesdemog.pva import CountViability, Viability
 from bayesdemog.rates import Priors
 from bayesdemog.report import subjects
-from bayesdemog.report.decision import simulation_methods
+from bayesdemog.report.decision import DYNAMICS, simulation_methods
 from bayesdemog.report.inputs import source_table
 
 _REFERENCES = {
@@ -270,9 +270,10 @@ def _counts(risk: CountViability) -> Iterator[str]:
     settings = risk.settings
     yield (
         f"The risk of falling from {settings['current']:,.12g} to {settings['threshold']:,.12g} "
-        "came from yearly totals alone, by the diffusion approximation (Morris and Doak 2002), "
-        f"and not from the matrix (seed {settings['seed']})."
+        f"came from yearly totals alone, and not from the matrix (seed {settings['seed']})."
     )
+    diffusion = "It is the diffusion approximation (Morris and Doak 2002)."
+    yield DYNAMICS if settings["density"] else diffusion
     if "counting_error" in settings:
         yield f"Counting error was {settings['counting_error']}, and kept out of the variance."
 

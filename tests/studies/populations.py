@@ -116,3 +116,7 @@ REGULATED = {
     "regulated recruits": Population(recruitment=0.12, crowding=(0, 1.0), size=150),
     "regulated survival": Population(recruitment=0.32, crowding=(0.6, 0), **SHORT_LIVED),
 }
+TENTH_A_YEAR = {  # their stochastic growth rate is 0.90
+    "steady loss": Population(recruitment=0.029),
+    "uneven loss": Population((0.4, 0.55, 0.65), recruitment=0.28, sd=(0.45, 0.3, 0.35, 0.45)),
+}

@@ -6,7 +6,7 @@ import pytest
 
 import bayesdemog as bd
 from tests.real import long_census
-from tests.studies import accuracy, factors, forecasts, recapture, years
+from tests.studies import accuracy, dynamics, factors, recapture, years
 
 pytestmark = pytest.mark.slow
 
@@ -41,7 +41,7 @@ def test_fits_with_detection_cover():
 
 
 def test_the_band_of_risk_holds_the_true_one():
-    rows = table(forecasts.risk, *((name, 10) for name in forecasts.POPULATIONS), count=3)
+    rows = table(dynamics.risk, *((name, 10) for name in dynamics.POPULATIONS), count=3)
     assert rows["true"].between(rows["lower"], rows["upper"]).mean() >= 0.8
 
 

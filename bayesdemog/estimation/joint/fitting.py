@@ -138,7 +138,7 @@ def _rate_fit(
         fit.variants["evicted"] = averaged * _kept_in_range(tally, fitted)
     if design.study.levels:
         fit.variants["levels"] = best[of_part(key, "levels")]
-    for name in "at_means", "own_slopes", "levels":
+    for name in "at_means", "individual_slopes", "levels":
         if of_part(key, name) in draws:
             fit.draws[name] = draws[of_part(key, name)]
     if grid is not None:

@@ -23,7 +23,7 @@ from bayesdemog.core.arguments import one_of
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, counted
 from bayesdemog.core.runtime import stream
-from bayesdemog.estimation.forecasts import Forecast, effects_on_growth
+from bayesdemog.estimation.forecasts import Feedback, Forecast, effects_on_growth
 from bayesdemog.matrices import Matrices
 from bayesdemog.matrices.eigen import batches, dominant_root
 from bayesdemog.posterior.core import Posterior
@@ -42,30 +42,21 @@ CONSTANT = "constant-environment"  # the code of the note that years do not diff
 
 @dataclass(frozen=True)
 class Crowding(ByDraw):
-    """Each site's `Feedback` for the chosen draws. ``counted`` weighs the stages."""
+    """The `Feedback` of all the sites."""
 
     ends: list[Rates]  # (draw, 1, site, stage, stage)
+    numbers: Array  # (draw, site, 3)
     counted: Array
-    limits: Array  # (site, 3): the fewest seen, the centre and the most seen
     logarithmic: bool
-    fade: Array  # (draw, site)
 
-    by_draw = "ends", "fade"
+    by_draw = "ends", "numbers"
 
     @classmethod
-    def of(cls, forecasts: Sequence[Forecast], positions: Index) -> Self | None:
-        found = [forecast.feedback for forecast in forecasts]
-        if (some := next(filter(None, found), None)) is None:
-            return None
-        # A site without feedback has the same rates at every end.
-        each = [site or replace(some, ends=[some.ends[0]] * len(some.ends)) for site in found]
-        ends = [
-            Rates.by_site([Rates.of(end.isel(draw=positions)) for end in sites])
-            for sites in zip(*(site.ends for site in each), strict=True)
-        ]
-        limits = np.array([(site.numbers[0], site.centre, site.numbers[1]) for site in each])
-        fade = np.column_stack([site.fade[positions] for site in each])
-        return cls(ends, some.counted, limits, some.logarithmic, fade)
+    def of(cls, sites: Sequence[Feedback]) -> Self:
+        each_end = zip(*(site.ends for site in sites), strict=True)
+        ends = [Rates.by_site([Rates.of(site) for site in end]) for end in each_end]
+        numbers = np.stack([site.numbers for site in sites], axis=1)
+        return cls(ends, numbers, sites[0].counted, sites[0].logarithmic)
 
 
 @dataclass(frozen=True)
@@ -79,14 +70,17 @@ class Environment(ByDraw):
     rates: Rates  # (draw, time, site, stage, stage)
     chain: YearChain
     positions: Index  # of the draws, in the posterior
+    sources: Index  # the same in the fits that give the new years
     sampled: float  # their share of all its draws
     new_years: list[tuple[Callable[..., Matrices], Label | None]]
     reuses_years: bool = True  # otherwise every run has new years of its own
     persistence: Array | None = None  # by draw: the correlation between successive years
+    last_year: Array | None = None  # by draw: the year before the first, in standard deviations
     crowding: Crowding | None = None
+    regulated: Array | None = None  # by draw: the share of the sites that have a fitted level
     in_order: bool = False  # whether new years follow each other just as they are drawn
 
-    by_draw = "rates", "positions", "persistence", "crowding"
+    by_draw = "rates", "positions", "sources", "persistence", "last_year", "crowding", "regulated"
 
     @property
     def draws(self) -> int:
@@ -112,7 +106,7 @@ class Environment(ByDraw):
         ):
             # Every site meets the same years, and then departs from them by its own chance.
             options = extra | ({"local": departures} if local else {})
-            years = draw(pool, deepcopy(rng), self.positions, **options)
+            years = draw(pool, deepcopy(rng), self.sources, **options)
             sites.append(Rates.of(one_site(years, site)))
         rates = Rates.by_site(sites * (self.rates.U.shape[2] // len(sites)))
         if self.persistence is not None:
@@ -133,13 +127,18 @@ class Environment(ByDraw):
 
     def forecasting(self, forecasts: Sequence[Forecast]) -> Self:
         """The same draws, with the new years, persistence and density of each site's forecast."""
+        feedbacks = [site.feedback for site in forecasts if site.feedback]
+        regulated = [site.regulated for site in forecasts if site.regulated is not None]
+        distinct = forecasts[: len(self.new_years)]
         return replace(
             self,
-            new_years=[
-                (site.posterior.new_years, None) for site in forecasts[: len(self.new_years)]
-            ],
-            persistence=np.mean([site.persistence[self.positions] for site in forecasts], axis=0),
-            crowding=Crowding.of(forecasts, self.positions),
+            new_years=[(site.posterior.new_years, None) for site in distinct],
+            sources=np.arange(self.draws),
+            sampled=0.0 if regulated else self.sampled,
+            persistence=np.mean([site.persistence for site in forecasts], axis=0),
+            last_year=np.mean([site.last_year for site in forecasts], axis=0),
+            crowding=Crowding.of(feedbacks) if feedbacks else None,
+            regulated=np.mean(regulated, axis=0) if regulated else None,
         )
 
     def paths(
@@ -148,7 +147,10 @@ class Environment(ByDraw):
         """The year that each run meets, as (step, run). A longer horizon extends the same paths."""
         chain, years, runs = self.chain, len(self.chain.shares), len(draw_of_run)
         if self.persistence is not None:
-            scores = persisting(rng.standard_normal((steps, runs)), self.persistence[draw_of_run])
+            normal = rng.standard_normal((1 + steps, runs))
+            if self.last_year is not None:
+                normal[0] = self.last_year[draw_of_run]
+            scores = persisting(normal, self.persistence[draw_of_run])[1:]
             return np.minimum(ndtr(scores) * years, years - 1).astype(np.uint32)
         if not self.reuses_years:
             return np.arange(steps * runs, dtype=np.uint32).reshape(runs, steps).T % years
@@ -260,7 +262,7 @@ def environment_of(
     if fresh and not uncertainty:
         distinct = [(_at_means(fit), site) for fit, site in distinct]
     sources = [(source, site) for fit, site in distinct if (source := new_years(fit, environments))]
-    return Environment(rates, chain, positions, sampled, sources), notes
+    return Environment(rates, chain, positions, positions, sampled, sources), notes
 
 
 def _year_notes(

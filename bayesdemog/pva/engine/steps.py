@@ -163,29 +163,26 @@ class Crowds:
     def __init__(self, crowding: Crowding, pattern: Rates, group: Indices, by_age: bool) -> None:
         ends = [(end.leaving if by_age else end).flat for end in crowding.ends]
         fates, births = Fates.of(ends, pattern), Births.of(ends, pattern)
-        limits = np.tile(crowding.limits, (len(crowding.fade), 1))
+        limits = crowding.numbers.reshape(-1, 3)
         span = np.ptp(np.log(limits) if crowding.logarithmic else limits, axis=1)[:, None]
         with np.errstate(all="ignore"):
             linked = logit(fates.survival.mT), logit(fates.moves), np.log(births.young.mT)
             changes = ((np.diff(flow, axis=0) / span).swapaxes(0, 1).copy() for flow in linked)
             self._slopes = [np.nan_to_num(flow, posinf=0, neginf=0) for flow in changes]
         self._crowding, self._limits = crowding, limits[group].T.copy()
-        self._fade = crowding.fade.ravel()[group]
 
     def acting_on(self, fates: Fates, births: Births) -> tuple[Fates, Births]:
         survival, moves, young = self._slopes
         return Fates(*fates[:4], survival, moves), Births(*births[:4], young)
 
     def departures(self, now: Array) -> Array:
-        """How far each row is from the centre: within the range seen, and then above it."""
-        numbers, (low, centre, high) = 1e-9 + self._crowding.counted @ now, self._limits
-        beyond = np.maximum(numbers, low)
-        seen = np.minimum(beyond, high)
+        """How far each row is from the centre: up to the high numbers, and then above them."""
+        low, centre, high = self._limits
+        numbers = np.maximum(self._crowding.counted @ now, low)
+        within = np.minimum(numbers, high)
         if self._crowding.logarithmic:
-            within, above = np.log(seen / centre), np.log(beyond / seen)
-        else:
-            within, above = seen - centre, beyond - seen
-        return np.array([within * np.maximum(1 - np.log(beyond / numbers) / self._fade, 0), above])
+            return np.log([within / centre, numbers / within])
+        return np.array([within - centre, numbers - within])
 
 
 class Nursery:

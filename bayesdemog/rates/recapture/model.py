@@ -271,7 +271,7 @@ class JointModel:
         rates = at_means
         if shifts.any():
             rates = np.mean([shifted_by_stage(ranks, at_means, node.T) for node in shifts], axis=0)
-        named = {"at_means": at_means, "own_slopes": np.hstack(list(slopes.values()))}
+        named = {"at_means": at_means, "individual_slopes": np.hstack(list(slopes.values()))}
         return {str(key): rates} | {of_part(key, name): values for name, values in named.items()}
 
     @cached_property

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdemog.core.arrays import Array
+from bayesdemog.inference.kalman import Step, drawn, observed, outer
 
 _START_SPREAD = 0.25  # of each stage's first numbers around the stable distribution
 _ROUNDING = 1 / 12
@@ -64,17 +65,6 @@ class Dynamics:
         return self.with_parents + np.eye(self.U.shape[-1])
 
 
-@dataclass(frozen=True)
-class _Step:
-    """Numbers before and after a count is seen."""
-
-    expected: Array
-    predicted_covariance: Array
-    mean: Array
-    covariance: Array
-    log_likelihood: Array
-
-
 def times(matrix: Array, vector: Array) -> Array:
     """Each matrix times its vector."""
     return np.asarray((matrix @ vector[..., None])[..., 0])
@@ -84,15 +74,11 @@ def _diagonal(vector: Array) -> Array:
     return vector[..., None] * np.eye(vector.shape[-1])
 
 
-def _outer(vector: Array) -> Array:
-    return vector[..., None] * vector[..., None, :]
-
-
-def _filtered(series: Series, dynamics: Dynamics) -> Iterator[_Step]:
+def _filtered(series: Series, dynamics: Dynamics) -> Iterator[Step]:
     family, sizes, counted = dynamics.family, series.sizes, series.counted
     A, survivors = family @ dynamics.U + dynamics.born, family @ dynamics.U
     mean = dynamics.stable * (sizes[0] / np.maximum(dynamics.stable @ counted, 1e-12))[:, None]
-    covariance = 4 * _outer(mean) + _diagonal(mean + (_START_SPREAD * mean) ** 2)
+    covariance = 4 * outer(mean) + _diagonal(mean + (_START_SPREAD * mean) ** 2)
     for at, count in enumerate(series.counts):
         if at:
             present = np.maximum(mean, 0)
@@ -102,23 +88,12 @@ def _filtered(series: Series, dynamics: Dynamics) -> Iterator[_Step]:
             covariance = A @ covariance @ A.mT + _diagonal(young)
             covariance += (family * lived[:, None]) @ family.mT
             covariance -= (survivors * present[:, None]) @ survivors.mT
-            covariance += dynamics.year_error[:, None, None] ** 2 * _outer(mean)
-            mean, covariance = (
-                mean * dynamics.bias[:, None],
-                covariance * dynamics.bias[:, None, None] ** 2,
-            )
-        expected, predicted_covariance, log_likelihood = mean, covariance, np.zeros(len(mean))
-        if not np.isnan(count):
-            error = dynamics.count_error * sizes[at] if series.errors is None else series.errors[at]
-            shared = covariance @ counted
-            sd = np.sqrt(shared @ counted + error**2 + _ROUNDING)
-            innovation, gain = (count - mean @ counted) / sd, shared / sd[:, None]
-            mean, covariance = (
-                mean + gain * innovation[:, None],
-                covariance - _outer(gain),
-            )
-            log_likelihood = -np.log(sd) - innovation**2 / 2
-        yield _Step(expected, predicted_covariance, mean, covariance, log_likelihood)
+            covariance += dynamics.year_error[:, None, None] ** 2 * outer(mean)
+            mean = mean * dynamics.bias[:, None]
+            covariance *= dynamics.bias[:, None, None] ** 2
+        error = dynamics.count_error * sizes[at] if series.errors is None else series.errors[at]
+        yield (step := observed(mean, covariance, counted, count, error**2 + _ROUNDING))
+        mean, covariance = step.mean, step.covariance
 
 
 def log_likelihood(series: Series, dynamics: Dynamics) -> Array:
@@ -137,9 +112,7 @@ def drawn_numbers(series: Series, dynamics: Dynamics, rng: np.random.Generator) 
             gain = np.linalg.solve(predicted_covariance, A @ covariance).mT
             mean = mean + times(gain, numbers[-1] - after.expected)
             covariance = covariance - gain @ A @ covariance
-        variances, axes = np.linalg.eigh(covariance)
-        noise = np.sqrt(variances.clip(0)) * rng.standard_normal(mean.shape)
-        numbers.append(mean + times(axes, noise))
+        numbers.append(drawn(mean, covariance, rng))
     return np.stack(numbers[::-1], axis=1).clip(0)
 
 
