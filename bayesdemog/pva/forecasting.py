@@ -247,7 +247,10 @@ def _last_total(fit: Posterior, site: Label | None, *, several: bool) -> float:
         counts = last.to_series() if last.ndim else pd.Series([last.item()])
     else:
         census, chosen = fit.fitted_census, chosen_labels(fit)
-        rows = census.detail.latest
+        rows, before = census.detail.latest, census.transitions
+        before = before[before["time"] == before["time"].max()]
+        if not len(census.recruits) and len(rows) <= before["survived"].sum():
+            rows = before  # a table of fates ends with only the survivors
         for name in chosen.keys() & set(rows) - {"site"}:
             rows = rows[rows[name].isin([chosen[name]])]
         counts = census.individuals(rows=rows).groupby(rows.get("site", np.zeros(len(rows)))).sum()

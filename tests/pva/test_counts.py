@@ -27,7 +27,8 @@ def test_gaps_are_spanned_and_the_risk_is_that_of_brownian_motion():
     rng = np.random.default_rng(0)
     counts = pd.Series(np.exp(600 + rng.normal(-0.03, 0.2, 20_000).cumsum())).rename_axis("t")
     counts[rng.random(20_000) < 0.5] = np.nan
-    result = bd.count_viability(counts[::-1], current=100, threshold=50, years=10, seed=1)
+    asked = {"current": 100, "threshold": 50, "years": 10, "density": False, "seed": 1}
+    result = bd.count_viability(counts[::-1], **asked)
     np.testing.assert_allclose(result.parameters["estimate"][:2], [-0.03, 0.04], atol=0.003)
     walks = rng.normal(-0.03 / 200, 0.2 / 200**0.5, (4000, 2000)).cumsum(axis=1)
     fallen = (walks.min(axis=1) < np.log(0.5)).mean()

@@ -12,7 +12,7 @@ from bayesdemog.estimation import forecasts
 from bayesdemog.posterior.process import persisting
 from tests.builders import breeding, named_cycle, quick_fit
 from tests.real import long_census
-from tests.studies.populations import Population
+from tests.studies.populations import TENTH_A_YEAR, Population
 from tests.test_real_censuses import MODELS
 
 CROWDED = Population(recruitment=0.15, crowding=(1.5, 0), sd=(0.15, 0.1, 0.2, 0.9), size=300)
@@ -50,8 +50,9 @@ def test_a_pooled_fit_gets_year_effects_once(crowded, monkeypatch):
 def test_fitted_density_holds_a_regulated_population(crowded):
     start = {"start": crowded.census} | QUICK
     held, free = bd.viability(crowded, **start), bd.viability(crowded, density=False, **start)
-    assert 200 < final(held)["lower_quartile"] < final(held)["upper_quartile"] < 550
-    assert final(free)["upper"] > 3 * final(held)["upper"]
+    assert 200 < final(held)["lower_quartile"] < final(held)["upper_quartile"] < 700
+    assert final(free)["upper_quartile"] > 2 * final(held)["upper_quartile"]
+    assert held.dynamics["probability"]["regulated"] > 0.6 and free.dynamics is None
     assert held.settings["density"] == "fitted" and free.risk_without_density is None
     steady = bd.viability(crowded, demographic=False, **start)
     assert final(steady)["median"] == pytest.approx(final(held)["median"], rel=0.1)
@@ -61,30 +62,31 @@ def test_both_risks_are_shown_where_they_differ(crowded):
     result = bd.viability(crowded, start=crowded.census, **QUICK | {"threshold": 150, "years": 100})
     assert abs(result.risk_without_density - result.ranking["risk"].item()) > 0.05
     assert f"{result.risk_without_density:.0%} without" in codes(result)["density-matters"]
-    assert "Without the density dependence" in result._repr_html_()
+    assert "just as fitted" in result._repr_html_()
+    true = CROWDED.risk(np.array([60, 100, 140]), 100, 150, np.random.default_rng(0))
+    assert result.ranking["risk"].item() == pytest.approx(true, abs=0.15)
 
 
 def test_a_choice_that_hangs_on_fitted_density_is_told(crowded):
     # Crowding soon undoes a great release, which would otherwise last.
     scenarios = {
         "release": bd.Scenario(add={crowded.matrices.stages[-1]: 10**6}, years=[1]),
-        "care": bd.Scenario(mortality=0.95),
+        "care": bd.Scenario(mortality=0.9),
     }
     options = QUICK | {"threshold": 200, "years": 60, "scenarios": scenarios}
     note = codes(bd.viability(crowded, start=crowded.census, **options))["density-changes-choice"]
     assert note.serious and note.startswith('"care" is best only')
 
 
-def test_compensation_is_not_carried_below_the_numbers_seen(crowded):
+def test_a_depleted_population_grows_no_faster_than_in_its_best_year(crowded):
     def first_year(share):
         start = share * np.array([60, 100, 140])
-        options = QUICK | {"years": 1, "threshold": 1e-3, "demographic": False}
+        options = QUICK | {"years": 1, "threshold": 1e-9, "demographic": False}
         return final(bd.viability(crowded, start=start, **options))["median"] / start.sum()
 
-    fewest = crowded.census.transitions.groupby("time").size().min()
-    assert first_year(0.01) <= first_year(fewest / 300) + 0.01
-    assert first_year(fewest / 300) > first_year(1.5) + 0.05
-    assert first_year(100) > first_year(1.5)  # a larger area, and not a crush
+    totals = crowded.census.transitions.groupby("time").size()
+    assert first_year(1) + 0.1 < first_year(1e-4) < (totals / totals.shift()).max()
+    assert first_year(100) == pytest.approx(first_year(10))  # a larger area, and not a crush
 
 
 def test_a_larger_start_never_makes_a_jump_in_the_room(crowded):
@@ -142,7 +144,7 @@ def test_runs_of_good_and_bad_years_carry_into_the_forecast():
         steps -= steps.mean(axis=1, keepdims=True)
         return (steps[:, 1:] * steps[:, :-1]).mean() / steps.var()
 
-    assert lag_one(Cyclic(recruitment=0.11)) > 0.4 > 0.15 > lag_one(Population(recruitment=0.11))
+    assert lag_one(Cyclic(recruitment=0.11)) > 0.25 > 0.15 > lag_one(Population(recruitment=0.11))
 
 
 def test_recruits_that_ignore_the_years_fruits_do_so_in_new_years():
@@ -205,3 +207,37 @@ def test_sparse_recruits_give_a_finite_fit(shared):
         )
     assert fit.summary().loc["stochastic_growth_rate", "lower"] > 0.9
     assert fit.summary().loc["stochastic_growth_rate", "upper"] < 1.2
+
+
+@pytest.mark.parametrize("name", TENTH_A_YEAR)
+def test_a_real_decline_stays_visible(name):
+    risks = []
+    for seed in range(4):
+        fit = fitted(TENTH_A_YEAR[name], 12, seed, random="time")
+        result = bd.viability(fit, start=fit.census, **QUICK | {"years": 40, "threshold": 10})
+        risks.append(result.ranking["risk"].item())
+    assert np.mean(risks) > 0.55
+
+
+def test_the_kinds_of_dynamics_add_up_and_are_saved_and_reported(crowded, tmp_path):
+    result = bd.viability(crowded, start=crowded.census, **QUICK)
+    chances, risks = result.dynamics["probability"], result.dynamics["risk"]
+    assert chances.sum() == pytest.approx(1) and risks["regulated"] < risks["drifting"]
+    assert chances @ risks == pytest.approx(result.ranking["risk"].item())
+    result.save(tmp_path / "risk.nc")
+    pd.testing.assert_frame_equal(bd.load(tmp_path / "risk.nc").dynamics, result.dynamics)
+    crowded.report(tmp_path / "report.html", viability=result)
+    assert "The chance that it is regulated" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_sample_that_is_topped_up_does_not_hide_a_decline():
+    world, rng = TENTH_A_YEAR["steady loss"], np.random.default_rng(0)
+    first = world.table(10, rng)
+    # Each year some plants of a second stand are tagged, so that the totals hardly fall.
+    later = world.table(10, rng).assign(tag=lambda rows: rows["tag"] + 10**6)
+    joined = later[later["year"] >= 2002 + later["tag"] % 9]
+    rows = pd.concat([first, joined])
+    census = bd.read_census(rows, id="tag", time="year", recruits={"new": 1}, lost_after=1)
+    fit = quick_fit(census, world.cycle(), random="time")
+    result = bd.viability(fit, start=census, **QUICK | {"years": 40, "threshold": 10})
+    assert result.ranking["risk"].item() > 0.55

@@ -11,7 +11,6 @@ each census and each series of counts under a prior that was learnt without its 
 import argparse
 import sys
 import warnings
-
 from importlib import import_module
 from io import StringIO
 from pathlib import Path
