@@ -30,6 +30,7 @@ _OF_FITS = "rates candidates counts"
 _OCCASIONAL = {
     "viability": ("ranking", "extinction", "abundance"),
     "scenarios": ("information",),
+    "density": ("dynamics",),
     "site": ("site_risk",),
     "generation_time": ("red_list",),
     "random": ("growth_rates", "variation"),
@@ -90,6 +91,7 @@ def _decision_tables(risk: Viability) -> dict[str, pd.DataFrame]:
     """The ranking, and the tables that only some viability analyses have."""
     information = risk.information.to_frame() if risk.settings["scenarios"] else None
     tables = {"site_risk": risk.site_risk, "information": information, "red_list": risk.red_list}
+    tables["dynamics"] = risk.dynamics
     return {"ranking": risk.ranking} | {name: t for name, t in tables.items() if t is not None}
 
 

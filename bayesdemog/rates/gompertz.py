@@ -1,9 +1,9 @@
 """How a population's total goes on: regulated about a level, or drifting.
 
-It is the Gompertz state-space model (Dennis et al. 2006). With x the log of the numbers over the
-last ones, a step adds ``drift − pull × x`` and the year's departure, which may persist. The series
-may be seen with error. Every combination of a kind, a persistence, an error and a spread is
-filtered, so the posterior is exact on that grid.
+It is the Gompertz state-space model. With x the log of the numbers over the last ones, a step adds
+``drift − pull × x`` and the year's departure, which may persist. The series may be seen with error.
+Every combination of a kind, a persistence, an error and a spread is filtered, so the posterior is
+exact on that grid.
 """
 
 from dataclasses import dataclass, replace

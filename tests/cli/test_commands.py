@@ -241,7 +241,7 @@ def test_density_takes_a_name_or_false_in_a_model_file(run, examples, tmp_path):
         notes = strict(run("viability", tmp_path / "m.toml", *census, "--json", *QUICK).out)[
             "notes"
         ]
-        assert any(note.startswith("Rates depend on density") for note in notes) == fitted
+        assert any(note.startswith("The forecast weighs") for note in notes) == fitted
 
 
 @pytest.mark.parametrize("name", ["meadows", "moss_campion", "orchid", "wallabies", "wrynecks"])

@@ -87,14 +87,14 @@ def test_what_cannot_be_hindcast_is_refused(table, last, options, words):
 def test_a_covariate_of_sites_forecasts_the_total_of_those_sites():
     survivals = {"a": 0.6, "b": 0.7, "c": 0.8, "d": 0.9}
     plots = [
-        adults([survival] * 5, 0.25, seed=at).assign(plot=name)
+        adults([survival] * 9, 0.25, seed=at).assign(plot=name)
         for at, (name, survival) in enumerate(survivals.items())
     ]
     census = adult_census(pd.concat(plots), site="plot")
     height = pd.DataFrame({"plot": list(survivals), "height": [1, 2, 3, 4]})
-    options = {"origins": 2003, "years": 2, "draws": 100, "seed": 1}
+    options = {"origins": 2007, "years": 2, "draws": 100, "seed": 1}
     table = bd.hindcast(census, adult_cycle(), covariates=[height], **options)
     growth = np.array(list(survivals.values())) + 0.25
-    start = np.array([len(plot.query("year == 2003 and status != 'dead'")) for plot in plots])
+    start = np.array([len(plot.query("year == 2007 and status != 'dead'")) for plot in plots])
     assert list(table["start"]) == [start.sum()] * 2 and table["covered"].all()
     assert list(table["median"]) == pytest.approx([start @ growth, start @ growth**2], rel=0.05)

@@ -150,7 +150,7 @@ def risk(population, years, number):
     horizon, threshold = (40, 10) if population in TENTH_A_YEAR else (50, 20)
     census, last = world.census(years, rng)
     if last.sum() < threshold:
-        return []
+        return [{"true": np.nan}]  # lost already
     fit = bd.fit(census, world.cycle(), draws=400, seed=number, progress=False)
     asked = {"years": horizon, "threshold": threshold, "runs": 4000, "draws": 100}
     result = bd.viability(fit, start=census, **asked, seed=number, progress=False)
@@ -168,6 +168,7 @@ def show_risks(replicates, workers):
         for years in ((8, 20) if population in TENTH_A_YEAR else (10,))
     ]
     table = collect(risk, keys, RESULTS / "dynamics.jsonl", workers)
+    table = table.dropna(subset="true")
     # A band's end comes from 40 runs a draw, so it cannot tell a risk of 0.99 from 1.
     table["covered"] = table["true"].between(table["lower"] - 0.01, table["upper"] + 0.01)
     columns = ["true", "risk", "as fitted", "regulated", "covered"]
