@@ -126,8 +126,10 @@ def forecasts(
     assert fit.process is not None
     rng, chosen = stream(fit.seed, "forecast"), replace(fit, process=fit.process.isel(draw=draws))
     nudge, usual = _good_year(chosen, rng)
-    series, seen = _series(fit, usual)
-    dynamics = series.draws(len(draws), rng)
+    # The prior is of yearly changes. A life that needs shorter steps is taken to change as fast.
+    years = max(fit.matrices.step, 1)
+    series, seen = _series(fit, usual, years)
+    dynamics = series.draws(len(draws), rng).over(years)
     persistence = with_stated_persistence(fit, dynamics.persistence)
     plain = Forecast(chosen, persistence, dynamics.last_year)
     if density is None:
@@ -181,8 +183,8 @@ def _response(fit: Posterior, nudge: xr.Variable, rng: np.random.Generator) -> A
     return np.maximum.accumulate(logs)
 
 
-def _series(fit: Posterior, usual: float) -> tuple[gompertz.Series, float]:
-    """The series of a fit whose long-run log growth is ``usual``, and its mean change a step.
+def _series(fit: Posterior, usual: float, years: float) -> tuple[gompertz.Series, float]:
+    """The series of a fit with ``usual`` log growth in a step of ``years``, and its mean change.
 
     Without counts it is the growth that the years' rates give. The census's totals would hide a
     decline wherever overlooked individuals, immigrants or new tags make up the losses.
@@ -191,15 +193,12 @@ def _series(fit: Posterior, usual: float) -> tuple[gompertz.Series, float]:
         counts, true = population["count"].values, population["abundance"].mean("draw").values
         if len(made := np.flatnonzero(~np.isnan(counts))) > FEWEST_INTERVALS:
             logs, change = np.log(counts[made].clip(0.5)), np.diff(np.log(true.clip(0.5))).mean()
-            return gompertz.Series(made.astype(float), logs, None, gompertz.PRIOR), change
+            return gompertz.Series(made.astype(float) * years, logs, None, gompertz.PRIOR), change
     growth, gap = _log_growth(fit.matrices.isel(draw=slice(200))), unmarked_growth(fit)
     # Any share of the unmarked newcomers, from none to all, may be recruits that were overlooked.
     logs = np.append(0, growth.mean(axis=0) - growth.mean() + usual + gap / 2).cumsum()
-    times, bias = (
-        np.arange(len(logs), dtype=float),
-        np.sqrt(growth.mean(axis=1).var() + gap**2 / 12),
-    )
-    return gompertz.Series(times, logs, 0 * logs, gompertz.PRIOR, bias), usual
+    times, bias = np.arange(len(logs), dtype=float) * years, growth.mean(axis=1).var() + gap**2 / 12
+    return gompertz.Series(times, logs, 0 * logs, gompertz.PRIOR, np.sqrt(bias) / years), usual
 
 
 def unmarked_growth(fit: Posterior) -> float:

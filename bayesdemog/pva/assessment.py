@@ -140,10 +140,11 @@ def viability(
         False replaces the draws and every `Estimate` by their means, to show what plugging in
         would say.
     density
-        ``"fitted"``, which is part of ``environments="auto"``, lets the simulated numbers act on
-        the rates as the census's numbers did; the name of a covariate that holds the numbers uses
-        its slopes instead. False leaves density out. Or a `DensityDependence`, which takes its
-        place unless it is an Allee effect; or a list of these.
+        ``"fitted"``, which is part of ``environments="auto"``, weighs whether the population is
+        regulated or drifts, and whether its trend will last. The name of a covariate that holds
+        the numbers feeds them back by its slopes instead. With False, the rates go on as fitted.
+        Or a `DensityDependence`, which takes the place of "fitted" unless it is an Allee effect;
+        or a list of these.
     catastrophes
         A `Catastrophe`, or a list of them.
     unseen
@@ -226,6 +227,7 @@ def _simulated(work: Preparation, executor: ExecutorLike, *, progress: bool) -> 
         plan = replace(plan, environment=work.without_density, programmes=choices)
         risks, without = result.extinction.values[affordable, -1], trial(plan, executor, tied=True)
         result.risk_without_density = float(without[0])
-        result.notes += comparison_notes(risks[0], without[0], plan.years)
-        result.notes += choice_notes([choice.name for choice in choices], risks, without)
+        names = [choice.name for choice in choices]
+        result.notes += comparison_notes(names, risks, without, plan.years)
+        result.notes += choice_notes(names, risks, without)
     return result

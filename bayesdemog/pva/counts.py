@@ -15,7 +15,8 @@ from bayesdemog.core.errors import InputError, Note, listing, warn_serious
 from bayesdemog.core.runtime import resolve_seed, stream
 from bayesdemog.core.writing import Printable
 from bayesdemog.pva.decision import by_dynamics
-from bayesdemog.pva.display import count_blocks
+from bayesdemog.pva.display import count_blocks, dynamics_words
+from bayesdemog.pva.forecasting import comparison_notes
 from bayesdemog.pva.inputs.checks import limited
 from bayesdemog.rates import gompertz
 
@@ -32,13 +33,17 @@ class CountViability(Printable):
     parameters: pd.DataFrame
     curve: pd.DataFrame
     dynamics: pd.DataFrame | None
+    risk_without_density: float | None
     settings: dict[str, Any]
     notes: list[Note]
 
     @property
     def blocks(self) -> tuple[Text, Table]:
         """The final risk in words, and the table of the parameters."""
-        return count_blocks(self.curve, self.parameters, self.dynamics, self.settings)
+        words = dynamics_words(
+            self.dynamics, self.curve["risk"].iloc[-1], self.risk_without_density
+        )
+        return count_blocks(self.curve, self.parameters, self.settings, words)
 
     def _repr_html_(self) -> str:
         return notebook_html([*self.blocks, Notes(self.notes)])
@@ -105,9 +110,8 @@ def count_viability(
         By year from 0, the chance of having reached the threshold: ``risk`` averages over all that
         is uncertain, ``lower`` and ``upper`` are its credible band, and ``plug_in`` takes the
         ``parameters`` as exact.
-    dynamics
-        The ``probability`` that the population is ``regulated`` or ``drifting``, and the ``risk``
-        under each. It is None with ``density=False``.
+    dynamics, risk_without_density
+        As in `Viability`. They are None with ``density=False``.
     settings, notes
         What was used, and what was assumed or found doubtful.
     """
@@ -140,22 +144,25 @@ def count_viability(
     names = ["mu", "sigma2", "ultimate_risk", "error_variance"][: len(rows)]
     parameters = pd.DataFrame(rows, names, ["estimate", "lower", "upper"])
 
+    each_year: Iterator[Array]
+    each_year = (_first_passage(mu, sigma2, distance, t)[1:] for t in range(1, years + 1))
     if density:
         latest = slice(-_MOST_WITH_ERROR, None)
         errors = None if errors is None else errors[latest]
         series = gompertz.Series(times[latest], logs[latest], errors, gompertz.PRIOR)
         dynamics = series.draws(_SIMULATED, rng)
-        true = np.log(totals[-1]) - dynamics.last_error
+        true = logs[-1] - dynamics.last_error
         first = true if current is None else np.log(start)
         # As in `viability`, a start above the last numbers covers a larger area.
         at = np.minimum(first - true, 0)
         each_year = _simulated(dynamics, at, at - first + np.log(threshold), years, rng)
-    else:
-        each_year = (_first_passage(mu, sigma2, distance, t)[1:] for t in range(1, years + 1))
-    curve = [[0.0] * 3]
+    curve, by_kind, without = [[0.0] * 3], None, None
     for risks in each_year:
         curve.append([risks.mean(), *np.quantile(risks, tails)])
-    by_kind = by_dynamics(risks, dynamics.pull > 0) if density else None
+    if density:
+        by_kind = by_dynamics(risks, dynamics.pull > 0)
+        without = float(_first_passage(mu, sigma2, distance, years)[1:].mean())
+        notes += comparison_notes([""], np.array([risks.mean()]), np.array([without]), years)
     table = pd.DataFrame(curve, columns=["risk", "lower", "upper"]).rename_axis("year")
     table["plug_in"] = [0, *_first_passage(mu[0], sigma2[0], distance[0], table.index.values[1:])]
 
@@ -165,7 +172,7 @@ def count_viability(
     settings: dict[str, Any] = {"current": start, "threshold": threshold, "years": years}
     settings |= {"counting_error": "estimated" if errors is None else "given"} if noisy else {}
     settings |= {"density": bool(density), "prob": prob, "seed": seed}
-    return CountViability(parameters, table, by_kind, settings, notes)
+    return CountViability(parameters, table, by_kind, without, settings, notes)
 
 
 def _exact_diffusion(

@@ -61,23 +61,22 @@ def risk_blocks(risk: Assessed, *, precise: bool = False, whole: bool = False) -
 
 
 def count_blocks(
-    curve: pd.DataFrame, parameters: pd.DataFrame, dynamics: pd.DataFrame | None, settings: Settings
+    curve: pd.DataFrame, parameters: pd.DataFrame, settings: Settings, dynamics: str
 ) -> tuple[Text, Table]:
-    """The final risk of a `CountViability`, and its parameters."""
+    """The final risk of a `CountViability`, with words on its ``dynamics``; and its parameters."""
     names = ["Mean of log growth, μ", "Its variance, σ²", "Risk of ever reaching the threshold"]
     names += ["Variance of counting error"] * ("error_variance" in parameters.index)
     rows = [[name, *estimate(*row)] for name, row in zip(names, parameters.values, strict=True)]
     header = ["quantity", "estimate", f"{100 * settings['prob']:g}% interval"]
     table = Table("The diffusion approximation", header, rows)
-    return Text(_baseline(curve.iloc[-1], settings) + dynamics_words(dynamics), "decision"), table
+    return Text(_baseline(curve.iloc[-1], settings) + dynamics, "decision"), table
 
 
 def advice(risk: Assessed, *, by_source: bool) -> list[Block]:
     """The risk, the best action, how sure that is, and whether to act now or learn first."""
     ranking, settings, without = risk.ranking, risk.settings, risk.risk_without_density
-    text, why = _baseline(ranking.loc[BASELINE], settings), dynamics_words(risk.dynamics)
-    if without is not None and abs(without - ranking["risk"][BASELINE]) >= DIFFERS:
-        why += f" With the rates going on just as fitted, the risk is {chance(without)}."
+    text = _baseline(ranking.loc[BASELINE], settings)
+    why = dynamics_words(risk.dynamics, ranking["risk"][BASELINE], without, risk.site_risk)
     if len(ranking) == 1:
         return [Text(text + why, "decision")]
     best = Text(text + _best_action(ranking.drop(BASELINE), settings), "decision")
@@ -85,19 +84,27 @@ def advice(risk: Assessed, *, by_source: bool) -> list[Block]:
     return [best, *(Text(words) for words in rest if words)]
 
 
-def dynamics_words(dynamics: pd.DataFrame | None) -> str:
-    """How likely the population is to be regulated, and any large difference that it makes."""
-    if dynamics is None:
-        return ""
-    regulated, (held, drifting) = dynamics["probability"]["regulated"], dynamics["risk"]
-    text = (
-        " The chance that it is regulated, so that its numbers return to a usual level after good "
-        f"and bad years, is {chance(regulated)}."
-    )
-    if abs(held - drifting) >= 2 * DIFFERS:
-        text += (
-            f" With nothing done, the risk is {chance(held)} if so, and {chance(drifting)} if not."
+def dynamics_words(
+    dynamics: pd.DataFrame | None,
+    risk: float,
+    without: float | None,
+    sites: pd.DataFrame | None = None,
+) -> str:
+    """How likely regulation is, and any large difference that it or a lasting trend makes."""
+    text, apart = "", sites is not None
+    if dynamics is not None:
+        regulated, (held, drifting) = dynamics["probability"]["regulated"], dynamics["risk"]
+        text = (
+            f" The chance that {'a site' if apart else 'it'} is regulated, so that its numbers "
+            f"return to a usual level after good and bad years, is {chance(regulated)}"
         )
+        text += " on average." if apart else "."
+        if abs(held - drifting) >= 2 * DIFFERS and not apart:
+            text += f" With nothing done, the risk is {chance(held)} if so, and "
+            text += f"{chance(drifting)} if not."
+    if without is not None and abs(without - risk) >= DIFFERS:
+        text += " If the trend seen lasts and nothing regulates the numbers, the risk with nothing "
+        text += f"done is {chance(without)}."
     return text
 
 

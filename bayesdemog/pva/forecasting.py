@@ -45,6 +45,8 @@ def settle_years(
     if "time" not in x.matrices.dataset.coords:
         x, notes = with_fitted_years(x, progress=progress)
     fresh = x.has_years and (uncertainty or not x.has_year_effects)
+    text = "With uncertainty=False the rates go on as fitted, so their trend is taken to last."
+    notes += [Note(text, code="density-not-fitted")] * (x.has_year_effects and not uncertainty)
     return x, "new" if fresh else "observed", notes
 
 
@@ -197,18 +199,25 @@ def unused_density_notes(fit: Posterior, density: str | None) -> list[Note]:
     return notes
 
 
-def comparison_notes(with_density: float, without: float, years: int) -> list[Note]:
-    """Show both risks where they differ much."""
-    if abs(with_density - without) < DIFFERS:
-        return []
-    text = (
-        f"If nothing is done, the risk within {counted(years, 'year')} is {with_density:.0%}, but "
-        f"{without:.0%} without density dependence and with the rates going on just as fitted. A "
-        "short census cannot show whether its trend will last, so weigh both."
-    )
-    return [
-        Note(text, serious=abs(with_density - without) >= _DIFFERS_MUCH, code="density-matters")
-    ]
+def comparison_notes(
+    names: Sequence[str], with_density: Array, without: Array, years: int
+) -> list[Note]:
+    """Show both risks where they differ much: the baseline's, or else a scenario's."""
+    gaps, notes = np.abs(with_density - without), []
+    widest = int(gaps.argmax())
+    for at in [0, *[widest] * bool(gaps[widest] >= _DIFFERS_MUCH > gaps[0])]:
+        case = f'With "{names[at]}"' if at else "If nothing is done"
+        text = (
+            f"{case}, the risk within {counted(years, 'year')} is {with_density[at]:.0%}. That "
+            "allows for the numbers being regulated, and for the trend seen not lasting. Without "
+            f"density dependence, and with the trend lasting, it is {without[at]:.0%}. The data "
+            "cannot rule out either, so weigh both."
+        )
+        if gaps[at] >= DIFFERS:
+            notes.append(
+                Note(text, serious=bool(gaps[at] >= _DIFFERS_MUCH), code="density-matters")
+            )
+    return notes
 
 
 def choice_notes(names: Sequence[str], with_density: Array, without: Array) -> list[Note]:

@@ -90,7 +90,8 @@ class Viability(Printable):
         ``density=False``, under which the rates go on just as they were fitted.
     dynamics
         With ``density="fitted"``, the ``probability`` that the population is ``regulated`` or
-        ``drifting``, and the baseline's ``risk`` under each; otherwise None.
+        ``drifting``, and the baseline's ``risk`` under each; otherwise None. A kind with under five
+        draws has no ``risk``. For a list of sites, the chances are their means.
     trajectories
         Totals by ``scenario``, ``run`` and ``year`` if they were kept, and otherwise None.
     settings, arguments

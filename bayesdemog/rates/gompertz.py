@@ -55,13 +55,11 @@ class Prior:
     error: tuple[float, float]
     fineness: int = 14
 
-    def with_declines(self, share: float) -> Self:
-        """The same with a ``share`` of the weight moved to a lasting decline.
-
-        Long series are of populations that lasted, so they lack the declines that end one.
-        """
-        rest = (kind._replace(weight=kind.weight * (1 - share)) for kind in self.kinds)
-        return replace(self, kinds=(*rest, Kind(0, -0.1, 0.06, share)))
+    def with_declines(self) -> Self:
+        """The same with some of the weight moved to `LASTING_DECLINES`."""
+        left = 1 - sum(kind.weight for kind in LASTING_DECLINES)
+        rest = (kind._replace(weight=kind.weight * left) for kind in self.kinds)
+        return replace(self, kinds=(*rest, *LASTING_DECLINES))
 
     @property
     def diffusion(self) -> Self:
@@ -85,8 +83,10 @@ LEARNT = Prior(
     spread=(0.33, 0.86),
     error=(0.79, 0.72),
 )
-UNSEEN_DECLINES = 0.42  # set, not learnt: the least that keeps simulated declines visible
-PRIOR = LEARNT.with_declines(UNSEEN_DECLINES)
+# Long series are of populations that lasted, so they lack the declines that end one. These weights
+# are set, not learnt: they keep simulated declines of any steepness visible.
+LASTING_DECLINES = Kind(0, -0.1, 0.06, 0.35), Kind(0, -0.35, 0.15, 0.11), Kind(0, -0.9, 0.6, 0.06)
+PRIOR = LEARNT.with_declines()
 
 
 class Dynamics(NamedTuple):
@@ -116,6 +116,14 @@ class Dynamics(NamedTuple):
     def growth(self, x: Array) -> Array:
         """The mean log growth of a step from ``x``, whose last axis is the draws."""
         return np.minimum(self.drift - self.pull * x, np.where(self.pull, self.fastest, np.inf))
+
+    def over(self, steps: float) -> Self:
+        """The drift, pull and persistence of a longer step."""
+        summed = _summed(1 - self.pull, steps)
+        means = {name: getattr(self, name) * summed for name in ("drift", "pull")}
+        return self._replace(
+            **means, fastest=self.fastest * steps, persistence=self.persistence**steps
+        )
 
 
 class Series:

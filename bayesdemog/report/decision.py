@@ -60,7 +60,8 @@ def risk_and_actions(risk: Viability | CountViability) -> Iterator[Block]:
         yield from (risk.blocks[1], curves)
         return
     ranking, *others = risk_tables(risk)
-    text = "λ is growth at the average rates, before any disasters, crowding or releases."
+    text = "λ is growth at the fitted average rates, before any disasters, crowding or releases."
+    text += " The risk allows for that trend not lasting." * (risk.dynamics is not None)
     text += " It is mostly that of the fastest-growing site." * (risk.site_risk is not None)
     yield from (ranking, Text(text, "aside"), *others)
     if scenarios := risk.settings["scenarios"].items():

@@ -101,7 +101,7 @@ def scored(shared):
 
     def without(study):
         prior = learnt([pair for pair in series if pair[0] != study])
-        return patch.object(gompertz, "PRIOR", prior.with_declines(gompertz.UNSEEN_DECLINES))
+        return patch.object(gompertz, "PRIOR", prior.with_declines())
 
     forecasts, censuses, counts = [], [], []
     files = pd.Series(sorted(shared.glob("data/long/*.csv")))

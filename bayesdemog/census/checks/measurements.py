@@ -208,7 +208,7 @@ def check_recruits(
         young = as_numbers(new[first])[0]
         large = young > max(middle, reached)
         # Where all are of much the same size, as birds are, a recruit may be among the largest.
-        if large.any() and high > 2 * low:
+        if large.any() and high > 2 * low and not roles.describes_census(records, first):
             detail = (
                 f"They reach {young[large].max():g}, while half the survivors are below "
                 f"{middle:g}. If they are older individuals that were found late, recruitment and "
