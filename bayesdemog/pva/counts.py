@@ -86,7 +86,8 @@ def count_viability(
     time
         The year of each count. Without it or an index, counts are one year apart.
     current
-        The total to start from; the last count by default.
+        The total to start from; the last count by default. A larger one is taken to cover a larger
+        area.
     counting_error
         True, the default for 6 to 500 counts, estimates the error of the counts and keeps it out
         of σ². False takes them as exact. If the error is known, give its coefficient of variation:

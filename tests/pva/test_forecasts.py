@@ -61,8 +61,8 @@ def test_fitted_density_holds_a_regulated_population(crowded):
 def test_both_risks_are_shown_where_they_differ(crowded):
     result = bd.viability(crowded, start=crowded.census, **QUICK | {"threshold": 150, "years": 100})
     assert abs(result.risk_without_density - result.ranking["risk"].item()) > 0.05
-    assert f"{result.risk_without_density:.0%} without" in codes(result)["density-matters"]
-    assert "just as fitted" in result._repr_html_()
+    assert f"it is {result.risk_without_density:.0%}" in codes(result)["density-matters"]
+    assert "If the trend seen lasts" in result._repr_html_()
     true = CROWDED.risk(np.array([60, 100, 140]), 100, 150, np.random.default_rng(0))
     assert result.ranking["risk"].item() == pytest.approx(true, abs=0.15)
 
@@ -86,7 +86,7 @@ def test_a_depleted_population_grows_no_faster_than_in_its_best_year(crowded):
 
     totals = crowded.census.transitions.groupby("time").size()
     assert first_year(1) + 0.1 < first_year(1e-4) < (totals / totals.shift()).max()
-    assert first_year(100) == pytest.approx(first_year(10))  # a larger area, and not a crush
+    assert first_year(100) == pytest.approx(first_year(10), rel=0.01)  # a larger area
 
 
 def test_a_larger_start_never_makes_a_jump_in_the_room(crowded):
@@ -241,3 +241,38 @@ def test_a_sample_that_is_topped_up_does_not_hide_a_decline():
     fit = quick_fit(census, world.cycle(), random="time")
     result = bd.viability(fit, start=census, **QUICK | {"years": 40, "threshold": 10})
     assert result.ranking["risk"].item() > 0.55
+
+
+def test_a_steady_collapse_is_forecast_to_go_on():
+    world = Population((0.3, 0.45, 0.5), recruitment=0.1, sd=(0.2, 0.2, 0.2, 0.2), size=3000)
+    census, last = world.census(5, np.random.default_rng(0))
+    assert world.risk(last, 10, 10, np.random.default_rng(0)) > 0.99
+    asked, totals = {"years": 10, "threshold": 10}, census.transitions.groupby("time").size()
+    result = bd.viability(quick_fit(census, world.cycle()), start=census, **QUICK | asked)
+    assert result.ranking["risk"].item() > 0.8
+    counted = bd.count_viability([*totals, last.sum()], **asked, seed=1)
+    assert counted.risk_without_density >= counted.curve["risk"].iloc[-1] > 0.8
+
+
+def test_the_prior_is_of_years_and_not_of_longer_steps():
+    world = Population((0.3, 0.45, 0.5), recruitment=0.15, sd=(0.3, 0.3, 0.3, 0.3), size=1500)
+    rows = world.table(4, np.random.default_rng(0)).eval("year = 5 * year - 8000")
+    census = bd.read_census(rows, id="tag", time="year", recruits={"new": 1}, lost_after=1)
+    asked = {"years": 50, "threshold": 10}
+    result = bd.viability(quick_fit(census, world.cycle()), start=census, **QUICK | asked)
+    counted = bd.count_viability(rows.groupby("year").size(), **asked, seed=1)
+    assert result.ranking["risk"].item() == pytest.approx(counted.curve["risk"].iloc[-1], abs=0.15)
+    assert result.ranking["risk"].item() > 0.7
+
+
+def test_a_threat_that_regulation_would_absorb_is_told(crowded):
+    options = QUICK | {"scenarios": {"threat": bd.Scenario(mortality=1.5)}}
+    notes = bd.viability(crowded, start=crowded.census, **options).notes
+    assert any(note.serious and note.startswith('With "threat"') for note in notes)
+
+
+@pytest.mark.parametrize(("effects", "told"), [((0, 0, 0), False), ((-1, 0.3, 0.3), True)])
+def test_a_site_that_its_pooled_fit_does_not_suit_is_told(effects, told):
+    census, _ = Population().census(6, np.random.default_rng(0), sites=effects, site_years=0.2)
+    result = bd.viability(quick_fit(census, Population().cycle()), start=census, site=0, **QUICK)
+    assert ("site-unlike-pool" in codes(result)) == told

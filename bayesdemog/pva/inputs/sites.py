@@ -12,6 +12,7 @@ from bayesdemog.analysis.inputs import Label, MatrixLike, as_matrices
 from bayesdemog.core.arguments import between, refusal, several
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, KeyPath, Note, counted, listing, suggest
+from bayesdemog.estimation.review.totals import census_totals
 from bayesdemog.lifecycle import Trial
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import TYPICAL, select
@@ -32,6 +33,7 @@ type Routes[T] = Mapping[tuple[Label, Label], T] | Mapping[Label, Mapping[Label,
 type Place = tuple[MatrixLike, Label | None]  # rates, and any site still to be chosen from them
 type DispersalLike = Uncertain | str | Routes[ByStage] | Mapping[Label, Trial]
 _EXAMPLE = '{("north", "south"): 0.02}'
+_UNLIKE = 0.02  # in growth a step: the least departure of a site that is told
 _BORROWED = 2.0  # individuals' worth of a site's movers of all stages, in each stage's estimate
 
 
@@ -129,6 +131,13 @@ class Sites:
         elif len(self) > 1 and isinstance(x, Posterior) and self.dimension in x.options.by:
             text = "Sites that were fitted apart meet their good and bad years together."
             yield Note(text, code="sites-in-step")
+        pooled = self.names and self.dimension is None
+        if pooled and (odd := _unlike_the_rest(x) & {*map(str, self.models)}):
+            text = (
+                f"The fit pools its sites, so all have the same rates. But {listing(sorted(odd))} "
+                'fared clearly better or worse than the rest. Fit with random=["site", "time"].'
+            )
+            yield Note(text, serious=True, code="site-unlike-pool")
         pairs = zip(self.names, map(str, self.models), strict=True)
         if lent := [f"{name} has those of {model}" for name, model in pairs if name != model]:
             text = f"Some sites borrow their rates: {listing(lent)}. They may well differ."
@@ -156,6 +165,24 @@ class Sites:
             path = name, str(label)
             limits[self.position(label, path)] = between(value, 0, np.inf, path)
         return limits
+
+
+def _unlike_the_rest(x: MatrixLike) -> set[str]:
+    """The sites whose survivors and recruits depart from what all sites gave in the same years."""
+    if not isinstance(x, Posterior) or x.census is None or "site" not in x.census.transitions:
+        return set()
+    totals = census_totals(x.staged)
+    used = totals.followed & totals.searched
+    start = (totals.start.sum(axis=-1) - totals.unknown) * used
+    end = (totals.survivors + totals.recruits).sum(axis=-1) * used
+    expected = start * end.sum(axis=0) / start.sum(axis=0).clip(1)
+    total, years = expected.sum(axis=1).clip(1), used.sum(axis=1).clip(2)
+    ratio = end.sum(axis=1) / total
+    # A site's years vary by more than chance, so their scatter is the yardstick.
+    scatter = ((end - ratio[:, None] * expected) ** 2).sum(axis=1) * years / (years - 1)
+    error = np.sqrt(np.maximum(scatter, start.sum(axis=1) / 4)) / total
+    odd = used.any(axis=1) & (np.abs(ratio - 1) > np.maximum(3 * error, _UNLIKE))
+    return {*map(str, x.census.transitions["site"].unique()[odd])}
 
 
 def site_notes(notes: Mapping[str, Sequence[Note]]) -> list[Note]:
