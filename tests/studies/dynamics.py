@@ -22,14 +22,14 @@ import pandas as pd
 import bayesdemog as bd
 from bayesdemog.core.runtime import stream
 from bayesdemog.rates import gompertz
-from tests.studies.populations import DECLINING, REGULATED, TENTH_A_YEAR
+from tests.studies.populations import COLLAPSE, DECLINING, REGULATED, TENTH_A_YEAR
 from tests.studies.scoring import RESULTS, collect
 
 STUDIES = {  # of censuses that share one, by the start of their names
     **dict.fromkeys(["agrostis", "elymus", "festuca", "poa"], "woodland grasses"),
     **dict.fromkeys(["artemisia", "bouteloua", "pseudoroegneria", "sporobolus"], "quadrats"),
 }
-POPULATIONS = DECLINING | REGULATED | TENTH_A_YEAR
+POPULATIONS = DECLINING | REGULATED | TENTH_A_YEAR | {"collapse": COLLAPSE}
 FEWEST = 10  # in a series' median count; below that, chance swamps the years
 
 
@@ -118,7 +118,7 @@ def scored(shared):
     tables = (pd.concat([t for t in each if len(t)]) for each in (forecasts, censuses, counts))
     forecasts, censuses, counts = tables
     risks = {"censuses": censuses, "counts": counts}
-    print(*(table.round(2).to_string() for table in short.summary(forecasts)), sep="\n\n")
+    print(*(table.round(3).to_string() for table in short.summary(forecasts)), sep="\n\n")
     print(pd.DataFrame({name: long.summary(rows) for name, rows in risks.items()}).T.round(2))
     return risks
 
@@ -148,6 +148,7 @@ def plot(risks, path):
 def risk(population, years, number):
     world, rng = POPULATIONS[population], stream(number, "risks", population, str(years))
     horizon, threshold = (40, 10) if population in TENTH_A_YEAR else (50, 20)
+    horizon = 10 if world is COLLAPSE else horizon
     census, last = world.census(years, rng)
     if last.sum() < threshold:
         return [{"true": np.nan}]  # lost already
@@ -165,7 +166,9 @@ def show_risks(replicates, workers):
         {"population": population, "years": years, "number": number}
         for number in range(replicates)
         for population in POPULATIONS
-        for years in ((8, 20) if population in TENTH_A_YEAR else (10,))
+        for years in (
+            (8, 20) if population in TENTH_A_YEAR else (5 if population == "collapse" else 10,)
+        )
     ]
     table = collect(risk, keys, RESULTS / "dynamics.jsonl", workers)
     table = table.dropna(subset="true")
