@@ -120,4 +120,4 @@ TENTH_A_YEAR = {  # their stochastic growth rate is 0.90
     "steady loss": Population(recruitment=0.029),
     "uneven loss": Population((0.4, 0.55, 0.65), recruitment=0.28, sd=(0.45, 0.3, 0.35, 0.45)),
 }
-COLLAPSE = Population((0.3, 0.45, 0.5), recruitment=0.25, size=2000)  # loses about 40% a year
+COLLAPSE = Population((0.3, 0.45, 0.5), recruitment=0.1, size=3000)  # loses about 40% a year
