@@ -35,6 +35,7 @@ from bayesdemog.simulation.hindcasts import (
 
 _MOST_ORIGINS = 6
 _RUNS, _DRAWS = 4000, 500
+_MOST = 1e15  # individuals, so that a runaway forecast still fits an integer
 _LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 _LEVELS |= {"lower_quartile": 0.25, "upper_quartile": 0.75}
 
@@ -211,7 +212,7 @@ def _scored(case: Case, cycle: LifeCycle, options: dict[str, Any], seed: int) ->
     if not (shown := (steps > 0) & np.isin(steps, np.flatnonzero(~np.isnan(case.totals)))).any():
         raise InputError("Less than a year follows it.")
     steps, runs = steps[shown], result.trajectories.values[0][:, year[shown]]
-    runs = _as_seen(fitted, runs, stream(seed, "seen"))
+    runs = _as_seen(fitted, runs, case.times[0], stream(seed, "seen"))
     observed, guessed = case.totals[steps], no_change(case, _RUNS, stream(seed, "no change"))
     table = pd.DataFrame({"origin": case.times[0], "year": case.times[steps]})
     table = table.assign(start=case.totals[0], observed=observed)
@@ -223,7 +224,7 @@ def _scored(case: Case, cycle: LifeCycle, options: dict[str, Any], seed: int) ->
     )
 
 
-def _as_seen(fitted: Posterior, runs: Array, rng: np.random.Generator) -> Array:
+def _as_seen(fitted: Posterior, runs: Array, origin: float, rng: np.random.Generator) -> Array:
     """What a count or a search like the past ones would make of the true totals (run, year)."""
     if (population := fitted.population) is not None and (counts := fitted.options.abundance):
         known = None if counts.errors is None else counts.errors / counts.counts.clip(1)
@@ -232,9 +233,12 @@ def _as_seen(fitted: Posterior, runs: Array, rng: np.random.Generator) -> Array:
     if "detection_by_occasion" not in fitted.rates:
         return runs
     chances = fitted.rates["detection_by_occasion"]
+    if fitted.season:  # the forecasts are whole years from the origin, so all in its season
+        years = (chances["occasion"].values - origin).round(4)
+        chances = chances.isel(occasion=years % 1 == 0)
     # The share seen of a stable population, in a draw and at a search that are picked at random.
     stable = stable_stage(fitted.headline).mean(fitted.headline.dims).values
     stable = stable * fitted.life_cycle.followed
     shares = chances.values @ (stable / stable.sum())
     shares = rng.choice(shares[shares > 0], runs.shape)
-    return np.asarray(rng.binomial(runs.round().astype(np.int64), shares), float)
+    return np.asarray(rng.binomial(runs.clip(max=_MOST).round().astype(np.int64), shares), float)

@@ -205,14 +205,18 @@ def correct_recruitment(joint: JointFit, rates: dict[RateKey, RateFit]) -> dict[
 def _at_every_point(design: FollowedDesign, drawn: Array, rng: np.random.Generator) -> Array:
     """Complete the draws of detection ``(draw, point, stage)``, which are NaN where it is untold.
 
-    Such a search is like any of the others, but a census may show whom its first search missed.
+    Such a search is like any other of its season, but a census may show whom its first one missed.
     """
     study, paths = design.study, design.blueprint.cycle.reproduction
     if study.resighted.any() and any(path._post_breeding for path in paths):
         # Newborns are found with their parents.
         drawn = np.where(study.resighted, drawn, drawn[..., study.resighted].mean(-1)[..., None])
     told, draws = ~np.isnan(drawn[0, :, 0]), np.arange(len(drawn))[:, None]
-    like = np.where(told, np.arange(len(told)), rng.choice(np.flatnonzero(told), drawn.shape[:2]))
+    like = np.tile(np.arange(len(told)), (len(drawn), 1))
+    for season in range(study.seasons):
+        here = study.season == season
+        others = np.flatnonzero(told & here if told[here].any() else told)
+        like = np.where(here & ~told, rng.choice(others, like.shape), like)
     usual, drawn = drawn[:, told].mean(axis=1), drawn[draws, like]
     if (marking := study.marking) and marking.found.any():
         odds = 1 / usual.clip(_LEAST, 1 - 1e-6) - 1
