@@ -98,7 +98,7 @@ def _decision_tables(risk: Viability) -> dict[str, pd.DataFrame]:
 def as_json(x: Fit | Matrices, risk: Viability | None) -> str:
     table, matrices = subjects.summary(x), x.matrices if isinstance(x, Fit) else x
     growth = subjects.trend(x) if isinstance(x, Fit) else analysis.growth_rate(x)
-    dims = [str(dim) for dim in growth.dims if dim != "draw"]
+    dims = list(table.index.names[1:])
     groups: dict[str, dict[str, Any]] = {}
     for name, row in table.iterrows():
         quantity, *group = labels_of(name)
@@ -106,7 +106,8 @@ def as_json(x: Fit | Matrices, risk: Viability | None) -> str:
     for labels, draws in by_group(growth):
         judged = subjects.has_verdict(x, labels) if isinstance(x, Fit) else not failures(x.notes)
         decline = float((draws < 1).mean()) if judged and not np.isnan(draws).all() else None
-        groups[", ".join(map(str, labels.values()))]["probability_of_decline"] = decline
+        group = [str(labels.get(dim, subjects.ALL)) for dim in dims]
+        groups[", ".join(group)]["probability_of_decline"] = decline
     content: dict[str, Any] = {"by": dims, "groups": groups} if dims else groups[""]
     content |= {
         "stages": matrices.stages,

@@ -20,6 +20,7 @@ from bayesdemog.matrices.states import are_crossed
 from bayesdemog.posterior.core import Posterior
 from bayesdemog.posterior.selection import chosen_labels, select
 
+ALL = "all"  # in place of a group's label, for a quantity of all the groups together
 _MOST_ENTRIES = 5_000_000  # draws × stages²: all of 4,000 draws up to 35 stages
 _MOST_RANKED = 60
 _RATE_WORDS = {"fecundity": "reproduction", "clonal": "clonal reproduction"}
@@ -89,6 +90,12 @@ def trend(fit: Posterior) -> xr.DataArray:
     """Draws of the growth in numbers, which with immigrants is that of the counts."""
     if not fit.options.immigration or fit.abundance is None:
         return long_run_growth(fit)
+    return _realised(fit)
+
+
+def _realised(fit: Posterior) -> xr.DataArray:
+    """Draws of the growth in each group's numbers, or in their total if the counts are not so."""
+    assert fit.abundance is not None
     return realised_growth(fit, together=fit.abundance.dims[1:-1] != fit.headline.dims[1:])
 
 
@@ -134,7 +141,9 @@ def summary(x: Posterior | Matrices, prob: float = 0.95, *, thin: bool = False) 
         if isinstance(x, Posterior) and x.allows_for_years:
             parts.append({"stochastic_growth_rate": long_run_growth(x)})
         if isinstance(x, Posterior) and x.abundance is not None:
-            parts.append({"realised_growth_rate": realised_growth(x)})
+            realised = _realised(x)
+            merged = {dim: [ALL] for dim in growth.dims if dim not in realised.dims}
+            parts.append({"realised_growth_rate": realised.expand_dims(merged)})
         tables = [analysis.summarize(xr.Dataset(part), prob=prob) for part in parts]
     table = pd.concat(tables)
     table.attrs["notes"] = unique(note for part in tables for note in part.attrs["notes"])
