@@ -133,7 +133,6 @@ def _rate_fit(
     tables: dict[str, list[Any]] = {name: [] for name in ROWS}
     separate = np.where(counted, tally.plain_rates, averaged)
     fit = RateFit({"rates": draws[str(key)]}, averaged, separate, tables, [], {})
-    fit.variants["separate"] = averaged  # misses bias the counts, so no curve is judged by them
     if isinstance(tally, NextSizes):
         fit.variants["evicted"] = averaged * _kept_in_range(tally, fitted)
     if design.study.levels:

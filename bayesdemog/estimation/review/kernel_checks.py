@@ -36,6 +36,8 @@ def kernel_notes(design: Design, fit: DesignFit) -> list[Note]:
             'evaluate="observed".'
         )
         notes.append(Note(text, serious=bool(abs(change) > much), code="wide-classes"))
+    if fit.chances:  # misses bias the plain counts, so no curve is judged by them
+        return notes
     misfits = {"survival and growth": (residual, error), "counts": _births(design, binned, counted)}
     for what, (residual, error) in misfits.items():
         if abs(residual) > _MISFIT * error and abs(residual) > _MATTERS / 4:
