@@ -1,12 +1,14 @@
 """A fit in the terms of its census, to set beside the census's own counts."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesdemog.core.arrays import Array, Index
+from bayesdemog.core.arrays import Index
+from bayesdemog.evidence.census.gathering import row_groups
 from bayesdemog.evidence.census.levels import find_levels
 from bayesdemog.lifecycle.assemble import as_counted
 from bayesdemog.matrices import CELL, wrap
@@ -50,12 +52,17 @@ def uncrossed[P: Posterior](fit: P) -> P:
         return fit
     crossing, cycle = levels.crossing, replace(fit.life_cycle, age=None, history=False)
     members = np.eye(len(cycle.layout.names))[crossing.stage]
+    groups = {dim: size for dim, size in fit.matrices.sizes.items() if dim in fit.options.by}
+    others = {dim: 0 for dim in fit.matrices.dims[1:] if dim not in groups}
+    cell = row_groups(fit.staged, wrap(fit.matrices.dataset.isel(others, drop=True), cycle.step))
 
-    def mixture(stage: Index, kind: Index) -> Array:
-        seen = np.full((len(cycle.layout.names) + 1, len(crossing.levels)), 1e-12)
-        np.add.at(seen, stage, levels.chances[kind])
-        weights = members * seen[crossing.stage, crossing.level][:, None]
-        return np.asarray(weights / weights.sum(axis=0))
+    def mixture(stage: Index, kind: Index) -> xr.Variable:
+        """The states seen in each group or season. One that lacks a stage has the usual mixture."""
+        shape = math.prod(groups.values()) + 1, len(cycle.layout.names) + 1, len(crossing.levels)
+        seen = np.zeros(shape)
+        np.add.at(seen, (cell, stage), levels.chances[kind])
+        seen = (seen[:-1] + 1e-9 * seen.sum(axis=0) + 1e-21)[:, crossing.stage, crossing.level]
+        return xr.Variable((*groups, "from_stage"), seen.reshape(*groups.values(), -1))
 
     starts = parents = mixture(fit.staged.at_risk.stage, levels.start)
     if all(path.timing == "post-breeding" for path in cycle.reproduction):
@@ -67,8 +74,11 @@ def uncrossed[P: Posterior](fit: P) -> P:
             values = array.values
             if name == "growth":
                 values = values * (data["survival"].values[..., None, :] + 1e-300)
-            weights = starts if name in ("survival", "growth", *"AUFC") else parents
-            values = values @ weights if "from_stage" in array.dims else values
+            if "from_stage" in array.dims:
+                seen = starts if name in ("survival", "growth", *"AUFC") else parents
+                seen = seen.sum([dim for dim in groups if dim not in array.dims])
+                weights = seen.set_dims(array.dims).values
+                values = (values * weights) @ members / (weights @ members)
             values = members.T @ values if "to_stage" in array.dims else values
             if name == "growth":
                 values = values / np.maximum(values.sum(axis=-2, keepdims=True), 1e-305)
