@@ -43,6 +43,7 @@ _POOL, _LEAST_POOL = 3, 6000  # draws from the other evidence: for each one want
 _FEW_DISTINCT = 300  # effective draws of the rates, below which a larger pool is tried
 _BIAS_SD = 0.3  # of the prior of a steady gap between the rates and the counts, in log λ
 _GAP_DRAWS = 500
+_WITNESSES = 3  # other series that help to tell such a gap from the errors that all share
 _UNLIKELY = 0.05  # the two-sided chance at which such a gap is told
 
 
@@ -186,6 +187,10 @@ class _Population:
             immigrants = share[:, None] * self._into
             yield Dynamics(*rates, immigrants, count_error, year_error, factor[part])
 
+    def log_likelihood(self, picked: Index, values: Array, bias: Array | float) -> Array:
+        parts = self.dynamics(picked, values, bias)
+        return np.concatenate([log_likelihood(self.series, part) for part in parts])
+
     def result(self, picked: Index, values: Array, rng: np.random.Generator) -> xr.Dataset:
         """Its part of `Posterior.population`, and of the replay."""
         dynamics, series = list(self.dynamics(picked, values, 0.0)), self.series
@@ -239,8 +244,7 @@ class _Counts:
         with np.errstate(all="ignore"):
             total = -(theta[0] ** 2) / 2 + (theta[1:] - np.exp(2 * theta[1:]) / 2).sum(axis=0)
             for population, values in self._values(theta):
-                parts = population.dynamics(self.picked(theta), values, bias)
-                total += np.concatenate([log_likelihood(population.series, p) for p in parts])
+                total += population.log_likelihood(self.picked(theta), values, bias)
         return np.asarray(total)
 
     def sample(self, draws: int, rng: np.random.Generator) -> None:
@@ -276,9 +280,16 @@ class _Counts:
         Immigrants can stand for any surplus, so it is judged without them, and only a loss counts.
         """
         closed = _Counts(replace(self._survey, entering=0 * self._survey.entering), [population])
+        others = [other for other in self._populations if other is not population][:_WITNESSES]
 
+        @np.errstate(all="ignore")
         def log_density(both: Array) -> Array:
-            return closed.log_density(both[1:], both[0]) - (both[0] / _BIAS_SD) ** 2 / 2
+            total = closed.log_density(both[1:], both[0]) - (both[0] / _BIAS_SD) ** 2 / 2
+            picked, (_, values) = closed.picked(both[1:]), next(closed._values(both[1:]))
+            for other in others:  # each follows its own trend, so it tells only of the errors
+                bias = other.trend - np.log(other.growth[picked] + 1e-9)
+                total += other.log_likelihood(picked, values, bias)
+            return total
 
         guess = np.clip(population.trend - np.log(np.median(population.growth) + 1e-9), -1, 1)
         if self._open and guess > 0:
