@@ -132,8 +132,11 @@ def _nudged(design: Design, fit: DesignFit) -> tuple[list[Tally], Array]:
     for tally in design.tallies:
         rates = fit.rates[tally.key].averaged
         if design.grid and isinstance(tally, Counts):  # the typical year has less than the mean
-            seen = tally.counts.sum() * tally.unit
-            rates = rates * (seen + 1e-100) / (rates[0] @ tally.exposures + 1e-100)
+            seen, expected = tally.counts.sum() * tally.unit, rates[0] @ tally.exposures
+            if tally.rate is RateKind.RECRUITMENT and tally.path in fit.sources:
+                sources = fit.sources[tally.path]  # which, unlike the tally, allow for the missed
+                seen, expected = sources.recruits.sum(), rates.item() * sources.exposure.sum()
+            rates = rates * (seen + 1e-100) / (expected + 1e-100)
         shifts = _NUDGE * np.array([False, *(other is tally for other in tallies)])
         estimates[tally.key] = shifted(design.blueprint.slots[tally.key].ranks, rates, shifts)
     return tallies, point_matrices(design.blueprint, estimates, nudge=len(tallies) + 1).A.values

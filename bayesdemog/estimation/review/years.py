@@ -145,8 +145,10 @@ class Years:
         if not odd.any() or (side == other_side and abs(whole - rest) < max(error, _MATTERS)):
             return []
         alone = np.exp(rest + self.regressed(odd * 1.0).estimate)
+        effect = "moves λ" if side == other_side else "decides how sure the verdict is"
+        effect = "decides the verdict" if whole * rest < 0 else effect
         text = (
-            f"One interval decides the verdict. That from {label(time)} was unlike any other, with "
+            f"One interval {effect}. That from {label(time)} was unlike any other, with "
             f"a λ of about {alone:.2f}. Long-run λ is about "
             f"{np.exp(whole):.2f} with it and {np.exp(rest):.2f} without. Check that the censuses "
             "at its ends were complete, and judge how often such a year will come."
