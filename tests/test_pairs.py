@@ -1,6 +1,7 @@
 """Every pair of options either fits, and finds a simulated truth, or is refused by `check` too."""
 
 import itertools
+import json
 from functools import cache
 from types import SimpleNamespace
 
@@ -11,7 +12,8 @@ import tomlkit
 from scipy.special import expit
 
 import bayesdemog as bd
-from bayesdemog.cli import main
+from bayesdemog.cli import main, results
+from bayesdemog.core.blocks import as_text
 
 YEARS, PLOTS = range(2001, 2009), {"a": "wet", "b": "wet", "c": "dry", "d": "dry"}
 SEASONS = {"season": ["spring", "autumn"]}
@@ -137,6 +139,19 @@ def model_file(pair, folder):
     return folder / "model.toml"
 
 
+def assert_written(fit, folder, *, report):
+    """The commands' text, tables and JSON agree. A report takes seconds, so only some get one."""
+    assert "Main quantities" in as_text(results.as_blocks(fit, None))
+    results.write_tables(fit, None, None, folder, folder)
+    quantities = set(pd.read_csv(folder / "summary.csv").iloc[:, 0])
+    content = json.loads(results.as_json(fit, None))
+    groups = content.get("groups", {"": content}).values()
+    assert quantities <= {name for group in groups for name in group}
+    assert ("realised_growth_rate" in quantities) == (fit.abundance is not None)
+    if report:
+        fit.report(folder / "report.html")
+
+
 @pytest.mark.parametrize("pair", list(itertools.combinations(OPTIONS, 2)), ids=" with ".join)
 def test_a_pair_of_options_finds_the_truth_or_is_refused_by_check_too(pair, tmp_path, capsys):
     status, said = main(["check", str(model_file(pair, tmp_path))]), capsys.readouterr()
@@ -157,7 +172,33 @@ def test_a_pair_of_options_finds_the_truth_or_is_refused_by_check_too(pair, tmp_
     fit = bd.load(tmp_path / "fit.nc")
     assert not any(note.serious for note in census.notes)
     assert "λ" in str(fit) and "disagree" not in str(fit)
+    assert_written(fit, tmp_path, report="abundance" in pair)
     growth = bd.growth_rate(fit.headline)
     lowest, lower, upper, highest = growth.quantile([0, 0.25, 0.75, 1], "draw").values
     assert np.all((lowest - 0.01 < true_growth()) & (true_growth() < highest + 0.01))
     assert np.all(upper - lower < 0.15)
+
+
+def test_missing_the_small_plants_is_no_misfit_of_the_regressions():
+    table = plants(False, False).table
+    seen = np.random.default_rng(0).random(len(table)) < expit(1.5 * np.log(table["size"]) - 2)
+    _, cycle, options = model(("continuous", "detection"))
+    options["candidates"] |= {"detection": ["logit-linear"]}
+    fit = bd.fit(bd.read_census(table[seen], **ROLES), cycle, **options)
+    growth = fit.summary().loc["growth_rate"]
+    assert growth["lower"] < true_growth() < growth["upper"]
+    assert "regression-misfit" not in {note.code for note in fit.notes}
+
+
+def test_a_model_file_may_start_from_the_estimated_numbers(tmp_path):
+    path = model_file(("abundance",), tmp_path)
+    more = '[viability]\nyears = 2\nthreshold = 5\nruns = 200\nstart = "estimated"\n'
+    path.write_text(path.read_text(encoding="utf-8") + more, encoding="utf-8")
+    assert main(["viability", str(path)]) == 0
+
+
+def test_check_refuses_an_origin_outside_the_census(tmp_path, capsys):
+    path = model_file(("hindcast",), tmp_path)
+    path.write_text(path.read_text(encoding="utf-8").replace("2006", "1990"), encoding="utf-8")
+    assert main(["check", str(path)]) != 0
+    assert "hindcast.origins: No site" in capsys.readouterr().err

@@ -84,7 +84,7 @@ def hindcast(
     # Every origin gets the same model, though its data alone might settle another.
     options |= {"detection": plan.options.detection, "closed": plan.options.closed}
     notes += [note for note in plan.notes if note.serious]
-    cases, tables = _cases(census, plan, origins, years), []
+    cases, tables = hindcast_cases(census, plan, origins, years), []
     with progress_bar("Hindcasting", len(cases), show=options.pop("progress", True)) as advance:
         for case in cases:
             try:
@@ -118,11 +118,11 @@ def _pooled(options: dict[str, Any]) -> tuple[dict[str, Any], list[Note]]:
     return pooled, [Note(text, code="hindcast-pooled")]
 
 
-def _cases(
+def hindcast_cases(
     census: Census, plan: Plan, origins: float | Sequence[float] | None, years: int
 ) -> list[Case]:
     """Those of the ``origins``, or else a few of all that have enough data behind them."""
-    times, behind, case_from = _judge(census, plan, years)
+    times, behind, case_from = _judge(census, plan, whole_number(years, "years"))
     if origins is None:
         if not (cases := [case for time in times[behind:-1] if (case := case_from(time))]):
             raise InputError(
@@ -135,11 +135,14 @@ def _cases(
     cases = []
     for origin in dict.fromkeys(several(origins) or [np.nan]):
         if origin not in times[1:-1].tolist() or not (case := case_from(origin)):
-            raise InputError(
-                f"origins: no site has an interval on each side of {origin!r}. The times within "
-                f"the census are {listing(times[1:-1], most=30)}.",
-                key="origins",
-            )
+            text = f"No site has an interval on each side of the origin {origin!r}."
+            if plan.options.abundance:
+                text = (
+                    f"The origin {origin!r} needs a count of every site, as the last of at least "
+                    f"{FEWEST_COUNTS}, with an interval of the census before it and a count after."
+                )
+            usable = listing((f"{time:g}" for time in times[1:-1] if case_from(time)), most=30)
+            raise InputError(f"{text} Origins that can be used: {usable or 'none'}.", key="origins")
         cases.append(case)
     return cases
 

@@ -36,6 +36,7 @@ def _check_model(model: Model) -> None:
         _show_audit(model.census, records, model.document.notes, model.answered)
         show_notes(reworded_notes(plan.notes if plan else [], model.census), "The fit")
     model.document.refuse_if_faulty()
+    model.check_hindcast()
     if model.matrices is not None:
         print(model.matrices)
     elif records is not None:

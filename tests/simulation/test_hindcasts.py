@@ -75,7 +75,7 @@ def test_it_is_plotted_and_reported(table, result, tmp_path):
     ("last", "options", "words"),
     [
         (2004, {}, "three intervals to fit and one more"),
-        (2009, {"origins": [1990]}, "no site has an interval on each side of 1990"),
+        (2009, {"origins": [1990]}, "No site has an interval on each side of the origin 1990"),
         (2009, {"draw": 5}, 'mean "draws"'),
     ],
 )
@@ -98,3 +98,10 @@ def test_a_covariate_of_sites_forecasts_the_total_of_those_sites():
     start = np.array([len(plot.query("year == 2007 and status != 'dead'")) for plot in plots])
     assert list(table["start"]) == [start.sum()] * 2 and table["covered"].all()
     assert list(table["median"]) == pytest.approx([start @ growth, start @ growth**2], rel=0.05)
+
+
+def test_a_blank_count_at_the_origin_is_blamed():
+    counts = pd.DataFrame({"year": range(2000, 2010), "n": 300.0}).query("year != 2006")
+    counts, census = bd.Abundance(counts, time="year", count="n"), adults([0.8] * 9, 0.2)
+    with pytest.raises(bd.InputError, match=r"2006 needs a count .* 2005, 2007"):
+        bd.hindcast(adult_census(census), adult_cycle(), origins=2006, abundance=counts)

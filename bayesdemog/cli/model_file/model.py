@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from bayesdemog.api import Fit, Viability, fit, hindcast, viability
 from bayesdemog.api.fitting import plan_fit
+from bayesdemog.api.hindcasting import hindcast_cases
 from bayesdemog.census import Census, read_census, read_histories, read_transitions
 from bayesdemog.census.histories.reading import program_file
 from bayesdemog.cli.model_file.document import Document, read_document
@@ -41,6 +42,8 @@ from bayesdemog.pva.inputs.start import BySite, Numbers
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import checked_choice
 from bayesdemog.rates.recapture.choice import split_choice
+
+type _Start = BySite[Numbers] | Literal["estimated"]
 
 TABLES = ("census", "rates", "life_cycle", "fit", "viability", "hindcast", "matrices")
 _FOR_FITS = ("census", "life_cycle", "fit", "hindcast")
@@ -118,6 +121,14 @@ class Model:
             self.blame(error, "fit" if is_option else "life_cycle")
         return None
 
+    def check_hindcast(self) -> None:
+        """Record what `hindcast` would refuse in ``[hindcast]``, before any fit is made."""
+        if self.hindcast_options is None or self.census is None or not self.plan:
+            return
+        options = {key: signature(hindcast)[key][1] for key in ("years", "origins")}
+        with self._blaming("hindcast"):
+            hindcast_cases(self.census, self.plan, **options | self.hindcast_options)
+
     @property
     def answered(self) -> set[str]:
         """The codes of the census's notes that do not apply to this model."""
@@ -179,7 +190,7 @@ def build_model(document: Document, folder: Path, census_file: Path | None, **fl
     cycle = arguments("life_cycle", signature(LifeCycle))
     sites = tables.get("viability", {}).get("site", [])
     reader.sites = set(map(str, sites if isinstance(sites, dict | list) else [sites]))
-    start = BySite[Numbers], None if "census" in document.tables else REQUIRED
+    start = _Start, None if "census" in document.tables else REQUIRED
     pva = arguments("viability", signature(viability) | {"start": start})
     past = arguments("hindcast", {key: signature(hindcast)[key] for key in ("years", "origins")})
     life_cycle = None if cycle is None else _life_cycle(reader, cycle)
