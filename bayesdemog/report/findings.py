@@ -161,7 +161,8 @@ def _open_finding(fit: Posterior, growth: xr.DataArray) -> list[Block]:
     arrivals = immigrants.reshape(len(immigrants), -1).sum(axis=1)
     past = trend.sentences().replace("it is declining", "it declined")
     middle, low, high = np.quantile(arrivals, [0.5, 0.025, 0.975])
-    local += f" About {middle:,.0f} immigrants a step ({low:,.0f} to {high:,.0f}) make up the rest."
+    each = "immigrants a year" if fit.season else "immigrants a step"
+    local += f" About {middle:,.0f} {each} ({low:,.0f} to {high:,.0f}) make up the rest."
     return [Text(_OF_COUNTS[trend.verdict], "verdict"), Text(past), Text(local)]
 
 

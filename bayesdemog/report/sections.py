@@ -169,7 +169,8 @@ def detection(fit: Posterior, check: pd.DataFrame) -> Iterator[Block]:
             yield estimate_table(_CHANCE_CAPTIONS[name], draws)
         yield from _tests(check)
     if fit.population is not None:
-        rows = {"immigrants a step": fit.population["immigration"] if fit.local else None}
+        each = "year" if fit.season else "step"
+        rows = {f"immigrants a {each}": fit.population["immigration"] if fit.local else None}
         rows["error of a count, as a share"] = fit.population.get("count_error")
         rows["yearly swings beyond the mean rates, as a share"] = fit.population["year_error"]
         found = xr.Dataset({name: draws for name, draws in rows.items() if draws is not None})

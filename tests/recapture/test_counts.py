@@ -1,5 +1,6 @@
 """Counts of a population: the filter, and counts of groups, sites and seasons."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import bayesdemog as bd
+from bayesdemog.cli.results import as_json
 from bayesdemog.rates.recapture import population
 from tests.builders import adult_census, adult_cycle, adults, quick_fit, serious_codes
 
@@ -172,3 +174,33 @@ def test_sites_are_read_in_any_case_and_points_of_thousands_are_refused():
     assert set(bd.Abundance(table, time="year", count="n", site="plot").sites) == {"north"}
     with pytest.raises(bd.InputError, match=r"1\.007.*thousands"):
         bd.Abundance(table.assign(n=[990, 1.007, 1.02, 985, 970]), time="year", count="n")
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_pooled_fit_names_a_site_whose_noisy_counts_it_does_not_suit(seed):
+    census = adult_census(adults([0.71] * 4, 0.2, size=4000))
+    down = [3458, 2689, 2209, 2130, 1761, 1552, 1160, 1123]
+    level = [882, 850, 844, 848, 823, 941, 926, 811]
+    table = pd.DataFrame({"year": YEARS[:8], "down": down, "level": level}).melt("year")
+    counts = bd.Abundance(table, time="year", count="value", site="variable")
+    notes = quick_fit(census, adult_cycle(), abundance=counts, seed=seed).notes
+    assert any(note.code == "counts-disagree" and "site level" in note for note in notes)
+
+
+def test_counts_of_other_years_than_the_census_are_told(two_sites):
+    table = counts_of([0, 0])[1]
+    for later in 0, 30:
+        counts = bd.Abundance(table.assign(year=table["year"] + later), time="year", count="n")
+        fit = quick_fit(two_sites, adult_cycle(0.25), abundance=counts)
+        assert ("counts-other-years" in serious_codes(fit)) == bool(later)
+
+
+@pytest.mark.parametrize(("by", "site"), [((), {"site": "plot"}), ("site", {}), ("time", {})])
+def test_the_summary_has_the_total_where_counts_and_groups_differ(two_sites, by, site):
+    counts, table = counts_of([0, 0], **site)
+    fit = quick_fit(two_sites, adult_cycle(0.25), by=by, abundance=counts, immigration=True)
+    content = json.loads(as_json(fit, None))
+    total = content["groups"]["all"] if by else content
+    slope = np.polyfit(YEARS, np.log(table.groupby("year")["n"].sum()), 1)[0]
+    assert total["realised_growth_rate"]["median"] == pytest.approx(np.exp(slope), abs=0.002)
+    assert "probability_of_decline" in total and fit.summary().index.nlevels == 1 + bool(by)

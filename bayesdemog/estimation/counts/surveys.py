@@ -18,6 +18,7 @@ from bayesdemog.rates.recapture.population import Series
 from bayesdemog.tables.values import label
 
 _MOST_STAGES, _MOST_STEPS, _MOST_SERIES = 60, 500, 30
+_FIRST_YEAR = 1600  # earlier times only number the occasions
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,15 @@ def lay_out_counts(
         text = f"Counts can be of {_MOST_SERIES} sites, and {abundance.source} has {len(parts)}."
         raise InputError(f"{text} Add up those of neighbouring sites.", key=("abundance", "site"))
     notes, made = [*abundance.notes, *_season_notes(abundance, census)], np.unique(abundance.times)
-    at = count_steps(abundance, census, cycle)
+    at, searches = count_steps(abundance, census, cycle), census.detail.account.searches
+    dated = searches and min(made[0], searches.times[0]) >= _FIRST_YEAR
+    if searches and dated and (made[0] > searches.times[-1] or made[-1] < searches.times[0] // 1):
+        text = (
+            f"The counts are from {label(made[0])} to {label(made[-1])}, and the census from "
+            f"{label(searches.times[0])} to {label(searches.times[-1])}. The fit takes the rates "
+            "to be the same in both periods. If they are one period, give their times alike."
+        )
+        notes.append(Note(text, serious=True, code="counts-other-years"))
     counted, series = counted_states(cycle, abundance), []
     for part in parts.values():
         trusted, slips = without_slips(part)
