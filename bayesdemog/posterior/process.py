@@ -122,19 +122,34 @@ def new_year_shifts(
             root, sizes = np.linalg.cholesky(correlation.values), [shift.sizes[dim] for dim in dims]
             source = rng if effect == "time" else local
             normal = source.standard_normal((*root.shape[:-1], np.prod(sizes)))
-            bounded = effect == "time" and "highest" in process
-            if bounded and "heavy_tails" in process:  # an extreme year is so for all the rates
-                chi2 = source.chisquare(_FREEDOM, (len(normal), *[1] * (normal.ndim - 2), years))
-                normal *= _SCALE * np.sqrt(_FREEDOM / chi2)
             normal -= normal.mean(axis=-1, keepdims=True) * centred
-            if bounded:
-                normal = np.minimum(normal, process["highest"].values[..., None])
-            normal = root @ normal
+            if effect == "time" and "highest" in process:
+                highest = process["highest"].values[..., None]
+                normal = root @ np.minimum(normal, highest)
+                if "heavy_tails" in process:
+                    normal = _with_heavy_tails(
+                        normal, np.isfinite(highest), source, centred=centred
+                    )
+            else:
+                normal = root @ normal
             fresh = xr.Variable(
                 (*correlation.dims[:-1], *dims), normal.reshape(*root.shape[:-1], *sizes)
             )
             shift = shift + fresh * process["sd"].sel(effect=effect).variable
     return shift
+
+
+def _with_heavy_tails(
+    normal: Array, counted: Flags, rng: np.random.Generator, *, centred: bool
+) -> Array:
+    """Student's t from normals ``(draw, …, year)``. An extreme year is so for all the rates.
+
+    The good years of ``counted`` rates grow no better, for the reason in `count_bounds`.
+    """
+    chi2 = rng.chisquare(_FREEDOM, (len(normal), *[1] * (normal.ndim - 2), normal.shape[-1]))
+    heavy = normal * _SCALE * np.sqrt(_FREEDOM / chi2)
+    heavy -= (heavy.mean(axis=-1) - normal.mean(axis=-1))[..., None] * centred
+    return np.where(counted & (normal > 0), np.minimum(heavy, normal), heavy)
 
 
 def persisting(normal: Array, correlation: Array | float) -> Array:

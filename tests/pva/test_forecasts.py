@@ -9,7 +9,7 @@ import pytest
 import bayesdemog as bd
 from bayesdemog.cli.model_file.model import read_model
 from bayesdemog.estimation import forecasts
-from bayesdemog.posterior.process import persisting
+from bayesdemog.posterior.process import new_year_shifts, persisting
 from tests.builders import breeding, named_cycle, quick_fit
 from tests.real import long_census
 from tests.studies.populations import TENTH_A_YEAR, Population
@@ -276,3 +276,14 @@ def test_a_site_that_its_pooled_fit_does_not_suit_is_told(effects, told):
     census, _ = Population().census(6, np.random.default_rng(0), sites=effects, site_years=0.2)
     result = bd.viability(quick_fit(census, Population().cycle()), start=census, site=0, **QUICK)
     assert ("site-unlike-pool" in codes(result)) == told
+
+
+def test_heavy_tails_give_no_year_of_more_recruits_than_normal_years_can():
+    fit = fitted(Population(sd=(0.35, 0.3, 0.4, 1.5)), 4, random="time")
+    heavy, light = (
+        new_year_shifts(process, ["time"], 500, *[np.random.default_rng(0)] * 2)
+        for process in (fit.process.assign(heavy_tails=True), fit.process)
+    )
+    counted = {"part": np.flatnonzero(np.isfinite(fit.process["highest"][0]))}
+    assert (heavy[counted].max("time") <= light[counted].max("time")).all()
+    assert heavy.min("time").mean() < 1.3 * light.min("time").mean()
