@@ -127,9 +127,7 @@ def new_year_shifts(
                 highest = process["highest"].values[..., None]
                 normal = root @ np.minimum(normal, highest)
                 if "heavy_tails" in process:
-                    normal = _with_heavy_tails(
-                        normal, np.isfinite(highest), source, centred=centred
-                    )
+                    normal = _with_heavy_tails(normal, highest, source, centred=centred)
             else:
                 normal = root @ normal
             fresh = xr.Variable(
@@ -140,16 +138,16 @@ def new_year_shifts(
 
 
 def _with_heavy_tails(
-    normal: Array, counted: Flags, rng: np.random.Generator, *, centred: bool
+    normal: Array, highest: Array, rng: np.random.Generator, *, centred: bool
 ) -> Array:
     """Student's t from normals ``(draw, …, year)``. An extreme year is so for all the rates.
 
-    The good years of ``counted`` rates grow no better, for the reason in `count_bounds`.
+    The tails carry no year past the ``highest`` of `count_bounds`.
     """
     chi2 = rng.chisquare(_FREEDOM, (len(normal), *[1] * (normal.ndim - 2), normal.shape[-1]))
     heavy = normal * _SCALE * np.sqrt(_FREEDOM / chi2)
     heavy -= (heavy.mean(axis=-1) - normal.mean(axis=-1))[..., None] * centred
-    return np.where(counted & (normal > 0), np.minimum(heavy, normal), heavy)
+    return np.minimum(heavy, np.maximum(normal, highest))
 
 
 def persisting(normal: Array, correlation: Array | float) -> Array:
