@@ -15,6 +15,8 @@ from bayesdemog.tables.files import Table
 from bayesdemog.tables.values import Integers, place
 
 KINDS = ("live", "recoveries", "live-dead", "known-fate")  # of encounter histories
+# Rows that are set aside for these reasons go as the user asked, and so need no note.
+NOT_PICKED, NOT_SEEN = "not picked by where", "not seen"
 RELEASE_COLUMNS = {
     "outcome": "The `Outcome` of the sighting that starts the interval.",
     "until": "The position, among the times of `Searches`, at which that outcome was settled.",
@@ -192,8 +194,9 @@ class Ledger(Table):
         self, fates: pd.DataFrame, arrivals: pd.DataFrame, latest: pd.DataFrame, **account: Any
     ) -> Detail:
         """End the reading, and warn of what is serious. ``account`` has the rest of `Account`."""
-        if set_aside := self.close():
-            reasons = "; ".join(f"{len(finding.lines):,} {finding.reason}" for finding in set_aside)
+        set_aside = self.close()
+        if unasked := [found for found in set_aside if found.reason not in (NOT_PICKED, NOT_SEEN)]:
+            reasons = "; ".join(f"{len(found.lines):,} {found.reason}" for found in unasked)
             text = f"Rows of {self.name} set aside: {reasons}. The audit has their {self.unit}s."
             self.note("rows-set-aside", text)
         warn_serious(self.notes)

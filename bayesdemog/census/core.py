@@ -27,8 +27,8 @@ from bayesdemog.tables.values import as_numbers, as_text, place, quoted, resolve
 __all__ = ["FATE_COLUMNS", "Account", "Census", "Detail", "labels_of", "stands_for", "with_latest"]
 _STAGE_NAME = re.compile(r"stage|class|state|status", re.IGNORECASE)
 FATE_COLUMNS = {
-    "line": "The line of the file for the start of the interval; -1 if there is none.",
-    "line_next": "The same for its end.",
+    "line": "The line of the file for the start of the interval, or for the last sighting.",
+    "line_next": "The line for its end; -1 if there is none.",
     "seen": "The individual was sighted alive at the start.",
     "seen_next": "The same at the end.",
     "survival": "1, 0 or NaN; a share if `recent`.",

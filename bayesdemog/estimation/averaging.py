@@ -129,6 +129,8 @@ def _averaged(
 ) -> RateFit:
     tally = fallback.tally
     notes = weigh(fitted, fallback, tally.label)
+    if tally.rate is RateKind.RECRUITMENT:  # its candidates differ only in the spread among years
+        notes = [note for note in notes if note.code != "no-comparison"]
     draws, found = draw(fitted, replace(run, patient=cells is not None), tally.label)
     used = [candidate for candidate in fitted if candidate.weight > 0]
     averaged = np.sum([c.weight * c.model.point(c.maximum.theta) for c in used], axis=0)

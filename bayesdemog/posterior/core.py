@@ -19,6 +19,7 @@ from bayesdemog.evidence.census.transitions import StagedTransitions, stage_tran
 from bayesdemog.evidence.recapture.following import follow, stage_sightings
 from bayesdemog.lifecycle import LifeCycle
 from bayesdemog.lifecycle.blueprint import Blueprint
+from bayesdemog.lifecycle.cycle import Unstated
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.seasons import multiplied
 from bayesdemog.posterior.options import Options
@@ -36,6 +37,11 @@ from bayesdemog.rates import Priors
 
 APPARENT = "apparent-survival"  # the code of the note that λ leaves out those who come and go
 MATRICES = ("matrices", "averaged", "separate", "typical")
+# The notes of a fit, each with those of its census that then say nothing more.
+_RESTATES = {
+    "lost": ("disappeared", "recent-disappearances"),
+    "unseen-intervals": ("absences",),
+}
 ROWS = ("candidates", "parameters", "covariates", "curves")  # tables that gain a column by group
 
 
@@ -319,8 +325,11 @@ class Posterior:
         return data.assign_attrs(notes=list(self.matrices.notes))
 
     def settled(self) -> Self:
-        """Put the notes in order, and let the matrices carry any failure to converge."""
-        self.notes = sorted(dict.fromkeys(self.notes), key=lambda note: not note.serious)
+        """Put the notes that add something in order, and let the matrices carry any failure."""
+        said = {code for note in self.notes for code in _RESTATES.get(note.code, ())}
+        said |= set() if isinstance(self.life_cycle.step, Unstated) else {"step-unit"}
+        notes = (note for note in self.notes if note.serious or note.code not in said)
+        self.notes = sorted(dict.fromkeys(notes), key=lambda note: not note.serious)
         self.matrices.notes = failures(self.notes)
         if self.typical is not None:
             self.typical.notes = list(self.matrices.notes)

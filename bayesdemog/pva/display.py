@@ -240,7 +240,7 @@ def red_list_blocks(risk: Assessed) -> list[Block]:
     blocks: list[Block] = [Table(caption, header, rows, labels=3)]
     for criterion in criteria:
         rows = []
-        for name in leading(ranking, 0 if criterion == "D" else 3):
+        for name in [BASELINE] if criterion == "D" else names:
             judged = table.loc[criterion].loc[name]
             spans = [f"{round(years, 2):g} years" for years in judged["years"]]
             if criterion == "E":

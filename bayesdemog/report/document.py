@@ -19,6 +19,7 @@ from bayesdemog.pva.display import advice, red_list_blocks
 from bayesdemog.report import decision, findings, inputs, sections, subjects
 from bayesdemog.report.methods import extent, methods
 from bayesdemog.simulation import predictive_check
+from bayesdemog.tables.files import UNNAMED
 
 Risk = Viability | CountViability | None
 
@@ -84,11 +85,12 @@ def _page(
     if failures(subject.notes):
         body = {name: body[name] for name in ("Warnings", "Data", "Methods")}
     source = fit.census.source if fit and fit.census else "given rates"
+    named = source != UNNAMED
     return render(
         "report.html",
         "bayesdemog.report",
-        title=f"Population report from {source}" if title is None else str(title),
-        subtitle=f"From {'' if title is None else f'{source}: '}{extent(subject)}.",
+        title="Population report" + f" from {source}" * named if title is None else str(title),
+        subtitle=f"From {f'{source}: ' * (named and title is not None)}{extent(subject)}.",
         alarm=alarm(notes),
         finding=[*_opening(subject, risk, hindcast, notes), *(() if risk else growth)],
         sections={name: blocks for name, part in body.items() if (blocks := list(part))},

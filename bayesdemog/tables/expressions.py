@@ -232,6 +232,10 @@ class Scope:
         """Which rows could meet a condition if nothing were known of some columns."""
         return self._truth(parse(condition, self.what), unknown)
 
+    def has(self, name: str, code: object) -> bool:
+        """Whether any row has a code in a column."""
+        return bool(_among(self._column(ast.Name(name)), [code]).any())
+
     def _name(self, name: str) -> str:
         column = resolve(name, self.frame.columns)
         if column is None:

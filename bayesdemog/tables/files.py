@@ -25,6 +25,7 @@ from bayesdemog.tables.workbooks import SheetChoice, read_workbook
 
 type Source = str | os.PathLike[str] | pd.DataFrame
 
+UNNAMED = "the data frame"
 _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open,
 }  # fmt: skip
@@ -56,7 +57,7 @@ def suffix_of(source: object) -> str:
 def open_source(source: Source) -> tuple[str, bytes | pd.DataFrame]:
     """A table's name, and its data frame or bytes."""
     if isinstance(source, pd.DataFrame):
-        return "the data frame", source
+        return UNNAMED, source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a path or a DataFrame, not {type(source).__name__}.")
     path = Path(os.path.expanduser(source))

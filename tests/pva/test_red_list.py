@@ -84,3 +84,12 @@ def test_the_reports_highest_category_includes_criterion_d(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     together = page[page.index("B and C are not assessed") : page.index("Criterion A:")]
     assert "Critically Endangered" in together and "taken as females" in page
+
+
+def test_every_scenario_is_in_the_tables_of_the_criteria(tmp_path):
+    changes = {f"plan {n}": bd.Scenario(survival=1.1 - 0.1 * n) for n in range(6)}
+    result = run(bd.Matrices([[0.8]], [[0.2]]), [2000], generation_time=5, scenarios=changes)
+    result.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    for table in page.split("Criterion A:")[-1], page.split("Criterion E:")[-1]:
+        assert all(name in table.split("</table>")[0] for name in changes)

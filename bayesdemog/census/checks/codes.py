@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census.rows.keys import canonical, have_one_form, number_tags
-from bayesdemog.census.rows.placing import MOST_CODES
+from bayesdemog.census.rows.placing import BLANK_SITE, MOST_CODES
 from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.census.rows.roles import is_flag, is_remark
 from bayesdemog.core.arrays import Flags
@@ -113,17 +113,32 @@ def check_tags(records: CensusRows) -> None:
 
 
 def check_sites(records: CensusRows) -> None:
-    """Find sites with a very few rows, all at one census, as a mistyped site would have."""
-    if len(records.sites) < 2 or len(records.censuses) < 2:
+    """Find sites that may be mistyped: tiny beside the rest, or rare and nearly another's name."""
+    if len(records.sites) < 2:
         return
-    at = np.flatnonzero((np.bincount(records.site) <= 3)[records.site])
-    at = at[pd.Series(records.census[at]).groupby(records.site[at]).transform("nunique") == 1]
-    names = quoted(records.sites[np.unique(records.site[at])])
-    detail = f"If {names} is mistyped, its individuals seem to be missing from their true site."
-    records.warn("tiny-site", "a site with hardly any rows", at, detail)
+    _check_site_forms(records)
+    rows, names = np.bincount(records.site), records.sites.map(fold)
+    once = pd.Series(records.census).groupby(records.site).nunique().to_numpy() == 1
+    # Names such as "plot a" and "plot b" differ on purpose.
+    meant = {
+        rare: usual
+        for rare, usual in (_typos(names, rows) if len(names) <= 100 else {}).items()
+        if 5 * rows[rare] <= rows[usual] and names[rare][:-1] != names[usual][:-1]
+    }
+    misspelt, tiny = np.isin(np.arange(len(rows)), list(meant)), (rows <= 3) & once
+    if records.request.after:  # One row can be a whole site here, so it must stand out.
+        tiny &= min(rows[~tiny & ~misspelt], default=0) >= 10
+    else:
+        tiny &= len(records.censuses) > 1
+    odd = (misspelt | tiny) & (names != BLANK_SITE).to_numpy()
+    detail = f"If {quoted(records.sites[odd])} is mistyped, it makes a site that does not exist."
+    if meant:
+        detail += f" Did you mean {quoted(records.sites[list(meant.values())].unique())}?"
+    detail += " Correct it in the file, or with codes."
+    records.warn("tiny-site", "a site with hardly any rows", odd[records.site], detail)
 
 
-def check_site_names(records: CensusRows) -> None:
+def _check_site_forms(records: CensusRows) -> None:
     """Find sites whose names differ only in accents or punctuation, and that never meet."""
     names = [unicodedata.normalize("NFKD", name).casefold() for name in records.sites]
     family = pd.factorize(pd.Series([_MARKS.sub("", name) for name in names]))[0]

@@ -181,11 +181,15 @@ def _check_jumps(
     usual = np.median(_sample(change))
     spread = 1.4826 * np.median(np.abs(_sample(change) - usual))
     odd = sized[np.abs(change - usual) > max(np.log(_JUMP), _JUMP * spread)]
-    examples = listing(f"{before[at]:g} to {after[at]:g}" for at in odd[:3])
-    detail = f"They were used as they are; check changes such as {examples}."
+    examples = listing(f"{before[at]:.4g} to {after[at]:.4g}" for at in odd[:3])
+    ledger, rows = records.ledger, records.row[end[odd]]
     # Slips of the pen are rare. More jumps than that are how the species grows and dies back.
-    report = records.ledger.fault if len(odd) <= 3 + len(sized) / 200 else records.ledger.remark
-    report("size-jump", f'implausible jump in "{name}"', records.row[end[odd]], detail)
+    if len(odd) <= 3 + len(sized) / 200:
+        detail = f"They were used as they are; check changes such as {examples}."
+        ledger.fault("size-jump", f'implausible jump in "{name}"', rows, detail)
+    else:
+        detail = f"So many changes such as {examples} are probably real, and they were used."
+        ledger.remark("size-jump", f'large jumps in "{name}"', rows, detail)
 
 
 def check_recruits(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.audit import RELEASE_COLUMNS, Searches
+from bayesdemog.census.audit import NOT_PICKED, RELEASE_COLUMNS, Searches
 from bayesdemog.census.checks import design, measurements
 from bayesdemog.census.core import FATE_COLUMNS, Census
 from bayesdemog.census.rows import roles
@@ -16,9 +16,8 @@ from bayesdemog.census.rows.keys import integer_times, is_step, usual_step, year
 from bayesdemog.census.rows.records import CensusRows
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, counted
+from bayesdemog.tables.expressions import codes_in
 from bayesdemog.tables.values import Integers, as_text, distinct, quoted, retype
-
-NOT_PICKED = "not picked by where"
 
 
 @dataclass
@@ -53,7 +52,7 @@ def find_step(records: CensusRows, lengths: Array) -> float:
     plain = is_step(np.ones(1), step)[0] or years_in(step, records.censuses)
     if request.time and not request.seasons and not plain:
         text = f'One step is {step:.3g} in column "{request.time}".'
-        records.ledger.note("step-length", f"{text} The life cycle's step says how many years.")
+        records.ledger.note("step-unit", f"{text} The life cycle's step says how many years.")
     return step
 
 
@@ -70,6 +69,7 @@ def pick_starts(records: CensusRows, starts: pd.DataFrame, at: Integers) -> Flag
         return np.ones(len(starts), bool)
     scope = records.scope("where", starts, at)
     picked = scope.select(where)
+    _check_where(records, picked)
     for column in records.tested("where"):
         blank = starts[column].isna().to_numpy() & ~picked
         if blank.any() and (lost := (blank & scope.allows(where, [column])).sum()):
@@ -79,6 +79,19 @@ def pick_starts(records: CensusRows, starts: pd.DataFrame, at: Integers) -> Flag
                 f'keep them, add "or blank({column})".',
             )
     return picked
+
+
+def _check_where(records: CensusRows, picked: Flags) -> None:
+    """Tell of a ``where`` that leaves nothing out, or that tests for a value which no row has."""
+    scope, said = records.scope("where"), []
+    for name, codes in codes_in(records.request.trees["where"]):
+        if absent := [c for c in codes if c is not None and not scope.has(name, c)]:
+            said.append(f'No row has {quoted(absent)} in column "{name}".')
+    if idle := bool(len(picked) and picked.all()):
+        said.insert(0, "where leaves nothing out, since every interval's starting row meets it.")
+    if said:
+        text = " ".join([*said, "Correct where, if that was not meant."])
+        records.ledger.note("where-idle" if idle else "where-unmet", text, serious=idle)
 
 
 def in_picked_groups(
@@ -104,7 +117,7 @@ def in_picked_groups(
             "the others', so all are kept. If it leaves out parents, recruitment comes out too "
             "high."
         )
-        if all(note.code != "where-keeps-recruits" for note in records.ledger.notes):
+        if not {"where-idle", "where-keeps-recruits"} & {n.code for n in records.ledger.notes}:
             records.ledger.note("where-keeps-recruits", text, serious=True)
     states += [f"{name}_next" for name in request.after]
     allowed = records.scope("where", frame, at).allows(request.conditions["where"], states)
@@ -170,7 +183,7 @@ def assemble(
             + f".{reasons}"
         )
     fates = intervals.assign(
-        line=records.lines(intervals["start"].to_numpy()),
+        line=records.lines(intervals["record"].to_numpy()),
         line_next=records.lines(intervals["end"].to_numpy()),
         individual=records.individual[intervals["record"]],
     )[[*FATE_COLUMNS, *(RELEASE_COLUMNS if searches else ())]]

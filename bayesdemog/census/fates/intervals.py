@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.audit import NOT_PICKED
 from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import absences, assembly
@@ -392,7 +393,7 @@ def _set_aside_the_rest(
     """Give a reason for each kind of row that may have found no use."""
     ledger, row = records.ledger, records.row
     ledger.used[row[kinds.starts]] = True
-    ledger.set_aside(assembly.NOT_PICKED, row[~kinds.picked])
+    ledger.set_aside(NOT_PICKED, row[~kinds.picked])
     ledger.set_aside("dead already at the start", row[kinds.long_dead])
     ledger.set_aside("an interval that is not one step", row[~calendar.one_step])
     ledger.set_aside("an interval with no visit at one end", row[~followed])
@@ -412,7 +413,7 @@ def _check_values(
     living, alive = starts | kinds.arrives, ~kinds.dead & ~kinds.unknown
     measurements.check_measurements(records, unpaired | after, living, survivors, survivors)
     codes.check_codes(records, starts & alive)
-    codes.check_site_names(records)
+    codes.check_sites(records)
     met = {"dead": kinds.dead, "recruits": kinds.flagged, "unknown": kinds.unknown}
     codes.check_changed_codes(records, met, alive & kinds.picked)
     codes.check_newcomers(records, newcomers, kinds.arrives)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.audit import Outcome, Searches
+from bayesdemog.census.audit import NOT_PICKED, NOT_SEEN, Outcome, Searches
 from bayesdemog.census.checks import codes, measurements
 from bayesdemog.census.core import Census
 from bayesdemog.census.fates import absences, assembly
@@ -100,7 +100,7 @@ def _picked(
     if (picked := assembly.pick_starts(records, starts, record)).all():
         return rows, starts
     left = rows.loc[~picked, ["start", "end"]].to_numpy().ravel()
-    records.ledger.set_aside(assembly.NOT_PICKED, records.row[left[left >= 0]])
+    records.ledger.set_aside(NOT_PICKED, records.row[left[left >= 0]])
     return rows[picked].reset_index(drop=True), starts[picked].reset_index(drop=True)
 
 
@@ -139,13 +139,12 @@ def _classify(records: CensusRows, labels: list[str]) -> RecordKinds:
             "If other columns show that an individual was found, list them all under measures.",
             serious=bool(empty.sum() > alive.sum() / 2),
         )
-    ledger.set_aside("not seen", records.row[unseen])
+    ledger.set_aside(NOT_SEEN, records.row[unseen])
     if not request.wide:
         ledger.set_aside("nothing recorded", records.row[empty])
     codes.check_codes(records, rest)
     codes.check_tags(records)
     codes.check_sites(records)
-    codes.check_site_names(records)
     codes.check_final_codes(records, alive & ~measured, alive)
     picked = {"dead": dead, "recruits": recruit, "unseen": unseen, "unknown": unknown}
     codes.check_changed_codes(records, picked, rest)

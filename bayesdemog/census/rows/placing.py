@@ -36,7 +36,7 @@ from bayesdemog.tables.values import (
 
 # A column with more distinct words than this holds remarks or tags, not codes.
 MOST_CODES = 2000
-_NO_SITE = "(blank)"
+BLANK_SITE = "(blank)"
 
 
 def identify(frame: pd.DataFrame, rows: Integers, request: Request, ledger: Ledger) -> CensusRows:
@@ -153,9 +153,9 @@ def _number_sites(records: CensusRows, placed: Flags) -> None:
         _require(records, placed, "site", request.sites, site < 0)
     elif (site < 0).any():
         reason = f"no site in column {quoted(request.sites)}"
-        detail = f'They are kept, as the site "{_NO_SITE}".'
+        detail = f'They are kept, as the site "{BLANK_SITE}".'
         records.ledger.fault("blank-site", reason, records.row[placed & (site < 0)], detail)
-        site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, _NO_SITE])
+        site, sites = np.where(site < 0, len(sites), site), pd.Series([*sites, BLANK_SITE])
     records.site, records.sites, records.frame[request.site] = site, sites, categories(sites, site)
 
 

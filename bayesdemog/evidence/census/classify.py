@@ -78,7 +78,9 @@ class View:
             return "the last census"
         detail = self.census.detail
         table = detail.arrivals if self.moment == "recruits" else detail.fates
-        lines = table["line_next" if self.moment == "end" else "line"].to_numpy()
+        lines = table["line"].to_numpy()
+        if self.moment == "end":
+            lines = np.where(table["line_next"] < 0, lines, table["line_next"])
         return place(detail.account.unit, np.unique(lines[rows]), most=5)
 
 

@@ -17,6 +17,7 @@ from bayesdemog.evidence.census.transitions import StagedTransitions, census_not
 from bayesdemog.evidence.covariates import Covariate, census_grid, check_support, make_grid
 from bayesdemog.lifecycle.blueprint import VITAL_RATES
 from bayesdemog.matrices import CELL, Matrices
+from bayesdemog.tables.values import quoted
 
 _DIMENSIONS = {"draw", "chain", "step", "stage", *CELL, "U", "F", "C", "A", *VITAL_RATES, "clonal"}
 _MANY_MOVE = 0.05
@@ -249,12 +250,15 @@ def _needed_effects(
 def _pooling_notes(census: Census, usable: Flags, apart: Sequence[str]) -> Iterator[Note]:
     """Say what a matrix that pools years or sites describes."""
     transitions = census.transitions
-    for key, unit, kind in (("time", "interval", "years"), ("site", "site", "sites")):
-        if key not in transitions or any(stands_for(census, name, key) for name in apart):
-            continue
-        if (count := transitions[key][usable].nunique()) > 1:
-            text = (
-                f"The fit pools {counted(count, unit)}, so its rates are the mean of those "
-                f'{kind}, and do not show how {kind} differ. Use random=["{key}"] for that.'
-            )
-            yield Note(text, code=f"pooled-{kind}")
+    pooled = {
+        key: counted(count, unit)
+        for key, unit in (("time", "interval"), ("site", "site"))
+        if key in transitions and not any(stands_for(census, name, key) for name in apart)
+        if (count := transitions[key][usable].nunique()) > 1
+    }
+    if pooled:
+        text = (
+            f"The fit pools {' and '.join(pooled.values())}, so its rates are their mean. To see "
+            f"how they differ, use random=[{quoted(pooled)}]."
+        )
+        yield Note(text, code="pooled-years" if "time" in pooled else "pooled-sites")

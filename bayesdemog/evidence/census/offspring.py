@@ -233,7 +233,13 @@ class OffspringReader:
             return parents
         # Inside `when`, a blank is a parent that was not counted.
         bred = (count > 0) | np.isnan(count) & (path.when is not None)
-        parents[stage[bred & (stage >= 0)]] = True
+        breeders = stage[bred & (stage >= 0)]
+        parents[breeders] = True
+        # A size block that never bred while others did, such as the vegetative, is no parent.
+        possible = np.append(breeders, stage[np.isnan(count)])
+        for block in layout.blocks if len(breeders) else ():
+            if np.isin(block.stages, stage).any() and not np.isin(block.stages, possible).any():
+                parents[block.stages] = False
         if not parents.any():
             ordered = np.flatnonzero(layout.followed & ~layout.unordered)
             parents[ordered[-1] if len(ordered) else -1] = True
@@ -242,10 +248,10 @@ class OffspringReader:
                 "the parent. Name the parents if that is wrong."
             )
             self.notes.append(Note(text, serious=True, code="no-parents-seen"))
-        elif (barren := layout.followed & ~parents).any():
+        elif (barren := layout.followed & ~parents & (names != self.cycle.unseen_stage)).any():
             text = (
-                f"Only {listing(names[parents])} had {path._unit}, so nobody in "
-                f"{listing(names[barren])} is taken to reproduce. Set parents to change that."
+                f"Nobody in {listing(names[barren])} had {path._unit}, so none of them is taken to "
+                "reproduce. Set parents to change that."
             )
             self.notes.append(Note(text, code="barren-stages"))
         return parents

@@ -241,12 +241,8 @@ def _note_partial_use(records: StagedTransitions, unproven: Flags) -> None:
     note("end-unknown", rows, what)
     what = "started in a stage whose rates are known, and did not change those rates"
     note("known-stage-seen", records.judged & ~followed, what)
-    if count := records.count(gaps & followed & records.judged):
-        text = (
-            f"{counted(count, 'interval')} started while the individual was unseen but alive, "
-            "which counts for the survival of the stage in which it was last seen."
-        )
-        records.notes.append(Note(text, code="unseen-intervals"))
+    what = "started unseen but alive, which counts for the survival of the stage last seen"
+    note("unseen-intervals", gaps & followed & records.judged, what)
 
 
 def _unlike(records: StagedTransitions, rows: Flags) -> bool:
