@@ -117,17 +117,17 @@ def check_sites(records: CensusRows) -> None:
     if len(records.sites) < 2:
         return
     _check_site_forms(records)
-    rows, names = np.bincount(records.site), records.sites.map(fold)
-    once = pd.Series(records.census).groupby(records.site).nunique().to_numpy() == 1
+    rows, names = np.bincount(records.site, minlength=len(records.sites)), records.sites.map(fold)
+    once = (records.tally(records.cell) > 0).sum(axis=1) == 1
     # Names such as "plot a" and "plot b" differ on purpose.
     meant = {
         rare: usual
         for rare, usual in (_typos(names, rows) if len(names) <= 100 else {}).items()
-        if 5 * rows[rare] <= rows[usual] and names[rare][:-1] != names[usual][:-1]
+        if 0 < 5 * rows[rare] <= rows[usual] and names[rare][:-1] != names[usual][:-1]
     }
     misspelt, tiny = np.isin(np.arange(len(rows)), list(meant)), (rows <= 3) & once
     if records.request.after:  # One row can be a whole site here, so it must stand out.
-        tiny &= min(rows[~tiny & ~misspelt], default=0) >= 10
+        tiny &= min(rows[~tiny & ~misspelt & (rows > 0)], default=0) >= 10
     else:
         tiny &= len(records.censuses) > 1
     odd = (misspelt | tiny) & (names != BLANK_SITE).to_numpy()
