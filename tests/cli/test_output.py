@@ -178,6 +178,8 @@ def test_a_fit_prints_on_a_windows_console(examples):
         ('Give after={"a b": …}.', 'Give after = { "a b" = … }.'),
         ("with SizeClasses(entry=(low, high)).", "with { entry = [low, high] }."),
         ('Add SizeClasses("COLUMN", n=50)', 'Add { column = "COLUMN", n = 50 }'),
+        ("not {'a b': [True]}.", 'not { "a b" = [true] }.'),
+        ('as in {("north", "south"): 0.1}', "as in { north.south = 0.1 }"),
         ('known["a"]["area 1"] must be', 'known.a."area 1" must be'),
         ('as in [("adult", "young")], not', 'as in [["adult", "young"]], not'),
         (

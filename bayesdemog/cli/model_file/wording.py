@@ -23,6 +23,8 @@ _PHRASES = {
     " when you read the census": " under [census]",
     "must be a mapping": "must be a table",
     "a mapping": "a table",
+    "tables, or mappings": "files, or tables",
+    ', or build Matrices(U, F, dims=["time"])': "",
     "SizeClasses' where": "the where of a size block",
     "SizeClasses names": "stages names",
     "SizeClasses needs": "stages needs",
@@ -43,10 +45,11 @@ _PYTHON = re.compile(
     rf"|\b(?:SizeClasses|Recruits|Estimate|Trial|Scenario|Priors)(?P<call>(?=\(){_BRACKETED})"
     rf'|(?<![\w"])(?P<path>[a-z_]+(?:\[(?:{_STRING}|\d+)\])+)'
     rf"|(?<![\w=<>!-])(?P<key>[a-z_]+)=(?!=)(?P<value>{_STRING}|{_BRACKETED}|[\w…]+(?:\.\d+)?)?"
-    rf'|(?P<literal>(?={{"|\[\("){_BRACKETED})'
+    rf"""|(?P<literal>(?={{["'(]|\[\("){_BRACKETED})"""
     rf"|(?P<quoted>{_STRING})"
 )
-_TOKEN = re.compile(rf"(?:{_STRING}|\w+): |{_STRING}|\w+=|\b(?:True|False|None)\b|[(){{}}]")
+_TEXT = rf"{_STRING}|'[^'\n]*'"
+_TOKEN = re.compile(rf"(?:{_TEXT}|\w+|\([^()]*\)): |{_TEXT}|\w+=|\b(?:True|False|None)\b|[(){{}}]")
 _TOML = {
     "True": "true",
     "False": "false",
@@ -134,7 +137,8 @@ def reworded_notes(notes: Iterable[Note], census: Census | None = None) -> list[
 def _toml(python: str) -> str:
     def translate(token: re.Match[str]) -> str:
         if token[0].endswith((": ", "=")):
-            return toml_key(token[0].rstrip(": =").strip('"')) + " = "
+            keys = re.findall(rf"{_TEXT}|\w+", token[0])  # A pair becomes a dotted key.
+            return key_path(tuple(key.strip("\"'") for key in keys)) + " = "
         return _TOML.get(token[0], token[0])
 
     return _TOKEN.sub(translate, python)

@@ -296,7 +296,9 @@ def _year_notes(
 
 def _at_means(fit: MatrixLike) -> Posterior:
     """A fit whose new years vary around the mean of its draws."""
-    assert isinstance(fit, Posterior) and fit.process is not None
+    assert isinstance(fit, Posterior)
+    if fit.process is None:  # Asking it for new years will say what it lacks.
+        return fit
     means = fit.process.map(
         lambda array: (
             array.mean("draw", keepdims=True, skipna=False) if "draw" in array.dims else array
