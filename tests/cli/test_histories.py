@@ -9,6 +9,7 @@ import pytest
 
 import bayesdemog as bd
 from tests.recapture.real import folder
+from tests.recapture.test_captures import ringed
 from tests.studies import recapture_worlds as worlds
 
 QUICK = 'candidates = { survival = ["separate"], detection = ["constant"] }\n'
@@ -48,7 +49,7 @@ def test_without_counts_no_decline_is_announced(run, edited):
         ({"abundance =": "#"}, "", "fit.immigration"),
         ({"immigration = true": "detection = false"}, QUICK, "need detection = true"),
         ({"groups =": "#"}, "", "cannot say which are frequencies"),
-        ({"times =": 'dead = "x"\ntimes ='}, "", "not for encounter histories"),
+        ({"times =": 'dead = "x"\ntimes ='}, "", "Give id and time"),
         ({'["juvenile", "adult"]\n\n': '["young", "adult"]\n\n'}, "", "juvenile"),
     ],
 )
@@ -110,3 +111,13 @@ def test_check_settles_detection_as_fit_does(run, tmp_path):
         model.write_text(text + more)
         result = run("check", model)
         assert result.status == status and words in " ".join((result.out + result.err).split())
+
+
+def test_a_model_file_reads_a_table_of_captures(run, tmp_path):
+    ringed(300, found=0.3)[0].to_csv(tmp_path / "rings.csv", index=False)
+    (model := tmp_path / "rings.toml").write_text(
+        '[census]\nfile = "rings.csv"\nid = "ring"\ntime = "date"\nkind = "live-dead"\n'
+        'dead = { status = "X" }\nsite = "place"\nyear_starts = 2\nwhere = "sex == \'F\'"\n'
+        '[life_cycle]\nstages = ["adult"]\n'
+    )
+    assert 'kind "live-dead": 150 individuals' in str(run("check", model))

@@ -17,7 +17,7 @@ from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.tables import limits
 from bayesdemog.tables.values import label, quoted
 
-_BUSY = 8  # sightings at the usual occasion, from which an occasion with none had no search
+BUSY = 8  # sightings at the usual occasion, from which an occasion with none had no search
 _PLACE = re.compile(
     r"site|plot|area|colon|loca|place|region|popul|island|station|stud|group|patch|pond|grid", re.I
 )
@@ -77,6 +77,11 @@ def interpret(records: Records, kind: str) -> Encounters:
     return Encounters(code, alive, released, dead, searched & (kind != "recoveries"), unchecked)
 
 
+def kind_of(*, recaptures: object, deaths: object) -> str:
+    """The kind of histories that have such encounters."""
+    return ("live-dead" if recaptures else "recoveries") if deaths else "live"
+
+
 def _unpaired(records: Records, kind: str) -> tuple[NDArray[np.str_], Flags]:
     codes = records.codes
     if codes.shape[1] % 2:
@@ -111,7 +116,7 @@ def settle_empty_occasions(records: Records, found: Encounters, names: list[str]
     if not empty.any():
         return
     which = listing(np.array(names)[empty])
-    if np.median(sightings[sightings > 0]) >= _BUSY:
+    if np.median(sightings[sightings > 0]) >= BUSY:
         found.searched[:, empty] = False
         text = f"Nobody was seen at time {which}, so it counts as having had no search."
         records.ledger.note("no-search", text)
@@ -165,9 +170,7 @@ def _rarity(weight: Array, found: Encounters, group: Index, *, marking: bool) ->
     """
 
     def totals(flags: Flags) -> Array:
-        table = np.zeros((group.max() + 2, flags.shape[1]))
-        np.add.at(table, group, flags * weight[:, None])
-        return table[:-1]
+        return np.column_stack([np.bincount(group + 1, weight * at)[1:] for at in flags.T.copy()])
 
     seen, sought = totals(found.alive), totals(found.searched) > 0
     tried = totals(found.released)[:, :-1] * (seen[:, 1:] > 0)
@@ -187,6 +190,7 @@ def assemble(
     times: Array,
     kind: str,
     step: float | None,
+    **account: object,
 ) -> Census:
     """``stages`` has each encounter's position in some names, or −1, and the names."""
     ledger, count = records.ledger, np.abs(records.frequency) * found.alive.any(axis=1)
@@ -209,10 +213,12 @@ def assemble(
     rows = rows.take(np.repeat(np.arange(len(rows)), copies)).reset_index(drop=True)
     record, start, end = (rows.pop(name).to_numpy() for name in ("record", "start", "end"))
     among = np.arange(len(rows)) - np.repeat(copies.cumsum() - copies, copies)
-    lines = ledger.lines[records.row[record]]
+    own = records.rows
+    source = np.broadcast_to(records.row[:, None], found.alive.shape) if own is None else own
+    lines = np.where(source[record, start] < 0, -1, ledger.lines[source[record, start]])
     fates = rows.assign(
         line=lines,
-        line_next=np.where(rows["seen_next"], lines, -1),
+        line_next=np.where(rows["seen_next"], ledger.lines[source[record, end]], -1),
         individual=(count.cumsum() - count)[record] + among,
         schedule=schedule[record],
         **dict.fromkeys(("recent", "newborn", "searched"), False),
@@ -239,14 +245,14 @@ def assemble(
     arrivals = pd.DataFrame({"line": lines[:0], "time": when[:0]})
 
     ledger.notes.insert(0, _extent(records, kind, count, int(fates["seen"].sum()), len(times)))
-    detail = ledger.detail(fates, arrivals, latest, searches=searches)
+    detail = ledger.detail(fates, arrivals, latest, searches=searches, **account)
     return Census(transitions, latest.iloc[:0], ledger.notes, detail)
 
 
 def _intervals(found: Encounters, kind: str, times: Array, step: float | None) -> pd.DataFrame:
     """A row for each interval that a record is known to have begun alive, in order of time."""
     size = len(times)
-    position, heard = np.arange(size), found.alive | found.dead
+    position, heard = np.arange(size, dtype=np.int32), found.alive | found.dead
     checked = found.searched | heard | (kind != "live")
     last_check = size - 1 - checked[:, ::-1].argmax(axis=1)
 

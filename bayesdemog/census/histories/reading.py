@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,18 @@ from numpy.typing import ArrayLike
 from bayesdemog.census.audit import KINDS, Ledger
 from bayesdemog.census.core import Census
 from bayesdemog.census.histories import encounters
+from bayesdemog.census.histories.captures import Layout, read_captures
 from bayesdemog.census.histories.encounters import Encounters
 from bayesdemog.census.histories.records import USUAL_NAMES, Groups, ProgramFile, Records, read_rows
-from bayesdemog.core.arguments import mapping, number, one_of, refusal, several
+from bayesdemog.census.rows.request import Request
+from bayesdemog.core.arguments import mapping, number, one_of, refusal, several, whole_number
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables.delimited import to_utf8
+from bayesdemog.tables.expressions import Condition
 from bayesdemog.tables.files import WORKBOOK_MARKS, Source, open_source, read_table, suffix_of
 from bayesdemog.tables.values import as_text, label, resolve
+from bayesdemog.tables.workbooks import SheetChoice
 
 _ROBUST = "Robust designs are not supported. Merge each season's searches into one occasion."
 _SPATIAL = "Spatial capture–recapture is not supported. Leave the traps out of the histories."
@@ -38,10 +43,19 @@ def read_histories(
     states: Mapping[str, str | None] | None = None,
     first_stage: str | None = None,
     weights: str | None = None,
-    kind: str = "live",
+    kind: str | None = None,
     interval: float | None = None,
-    sheet: str | int | None = None,
+    id: str | Sequence[str] | None = None,
+    time: str | None = None,
+    dead: Condition | None = None,
+    stage: str | None = None,
+    site: str | None = None,
+    year_starts: int | None = None,
+    where: Condition | None = None,
+    sheet: SheetChoice = None,
+    decimal: str | None = None,
     encoding: str | None = None,
+    missing: Collection[str] | None = None,
 ) -> Census:
     """Read the encounter histories of marked individuals, whose detection `fit` will estimate.
 
@@ -76,7 +90,17 @@ def read_histories(
         pair of codes for each interval: seen alive at its start, and found dead in it.
     interval
         The length of one step in the units of ``times``. By default, ``times`` are years.
-    sheet, encoding
+    id, time
+        For a table with a row for each capture: the column or columns that name the animal, and
+        that of dates or years. An animal's captures in one study year are one encounter.
+    dead, where
+        Conditions, as in `read_census`, for the rows of animals found dead and for the rows to use.
+    stage, site
+        The columns with the state and the place at each capture. An animal that moves is kept
+        under its site of marking.
+    year_starts
+        The month, from 1 to 12, in which a study year starts; by default when captures are fewest.
+    sheet, decimal, encoding, missing
         As in `read_census`.
 
     Returns
@@ -97,31 +121,91 @@ def read_histories(
     for words, text in _UNSUPPORTED.items():
         if re.search(words, str(kind).lower()):
             raise InputError(text, key="kind")
-    one_of(kind, KINDS, "kind")
-    for key, value in {"history": history, "first_stage": first_stage, "weights": weights}.items():
+    if kind is not None:
+        one_of(kind, KINDS, "kind")
+    names = {"history": history, "first_stage": first_stage, "weights": weights}
+    for key, value in (names | {"time": time, "stage": stage, "site": site}).items():
         if not isinstance(value, str | None):
             raise refusal(key, f"must be the name of a column, not {value!r}.")
-    step = None if interval is None else number(interval, "interval", positive=True)
-    named, kept = _checked_groups(groups), [str(name) for name in several(columns)]
-    if file := program_file(source, encoding):
-        for key, value in {"history": history, "weights": weights}.items():
-            if value is not None:
-                raise refusal(key, f"is for tables, and {file.name} is not one. Leave it out.")
-        records = file.records(named, kept, kind)
-    else:
-        if named:
-            raise refusal("groups", "is for .inp and headed files. A table keeps its own columns.")
-        texts = USUAL_NAMES if history is None else [history] * ("{time}" not in history)
-        expected = [name for name in (weights, first_stage, *kept) if name]
-        table = read_table(source, sheet=sheet, encoding=encoding, expect=expected, text=texts)
-        kept += [first_stage] if kept and first_stage and first_stage not in kept else []
-        records = read_rows(Ledger(table), history, weights, kept, kind != "live")
+    kept, coded = [str(name) for name in several(columns)], _checked_states(states)
+    file = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing}
+    if not several(id) and time is None:
+        reason = (
+            "is for a table with a row for each capture. Give id and time too, or leave it out."
+        )
+        _refuse_given(
+            reason, dead=dead, stage=stage, site=site, year_starts=year_starts, where=where
+        )
+        step = None if interval is None else number(interval, "interval", positive=True)
+        named = _checked_groups(groups)
+        records = _records(source, history, weights, first_stage, named, kept, kind, file)
+        return _census(records, times, step, named, coded, first_stage, kind)
+    if time is None or not several(id):
+        raise refusal("id" if time else "time", "is needed too, to link each animal's captures.")
+    reason = "is not for a table of captures, which id and time make this. Leave it out."
+    _refuse_given(
+        reason, history=history, times=times, groups=groups, weights=weights, interval=interval
+    )
+    if year_starts is not None and not 1 <= whole_number(year_starts, "year_starts") <= 12:
+        raise refusal("year_starts", f"must be a month from 1 to 12, not {year_starts!r}.")
+    request = Request(
+        ids=list(several(id)), time=None, sites=[], conditions={"dead": dead, "where": where},
+        columns=None, codes=None, seasons=None, duplicates="keep", interval=None, file=file,
+    )  # fmt: skip
+    layout = Layout(
+        time=time, site=site, first_stage=first_stage, stage=stage, columns=kept, states=coded,
+        year_starts=year_starts and int(year_starts), kind=kind,
+    )  # fmt: skip
+    return read_captures(source, request, layout)
+
+
+def _refuse_given(reason: str, **arguments: object) -> None:
+    for key, value in arguments.items():
+        if value is not None:
+            raise refusal(key, reason)
+
+
+def _records(
+    source: Source,
+    history: str | None,
+    weights: str | None,
+    first_stage: str | None,
+    groups: Groups,
+    kept: list[str],
+    kind: str | None,
+    options: dict[str, Any],
+) -> Records:
+    """The histories as they are written. ``options`` are those of `read_table`."""
+    if file := program_file(source, options["encoding"]):
+        reason = f"is for tables, and {file.name} is not one. Leave it out."
+        spelling = {key: options[key] for key in ("decimal", "missing")}
+        _refuse_given(reason, history=history, weights=weights, **spelling)
+        return file.records(groups, kept, kind or "live")
+    if groups:
+        raise refusal("groups", "is for .inp and headed files. A table keeps its own columns.")
+    texts = USUAL_NAMES if history is None else [history] * ("{time}" not in history)
+    expected = [name for name in (weights, first_stage, *kept) if name]
+    table = read_table(source, expect=expected, text=texts, **options)
+    kept += [first_stage] if kept and first_stage and first_stage not in kept else []
+    return read_rows(Ledger(table), history, weights, kept, kind not in (None, "live"))
+
+
+def _census(
+    records: Records,
+    times: Sequence[float] | None,
+    step: float | None,
+    groups: Groups,
+    states: dict[str, str],
+    first_stage: str | None,
+    kind: str | None,
+) -> Census:
+    kind = kind or "live"
     found = encounters.interpret(records, kind)
     when, step = _times(records, times, found.code.shape[1], kind, step)
     if kind in ("live", "live-dead"):
         encounters.settle_empty_occasions(records, found, names := [label(time) for time in when])
-        encounters.settle_empty_groups(records, found, names, named.keys() - {first_stage})
-    stages = _stages(records, found, _checked_states(states), first_stage)
+        encounters.settle_empty_groups(records, found, names, groups.keys() - {first_stage})
+    stages = _stages(records, found, states, first_stage)
     return encounters.assemble(records, found, stages, when, kind, step)
 
 

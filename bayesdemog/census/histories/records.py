@@ -46,6 +46,8 @@ class Records:
         Each one's row in the ledger.
     times
         Of the occasions, where the names of columns give them.
+    rows
+        ``(record, occasion)``: the ledger's row of each encounter, where each has its own.
     """
 
     codes: NDArray[np.str_]
@@ -54,6 +56,7 @@ class Records:
     row: Index
     ledger: Ledger
     times: Array | None = None
+    rows: Index | None = None
 
     def refuse(self, wrong: NDArray[np.bool_], complaint: str, *, key: str = "source") -> None:
         """Raise if any record is ``wrong``, and show the first."""
@@ -118,7 +121,7 @@ def read_rows(
         raise InputError(
             f"Say where {table.name} has its histories: history is the name of a column of strings "
             'such as 0110, or a pattern for a column at each occasion, such as "y{time}". For a '
-            f"row at each sighting, use read_census. The columns are {listing(frame, most=30)}.",
+            f"row at each capture, give id and time. The columns are {listing(frame, most=30)}.",
             key="history",
         )
     if "{time}" in history:

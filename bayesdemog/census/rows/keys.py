@@ -35,14 +35,20 @@ _MOST_DIGITS = 18  # that an integer of 64 bits always holds
 
 @dataclass
 class Times:
-    """Each row's census (NaN if blank or unreadable) and, for a span, its length."""
+    """Each row's census (NaN if blank or unreadable) and, for a span, its length.
+
+    Dates that were not grouped are in ``dates``, as days since 1970 under each reading that fits.
+    """
 
     census: Array
     length: Array | None = None
     notes: list[Note] = field(default_factory=list)
+    dates: list[Array] = field(default_factory=list)
 
 
-def read_times(column: pd.Series, individual: Integers | None, name: str) -> Times:
+def read_times(
+    column: pd.Series, individual: Integers | None, name: str, *, grouped: bool = True
+) -> Times:
     """Read a time column. ``individual`` tells how far apart censuses are, for grouping dates."""
     places, values = distinct(column)
     text = as_text(values).map(fold).astype("str")
@@ -55,6 +61,9 @@ def read_times(column: pd.Series, individual: Integers | None, name: str) -> Tim
         census = spread(np.where(spans, span[:, 0], numbers), places, np.nan)
         return Times(census, spread(length, places, np.nan))
     if readings := _dates(text, numbers):
+        if not grouped:
+            dates = [spread(days, places, np.nan) for days in readings]
+            return Times(np.full(len(places), np.nan), dates=dates)
         found = [_group_dates(days, places, individual, name) for days in readings]
         if not np.array_equal(found[0], found[-1], equal_nan=True):
             raise InputError(
@@ -133,7 +142,8 @@ def _group_dates(days: Array, places: Integers, individual: Integers | None, nam
     if (last - first > 0.6 * apart).any():
         raise InputError(
             f'The dates in column "{name}" do not fall into separate censuses. Add a column that '
-            f'numbers them, or use the calendar year: columns={{"census": "year(`{name}`)"}}.',
+            f'numbers them, or use the calendar year: columns={{"census": "year(`{name}`)"}}. '
+            "Is it a table of captures? Read it with read_histories.",
             key="time",
         )
     middle = 1970 + ((first + last) / 2 + 0.5) / _YEAR

@@ -210,7 +210,8 @@ def _report_duplicates(records: CensusRows, key: pd.Series) -> None:
     ]
     outcome = {
         "error": "Correct them. If tags are reused between plots, give site, or more columns as "
-        'id; or choose duplicates="first", "last" or "drop".',
+        'id; or choose duplicates="first", "last" or "drop". Is it a table of captures? Read it '
+        "with read_histories.",
         "keep": "All were kept, as different individuals. If they are not, choose "
         'duplicates="first", "last" or "drop".',
         "drop": "None of them was used.",

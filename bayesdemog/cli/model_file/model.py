@@ -290,10 +290,12 @@ def _abundance(reader: Reader, table: dict[str, Any]) -> Any:
 
 
 def _has_histories(table: dict[str, Any], file: Any) -> bool:
-    if table.keys() & {"id", "after", "wide"}:
+    if table.keys() & {"after", "wide"}:
         return False
     if table.keys() & signature(read_histories).keys() - signature(read_transitions).keys():
         return True
+    if "id" in table:
+        return False
     try:
         return isinstance(file, Path) and program_file(file) is not None
     except InputError:  # Reading it will say why.
