@@ -64,7 +64,7 @@ def test_states_and_first_stages():
     rows = pd.DataFrame({"ch": ["1U2", "010"], "age": ["young", "old"], "n": [2, 1]})
     census = bd.read_histories(rows, weights="n", states={"1": "a", "2": "b", "U": None})
     assert census.transitions["stage"].fillna("?").tolist() == ["a", "a", "?", "?", "a"]
-    rows["ch"] = ["101", "011"]
+    rows = rows.drop(columns="n").assign(ch=["101", "011"])
     marked = bd.read_histories(rows, first_stage="age", states={"young": "chick", "old": "adult"})
     assert marked.transitions["stage"].fillna("?").tolist() == ["chick", "?", "adult"]
     assert marked.transitions["stage_next"].isna().all()
@@ -86,7 +86,7 @@ def test_a_recovery_matrix_is_its_histories(tmp_path):
 
 def test_pairs_read_as_live_histories_are_told(shared):
     file, columns = real.folder(shared) / "blckduck.inp", list("abcd")
-    with pytest.warns(bd.NoteWarning, match='kind="known-fate"'):
+    with pytest.raises(bd.InputError, match='kind="known-fate"'):
         bd.read_histories(file, columns=columns)
     with pytest.raises(bd.InputError, match="m-array"):
         bd.read_histories(real.folder(shared) / "bat_marray.csv")
@@ -127,8 +127,7 @@ def test_tables_keep_leading_zeros_and_frequencies_are_not_ignored(tmp_path):
     assert releases(written(tmp_path, "ch,sex\n011,m\n010,f\n", "a.csv")) == 2
     with pytest.raises(bd.InputError, match="leading zeros"):
         bd.read_histories(pd.DataFrame({"ch": [110, 101, 11]}))
-    with pytest.raises(bd.InputError, match='weights="freq"'):
-        bd.read_histories(pd.DataFrame({"ch": ["110"], "freq": [5]}))
+    assert releases(bd.read_histories(pd.DataFrame({"ch": ["110"], "freq": [5]}))) == 10
 
 
 def test_a_word_among_numbered_codes_is_no_sighting():

@@ -6,12 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bayesdemog.census.audit import Outcome, Searches
 from bayesdemog.census.core import Census
-from bayesdemog.census.histories.records import NO_SEARCH, NOT_SEEN, Records, pairs_hint
+from bayesdemog.census.histories.likeness import (
+    NO_SEARCH,
+    NOT_SEEN,
+    Codes,
+    looks_paired,
+    marks_in,
+    missing_returns,
+)
+from bayesdemog.census.histories.records import Records, pairs_hint
 from bayesdemog.census.rows.keys import integer_times, is_step, usual_step
+from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.tables import limits
@@ -23,6 +31,7 @@ _PLACE = re.compile(
 )
 _PLAIN, _ODD = 7.0, 3.5  # minus the log of the chance that a search would have found nobody
 _MOST_GROUPS = 12  # in a column that is not named as a place
+_ONE_CODE = 'With one code for each occasion, name that of death, as in states={"2": "dead"}.'
 _TAKEN = ("survived", "time", "stage", "stage_next")
 
 
@@ -42,7 +51,7 @@ class Encounters:
         The living were looked for; and the dead were not, since the occasion before.
     """
 
-    code: NDArray[np.str_]
+    code: Codes
     alive: Flags
     released: Flags
     dead: Flags
@@ -50,21 +59,67 @@ class Encounters:
     unchecked: Flags
 
 
-def interpret(records: Records, kind: str) -> Encounters:
+def is_paired(records: Records, kind: str, deaths: Collection[str]) -> bool:
+    """Whether each interval has a pair of codes, and not each occasion one."""
+    codes, times = records.codes, records.times
+    if kind == "live" or deaths:
+        return False
+    if times is not None:
+        return len(times) < codes.shape[1] or bool(times.max() < 1000 and looks_paired(codes))
+    return kind != "recoveries" or bool((marks_in(codes).argmax(axis=1) % 2).mean() <= 0.2)
+
+
+def ask_kind(records: Records, states: Collection[str]) -> None:
+    """Refuse histories of no stated kind that look as if they held deaths."""
+    used, name = records.frequency != 0, records.ledger.name
+    codes, weight = records.codes[used], np.abs(records.frequency[used])
+    marks, live = marks_in(codes), 'For live recaptures alone, give kind="live".'
+    if hint := pairs_hint(codes, records.ledger, records.row[used]):
+        raise InputError(
+            f"{name} does not say what kind of data it holds. {hint} {live}", key="kind"
+        )
+    order = marks.cumsum(axis=1)
+    later = sorted(set(pd.unique(codes[order > 1])) - {NOT_SEEN, NO_SEARCH, *states})
+    for code in later[:_MOST_GROUPS]:
+        coded = codes == code
+        to_the_end = np.minimum.accumulate(coded[:, ::-1], axis=1)[:, ::-1]
+        final = marks & (to_the_end.cumsum(axis=1) < 2)  # A death may be copied onwards.
+        first = (coded & (order == 1)).sum() > coded.sum() / 20
+        if not first and missing_returns(final, weight, coded & final) >= _PLAIN / 2:
+            raise InputError(
+                f'In {name}, the code "{code}" ends the histories that have it. If it means found '
+                f'dead, give states={{"{code}": "dead"}}, along with any other states. {live}',
+                key="kind",
+            )
+    second = marks & (order == 2)
+    lacking = missing_returns(marks, weight, second)
+    text = (
+        f"Hardly anyone in {name} is recorded more than twice, as if each second record were of a "
+        f'death. If so, give kind="recoveries". {live}'
+    )
+    if lacking >= _PLAIN:
+        raise InputError(text, key="kind")
+    if lacking and (weight @ second)[:-1].sum() >= 20 and order.max() == 2:
+        records.ledger.note("looks-recovered", text, serious=True)
+
+
+def interpret(records: Records, kind: str, deaths: list[str], *, paired: bool) -> Encounters:
     """The encounters that the codes stand for. Paired codes have one occasion more than pairs."""
     code = records.codes
-    signs = [text for text in np.unique(code).tolist() if not any(map(str.isalnum, text))]
+    signs = [c for c in pd.unique(code.ravel()) if not any(map(str.isalnum, c)) and c not in deaths]
     records.refuse(
         (np.isin(code, signs) & (code != NO_SEARCH)).any(axis=1),
         'has a sign that is no code. Write 0 for not seen, "." for no search, and else a state.',
     )
-    dead = unchecked = np.zeros(code.shape, bool)
-    if kind != "live":
+    if paired:
         unchecked = np.pad(code[:, 1::2] == NO_SEARCH, ((0, 0), (1, 0))) & (kind != "known-fate")
         code, dead = _unpaired(records, kind)
-    elif hint := pairs_hint(code[records.frequency != 0]):
-        records.ledger.note("looks-paired", hint, serious=True)
-    alive, searched = (code != NOT_SEEN) & (code != NO_SEARCH), code != NO_SEARCH
+    else:
+        code, dead = _without_deaths(records, kind, deaths)
+        # The public may report the dead in a year when nobody looks for the living.
+        reported = dead.any(axis=0) & (kind == "live-dead")
+        unchecked = (code == NO_SEARCH) & ~reported & (kind != "live")
+    alive, searched = marks_in(code), code != NO_SEARCH
     released = alive.copy()
     if kind == "known-fate":
         survived = np.roll(released, 1, axis=1) & ~dead
@@ -82,30 +137,51 @@ def kind_of(*, recaptures: object, deaths: object) -> str:
     return ("live-dead" if recaptures else "recoveries") if deaths else "live"
 
 
-def _unpaired(records: Records, kind: str) -> tuple[NDArray[np.str_], Flags]:
+def _without_deaths(records: Records, kind: str, deaths: list[str]) -> tuple[Codes, Flags]:
+    """One code for each occasion, and those that mean found dead since the occasion before."""
+    codes, marks = records.codes, marks_in(records.codes)
+    if kind == "known-fate" or (kind == "live-dead" and not deaths):
+        need = "a pair of codes for each interval, such as 10 or 11"
+        need += ', or the code for found dead, as in states={"2": "dead"}' * (kind == "live-dead")
+        raise refusal("kind", f'is "{kind}", which needs {need}.')
+    dead = np.isin(codes, deaths)
+    if kind == "recoveries" and not deaths:
+        dead = marks & (marks.cumsum(axis=1) == 2)
+    alive, gone = marks & ~dead, dead.cumsum(axis=1)
+    _refuse_impossible(records, kind, alive, dead, alive & (gone > 0))
+    return np.where(dead, NOT_SEEN, codes), dead & (gone == 1) & (kind != "live")
+
+
+def _refuse_impossible(
+    records: Records, kind: str, alive: Flags, dead: Flags, risen: Flags
+) -> None:
+    faults = {
+        "is found dead before it is marked": dead & (alive.cumsum(axis=1) == 0),
+        "goes on after a death": risen,
+        "has more than one live encounter": (alive.cumsum(axis=1) > 1) & (kind == "recoveries"),
+        "dies in an interval in which it was not followed": dead & ~alive & (kind == "known-fate"),
+    }
+    for complaint, wrong in faults.items():
+        remedy = f'Correct it, or check that the data are of kind="{kind}".'
+        records.refuse(wrong.any(axis=1), f"{complaint}. {remedy}", key="kind")
+
+
+def _unpaired(records: Records, kind: str) -> tuple[Codes, Flags]:
     codes = records.codes
     if codes.shape[1] % 2:
         raise InputError(
             f'With kind="{kind}" each occasion is a pair of a live and a dead encounter, but the '
             f"histories of {records.ledger.name} have {codes.shape[1]} characters. For live "
-            'recaptures alone, give kind="live".',
+            f'recaptures alone, give kind="live". {_ONE_CODE}',
             key="kind",
         )
     live, found = codes[:, ::2], codes[:, 1::2]
-    alive, dead = (live != NOT_SEEN) & (live != NO_SEARCH), found == "1"
-    faults = [
-        (~np.isin(found, [NOT_SEEN, NO_SEARCH, "1"]), "has a dead encounter that is not 0 or 1"),
-        (dead & (alive.cumsum(axis=1) == 0), "is found dead before it is marked"),
-        ((dead.cumsum(axis=1) > dead) & (alive | dead), "goes on after a death"),
-    ]
+    alive, dead = marks_in(live), found == "1"
+    odd = (marks_in(found) & ~dead).any(axis=1)
+    records.refuse(odd, f"has a dead encounter that is not 0 or 1. {_ONE_CODE}", key="kind")
+    _refuse_impossible(records, kind, alive, dead, (dead.cumsum(axis=1) > dead) & (alive | dead))
     if kind == "known-fate":
         live = np.where(found == NO_SEARCH, NO_SEARCH, live)  # its fate was not learnt
-        faults.append((dead & ~alive, "dies in an interval in which it was not followed"))
-    if kind == "recoveries":
-        faults.append((alive.cumsum(axis=1) > 1, "has more than one live encounter"))
-    for wrong, complaint in faults:
-        remedy = f'Correct it, or check that the data are of kind="{kind}".'
-        records.refuse(wrong.any(axis=1), f"{complaint}. {remedy}", key="kind")
     return np.pad(live, ((0, 0), (0, 1)), constant_values=NO_SEARCH), np.pad(dead, ((0, 0), (1, 0)))
 
 

@@ -16,7 +16,16 @@ from bayesdemog.census.core import Census
 from bayesdemog.census.histories import encounters
 from bayesdemog.census.histories.captures import Layout, read_captures
 from bayesdemog.census.histories.encounters import Encounters
-from bayesdemog.census.histories.records import USUAL_NAMES, Groups, ProgramFile, Records, read_rows
+from bayesdemog.census.histories.likeness import marks_in, numbers_visits, visits_in_a_season
+from bayesdemog.census.histories.records import (
+    USUAL_NAMES,
+    Coding,
+    Groups,
+    ProgramFile,
+    Records,
+    read_array,
+    read_rows,
+)
 from bayesdemog.census.rows.request import Request
 from bayesdemog.core.arguments import mapping, number, one_of, refusal, several, whole_number
 from bayesdemog.core.arrays import Array, Index
@@ -24,7 +33,7 @@ from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables.delimited import to_utf8
 from bayesdemog.tables.expressions import Condition
 from bayesdemog.tables.files import WORKBOOK_MARKS, Source, open_source, read_table, suffix_of
-from bayesdemog.tables.values import as_text, label, resolve
+from bayesdemog.tables.values import as_text, fold, label, resolve
 from bayesdemog.tables.workbooks import SheetChoice
 
 _ROBUST = "Robust designs are not supported. Merge each season's searches into one occasion."
@@ -34,7 +43,7 @@ _UNSUPPORTED = {"robust": _ROBUST, "spatial|secr": _SPATIAL, "event|misclass": _
 
 
 def read_histories(
-    source: Source,
+    source: Source | np.ndarray,
     *,
     history: str | None = None,
     times: Sequence[float] | None = None,
@@ -65,7 +74,8 @@ def read_histories(
     Parameters
     ----------
     source
-        A MARK ``.inp`` file, an E-SURGE headed file, or a table as for `read_census`.
+        A MARK ``.inp`` file, an E-SURGE headed file, a table as for `read_census`, or a file or
+        array of codes with no header.
     history
         In a table, the column of strings (by default ``ch`` or ``history``), or a pattern such as
         ``"y{time}"`` for a column at each occasion.
@@ -77,17 +87,21 @@ def read_histories(
         several groupings, the last changes fastest.
     columns
         The names of an ``.inp`` file's covariates. In a table, the columns to keep; by default all.
+        In one of captures, those to keep at their value at marking, though they change.
     states
         The stage that each code stands for, as in ``{"1": "breeder", "2": "non-breeder"}``. None
-        or ``""`` is a sighting of unknown stage. By default the codes are the names of the stages.
+        or ``""`` is a sighting of unknown stage, and ``"dead"`` is found dead since the occasion
+        before. By default the codes are the names of the stages.
     first_stage
         A column or group with the stage at first capture. Later stages are then hidden, and follow
         the life cycle. If it holds codes, ``states`` names them.
     weights
-        In a table, the column of frequencies.
+        In a table, the column of frequencies. One with a plain name, such as ``freq``, is found.
     kind
         ``"live"`` for recaptures. ``"recoveries"``, ``"live-dead"`` and ``"known-fate"`` have a
-        pair of codes for each interval: seen alive at its start, and found dead in it.
+        pair of codes for each interval: seen alive at its start, and found dead in it. The first
+        two may instead have one code for each occasion. By default it is ``"live"`` unless deaths
+        are named, and histories that look like another kind are refused.
     interval
         The length of one step in the units of ``times``. By default, ``times`` are years.
     id, time
@@ -137,9 +151,10 @@ def read_histories(
             reason, dead=dead, stage=stage, site=site, year_starts=year_starts, where=where
         )
         step = None if interval is None else number(interval, "interval", positive=True)
-        named = _checked_groups(groups)
-        records = _records(source, history, weights, first_stage, named, kept, kind, file)
-        return _census(records, times, step, named, coded, first_stage, kind)
+        coding = Coding(
+            groups=_checked_groups(groups), columns=kept, states=coded, kind=kind, **names
+        )
+        return _census(_records(source, coding, file), coding, times, step)
     if time is None or not several(id):
         raise refusal("id" if time else "time", "is needed too, to link each animal's captures.")
     reason = "is not for a table of captures, which id and time make this. Leave it out."
@@ -156,6 +171,8 @@ def read_histories(
         time=time, site=site, first_stage=first_stage, stage=stage, columns=kept, states=coded,
         year_starts=year_starts and int(year_starts), kind=kind,
     )  # fmt: skip
+    if isinstance(source, np.ndarray):
+        raise refusal("id", "names a column, and an array has no names. Give a DataFrame.")
     return read_captures(source, request, layout)
 
 
@@ -165,48 +182,71 @@ def _refuse_given(reason: str, **arguments: object) -> None:
             raise refusal(key, reason)
 
 
-def _records(
-    source: Source,
-    history: str | None,
-    weights: str | None,
-    first_stage: str | None,
-    groups: Groups,
-    kept: list[str],
-    kind: str | None,
-    options: dict[str, Any],
-) -> Records:
+def _records(source: Source | np.ndarray, coding: Coding, options: dict[str, Any]) -> Records:
     """The histories as they are written. ``options`` are those of `read_table`."""
-    if file := program_file(source, options["encoding"]):
-        reason = f"is for tables, and {file.name} is not one. Leave it out."
+    history, kept = coding.history, coding.columns
+    if not isinstance(source, np.ndarray) and (file := program_file(source, options["encoding"])):
+        reason = f"is for tables with a header, and {file.name} is not one. Leave it out."
+        history = None if file.format == "bare" and history == "{time}" else history
         spelling = {key: options[key] for key in ("decimal", "missing")}
-        _refuse_given(reason, history=history, weights=weights, **spelling)
-        return file.records(groups, kept, kind or "live")
-    if groups:
+        _refuse_given(reason, history=history, weights=coding.weights, **spelling)
+        return file.records(coding.groups, kept, coding.kind)
+    if coding.groups:
         raise refusal("groups", "is for .inp and headed files. A table keeps its own columns.")
+    if isinstance(source, np.ndarray):
+        return read_array(source, coding, options["missing"])
+    if isinstance(source, pd.DataFrame) and source.columns.equals(pd.RangeIndex(source.shape[1])):
+        coding.history = history = history or ("{time}" if source.shape[1] > 1 else "0")
     texts = USUAL_NAMES if history is None else [history] * ("{time}" not in history)
-    expected = [name for name in (weights, first_stage, *kept) if name]
-    table = read_table(source, expect=expected, text=texts, **options)
-    kept += [first_stage] if kept and first_stage and first_stage not in kept else []
-    return read_rows(Ledger(table), history, weights, kept, kind not in (None, "live"))
+    expected = [name for name in (coding.weights, coding.first_stage, *kept) if name]
+    table = read_table(
+        source, expect=expected, text=texts, codes={*map(fold, coding.deaths)}, **options
+    )
+    if kept and coding.first_stage and coding.first_stage not in kept:
+        kept.append(coding.first_stage)
+    return read_rows(Ledger(table), coding)
 
 
 def _census(
-    records: Records,
-    times: Sequence[float] | None,
-    step: float | None,
-    groups: Groups,
-    states: dict[str, str],
-    first_stage: str | None,
-    kind: str | None,
+    records: Records, coding: Coding, times: Sequence[float] | None, step: float | None
 ) -> Census:
-    kind = kind or "live"
-    found = encounters.interpret(records, kind)
-    when, step = _times(records, times, found.code.shape[1], kind, step)
+    """Settle the kind, the times and the stages of histories."""
+    deaths, codes = coding.deaths, records.codes
+    if coding.kind is None and not deaths:
+        encounters.ask_kind(records, coding.states)
+    dead = np.isin(codes, deaths)
+    again = (marks_in(codes) & ~dead).sum(axis=1) > 1
+    kind = coding.kind or encounters.kind_of(recaptures=again.any(), deaths=dead.any())
+    paired = encounters.is_paired(records, kind, deaths)
+    if paired and records.times is not None and len(records.times) == codes.shape[1]:
+        records.times = None  # They number the codes, and not the occasions.
+    found = encounters.interpret(records, kind, deaths, paired=paired)
+    if times is None and kind == "live":
+        _refuse_robust_design(records)
+    when, step = _times(records, times, found.code.shape[1], paired, step)
     if kind in ("live", "live-dead"):
+        places = coding.groups.keys() - {coding.first_stage}
         encounters.settle_empty_occasions(records, found, names := [label(time) for time in when])
-        encounters.settle_empty_groups(records, found, names, groups.keys() - {first_stage})
-    stages = _stages(records, found, states, first_stage)
+        encounters.settle_empty_groups(records, found, names, places)
+    states = {code: stage for code, stage in coding.states.items() if code not in deaths}
+    stages = _stages(records, found, states, coding.first_stage)
     return encounters.assemble(records, found, stages, when, kind, step)
+
+
+def _refuse_robust_design(records: Records) -> None:
+    """Visits within a season must not be taken for years."""
+    times, name = records.times, records.ledger.name
+    remedy = f"{_ROBUST} Or give times, with that of each visit in years."
+    if times is not None and numbers_visits(times):
+        text = f"The columns of {name} seem to number the visits within each season."
+        raise InputError(f"{text} {remedy}", key="times")
+    numbered = times is None or (times.max() < 1000 and (np.diff(times) == 1).all())
+    if numbered and (visits := visits_in_a_season(records.codes, np.abs(records.frequency))):
+        raise InputError(
+            f"The occasions of {name} seem to come in seasons of {visits}, with most losses "
+            f"between seasons, so they cannot be taken as a year apart. {remedy}",
+            key="times",
+        )
 
 
 def program_file(source: Source, encoding: str | None = None) -> ProgramFile | None:
@@ -249,7 +289,7 @@ def _checked_states(states: object) -> dict[str, str]:
 
 
 def _times(
-    records: Records, given: ArrayLike | None, size: int, kind: str, step: float | None
+    records: Records, given: ArrayLike | None, size: int, paired: bool, step: float | None
 ) -> tuple[Array, float | None]:
     """The times, and the length of a step if it is known without the life cycle."""
     if size < 2:
@@ -261,11 +301,11 @@ def _times(
     if not all(isinstance(time, Real) and math.isfinite(time) for time in values):
         raise refusal("times", "must be numbers, such as 2001.5 for the middle of 2001.")
     times = np.array(values, float)
-    if kind != "live" and len(times) == size - 1:
+    if paired and len(times) == size - 1:
         times = np.append(times, times[-1] + (np.diff(times)[-1] if size > 2 else step or 1))
     if len(times) != size:
         hint = " Give their times, not the intervals between them." * (len(times) == size - 1)
-        occasions = counted(size - (kind != "live"), "occasion")
+        occasions = counted(size - paired, "occasion")
         raise refusal("times", f"has {len(times)} values, but there are {occasions}.{hint}")
     if (np.diff(times) == 0).any():
         raise refusal("times", f"has a time twice. {_ROBUST}")

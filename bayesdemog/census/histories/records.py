@@ -3,31 +3,79 @@
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bayesdemog.census.audit import Ledger
+from bayesdemog.census.audit import KINDS, Ledger
+from bayesdemog.census.histories.likeness import (
+    NO_SEARCH,
+    NOT_SEEN,
+    Codes,
+    looks_paired,
+    marks_in,
+    unlike_pairs,
+)
 from bayesdemog.census.rows.keys import read_times
 from bayesdemog.census.rows.reshaping import time_expression
 from bayesdemog.core.arguments import refusal
 from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
-from bayesdemog.tables.files import Table
-from bayesdemog.tables.values import as_numbers, as_text, fold_name, retype
+from bayesdemog.tables.files import Table, read_table
+from bayesdemog.tables.values import (
+    TRUTHS,
+    are_whole,
+    as_numbers,
+    as_text,
+    fold,
+    fold_name,
+    label,
+    quoted,
+    retype,
+)
 
-NOT_SEEN, NO_SEARCH = "0", "."
+__all__ = ["FREQUENCIES", "USUAL_NAMES", "ProgramFile", "looks_paired"]
 USUAL_NAMES = ("ch", "history", "capture_history", "encounter_history")
-FREQUENCIES = ("freq", "frequency")
+FREQUENCIES = (
+    "freq", "frequency", "count", "counts", "n", "number", "num", "total", "birds", "animals",
+    "individuals", "n_birds", "n_animals", "n_individuals", "n_ind", "anzahl", "effectif",
+)  # fmt: skip
 type Groups = Mapping[str, Sequence[str]]
 _COMMENT = re.compile(r"/\*.*?\*/", re.DOTALL)
 _HEADED = re.compile(r"\s*(?:\$?COV:\S*\s+)*H:", re.IGNORECASE)
 _ROLES = ("H", "S", "RC", "COV")
 _MATRIX = re.compile(r"\s*recovery\s+matrix", re.IGNORECASE)
 _RECORD = re.compile(r"\s*[\dA-Z.]{2,}(?:[ \t]+[-+\d.eE]+)+[ \t]*;(?=\s|$|[\dA-Z.]+\s)")
+_SUMMARY = re.compile(r"\s*(nest\s+survival|known\s+fate)\s+group", re.IGNORECASE)
+_HEADER = re.compile(r"(?!(?s:.*);\s*$)\s*(?![\dA-Z.]+(?:[ \t]+[-+\d.eE]+)+\s*\n)\S.*\n")
+_BETWEEN = re.compile(r'[ \t,;"]')
+_PADDED = re.compile(r"(?<=\b\d)\.(?:0(?=[ \t,;])|(?<=[ \t,;]\d\.)0\b|0+e\+00)")  # as in 1.0
+_REPEATED_CODE = re.compile(r"(\w|TRUE|FALSE|True|False) \(\d+\)")  # as a table renames it
+_STORED = r"[1-9][0-9]*|0|[1-9]([.,][0-9]+)?[eE]\+[0-9]+"
+_EXACT_DIGITS = 15  # of a number in a spreadsheet
+_DISTINCT = 8  # rows, from which individuals would have some history in common
+
+
+@dataclass(kw_only=True)
+class Coding:
+    """The arguments of `read_histories` that say how histories are written."""
+
+    history: str | None
+    weights: str | None
+    first_stage: str | None
+    groups: Groups
+    columns: list[str]
+    states: dict[str, str]
+    kind: str | None
+
+    @property
+    def deaths(self) -> list[str]:
+        """The codes for found dead."""
+        return [code for code, stage in self.states.items() if fold(stage) == "dead"]
 
 
 @dataclass
@@ -50,7 +98,7 @@ class Records:
         ``(record, occasion)``: the ledger's row of each encounter, where each has its own.
     """
 
-    codes: NDArray[np.str_]
+    codes: Codes
     frequency: Array
     frame: pd.DataFrame
     row: Index
@@ -66,7 +114,7 @@ class Records:
             raise InputError(text, key=key)
 
 
-def _spelt_out(histories: ArrayLike, ledger: Ledger) -> NDArray[np.str_]:
+def _spelt_out(histories: ArrayLike, ledger: Ledger) -> Codes:
     """A column for each character, given a history for each row of the ledger."""
     text = np.array(histories, str)
     lengths = np.strings.str_len(text)
@@ -83,40 +131,31 @@ def _spelt_out(histories: ArrayLike, ledger: Ledger) -> NDArray[np.str_]:
     return text.astype(f"U{max(usual, 1)}").view("U1").reshape(len(text), -1)
 
 
-def looks_paired(codes: NDArray[np.str_]) -> str | None:
-    """The kind of data, if the codes seem to be MARK's pairs of a live and a dead encounter."""
-    if codes.shape[1] % 2 or codes.shape[1] < 4:
-        return None
-    marks = (codes != NOT_SEEN) & (codes != NO_SEARCH)
-    marks = marks[marks.any(axis=1)]
-    live, dead = marks[:, ::2], marks[:, 1::2]
-    died = dead.cumsum(axis=1)
-    if (marks.argmax(axis=1) % 2).any() or ((died - dead > 0) & (live | dead)).any():
-        return None
-    # Live histories can all begin together, but then some go on after an even occasion.
-    if dead[:, :-1].any(axis=1).sum() < 3 and (dead.any() or live[:, 1:].sum() < 10):
-        return None
-    if (live.sum(axis=1) == 1).all():
-        return "recoveries"
-    return "live-dead" if (dead & ~live).any() else "known-fate"
-
-
-def pairs_hint(codes: NDArray[np.str_]) -> str:
-    """A sentence for histories that look like pairs, or else nothing."""
+def pairs_hint(codes: Codes, ledger: Ledger, row: Index) -> str:
+    """Sentences for histories that look like pairs, or else nothing."""
     if not (kind := looks_paired(codes)):
         return ""
-    return (
-        "The histories look like pairs of a live and a dead encounter, since none begins at an "
-        f'even position or goes on after one. If so, give kind="{kind}".'
+    early, risen = unlike_pairs(codes)
+    text = (
+        "The histories look like pairs of a live and a dead encounter, since they begin at odd "
+        f'positions and stop after an even one. If so, give kind="{kind}"'
     )
+    if (odd := early | risen).any():
+        fault = "is found dead before it is marked" if early[odd][0] else "goes on after a death"
+        text += f', and correct {ledger.place(row[odd])}: "{"".join(codes[odd][0])}" {fault}'
+    return f"{text}."
 
 
-def read_rows(
-    table: Ledger, history: str | None, weights: str | None, columns: Sequence[str], paired: bool
-) -> Records:
-    """Every column that is neither history nor ``weights`` is kept, unless ``columns`` chooses."""
+def read_rows(table: Ledger, coding: Coding) -> Records:
+    """Every column that is neither history nor weights is kept, unless ``columns`` chooses."""
     frame, times = table.frame, None
-    if history is None and not (history := table.find(*USUAL_NAMES)):
+    if sum(bool(_REPEATED_CODE.fullmatch(name)) for name in frame) >= 2:
+        raise InputError(
+            f"{table.name} has no header: its first row holds codes. Add a row that names the "
+            "columns, with the year of each occasion.",
+            key="source",
+        )
+    if not (history := coding.history or table.find(*USUAL_NAMES)):
         _refuse_m_array(table)
         raise InputError(
             f"Say where {table.name} has its histories: history is the name of a column of strings "
@@ -126,26 +165,73 @@ def read_rows(
         )
     if "{time}" in history:
         used, times = _occasion_columns(table, history)
-        codes = _cells(frame[used], table, paired)
+        cells = [as_text(frame[name]).fillna("").tolist() for name in used]
+        codes = _cells(np.array(cells, str).T, table, coding)
     else:
         used = [table.column(history, "history")]
-        codes = _spelt_out(as_text(frame[used[0]]).fillna("").tolist(), table)
+        strings = _with_leading_zeros(as_text(frame[used[0]]).fillna(""), table)
+        codes = _from_truths(_spelt_out(strings.tolist(), table), coding)
+    kept = [table.column(name, "columns") for name in coding.columns]
+    others = frame.drop(columns=[*used, *kept, coding.first_stage], errors="ignore")
     frequency = np.ones(len(frame))
-    if weights is not None:
+    if weights := coding.weights or _find_weights(table, codes, others):
         used.append(table.column(weights, "weights"))
         frequency = as_numbers(frame[used[-1]])[0]
         if (wrong := ~np.isfinite(frequency) | (np.floor(frequency) != frequency)).any():
             text = f'{table.place(wrong)}, column "{weights}": each row needs a whole number'
             raise InputError(f"{text} of individuals. Correct it.", key="weights")
-    elif named := table.find(*FREQUENCIES):
-        raise InputError(
-            f'{table.name} has a column "{named}". If a row stands for that many individuals, '
-            f'give weights="{named}". If not, rename the column.',
-            key="weights",
-        )
-    kept = [table.column(name, "columns") for name in columns]
     kept = kept or [name for name in frame if name not in used]
     return Records(codes, frequency, frame[kept], np.arange(len(frame)), table, times)
+
+
+def _with_leading_zeros(histories: pd.Series, ledger: Ledger) -> pd.Series:
+    """Histories that were stored as numbers, as they were before."""
+    lengths = histories.str.len()
+    width, short = lengths.max(), lengths < lengths.max()
+    if short.sum() < max(len(short) / 20, 2) or not histories.str.fullmatch(_STORED).all():
+        return histories
+    if width > _EXACT_DIGITS or not histories.str.fullmatch("[0-9]+").all():
+        raise InputError(
+            f"The histories of {ledger.name} were stored as numbers, which keep no leading zeros "
+            f"and only {_EXACT_DIGITS} digits. Enter or import them again as text.",
+            key="source",
+        )
+    if not histories.str.endswith(NOT_SEEN).any():  # They may lack their last zeros instead.
+        return histories
+    text = f"Histories that were stored as numbers were given leading zeros, up to {width} codes."
+    ledger.note("leading-zeros", text)
+    return histories.str.zfill(width)
+
+
+def _find_weights(table: Ledger, codes: Codes, others: pd.DataFrame) -> str | None:
+    """Which of the other columns holds frequencies, where its name and the rows leave no doubt."""
+    sightings = marks_in(codes).sum(axis=1)
+    groupings = table.frame.loc[:, table.frame.nunique() <= max(len(codes) / 4, 2)]
+    for name, column in others.items():
+        numbers = np.nan_to_num(np.abs(as_numbers(column)[0]))
+        sure, named = fold_name(name) == "freq", fold_name(name) in FREQUENCIES
+        if not sure and (numbers.max() <= 1 or not are_whole(numbers)):
+            continue
+        # In a table of frequencies, the commonest histories are those with one sighting.
+        once, more = numbers[sightings == 1], numbers[sightings > 1]
+        peaked = min(len(once), len(more)) > 2 and once.mean() > 2 * more.mean()
+        tags = column.is_unique and not peaked and len(codes) >= _DISTINCT
+        named &= bool(not tags and np.ptp(numbers - sightings))  # It may count the sightings.
+        rows = pd.concat(
+            [pd.DataFrame(codes), groupings.drop(columns=name, errors="ignore")], axis=1
+        )
+        distinct = (named or peaked) and len(codes) >= _DISTINCT and not rows.duplicated().any()
+        if sure or (named and distinct):
+            text = f'Each row is taken to stand for the number of individuals in column "{name}".'
+            table.note("frequencies", f"{text} If it does not, list that column in columns.")
+            return str(name)
+        if named or (distinct and len(codes) >= 2 * _DISTINCT):
+            text = (
+                f'Each row was taken as one individual. If column "{name}" says how many it stands '
+                f'for, give weights="{name}". If not, list that column in columns.'
+            )
+            table.note("frequency-column", text, serious=True)
+    return None
 
 
 def _refuse_m_array(table: Table) -> None:
@@ -183,14 +269,36 @@ def _occasion_columns(table: Table, pattern: str) -> tuple[list[str], Array]:
     return [list(found)[at] for at in order], read.census[order]
 
 
-def _cells(frame: pd.DataFrame, ledger: Ledger, paired: bool) -> NDArray[np.str_]:
-    codes = np.array([as_text(column).fillna("").tolist() for _, column in frame.items()], str).T
+def _from_truths(codes: Codes, coding: Coding) -> Codes:
+    """TRUE and FALSE, or Y and N, as 1 and 0. Beside other codes, a letter is a state."""
+    words = {word: fold(word) for word in pd.unique(codes.ravel()) if word not in ("", NO_SEARCH)}
+    truths, folded = TRUTHS, set(words.values())
+    lettered = folded in ({"y", "n"}, {"t", "f"})
+    if lettered and not all(coding.states.get(word) for word in words):
+        truths = {"y": 1.0, "t": 1.0, "n": 0.0, "f": 0.0}
+    for word in (word for word in words if words[word] in truths):
+        codes = np.where(codes == word, code := label(truths[words[word]]), codes)
+        if word in coding.states:
+            coding.states[code] = coding.states.pop(word)
+    return codes
+
+
+def _cells(codes: Codes, ledger: Ledger, coding: Coding) -> Codes:
+    """The codes of a cell for each occasion, which may hold a pair or be blank."""
+    codes = _from_truths(codes, coding)
     blank = codes == ""
-    if paired:
-        return _spelt_out(["".join(row) for row in np.strings.zfill(codes, 2)], ledger)
+    if (codes == "10").any() and (np.strings.str_len(codes) <= 2).all() and not coding.deaths:
+        if coding.kind not in (None, "live"):
+            return _spelt_out(["".join(row) for row in np.strings.zfill(codes, 2)], ledger)
+        if coding.kind is None and np.isin(codes, ["", "0", "1", "00", "01", "10", "11"]).all():
+            text = f"The cells of {ledger.name} look like pairs of a live and a dead encounter."
+            raise InputError(f'{text} Give kind: {quoted(KINDS[1:])} or "live".', key="kind")
     if not (codes == NOT_SEEN).any():
-        return np.where(blank, np.where(blank.all(axis=0), NO_SEARCH, NOT_SEEN), codes)
-    doubtful = blank & ~blank.all(axis=0) & (np.cumsum(~blank & (codes != NOT_SEEN), axis=1) > 0)
+        unsought = blank.all(axis=0) & (coding.kind != "recoveries")
+        return np.where(blank, np.where(unsought, NO_SEARCH, NOT_SEEN), codes)
+    heard = np.cumsum(~blank & (codes != NOT_SEEN), axis=1)
+    died = np.isin(codes, coding.deaths) | ((heard > 1) & (coding.kind == "recoveries"))
+    doubtful = blank & ~blank.all(axis=0) & (heard > 0) & (died.cumsum(axis=1) == 0)
     if doubtful.any():
         ledger.note(
             "blank-occasions",
@@ -200,6 +308,33 @@ def _cells(frame: pd.DataFrame, ledger: Ledger, paired: bool) -> NDArray[np.str_
             serious=True,
         )
     return np.where(blank, NO_SEARCH, codes)
+
+
+def read_array(array: np.ndarray, coding: Coding, missing: Collection[str] | None) -> Records:
+    """A row for each individual, of one string or of a code for each occasion."""
+    if array.ndim not in (1, 2):
+        raise refusal(
+            "source", f"must have a row for each individual, not {array.ndim} dimensions."
+        )
+    strings = array.size == len(array)
+    table = read_table(pd.DataFrame(array), text=["0"] * strings, missing=missing)
+    table.name = "the array"
+    records = read_rows(Ledger(table), replace(coding, history="0" if strings else "{time}"))
+    return _without_header(replace(records, times=None))
+
+
+def _without_header(records: Records) -> Records:
+    """Refuse a column that no header names, and that is more likely a tag or a frequency."""
+    codes = records.codes
+    for side, at in ("first", 0), ("last", -1):
+        several = (np.strings.str_len(codes[:, at]) > 1) & np.strings.isdigit(codes[:, at])
+        if several.any() or (at and len(codes) > 20 and marks_in(codes)[:, at].all()):
+            raise InputError(
+                f"The {side} column of {records.ledger.name} looks like tags or frequencies, and "
+                "not an occasion. Give the table a header, and then history and any weights.",
+                key="source",
+            )
+    return records
 
 
 @dataclass
@@ -214,15 +349,22 @@ class ProgramFile:
         text = _COMMENT.sub(lambda comment: " " + "\n" * comment[0].count("\n"), self.text)
         self.text = text.rstrip().removesuffix("\x1a")  # DOS marked a file's end
 
-    @property
+    @cached_property
     def format(self) -> str | None:
-        """``"headed"``, ``"recovery matrix"``, ``"inp"``, or None for anything else."""
+        """``"headed"``, ``"recovery matrix"``, ``"inp"``, ``"bare"``, or None for anything else.
+
+        A bare file has nothing but a row of codes for each individual.
+        """
         if _HEADED.match(self.text):
             return "headed"
         if _MATRIX.match(self.text):
             return "recovery matrix"
+        if _RECORD.match(self.text) or _SUMMARY.match(self.text):
+            return "inp"
+        if _is_bare(self.text):
+            return "bare"
         named = "inp" in self.name.lower().split(".")[1:]
-        return "inp" if named or _RECORD.match(self.text) else None
+        return "inp" if named and not _HEADER.match(self.text) else None
 
     def statements(self) -> tuple[list[list[str]], Ledger]:
         """The words of each record, and a ledger of the lines on which they begin."""
@@ -230,19 +372,27 @@ class ProgramFile:
             line = self.text.count("\n", 0, opened) + 1
             text = f"{self.name}, line {line}: a comment begins and never ends. Close it with */."
             raise InputError(text, key="source")
-        by_line = self.format == "headed" or ";" not in self.text
+        text = _BETWEEN.sub("", _PADDED.sub("", self.text)) if self.format == "bare" else self.text
+        by_line = self.format == "headed" or ";" not in text
         words, lines, line, at = [], [], 1, 0
-        for found in re.finditer(r"[^\s;][^\n;]*" if by_line else r"[^\s;][^;]*", self.text):
-            line, at = line + self.text.count("\n", at, found.start()), found.start()
+        for found in re.finditer(r"[^\s;][^\n;]*" if by_line else r"[^\s;][^;]*", text):
+            line, at = line + text.count("\n", at, found.start()), found.start()
             words.append(found[0].split())
             lines.append(line)
-        if len(words) <= (self.format != "inp"):
+        if (title := _SUMMARY.match(text)) or _are_nests(words):
+            raise InputError(
+                f"{self.name} holds MARK's {fold(title[1]) if title else 'nest survival'} format, "
+                "which has no encounter histories and is not supported. Estimate that rate in "
+                "MARK, and give it to the life cycle as an Estimate.",
+                key="source",
+            )
+        if len(words) <= (self.format not in ("inp", "bare")):
             raise InputError(f"{self.name} has no histories.", key="source")
         skip = int(self.format == "headed")
         table = Table(pd.DataFrame(), np.array(lines[skip:]), self.name, self.notes, "line")
         return words, Ledger(table)
 
-    def records(self, groups: Groups, columns: Sequence[str], kind: str) -> Records:
+    def records(self, groups: Groups, columns: Sequence[str], kind: str | None) -> Records:
         """The histories, read in the file's format."""
         if self.format == "inp":
             return _read_inp(self, groups, columns, kind)
@@ -250,13 +400,41 @@ class ProgramFile:
             raise refusal("columns", f"cannot be used with {self.name}, which has no unnamed ones.")
         if self.format == "headed":
             return _read_headed(self, groups)
+        if self.format == "bare":
+            words, ledger = self.statements()
+            _check_groups(self, groups, 1, "group", "groups")
+            codes = _spelt_out([record[0] for record in words], ledger)
+            return _without_header(_by_group(codes, np.ones((len(codes), 1)), {}, groups, ledger))
         if kind != "recoveries":
             text = f'{self.name} is a matrix of dead recoveries. Give kind="recoveries".'
             raise InputError(text, key="kind")
         return _read_recovery_matrices(self, groups)
 
 
-def _read_inp(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: str) -> Records:
+def _is_bare(text: str) -> bool:
+    """Whether every cell is one code, or every line one history, with no header above them."""
+    lines = text[:20_000].replace('"', "").strip().split("\n")[:2]
+    first, second = (_BETWEEN.sub(" ", _PADDED.sub("", line)).split() for line in (lines * 2)[:2])
+    if len(first) == 1:
+        return first[0].isdigit() and bool(re.fullmatch(r'[\d."\n]+', text.replace(" \n", "\n")))
+    if len(set(first)) == len(first) or len(first) != len(second):  # as if numbered by a header
+        return False
+    if any(len(cell) > 1 for cell in (*first, *second)):
+        return False
+    return not re.search(r'[^\d.,;"\s]|[\d.]{2}', _PADDED.sub("", text))
+
+
+def _are_nests(words: list[list[str]]) -> bool:
+    """Whether records give the days found, last active and last checked, a fate and a frequency."""
+    if len(words) < 3 or not all(len(r) >= 5 and "".join(r[:4]).isdecimal() for r in words):
+        return False
+    found, active, checked, fate = np.array([record[:4] for record in words], float).T
+    return bool(((found <= active) & (active <= checked) & (fate <= 1)).all() and np.ptp(found))
+
+
+def _read_inp(
+    file: ProgramFile, groups: Groups, columns: Sequence[str], kind: str | None
+) -> Records:
     """Records of a history, a frequency for each group, and then covariates."""
     words, ledger = file.statements()
     fields = _fields(words, ledger, "Check that each ends with a semicolon.")
@@ -268,10 +446,11 @@ def _read_inp(file: ProgramFile, groups: Groups, columns: Sequence[str], kind: s
             if groups or columns or not numbers
             else ", and cannot say which are frequencies of groups and which are covariates."
         )
+        hint = "" if kind else pairs_hint(codes, ledger, np.arange(len(codes)))
         raise InputError(
             f"{file.name} has {counted(numbers, 'number')} after each history{told} Name the "
             'frequencies, as in groups={"sex": ["male", "female"]}, and the covariates that follow '
-            f'them, as in columns=["weight"]. {pairs_hint(codes) * (kind == "live")}'.strip(),
+            f'them, as in columns=["weight"]. {hint}'.strip(),
             key="columns" if columns else "groups",
         )
     frequencies = _frequencies(fields[:, 1 : 1 + count], ledger)
@@ -303,7 +482,13 @@ def _read_headed(file: ProgramFile, groups: Groups) -> Records:
         frequencies = np.where(lost, -np.abs(frequencies), frequencies)
     places = np.flatnonzero(roles == "COV")
     frame = {str(labels[at]) or f"covariate_{i + 1}": fields[:, at] for i, at in enumerate(places)}
-    return _by_group(codes, frequencies, frame, groups, ledger)
+    records = _by_group(codes, frequencies, frame, groups, ledger)
+    titles = pd.Series(labels[roles == "H"], dtype="str")
+    times = read_times(titles, None, "H:").census if titles.ne("").all() else np.array([np.nan])
+    numbered = np.array_equal(times, np.arange(len(times)) + times[0]) and times[0] <= 1
+    if len(times) == codes.shape[1] and not (np.isnan(times).any() or numbered):
+        records.times = times
+    return records
 
 
 def _read_recovery_matrices(file: ProgramFile, groups: Groups) -> Records:
@@ -348,9 +533,7 @@ def _check_groups(file: ProgramFile, groups: Groups, found: int, noun: str, plur
         raise InputError(f'{text}, as in groups={{"sex": ["male", "female"]}}.', key="groups")
 
 
-def _fields(
-    words: list[list[str]], ledger: Ledger, remedy: str, usual: int | None = None
-) -> NDArray[np.str_]:
+def _fields(words: list[list[str]], ledger: Ledger, remedy: str, usual: int | None = None) -> Codes:
     lengths = np.array([len(record) for record in words])
     usual = usual or int(np.bincount(lengths).argmax())
     if (odd := np.flatnonzero(lengths != usual)).size:
@@ -362,7 +545,7 @@ def _fields(
     return np.array(words, str)
 
 
-def _frequencies(fields: NDArray[np.str_], ledger: Ledger, first_row: int = 0) -> Array:
+def _frequencies(fields: Codes, ledger: Ledger, first_row: int = 0) -> Array:
     numbers = as_numbers(pd.Series(fields.ravel(), dtype="str"))[0].reshape(fields.shape)
     if (wrong := ~np.isfinite(numbers) | (np.floor(numbers) != numbers)).any():
         raise InputError(
@@ -380,9 +563,9 @@ def _labels(groups: Groups) -> pd.DataFrame:
 
 
 def _by_group(
-    codes: NDArray[np.str_],
+    codes: Codes,
     frequencies: Array,
-    covariates: Mapping[str, NDArray[np.str_]],
+    covariates: Mapping[str, Codes],
     groups: Groups,
     ledger: Ledger,
 ) -> Records:
