@@ -136,6 +136,8 @@ def test_arrays_and_bare_strings_need_no_header(tmp_path):
         assert fates(bd.read_histories(source)) == PLAIN
     assert fates(bd.read_histories(pd.DataFrame(LIVE), times=range(1, 9))) == PLAIN
     assert fates(written(tmp_path, "a.txt", "\n".join(strings(LIVE)))) == PLAIN
+    unmarked = np.where(LIVE.cumsum(axis=1), LIVE.astype(str), "NA")
+    assert fates(written(tmp_path, "a.txt", "\n\n".join(map(" ".join, unmarked)))) == PLAIN
 
 
 def test_a_column_with_no_header_is_not_taken_for_an_occasion(tmp_path):

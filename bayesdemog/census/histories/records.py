@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from bayesdemog.census.audit import KINDS, Ledger
 from bayesdemog.census.histories.likeness import (
@@ -27,6 +27,8 @@ from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.tables.files import Table, read_table
 from bayesdemog.tables.values import (
+    BLANK,
+    PLAIN,
     TRUTHS,
     are_whole,
     as_numbers,
@@ -52,8 +54,7 @@ _MATRIX = re.compile(r"\s*recovery\s+matrix", re.IGNORECASE)
 _RECORD = re.compile(r"\s*[\dA-Z.]{2,}(?:[ \t]+[-+\d.eE]+)+[ \t]*;(?=\s|$|[\dA-Z.]+\s)")
 _SUMMARY = re.compile(r"\s*(nest\s+survival|known\s+fate)\s+group", re.IGNORECASE)
 _HEADER = re.compile(r"(?!(?s:.*);\s*$)\s*(?![\dA-Z.]+(?:[ \t]+[-+\d.eE]+)+\s*\n)\S.*\n")
-_BETWEEN = re.compile(r'[ \t,;"]')
-_PADDED = re.compile(r"(?<=\b\d)\.(?:0(?=[ \t,;])|(?<=[ \t,;]\d\.)0\b|0+e\+00)")  # as in 1.0
+_CELL = re.compile(r'[^\s,;"]+')
 _REPEATED_CODE = re.compile(r"(\w|TRUE|FALSE|True|False) \(\d+\)")  # as a table renames it
 _STORED = r"[1-9][0-9]*|0|[1-9]([.,][0-9]+)?[eE]\+[0-9]+"
 _EXACT_DIGITS = 15  # of a number in a spreadsheet
@@ -114,9 +115,9 @@ class Records:
             raise InputError(text, key=key)
 
 
-def _spelt_out(histories: ArrayLike, ledger: Ledger) -> Codes:
+def _spelt_out(histories: list[str], ledger: Ledger) -> Codes:
     """A column for each character, given a history for each row of the ledger."""
-    text = np.array(histories, str)
+    text = np.array(pd.Series(histories, dtype="str").str.normalize("NFKC"), str)
     lengths = np.strings.str_len(text)
     usual = int(np.bincount(lengths).argmax())
     if (odd := np.flatnonzero(lengths != usual)).size:
@@ -350,6 +351,10 @@ class ProgramFile:
         self.text = text.rstrip().removesuffix("\x1a")  # DOS marked a file's end
 
     @cached_property
+    def _bare(self) -> list[str] | None:
+        return _bare_histories(self.text)
+
+    @property
     def format(self) -> str | None:
         """``"headed"``, ``"recovery matrix"``, ``"inp"``, ``"bare"``, or None for anything else.
 
@@ -361,7 +366,7 @@ class ProgramFile:
             return "recovery matrix"
         if _RECORD.match(self.text) or _SUMMARY.match(self.text):
             return "inp"
-        if _is_bare(self.text):
+        if self._bare:
             return "bare"
         named = "inp" in self.name.lower().split(".")[1:]
         return "inp" if named and not _HEADER.match(self.text) else None
@@ -372,7 +377,7 @@ class ProgramFile:
             line = self.text.count("\n", 0, opened) + 1
             text = f"{self.name}, line {line}: a comment begins and never ends. Close it with */."
             raise InputError(text, key="source")
-        text = _BETWEEN.sub("", _PADDED.sub("", self.text)) if self.format == "bare" else self.text
+        text = "\n".join(self._bare) if self.format == "bare" and self._bare else self.text
         by_line = self.format == "headed" or ";" not in text
         words, lines, line, at = [], [], 1, 0
         for found in re.finditer(r"[^\s;][^\n;]*" if by_line else r"[^\s;][^;]*", text):
@@ -411,17 +416,28 @@ class ProgramFile:
         return _read_recovery_matrices(self, groups)
 
 
-def _is_bare(text: str) -> bool:
-    """Whether every cell is one code, or every line one history, with no header above them."""
-    lines = text[:20_000].replace('"', "").strip().split("\n")[:2]
-    first, second = (_BETWEEN.sub(" ", _PADDED.sub("", line)).split() for line in (lines * 2)[:2])
-    if len(first) == 1:
-        return first[0].isdigit() and bool(re.fullmatch(r'[\d."\n]+', text.replace(" \n", "\n")))
-    if len(set(first)) == len(first) or len(first) != len(second):  # as if numbered by a header
-        return False
-    if any(len(cell) > 1 for cell in (*first, *second)):
-        return False
-    return not re.search(r'[^\d.,;"\s]|[\d.]{2}', _PADDED.sub("", text))
+def _bare_histories(text: str) -> list[str] | None:
+    """Each line's history, if every cell is one code or every line one history, with no header."""
+    head = [cells for line in text[:20_000].split("\n")[:50] if (cells := _CELL.findall(line))]
+    if len(head) < 2 or len(head[0]) != len(head[1]):
+        return None
+    if len(head[0]) == 1:
+        lines = [line.strip(' \t",;') for line in text.split("\n")]
+        return lines if all(re.fullmatch(r"[\d.]*", line) for line in lines) else None
+    # A header that numbers the occasions repeats nothing.
+    if len(set(head[0])) == len(head[0]) or not all(map(_code, head[0])):
+        return None
+    rows = [_CELL.findall(line) for line in text.split("\n")]
+    codes = {cell: _code(cell) for cell in {cell for row in rows for cell in row}}
+    return ["".join(map(codes.__getitem__, row)) for row in rows] if all(codes.values()) else None
+
+
+def _code(cell: str) -> str:
+    """The code that a cell such as 1, 1.0, TRUE or NA stands for, or else nothing."""
+    if (word := fold(cell)) in BLANK:
+        return NO_SEARCH
+    code = label(float(word) if re.fullmatch(PLAIN, word) else TRUTHS.get(word, ""))
+    return code if len(code) == 1 else ""
 
 
 def _are_nests(words: list[list[str]]) -> bool:

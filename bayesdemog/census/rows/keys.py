@@ -110,7 +110,8 @@ def _dates(text: pd.Series, numbers: Array) -> list[Array]:
     plain = parts[0].notna()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        others = _days(pd.to_datetime(text.mask(plain), format="mixed", errors="coerce"))
+        parsed = pd.to_datetime(text.mask(plain), format="mixed", errors="coerce", utc=True)
+    others = _days(parsed.dt.tz_localize(None))
     others[others < -370 * _YEAR] = np.nan  # The parser makes up a year where there is none.
     others[serial] = numbers[serial] - 25_569  # A spreadsheet counts days from 1900.
     readings, years = [], with_century(parts[2].to_numpy())
