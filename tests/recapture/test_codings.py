@@ -99,6 +99,12 @@ def test_the_peregrines_are_recoveries(shared):
     assert census.detail.account.searches.times == list(range(1965, 2008))
 
 
+@pytest.mark.parametrize("name", ["redbacked", "swallow"])
+def test_stacked_m_arrays_are_no_histories(shared, name):
+    with pytest.raises(bd.InputError, match="m-array"):
+        bd.read_histories(shared / "data" / "integrated" / f"{name}_marray.csv", history="{time}")
+
+
 def test_a_headed_file_keeps_its_years(tmp_path):
     years = [2001, 2002, 2005, 2006, 2009, 2010]
     rows = (" ".join(row) + " 1\n" for row in strings(simulated(3000, years, seen=0.7)))

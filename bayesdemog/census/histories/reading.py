@@ -39,7 +39,13 @@ from bayesdemog.tables.workbooks import SheetChoice
 _ROBUST = "Robust designs are not supported. Merge each season's searches into one occasion."
 _SPATIAL = "Spatial capture–recapture is not supported. Leave the traps out of the histories."
 _EVENTS = "Misclassified states are not supported. Map a doubtful code to None in states."
-_UNSUPPORTED = {"robust": _ROBUST, "spatial|secr": _SPATIAL, "event|misclass": _EVENTS}
+_M_ARRAY = "M-arrays are not supported. Give the histories behind them."
+_UNSUPPORTED = {
+    "robust": _ROBUST,
+    "spatial|secr": _SPATIAL,
+    "event|misclass": _EVENTS,
+    "array": _M_ARRAY,
+}
 
 
 def read_histories(

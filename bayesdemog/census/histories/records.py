@@ -236,17 +236,19 @@ def _find_weights(table: Ledger, codes: Codes, others: pd.DataFrame) -> str | No
 
 
 def _refuse_m_array(table: Table) -> None:
-    """An m-array has a row for each release, and zeros below its diagonal."""
-    counts = table.frame.select_dtypes("number").fillna(0).to_numpy()
-    size = len(counts)
-    for first in range(counts.shape[1] - size + 1 if size >= 4 else 0):
-        square = counts[:, first : first + size]
-        if not np.tril(square, -1).any() and np.diag(square).mean() > 2:
-            raise InputError(
-                f"{table.name} looks like an m-array, with a row for each occasion of release. "
-                "Individuals cannot be rebuilt from one, so give the histories behind it.",
-                key="source",
-            )
+    """An m-array has a row for each release: it counts those never seen again, or is triangular."""
+    counts = table.frame.select_dtypes("number").fillna(0)
+    size, totals = len(counts), table.find("never", "never_seen", "never_recaptured", "released")
+    firsts = range(counts.shape[1] - size + 1 if size >= 4 else 0)
+    squares = (counts.to_numpy()[:, first : first + size] for first in firsts)
+    if (totals in counts and 1 < counts[totals].median() < 1600 and table.find("release")) or any(
+        not np.tril(square, -1).any() and np.diag(square).mean() > 2 for square in squares
+    ):
+        raise InputError(
+            f"{table.name} looks like an m-array, with a row for each occasion of release. "
+            "Individuals cannot be rebuilt from one, so give the histories behind it.",
+            key="source",
+        )
 
 
 def _occasion_columns(table: Table, pattern: str) -> tuple[list[str], Array]:
@@ -426,6 +428,8 @@ def _bare_histories(text: str) -> list[str] | None:
         return lines if all(re.fullmatch(r"[\d.]*", line) for line in lines) else None
     # A header that numbers the occasions repeats nothing.
     if len(set(head[0])) == len(head[0]) or not all(map(_code, head[0])):
+        return None
+    if re.search(r"[,;\t] *[,;\t] *\w", text):  # An empty cell would shift those after it.
         return None
     rows = [_CELL.findall(line) for line in text.split("\n")]
     codes = {cell: _code(cell) for cell in {cell for row in rows for cell in row}}
