@@ -22,7 +22,8 @@ from bayesdemog.core.blocks import (
 )
 from bayesdemog.core.errors import InputError, Note, counted, suggest
 from bayesdemog.core.writing import Printable
-from bayesdemog.tables.values import as_numbers, as_text, place, quoted, resolve
+from bayesdemog.tables.grid import refuse_errors
+from bayesdemog.tables.values import as_numbers, as_text, not_numbers, place, resolve
 
 __all__ = ["FATE_COLUMNS", "Account", "Census", "Detail", "labels_of", "stands_for", "with_latest"]
 _STAGE_NAME = re.compile(r"stage|class|state|status", re.IGNORECASE)
@@ -188,21 +189,14 @@ class Census(Printable):
         frame = self.recruits if recruits else self.transitions
         column = self._required(column, frame)
         numbers, stray = as_numbers(frame[column])
+        refuse_errors(self.transitions.get(column, frame[column]), self.notes)
         stray = stray | np.isinf(numbers)
         if not stray.any():
             return numbers.copy()
         end = "line_next" if column.endswith("_next") and not recruits else "line"
         lines = np.unique((self.detail.arrivals if recruits else self.detail.fates)[end][stray])
-        values = frame[column][stray].unique()
-        remedy = (
-            'If the comma marks decimals give decimal=",", and if thousands, decimal=".".'
-            if re.fullmatch(r"-?\d+,\d{3}", str(values[0]))
-            else "Write plain numbers without units, or list it under missing if it means a blank."
-        )
-        raise InputError(
-            f'{self.source}, {place(self.detail.account.unit, lines)}, column "{column}": '
-            f"{quoted(values)} cannot be used as a number. {remedy}"
-        )
+        where = f'{self.source}, {place(self.detail.account.unit, lines)}, column "{column}"'
+        raise InputError(f"{where}: {not_numbers(frame[column][stray].unique())}")
 
 
 def stands_for(census: Census, name: str, key: str) -> bool:

@@ -1,17 +1,20 @@
 """Counts of the whole population, for an integrated model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.rows.keys import read_times, tidy_tags
+from bayesdemog.census.rows.reshaping import fill_down, without_summaries
 from bayesdemog.core.arguments import refusal, several
 from bayesdemog.core.arrays import Array, Flags
-from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
+from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.tables.files import Source, Table, read_table
-from bayesdemog.tables.values import as_numbers, fold, label, place, resolve
+from bayesdemog.tables.values import fold, label, quoted
+from bayesdemog.tables.workbooks import SheetChoice
 
 FEWEST_COUNTS = 4
 _DESCRIBED = ("source", "stages", "site", "season")
@@ -29,7 +32,8 @@ class Abundance:
     table
         A DataFrame or file, as for `read_census`, with a row for each census.
     time, count
-        Its columns of years and of counts. A blank count is a census that was not made.
+        Its columns of times, written as in a census, and of counts. A blank count is a census that
+        was not made.
     stages
         The stages that were counted, such as ``["adult"]`` for breeding pairs in a model of
         females. By default, all that the life cycle follows.
@@ -41,6 +45,8 @@ class Abundance:
     season
         For a census with seasons, that in which the counts were made. By default it is that of the
         last census.
+    sheet, decimal, encoding, missing
+        As in `read_census`.
 
     Attributes
     ----------
@@ -60,17 +66,26 @@ class Abundance:
         se: str | None = None,
         site: str | None = None,
         season: str | None = None,
+        sheet: SheetChoice = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        missing: Collection[str] | None = None,
     ) -> None:
-        names = {"time": time, "count": count} | ({} if se is None else {"se": se})
-        labels = [] if site is None else [str(site)]
-        read = read_table(table, expect=[*map(str, names.values()), *labels], groups=labels)
-        times, counts, *errors = (_numbers(read, key, name) for key, name in names.items())
-        sites = np.full(len(times), "all", object)
+        time, count, labels = str(time), str(count), [] if site is None else [str(site)]
+        keys, values = [*labels, time], [count] if se is None else [count, str(se)]
+        file: Any = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing}
+        read = read_table(
+            table, expect=[time, *values], text=labels, groups=keys, counts=[count], **file
+        )
+        read = without_summaries(read, keys, [time])
+        fill_down(read, keys, keys)
+        sites = np.full(len(read.frame), "all", object)
         if site is not None:
-            column = read.frame[_column(read, "site", site)]
-            written = column.map(label).where(column.notna(), "")
+            written = tidy_tags(read.frame[read.column(site, "site")]).fillna("")
             usual = written.groupby(written.map(fold)).transform(lambda same: same.mode()[0])
             sites = usual.to_numpy(object)  # "North" and "north" are one site
+        times = _times(read, time, sites)
+        counts, *errors = map(read.numbers, values, ("count", "se"))
         made = ~np.isnan(counts)
         twice = pd.MultiIndex.from_arrays([made, sites, times]).duplicated(keep=False)
         for key, wrong, what in (
@@ -82,7 +97,7 @@ class Abundance:
         ):
             if (wrong := wrong & made).any():
                 advice = "" if site else ", or name the column of sites with site="
-                text = f"{read.name}, {place(read.unit, read.lines[wrong])}: {what}."
+                text = f"{read.place(wrong)}: {what}."
                 raise InputError(f"{text} Give one total for each census{advice}.", key=key)
         _refuse_thousands_points(read, counts)
         for name in np.unique(sites[made]) if made.any() else ["all"]:
@@ -176,7 +191,9 @@ def abundance_spec(abundance: Abundance) -> dict[str, Any]:
 
 def abundance_from(spec: Mapping[str, Any]) -> Abundance:
     """The inverse of `abundance_spec`."""
-    made = Abundance(pd.DataFrame(spec["table"]), **{name: name for name in spec["table"]})
+    made, table = Abundance.__new__(Abundance), spec["table"]
+    made.times, made.counts, made.notes = np.array(table["time"]), np.array(table["count"]), []
+    made.errors, made.sites = (np.array(table[n]) if n in table else None for n in ("se", "site"))
     vars(made).update({name: spec.get(name) for name in _DESCRIBED})
     made.stages = made.stages and tuple(made.stages)
     return made
@@ -187,27 +204,21 @@ def _refuse_thousands_points(table: Table, counts: Array) -> None:
     broken = counts % 1 > 0
     if broken.any() and counts[broken].max() < 10 and (counts >= 100).any():
         raise InputError(
-            f"{table.name}, {place(table.unit, table.lines[broken])}: a count such as "
+            f"{table.place(broken)}: a count such as "
             f"{counts[broken][0]:g} stands beside whole ones of 100 or more. If the point marks "
             "thousands, leave it out; otherwise round the counts.",
             key="count",
         )
 
 
-def _column(table: Table, key: str, name: str) -> str:
-    if (column := resolve(name, table.frame)) is None:
-        hint = suggest(name, table.frame.columns, what="columns")
-        raise InputError(f'{table.name} has no column "{name}". {hint}', key=key)
-    return column
-
-
-def _numbers(table: Table, key: str, name: str) -> Array:
-    column = _column(table, key, name)
-    numbers, stray = as_numbers(table.frame[column])
-    if (stray := stray | np.isinf(numbers)).any():
+def _times(table: Table, name: str, sites: np.ndarray) -> Array:
+    written = table.frame[table.column(name, "time")]
+    times = read_times(written, pd.factorize(sites)[0], name)
+    if (unread := np.isnan(times.census) & written.notna().to_numpy()).any():
         raise InputError(
-            f'{table.name}, {place(table.unit, table.lines[stray])}, column "{column}": '
-            f'"{table.frame[column][stray].iloc[0]}" is not a number. Correct it, or empty it.',
-            key=key,
+            f'{table.place(unread)}, column "{name}": {quoted(written[unread].unique())} cannot be '
+            "read as a time. Write years, census numbers or dates.",
+            key="time",
         )
-    return numbers
+    table.notes += times.notes
+    return times.census

@@ -11,17 +11,21 @@ import pandas as pd
 
 from bayesdemog.census import Census
 from bayesdemog.census.core import labels_of
+from bayesdemog.census.rows.keys import read_times, tidy_tags
+from bayesdemog.census.rows.reshaping import fill_down, without_summaries
 from bayesdemog.core.arguments import several, within
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
 from bayesdemog.lifecycle.blueprint import VITAL_RATES
 from bayesdemog.matrices import CELL
 from bayesdemog.tables.files import read_table
+from bayesdemog.tables.values import distinct, fold, is_text, spread_text
 
 MOST_COVARIATES = 5  # every subset of them is a candidate
 _MOST_CATEGORIES = 12
 _SLIPS = 0.02  # the share of intervals that may be slips in a covariate of a year or a site
-_KEYS = ("file", "columns", "site", "time", "rates")
+_FILE_KEYS = ("sheet", "decimal", "encoding", "missing")
+_KEYS = ("file", "columns", "site", "time", "rates", *_FILE_KEYS)
 INTERACTION = "site:time"
 _FEW_LEVELS = 5
 _NOUNS = {"time": "interval", "site": "site"}
@@ -154,9 +158,13 @@ def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> d
         rows = rows.assign(time=labels_of(census, "time"))
     wanted = list(several(spec.get("columns")))
     expected = [name for names in aliases.values() for name in names]
-    table = read_table(spec["file"], expect=[*expected, *wanted], text=aliases.get("site", ()))
+    file = {key: spec[key] for key in _FILE_KEYS if key in spec}
+    sites = aliases.get("site", ())
+    table = read_table(spec["file"], expect=[*expected, *wanted], text=sites, **file)
+    present = [name for name in dict.fromkeys(expected) if name in table.frame]
+    table = without_summaries(table, present, present)
+    fill_down(table, present, present)
     frame = table.frame
-    notes += table.notes
     keys = {key: name for key, names in aliases.items() for name in names if name in frame}
     for name in [*wanted, *(spec[key] for key in ("site", "time") if key in spec)]:
         if name not in frame:
@@ -168,7 +176,13 @@ def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> d
             f'{listing(expected) or "those given as site= or time="}. Name it with "site" or '
             '"time" in covariates.'
         )
-    index = pd.MultiIndex.from_arrays([_key(frame[name]) for name in keys.values()])
+    labels = {key: frame[name] for key, name in keys.items()}
+    if "time" in keys:
+        times = read_times(labels["time"], None, keys["time"])
+        labels["time"], table.notes = pd.Series(times.census), table.notes + times.notes
+    notes += table.notes
+    placed = pd.DataFrame(labels).notna().all(axis=1)
+    index = pd.MultiIndex.from_arrays([_key(column[placed]) for column in labels.values()])
     if index.has_duplicates:
         twice = listing(", ".join(label) for label in index[index.duplicated()].unique())
         raise InputError(f"{table.name} has more than one row for {twice}. Keep one for each.")
@@ -176,7 +190,10 @@ def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> d
     names = wanted or [name for name in frame if name not in expected]
     if not names:
         raise InputError(f"{table.name} has no column but {listing(frame)}. Add the covariates.")
-    return {name: frame[name].reset_index(drop=True).reindex(at) for name in names}
+    for name in (name for name in names if is_text(frame[name])):
+        if frame[name].str.fullmatch(r"[-+]?[\d.,]+").sum() > frame[name].count() / 2:
+            table.numbers(name, "file")  # which refuses it, lest numbers be taken for categories
+    return {name: frame[name][placed].reset_index(drop=True).reindex(at) for name in names}
 
 
 def _same(first: pd.Series, second: pd.Series) -> bool:
@@ -184,9 +201,9 @@ def _same(first: pd.Series, second: pd.Series) -> bool:
 
 
 def _key(labels: pd.Series) -> pd.Index:
-    """Labels as text, so that 2001, 2001.0 and "2001" match."""
-    codes, distinct = pd.factorize(labels, use_na_sentinel=False)
-    return pd.Index([str(label).strip().removesuffix(".0") for label in distinct])[codes]
+    """Labels as text, so that 2001, 2001.0 and "2001" match, and so do North and north."""
+    places, values = distinct(labels)
+    return pd.Index(spread_text(tidy_tags(values).map(fold), places))
 
 
 def individual_values(covariate: Covariate, census: Census) -> Array:
@@ -203,12 +220,12 @@ def _coded(name: str, column: pd.Series) -> tuple[Array, list[str]]:
     """Numbers; or positions among some categories, and those."""
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
         return column.to_numpy(float, na_value=np.nan), []
-    code, distinct = pd.factorize(column.astype(str).where(column.notna().values), sort=True)
-    numbers = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce").notna()
+    code, words = pd.factorize(column.astype(str).where(column.notna().values), sort=True)
+    numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").notna()
     if 0.5 < numbers.mean() < 1:
-        odd = listing(f'"{text}"' for text in np.array(distinct)[~numbers])
+        odd = listing(f'"{text}"' for text in np.array(words)[~numbers])
         raise InputError(f'The covariate "{name}" has {odd} among its numbers. Correct that.')
-    return np.where(code < 0, np.nan, code), list(distinct)
+    return np.where(code < 0, np.nan, code), list(words)
 
 
 def _of_individuals(

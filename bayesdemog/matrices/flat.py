@@ -13,6 +13,7 @@ from bayesdemog.core.errors import InputError, Note, listing
 
 UNKNOWN_STEP = "unknown-step"  # the code of the note on matrices whose step is only assumed
 STAGES, INTERVAL, PERIODICITY = "MatrixClassAuthor", "ProjectionInterval", "AnnualPeriodicity"
+STEP_COLUMNS = INTERVAL, PERIODICITY, "MatrixStartYear", "MatrixEndYear", "MatrixComposite"
 _MISSING = re.compile(r"\b(?:NA|NDY)\b", re.IGNORECASE)
 
 
@@ -100,11 +101,14 @@ def parse_stages(cell: object) -> list[str]:
     ]
 
 
-def parse_step(interval: object, periodicity: object) -> tuple[float, list[Note]]:
-    """The step in years, from a row's ``ProjectionInterval`` and ``AnnualPeriodicity``.
+def parse_step(
+    interval: object, periodicity: object, start: object, end: object, composite: object
+) -> tuple[float, list[Note]]:
+    """The step in years, from a row's `STEP_COLUMNS`.
 
     The first is the step, and the second, which is older, the steps in a year. Some releases
     copied the second into the first, so where the two are equal, both have the older meaning.
+    Rcompadre renames the second as the first, which only the years of the matrix can show.
     """
     years, per_year = _positive(interval), _positive(periodicity)
     if per_year and years in (None, per_year):
@@ -120,7 +124,20 @@ def parse_step(interval: object, periodicity: object) -> tuple[float, list[Note]
             "steps a year. Look the step up in the source."
         )
         return years, [Note(text, serious=True, code="conflicting-step")]
-    return years, []
+    first, last = _positive(start), _positive(end)
+    if per_year or not (first and last) or first > last or years == 1:
+        return years, []
+    span, single = last - first, composite == "Individual"
+    # Calendar years give a span to within one, and a mean of several matrices may span any more.
+    fits = [span > step - 1 and (span < step + 1 or not single) for step in (years, 1 / years)]
+    if fits[0] or not fits[1]:
+        return years, []
+    text = (
+        f"{INTERVAL} is {years:g}, but the matrix runs from {first:g} to {last:g}. So it is taken "
+        f"as the steps in a year, as in older releases, and the step as {1 / years:.3g} years. "
+        "Check that in the source."
+    )
+    return 1 / years, [Note(text, serious=True, code="conflicting-step")]
 
 
 def _positive(cell: object) -> float | None:

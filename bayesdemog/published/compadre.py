@@ -1,9 +1,7 @@
 """The COMPADRE and COMADRE databases, read row by row so that a bad row costs only itself."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,13 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesdemog.core.arguments import several
 from bayesdemog.core.arrays import Array
 from bayesdemog.core.errors import InputError, Note, counted, listing, warn_serious
 from bayesdemog.matrices import CELL, Matrices, wrap
 from bayesdemog.matrices.flat import (
-    INTERVAL,
-    PERIODICITY,
     STAGES,
+    STEP_COLUMNS,
     bracketed,
     parse_part,
     parse_stages,
@@ -26,16 +24,23 @@ from bayesdemog.matrices.flat import (
 )
 from bayesdemog.matrices.labels import check_survival
 from bayesdemog.matrices.states import numbered_stages
-from bayesdemog.tables.files import Source, read_table, suffix_of
-from bayesdemog.tables.limits import refusing_damage
+from bayesdemog.tables.files import Source, open_source, read_table
+from bayesdemog.tables.r_data import R_MARKS, load_objects, r_text, vector
+from bayesdemog.tables.workbooks import SheetChoice, choose
 
-SUFFIXES = (".rdata", ".rda", ".rds")
 _PARTS = ("matA", "matU", "matF", "matC")
-_USED = (*_PARTS, STAGES, INTERVAL, PERIODICITY, "MatrixFec", "MatrixComposite")
+_USED = (*_PARTS, STAGES, *STEP_COLUMNS, "MatrixFec")
 _AGREEMENT = 1e-4  # between A and its parts, relatively; λ then differs by no more
 
 
-def read_compadre(source: Source, *, sheet: str | int | None = None) -> pd.DataFrame:
+def read_compadre(
+    source: Source,
+    *,
+    sheet: SheetChoice = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Collection[str] | None = None,
+) -> pd.DataFrame:
     """Read the COMPADRE or COMADRE matrix database (Salguero-Gómez et al. 2015).
 
     Parameters
@@ -43,8 +48,8 @@ def read_compadre(source: Source, *, sheet: str | int | None = None) -> pd.DataF
     source
         An R data file (``.RData``, ``.rda`` or ``.rds``), or a table in the flat layout of
         Rcompadre's ``cdb_flatten`` and of ``Matrices.to_compadre``.
-    sheet
-        The sheet, if the table is in a workbook.
+    sheet, decimal, encoding, missing
+        As in `read_census`. ``sheet`` also chooses among the databases of an R file.
 
     Returns
     -------
@@ -53,11 +58,19 @@ def read_compadre(source: Source, *, sheet: str | int | None = None) -> pd.DataF
     doubtful, and is otherwise None. A is kept whole where its parts are missing or unsound.
     """
     notes: list[Note] = []
-    if suffix_of(source) in SUFFIXES:
-        frame, name = _read_r_database(Path(source).expanduser()), Path(source).name
+    name, content = open_source(source)
+    in_r = isinstance(content, bytes) and content.startswith(R_MARKS)
+    databases = dict(_databases(load_objects(bytes(content), name, encoding))) if in_r else {}
+    if databases:
+        titles = [choose(one, list(databases), name, "database") for one in several(sheet)]
+        if len(titles or databases) > 1:
+            text = f"{name} holds {listing(databases)}. Choose one with sheet=."
+            raise InputError(text, key="sheet")
+        frame = _flattened(databases[(titles or list(databases))[0]], name)
     else:
-        table = read_table(source, sheet=sheet, expect=_USED, text=(*_PARTS, STAGES))
-        frame, name, notes = table.frame, table.name, table.notes
+        file: Any = {"sheet": sheet, "decimal": decimal, "encoding": encoding, "missing": missing}
+        table = read_table(source, expect=_USED, text=(*_PARTS, STAGES), **file)
+        frame, notes = table.frame, table.notes
     frame = frame.rename(columns={spelt(used, frame): used for used in _USED})
     if "matA" not in frame and "matU" not in frame:
         raise InputError(
@@ -87,51 +100,37 @@ def read_compadre(source: Source, *, sheet: str | int | None = None) -> pd.DataF
     return result
 
 
-def _read_r_database(path: Path) -> pd.DataFrame:
-    """The metadata in the flat layout's columns, but with arrays in ``matA`` and the other parts.
+def _databases(content: Any) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """The databases in an R file, by name, each with its ``metadata`` and ``mat``.
 
     The database's own downloads are lists of ``metadata``, ``mat`` and ``matrixClass``.
     Rcompadre's objects have one table, ``data``, whose column ``mat`` holds the rest.
     """
-    content = _fields(_load(path))
-    for database in map(_fields, [content, *content.values()]):
+    for title, value in {"1": content, **_fields(content)}.items():
+        database = _fields(value)
         columns = dict(_fields(database.get("data", database.get("metadata"))))
         models = columns.pop("mat", database.get("mat"))
         if columns and isinstance(models, list | Mapping):
-            break
-    else:
-        raise InputError(f"{path.name} holds no COMPADRE or COMADRE database. Choose another file.")
+            yield title, {**database, "metadata": columns, "mat": models}
+
+
+def _flattened(database: Mapping[str, Any], name: str) -> pd.DataFrame:
+    """The metadata in the flat layout, but with arrays in ``matA`` and the other parts."""
+    columns, models = database["metadata"], database["mat"]
     models = [_fields(model) for model in _entries(models)]
     classes = _entries(database.get("matrixClass") or [m.get("matrixClass") for m in models])
-    flat = {_text(name): pd.Series(_values(values)) for name, values in columns.items()}
+    flat = {r_text(title): pd.Series(vector(values)) for title, values in columns.items()}
     for part in _PARTS:
         flat[part] = pd.Series([_numbers(model.get(part)) for model in models], dtype=object)
-    for name in (STAGES, "MatrixClassOrganized"):
-        names = (_values(_fields(table).get(name, [])) for table in classes)
-        flat[name] = pd.Series([bracketed("NA" if n is None else n for n in row) for row in names])
+    for title in (STAGES, "MatrixClassOrganized"):
+        names = (vector(_fields(table).get(title, [])) for table in classes)
+        flat[title] = pd.Series([bracketed("NA" if n is None else n for n in row) for row in names])
     if len({len(column) for column in flat.values()}) > 1:
         raise InputError(
-            f"{path.name} has {len(models):,} matrices, but other numbers of rows that describe "
+            f"{name} has {len(models):,} matrices, but other numbers of rows that describe "
             "them. If it was subset in R, subset metadata, mat and matrixClass alike."
         )
     return pd.DataFrame(flat)
-
-
-def _load(path: Path) -> Any:
-    import rdata
-
-    # Thousands of small tables convert far faster as plain mappings than as DataFrames.
-    plain = ("data.frame", "tbl", "tbl_df", "grouped_df", "AsIs", "CompadreDB", "CompadreMat")
-    constructors: Any = dict.fromkeys(plain, lambda value, _: value)
-    constructors |= dict.fromkeys(("factor", "ordered"), _factor)
-    remedy = "If it is damaged, or is not an R data file, fetch it again."
-    with refusing_damage(f"{path} cannot be read", remedy):
-        parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
-        return rdata.conversion.convert(parsed, constructors, default_encoding="latin_1")
-
-
-def _factor(codes: Any, attributes: Mapping[str, Any]) -> list[Any]:
-    return [None if code is None else attributes["levels"][code - 1] for code in codes.tolist()]
 
 
 def _fields(value: Any) -> Mapping[str, Any]:
@@ -145,26 +144,12 @@ def _entries(values: Any) -> list[Any]:
     return list(values.values() if isinstance(values, Mapping) else values)
 
 
-def _values(column: Any) -> list[Any]:
-    """A vector's values, with None for those that are missing."""
-    return [*map(_text, column if isinstance(column, list) else np.ma.ravel(column).tolist())]
-
-
 def _numbers(matrix: Any) -> Any:
     """A matrix with NaN for NA, or as text if it is not one of numbers."""
     try:
         return None if matrix is None else np.ma.filled(np.ma.asarray(matrix).astype(float), np.nan)
     except (TypeError, ValueError):
         return str(matrix)
-
-
-def _text(value: Any) -> Any:
-    """R often leaves text unmarked. It was read as Latin-1, and is UTF-8 if it can be."""
-    if not isinstance(value, str):
-        return value
-    with suppress(UnicodeError):
-        return value.encode("latin_1").decode()
-    return str(value)
 
 
 def _matrices(row: Mapping[str, Any]) -> Matrices:
@@ -190,7 +175,7 @@ def _matrices(row: Mapping[str, Any]) -> Matrices:
         text = f'Survival of "{stages[survival.argmax()]}" is {survival.max():.4g}, above 1.'
         parts = {"A": given.get("A", np.sum(list(parts.values()), axis=0))}
         notes.append(_kept_whole(text))
-    step, doubts = parse_step(row.get(INTERVAL), row.get(PERIODICITY))
+    step, doubts = parse_step(*map(row.get, STEP_COLUMNS))
     if row.get("MatrixFec") == "No":
         text = "Reproduction was not measured, so λ is not that of the population."
         doubts.append(Note(text, serious=True, code="no-fecundity"))

@@ -22,7 +22,7 @@ from bayesdemog.tables.values import as_numbers, as_text, fold, fold_name, is_te
 _PARTS = ("A", "U", "F", "C", "F_per_survivor", "C_per_survivor")
 PARTS = {fold(prefix + part): part for part in _PARTS for prefix in ("", "mat", "mat_")}
 _TO, _FROM = ("to", "to_stage"), ("from", "from_stage")
-HEADINGS = (*_TO, *_FROM, "value", "a11", "u11", "a1_1", "lx", "mx", flat.STAGES, flat.INTERVAL)
+HEADINGS = (*_TO, *_FROM, "value", "a11", "u11", "a1_1", "px", "mx", flat.STAGES, flat.INTERVAL)
 _STEPS = flat.INTERVAL, flat.PERIODICITY
 
 
@@ -177,12 +177,12 @@ def _cells(table: Table, name: str) -> list[Array | None]:
 
 def _read_interval(table: Table, entries: Entries) -> None:
     """Add a column ``step`` from COMPADRE's columns for it, if the table has those instead."""
-    columns = [flat.spelt(name, table.frame) for name in _STEPS]
-    if any(columns) and not table.find("step"):
+    columns = [flat.spelt(name, table.frame) for name in flat.STEP_COLUMNS]
+    if any(columns[:2]) and not table.find("step"):
         cells = (table.frame[name] if name else [None] * len(table.frame) for name in columns)
         table.frame["step"], notes = zip(*map(flat.parse_step, *cells), strict=True)
         table.notes.extend(chain(*notes))
-        entries.others = [*(name for name in entries.others if name not in columns), "step"]
+        entries.others = [*(name for name in entries.others if name not in columns[:2]), "step"]
 
 
 def _by_matrix(table: Table) -> Entries | None:

@@ -6,17 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesdemog.census.rows.reshaping import without_summaries
 from bayesdemog.core.arguments import one_of
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, counted
 from bayesdemog.lifecycle.layout import MOST_STAGES
 from bayesdemog.tables import limits
 from bayesdemog.tables.files import Table
-from bayesdemog.tables.values import as_numbers, as_text, fold, is_text, label
+from bayesdemog.tables.values import as_numbers, as_text, fold, is_text, label, not_numbers
 
 # Each column's usual names, without spaces or punctuation; the first that is found is read.
+_UNITS = "(in)?(y|yrs?|years?|months?|weeks?|days?)?"
 _NAMES = {
-    "age": (r"age(class)?x?(in)?(y|yrs?|years?|months?|weeks?|days?)?", "x"),
+    "age": (f"x?age(class|interval|group)?x?{_UNITS}", f"x{_UNITS}"),
     "lx": ("(survivorship)?lx", "survivorship", "nx"),
     "px": ("px", "sx", "survival"),
     "qx": ("qx", "mortality"),
@@ -24,6 +26,10 @@ _NAMES = {
     "dx": ("dx",),
     "mx": ("(fecundity)?mx", "bx", "maternity", "fecundity"),
 }
+COHORTS = "lx", "nx", "dx", "l(x)", "n(x)", "d(x)", "l_x", "n_x", "d_x"  # may count individuals
+_SYMBOL = r"([lpqndmb]_?(?:x|\(x\)))"
+_GLOSSED = re.compile(rf"[a-z -]{{4,}}[ (,]+{_SYMBOL}\)?|{_SYMBOL} ?\([a-z -]{{4,}}\)")
+_SPAN = r"^([\d.]+) ?(?:-|–|—|to) ?<? ?([\d.]+)$"
 _YEARS = {"month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
 _COARSEST = 0.005  # Shares are taken to be right to two decimals, though fewer be written.
 _TIMINGS = {
@@ -48,10 +54,11 @@ class _Rows:
         self.table, self.columns, self.first = table, columns, rows[0]
         self.which = "".join(f' for {name} "{label(table.frame[name][rows[0]])}"' for name in by)
         written = as_text(table.frame[columns["age"]]).fillna("")
-        ages = as_numbers(written.str.strip("+≥ ").str.replace(",", "."))[0]
+        plain = written.str.strip("+≥ ").str.replace(",", ".")
+        ages = as_numbers(plain.str.replace(_SPAN, r"\1", regex=True))[0]  # 0-1 begins at 0
         self.rows = rows[ages[rows].argsort(kind="stable")]
         self.ages, marked = ages[self.rows], written.str.contains("[+≥]").to_numpy()[self.rows]
-        self.refuse("age", ~_amount(self.ages), 'is not an age, such as 0, 1 or "8+".')
+        self.refuse("age", ~_amount(self.ages), 'is not an age, such as 0, "1-2" or "8+".')
         self.refuse("age", marked[:-1], "is open, but is not the last age.")
         self.refuse("age", [len(rows) < 2], "is the only age. A life table needs two or more.")
         limits.refuse_beyond(MOST_STAGES, len(rows), "ages", table.name, _FEWER_AGES)
@@ -60,6 +67,8 @@ class _Rows:
         self.is_last = np.arange(len(rows)) == len(rows) - 1
         self.refuse("age", gaps == 0, "comes twice. If there are several life tables, name by=.")
         uneven = np.abs(gaps / self.spacing - 1) > 0.02
+        ends = as_numbers(plain.str.extract(_SPAN)[1])[0][self.rows]
+        uneven |= ends - self.ages > 1.02 * self.spacing
         self.refuse("age", uneven, f"does not follow in steps of {self.spacing:g}.")
 
     def numbers(self, role: str) -> Array:
@@ -74,7 +83,17 @@ class _Rows:
             row, name = self.rows[np.argmax(wrong)], self.columns[role]
             cell = as_text(self.table.frame[name]).fillna("a blank")[row]
             where = f'{self.table.place(row)}, column "{name}"{self.which}'
+            if re.fullmatch(r"\d+,\d{3}", cell):
+                raise InputError(f"{where}: {not_numbers([cell])}")
             raise InputError(f"{where}: {cell} {complaint}")
+
+
+def without_life_table_totals(table: Table) -> Table:
+    """A life table without its rows of sums. In other layouts, "Mean" may name a matrix."""
+    columns = _columns(table)
+    if not {"age", "mx"} <= columns.keys():
+        return table
+    return without_summaries(table, [columns["age"]], [columns["age"]])
 
 
 def read_life_tables(
@@ -127,12 +146,18 @@ def read_life_tables(
 
 
 def _columns(table: Table) -> dict[str, str]:
-    plain = {name: re.sub(r"[\W_]", "", fold(name)) for name in table.frame}
-    return {
-        role: found[0]
+    """Each role's column. A heading such as "Survivorship (lx)" is known by its symbol."""
+    plain = {}
+    for name in table.frame:
+        glossed = _GLOSSED.fullmatch(fold(name))
+        plain[name] = re.sub(r"[\W_]", "", glossed[1] or glossed[2] if glossed else fold(name))
+    found = {
+        role: [name for p in patterns for name in plain if re.fullmatch(p, plain[name])]
         for role, patterns in _NAMES.items()
-        if (found := [name for p in patterns for name in plain if re.fullmatch(p, plain[name])])
     }
+    # Beside another survivorship, Lx is the time lived within each age.
+    found["lx"].sort(key=lambda name: bool(re.search(r"\bL[ _(]*x", name)))
+    return {role: names[0] for role, names in found.items() if names}
 
 
 def _group_columns(
@@ -157,7 +182,10 @@ def _schedule(rows: _Rows) -> tuple[Array, Array]:
     """By age from 0: survival to the next age, or of the last within its class; and births."""
     alive, last_survival = _survivorship(rows)
     _compare_columns(rows)
-    births = np.where(alive > 0, rows.numbers("mx"), 0)
+    # Ages before the first births are often left blank, or given a dash.
+    blank = rows.table.frame[rows.columns["mx"]].isna().to_numpy()[rows.rows]
+    births = np.where((alive > 0) & ~np.logical_and.accumulate(blank), rows.numbers("mx"), 0)
+    rows.refuse("mx", [blank.all()], "stands at every age. Give the births.")
     rows.refuse("mx", ~_amount(births), "is not a number of 0 or more.")
     if np.isclose(rows.ages[0], rows.spacing) and alive[0] < 1:  # age 0 was left unwritten
         alive, births = np.r_[1, alive], np.r_[0, births]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from bayesdemog.matrices.eigen import reachable
 from bayesdemog.matrices.flat import UNKNOWN_STEP
 from bayesdemog.matrices.labels import carried_step, labelled
 from bayesdemog.matrices.states import move_position
-from bayesdemog.published.compadre import SUFFIXES
 from bayesdemog.published.layouts import (
     HEADINGS,
     PARTS,
@@ -27,6 +26,7 @@ from bayesdemog.published.layouts import (
     note_unread,
     read_entries,
 )
+from bayesdemog.published.life_tables import COHORTS, without_life_table_totals
 from bayesdemog.tables import limits
 from bayesdemog.tables.files import Source, Table, read_table, suffix_of
 from bayesdemog.tables.values import as_text, fold, fold_name, is_text, resolve
@@ -34,6 +34,7 @@ from bayesdemog.tables.values import as_text, fold, fold_name, is_text, resolve
 _MOST_ENTRIES = 50_000_000  # a short sparse table can describe a vast array
 _MOST_STAGES = 2_000
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+_R_FILES = (".rdata", ".rda", ".rds")
 _ROUNDING = 0.002  # by how much printed parts may miss their printed sum
 
 
@@ -47,8 +48,10 @@ def read_matrices(
     step: float | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Collection[str] | None = None,
 ) -> Matrices:
-    """Read published matrices or a life table from a CSV file, a workbook or a DataFrame.
+    """Read published matrices or a life table from a file or a DataFrame.
 
     Parameters
     ----------
@@ -72,24 +75,29 @@ def read_matrices(
     step
         The length of a step in years. By default it comes from a column ``step`` or
         ``ProjectionInterval``, or from the ages of a life table, and is otherwise 1.
-    sheet, decimal
-        The sheet of a workbook, and the decimal mark if it cannot be told.
+    sheet, decimal, encoding, missing
+        As in `read_census`.
 
     Returns
     -------
     The matrices. A column of U above 1 is refused, and unreachable stages get a serious note.
     So do entries that seem to be percentages. A stage that holds the dead is left out.
     """
-    if suffix_of(source) in SUFFIXES:
-        raise InputError(f"{source} is an R data file. If it is COMPADRE, use read_compadre.")
+    file: Any = {"decimal": decimal, "encoding": encoding, "missing": missing}
     stages, by = (None if given is None else [*map(str, several(given))] for given in (stages, by))
     parts: dict[str, xr.DataArray] = {}
     notes: list[Note] = []
     for part, (given, page) in _sources(source, sheet).items():
         if isinstance(given, pd.DataFrame) and list(given.index) == list(given.columns):
             given = given.rename_axis(index=given.index.name or "stage")
-        table = read_table(given, sheet=page, decimal=decimal, expect=HEADINGS)
-        found = _stacked(table, read_entries(table, timing, by), by, stages)
+        try:
+            table = read_table(given, sheet=page, expect=HEADINGS, counts=COHORTS, **file)
+            entries = read_entries(table := without_life_table_totals(table), timing, by)
+        except InputError as error:
+            if suffix_of(given) in _R_FILES and not error.key:
+                raise InputError(f"{error} If it is COMPADRE, use read_compadre.") from None
+            raise
+        found = _stacked(table, entries, by, stages)
         if part is not None and set(found) not in ({"A"}, {part}):
             raise InputError(f"The table for {part} must hold one part, not {listing(found)}.")
         parts |= found if part is None else {part: found.popitem()[1]}

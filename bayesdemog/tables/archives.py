@@ -4,11 +4,11 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import product
-from typing import IO
-from xml.etree.ElementTree import Element, fromstring, iterparse
+from typing import IO, Any
+from xml.etree.ElementTree import Element, iterparse, parse
 
 from bayesdemog.tables import limits
 from bayesdemog.tables.values import ERROR
@@ -25,37 +25,30 @@ class Markup:
     errors: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
-def check_cells(cells: int, name: str) -> None:
-    """Refuse a workbook of too many cells."""
-    remedy = "Delete stray cells far from the table, or save it as CSV."
-    limits.refuse_beyond(limits.WORKBOOK_CELLS, cells, "cells", name, remedy)
-
-
-def read_markup(data: bytes, name: str) -> dict[str, Markup]:
-    """The markup of each sheet. A file that would exhaust the memory is refused from it alone."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-        limits.refuse_beyond(limits.UNPACKED_BYTES, size, "bytes unpacked", name, "Save it as CSV.")
-        members = archive.namelist()
-        if "content.xml" in members:
-            return dict(_ods_sheets(archive.open("content.xml"), name))
-        book, links = (
-            fromstring(archive.read(part) if part in members else "<absent/>")
-            for part in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
-        )
+def read_markup(data: bytes, name: str) -> Iterator[tuple[str, Markup]]:
+    """The markup of the sheets that have any, by title. A vast archive is refused."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    sizes = {member.filename: member.file_size for member in archive.infolist()}
+    held = sum(size for path, size in sizes.items() if "worksheets/" not in path)
+    for limit, size in (limits.UNPACKED_BYTES, held), (limits.FILE_BYTES, sum(sizes.values())):
+        limits.refuse_beyond(limit, size, "bytes unpacked", name, "Save the table as CSV.")
+    if "content.xml" in sizes:
+        yield from _ods_sheets(archive.open("content.xml"), name)
+    elif "xl/workbook.xml" in sizes:
+        book = parse(archive.open("xl/workbook.xml"))
+        links = parse(archive.open("xl/_rels/workbook.xml.rels")).getroot()
         stale = any(c.get("fullCalcOnLoad") in ("1", "true") for c in book.findall("{*}calcPr"))
         paths = {a.get("Id"): posixpath.join("xl", a.get("Target", "")).lstrip("/") for a in links}
-        titles = {
-            paths.get(link): sheet.attrib["name"]
-            for sheet in book.findall(".//{*}sheet")
-            for key, link in sheet.items()
-            if key.endswith("}id")
-        }
-        return {
-            titles.get(member, member): _xlsx_sheet(archive.read(member), stale, name)
-            for member in members
-            if "worksheets/" in member and member.endswith(".xml")
-        }
+        for sheet in book.findall(".//{*}sheet"):
+            path = next(paths[link] for key, link in sheet.items() if key.endswith("}id"))
+            # Most sheets have neither, and parsing one here takes longer than all the rest.
+            if path in sizes and _mentions(archive.open(path), (b"f>", b"hidden=")):
+                yield sheet.attrib["name"], _xlsx_sheet(archive.open(path), stale)
+
+
+def _mentions(xml: Any, signs: Collection[bytes]) -> bool:
+    parts = iter(lambda: xml.read(1 << 22) + xml.peek(9), b"")
+    return any(sign in part for part in parts for sign in signs)
 
 
 def _elements(xml: IO[bytes], *tags: str) -> Iterator[Element]:
@@ -66,60 +59,27 @@ def _elements(xml: IO[bytes], *tags: str) -> Iterator[Element]:
             element.clear()
 
 
-def _is_plain(xml: bytes, stale: bool) -> bool:
-    """Whether a sheet has no hidden row, a result for each formula, and a size within the limit.
-
-    Most sheets are such, and parsing one here would take longer than all the rest of reading it.
-    """
-    formulas = xml.count(b"<f>") + xml.count(b"<f ")
-    results = xml.count(b"</f><v>") + xml.count(b"/><v>")
-    doubtful = [b"<v></v>", *([b"</f><v>0<", b"/><v>0<"] if stale else [])]
-    if formulas != results or (formulas and any(sign in xml for sign in doubtful)):
-        return False
-    if b"hidden=" in xml or b"<dimension" not in xml[:5000]:
-        return False
-    stated = next(_elements(io.BytesIO(xml), "}dimension")).get("ref", "").rpartition(":")[2]
-    row, column = _position(stated or "A1")
-    ends_there = xml.startswith(b'<row r="%d"' % (row + 1), xml.rfind(b"<row "))
-    return ends_there and (row + 1) * (column + 1) <= limits.WORKBOOK_CELLS
-
-
-def _xlsx_sheet(xml: bytes, stale: bool, name: str) -> Markup:
+def _xlsx_sheet(xml: IO[bytes], stale: bool) -> Markup:
     """A sheet's hidden rows, and its formulas that were never calculated.
 
     Programs that do not calculate store no result, or store 0 and mark the workbook as ``stale``.
     """
-    markup, zeros, calculated, rows, columns = Markup(), [], set(), 0, 0
-    for row in () if _is_plain(xml, stale) else _elements(io.BytesIO(xml), "}row"):
-        if row.get("hidden") in ("1", "true") and "r" in row.attrib:
-            markup.hidden.append(int(row.attrib["r"]))
-        used = [cell for cell in row if len(cell) and cell.get("r")]
-        last = _position(used[-1].attrib["r"] if used else "A1")
-        rows, columns = max(rows, last[0] + 1), max(columns, last[1] + 1)
-        for cell in used:
-            if cell[0].tag.endswith("}f"):
-                at, result = _position(cell.attrib["r"]), cell.findtext("{*}v")
-                if not result and cell.get("t", "n") == "n":
-                    markup.errors[at] = UNCALCULATED
-                elif result != "0":
-                    calculated.add(at[1])
-                elif stale:
-                    zeros.append(at)
-    check_cells(rows * columns, name)  # One far-off cell makes the reader fill all before it.
+    markup, zeros, calculated = Markup(), [], set()
+    for row in (row for row in _elements(xml, "}row") if "r" in row.attrib):
+        number = int(row.attrib["r"])
+        markup.hidden += [number] * (row.get("hidden") in ("1", "true"))
+        for cell in row.iterfind("{*}c[@r]/{*}f/.."):
+            letters, result = cell.attrib["r"].rstrip("0123456789"), cell.findtext("{*}v")
+            column = sum((ord(letter) - 64) * 26**n for n, letter in enumerate(letters[::-1])) - 1
+            if result is None or (not result and cell.get("t", "n") == "n"):
+                markup.errors[number - 1, column] = UNCALCULATED
+            elif result != "0":
+                calculated.add(column)
+            elif stale:
+                zeros.append((number - 1, column))
     # A column in which some result is not 0 was given its true results.
     markup.errors |= {at: UNCALCULATED for at in zeros if at[1] not in calculated}
     return markup
-
-
-def _position(reference: str) -> tuple[int, int]:
-    """A cell's row and column, from 0.
-
-    >>> _position("AB3")
-    (2, 27)
-    """
-    letters = reference.upper().rstrip("0123456789")
-    column = sum((ord(letter) - 64) * 26**place for place, letter in enumerate(letters[::-1]))
-    return int(reference[len(letters) :]) - 1, column - 1
 
 
 def _ods_sheets(xml: IO[bytes], name: str) -> Iterator[tuple[str, Markup]]:
@@ -138,5 +98,5 @@ def _ods_sheets(xml: IO[bytes], name: str) -> Iterator[tuple[str, Markup]]:
             columns = range(left, left + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
             left = columns.stop
             if len(cell) and re.fullmatch(ERROR, shown := cell[-1].text or ""):
-                check_cells(top * left, name)
+                limits.refuse_beyond(limits.WORKBOOK_CELLS, top * left, "cells", name)
                 markup.errors |= dict.fromkeys(product(rows, columns), shown)

@@ -16,12 +16,12 @@ import pandas as pd
 
 from bayesdemog.core.arguments import refusal, several, within
 from bayesdemog.core.errors import InputError, listing, suggest
-from bayesdemog.tables import limits
+from bayesdemog.tables import limits, r_data
 from bayesdemog.tables.delimited import read_delimited
-from bayesdemog.tables.grid import Table, name_columns, to_table
+from bayesdemog.tables.grid import Table, name_columns, refuse_errors
 from bayesdemog.tables.spelling import Spelling, type_columns
-from bayesdemog.tables.values import is_text, label
-from bayesdemog.tables.workbooks import SheetChoice, read_workbook
+from bayesdemog.tables.values import is_text, label, quoted
+from bayesdemog.tables.workbooks import WORKBOOK_MARKS, SheetChoice, choose, read_workbook
 
 type Source = str | os.PathLike[str] | pd.DataFrame
 
@@ -29,13 +29,8 @@ UNNAMED = "the data frame"
 _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open,
 }  # fmt: skip
-_NOT_TABLES = {
-    b"%PDF": "a PDF", b"RDX": "an R data file", b"X\n\0\0": "an R data file",
-    b"\x89HDF": "a netCDF or HDF5 file", b"\x89PNG": "a picture", b"SQLite format": "a database",
-    b"\x28\xb5\x2f\xfd": "a zstd archive", b"7z\xbc\xaf": "a 7z archive",
-}  # fmt: skip
-__all__ = ["Source", "Table", "read_table", "write_table"]
-WORKBOOK_MARKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_NOT_TABLES = b"%PDF", b"\x89HDF", b"\x89PNG", b"SQLite format", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"
+BINARY_MARKS = *WORKBOOK_MARKS, *r_data.R_MARKS
 
 
 def require_file(path: Path) -> None:
@@ -67,9 +62,8 @@ def open_source(source: Source) -> tuple[str, bytes | pd.DataFrame]:
         data = path.read_bytes()
     with limits.refusing_damage(f"{path.name} is damaged or cut short", "Copy it again."):
         data = _unpacked(data, path.name)
-    for mark, kind in _NOT_TABLES.items():
-        if data.startswith(mark):
-            raise InputError(f"{path.name} is {kind}. Save the table as CSV, xlsx or Parquet.")
+    if data.startswith(_NOT_TABLES):
+        raise InputError(f"{path.name} is in a format that is not read. Save it as CSV or xlsx.")
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data[:1000]):
         return path.name, _read_parquet(data, path.name)
     return path.name, data
@@ -105,6 +99,17 @@ def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
         return file.read().to_pandas(integer_object_nulls=True)
 
 
+def _read_r_table(data: bytes, name: str, sheet: SheetChoice, encoding: str | None) -> pd.DataFrame:
+    tables = dict(r_data.tables_in(r_data.load_objects(data, name, encoding)))
+    if not tables:
+        raise InputError(f"{name} holds no data frame or numeric matrix. Use as.data.frame in R.")
+    titles = [choose(one, list(tables), name, "table") for one in several(sheet)] or list(tables)
+    if len(titles) > 1:
+        remedy = f'Choose one with sheet="{titles[0]}".'
+        raise InputError(f"{name} holds {quoted(tables, most=30)}. {remedy}", key="sheet")
+    return r_data.to_frame(tables[titles[0]], name)
+
+
 def read_table(
     source: Source,
     *,
@@ -116,8 +121,9 @@ def read_table(
     encoding: str | None = None,
     missing: Collection[str] | None = None,
     codes: Collection[str] = (),
+    counts: Collection[str] = (),
 ) -> Table:
-    """Read a text table, a workbook, a Parquet file or a data frame.
+    """Read a text table, a workbook, a Parquet or R file, or a data frame.
 
     Parameters
     ----------
@@ -136,27 +142,29 @@ def read_table(
         numbers.
     codes
         Folded words and numbers that the user has given a meaning, and so are not blanks.
+    counts
+        Columns of individuals, in which 1.174 beside 985 has a mark of thousands.
     """
-    if not isinstance(encoding, str | None):
-        raise refusal("encoding", f'must be a name such as "cp1252", not {encoding!r}.')
     if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
         raise refusal("decimal", f'must be "." or ",", not {decimal!r}.')
     blanks = None if missing is None else several(missing)
-    spelling = Spelling(decimal, blanks, codes, text, groups)
+    spelling = Spelling(decimal, blanks, codes, text, groups, counts)
     name, content = open_source(source)
-    expect, semicolons = [*expect, *text], False
+    expect = [*expect, *text]
+    if isinstance(content, bytes) and content.startswith(r_data.R_MARKS):
+        content = _read_r_table(content, name, sheet, encoding)
     if isinstance(content, pd.DataFrame):
         table = _from_frame(content, expect, name)
     elif content.startswith(WORKBOOK_MARKS):
         table = read_workbook(content, name, sheet, expect, spelling)
     else:
-        grid = read_delimited(content, name, expect, encoding)
-        del content  # to free its memory
-        table, semicolons = to_table(grid, expect, name, "line"), grid.semicolons
+        table = read_delimited(content, name, expect, encoding)
     if table.frame.empty:
         raise InputError(f"{name} has no rows of data below its header.")
-    type_columns(table, spelling, semicolons=semicolons)
-    if isinstance(source, pd.DataFrame) and table.frame.isna().all(axis=None):
+    type_columns(table, spelling)
+    for column in table.frame.columns.intersection(expect):
+        refuse_errors(table.frame[column], table.notes)
+    if isinstance(content, pd.DataFrame) and table.frame.isna().all(axis=None):
         raise InputError(f"{name} has nothing but blanks.")
     return table
 

@@ -4,14 +4,15 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from functools import partial
+from itertools import takewhile, zip_longest
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from bayesdemog.core.arrays import Flags
-from bayesdemog.core.errors import InputError, Note, listing, suggest
+from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.core.errors import InputError, Note, suggest
 from bayesdemog.tables.values import (
     PADDING,
     PLAIN,
@@ -19,6 +20,7 @@ from bayesdemog.tables.values import (
     as_numbers,
     fold,
     fold_name,
+    not_numbers,
     place,
     quoted,
     resolve,
@@ -28,7 +30,6 @@ from bayesdemog.tables.values import (
 HEAD_ROWS = 100
 FORMULA_GUARD = r"^'(?=[=+\-@])"  # the apostrophe that keeps text from running as a formula
 _YEAR = re.compile(r"(1[6-9]|20)\d\d")
-MOST_EMPTY = 20  # columns in a row; formatting can leave thousands
 _SPACES = f"[{PADDING}\x1a]*"  # With \s, pandas would match cell by cell in Python.
 _CASES = str, str.strip, str.lower, str.upper, str.title
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average")
@@ -45,17 +46,6 @@ class Header:
     end: int
     hits: int
     notes: list[Note]
-
-
-@dataclass
-class Grid:
-    """A header and the text cells below it, column by column."""
-
-    header: list[str]
-    columns: list[pd.Series]
-    lines: Integers
-    notes: list[Note]
-    semicolons: bool = False
 
 
 @dataclass
@@ -76,6 +66,8 @@ class Table:
         The lines of rows that are not data, by kind. Blank rows are not counted.
     sheets, other_sheets
         Of a workbook, those that were read and the rest.
+    semicolons
+        Whether they separate the cells, which hints at decimal commas.
     """
 
     frame: pd.DataFrame
@@ -86,6 +78,7 @@ class Table:
     skipped: dict[str, Integers] = field(default_factory=dict)
     sheets: list[str] = field(default_factory=list)
     other_sheets: list[str] = field(default_factory=list)
+    semicolons: bool = False
 
     def note(self, code: str, text: str, *, serious: bool = False) -> None:
         """Add a note on how the table was read."""
@@ -105,6 +98,21 @@ class Table:
             hint = suggest(name, self.frame.columns, what="columns")
             raise InputError(f'{self.name} has no column "{name}". {hint}', key=key)
         return found
+
+    def numbers(self, column: str, key: str) -> Array:
+        """A column that must hold only numbers and blanks."""
+        numbers, stray = as_numbers(cells := self.frame[self.column(column, key)])
+        if (stray := stray | np.isinf(numbers)).any():
+            where = f'{self.place(stray)}, column "{column}"'
+            raise InputError(f"{where}: {not_numbers(cells[stray].unique())}", key=key)
+        return numbers
+
+
+def refuse_errors(cells: pd.Series, notes: Sequence[Note]) -> None:
+    """Refuse a column that is blank because its cells were errors or uncalculated formulas."""
+    for note in notes:
+        if note.code == "error-cells" and f'column "{cells.name}"' in note and cells.isna().all():
+            raise InputError(f'Column "{cells.name}" has no values. {note}')
 
 
 def read_header(rows: Sequence[Sequence[str]], expect: Sequence[str], name: str) -> Header:
@@ -190,31 +198,24 @@ def _is_time(cell: str) -> int:
 def name_columns(
     table: Table, header: Sequence[str], columns: Sequence[pd.Series], expect: Sequence[str]
 ) -> None:
-    """Give a table its columns under distinct names, without the empty ones that have no name.
+    """Give a table its columns under distinct names, without empty ones that have no new name.
 
     A name that matches an expected one but for case and spacing takes its spelling.
     """
     names = [" ".join(cell.replace("\ufeff", "").split()) for cell in header]
     wanted = {fold_name(column) for column in expect}
     named: dict[str, pd.Series] = {}
-    repeats = []
     for at, (title, column) in enumerate(zip(names, columns, strict=True), start=1):
         title = re.sub(FORMULA_GUARD, "", title)
         if (not title or title in named) and _is_empty(column):
-            repeats += [title] if title else []
             continue
-        if title in named and _is_empty(named[title]):
-            repeats.append(title)
-        elif title in named:
+        if title in named and not _is_empty(named[title]):
             twice = f'{table.name} has two columns called "{title}"'
             if fold_name(title) in wanted:
                 raise InputError(f"{twice} (the second is column {at}). Rename or remove one.")
             title = f"{title} ({at})"
             table.note("repeated-column", f'{twice}; the second is "{title}".', serious=True)
         named[title or f"column {at}"] = column
-    if repeats:
-        text = f"Empty columns that repeat a name were left out: {listing(repeats)}."
-        table.note("empty-columns", text)
     spelt = {resolve(column, named): column for column in reversed(expect)}
     cells = {c if c in expect else spelt.get(c, c): column for c, column in named.items()}
     table.frame = pd.DataFrame(cells, copy=False)
@@ -224,46 +225,48 @@ def _is_empty(column: pd.Series) -> bool:
     return bool((column.isna() | (column.astype("str").str.strip() == "")).all())
 
 
-def _rows_without_data(grid: Grid, name: str) -> tuple[Flags, dict[str, Flags]]:
-    """The blank rows, and by kind the others without data: rules, comments, totals, units."""
-    size, first = len(grid.lines), grid.columns[0]
+def to_table(
+    table: Table, header: Sequence[str], columns: Sequence[pd.Series], expect: Sequence[str]
+) -> Table:
+    """Fill a table that has only its lines with the rows of data, each cell as it was typed."""
     # Few rows begin as a blank, ruled or comment row must, so the patterns cost little.
-    odd = ~pc.ascii_is_alnum(to_arrow(first)).to_numpy(zero_copy_only=False)
+    odd = ~pc.ascii_is_alnum(to_arrow(first := columns[0])).to_numpy(zero_copy_only=False)
     odd[odd] = (first[odd] < "0") | first[odd].str.startswith(("=", "_", "\xa0"))
-    blank = _every(grid.columns, odd, _SPACES)
-    ruled = _every(grid.columns, odd, _SPACES + "([-=_*]{3,})?" + _SPACES)
-    repeated = _repeated_headers(grid, name)
-    comment = _every(grid.columns[1:], _every([first], odd, "(?s)#.*"), "")
-    kinds = {"a ruled line": ruled & ~blank, "the header again": repeated & ~blank}
-    kinds["a comment"] = comment & ~repeated & (len(grid.columns) > 1)
-    data = np.flatnonzero(~blank & ~np.any(list(kinds.values()), axis=0))
-    kinds["units"], kinds["a total"] = np.zeros(size, bool), np.zeros(size, bool)
-    if len(data) > 1:
-        kinds["units"][data[0]] = _is_units(grid, data[0], data[1:50])
-        for row in data[:0:-1][:3]:
-            if not _is_total(grid, row):
-                break
-            kinds["a total"][row] = True
-    return blank, {kind: rows for kind, rows in kinds.items() if rows.any()}
+    kept = ~_every(columns, odd, _SPACES)
+
+    def skip(kind: str, rows: Flags | Integers) -> None:
+        if len(lines := table.lines[rows][kept[rows]]):
+            table.skipped[kind], kept[rows] = lines, False
+            table.note("not-data", f"Not read as data, being {kind}: {place(table.unit, lines)}.")
+
+    skip("a ruled line", _every(columns, odd, _SPACES + "([-=_*]{3,})?" + _SPACES))
+    skip("the header again", _repeated_headers(table, header, columns))
+    if len(columns) > 1:
+        skip("a comment", _every(columns[1:], _every([first], odd, "(?s)#.*"), ""))
+    if len(data := np.flatnonzero(kept)) > 1:
+        skip("units", data[: int(_is_units(columns, data[0], data[1:50]))])
+        totals = takewhile(partial(_is_total, columns), data[:0:-1][:3])
+        skip("a total", np.array(sorted(totals), int))
+    if not kept.all():
+        table.lines, columns = table.lines[kept], [c[kept].reset_index(drop=True) for c in columns]
+    name_columns(table, header, columns, expect)
+    return table
 
 
-def _repeated_headers(grid: Grid, name: str) -> Flags:
+def _repeated_headers(table: Table, header: Sequence[str], columns: Sequence[pd.Series]) -> Flags:
     """The rows that repeat the header, as where files were joined. A changed one is refused."""
-    header = [fold_name(title) for title in grid.header]
-    titles = {title for title in header if title and not re.fullmatch(PLAIN, title)}
-    repeated = np.zeros(len(grid.lines), bool)
-    forms = {form(title) for title in grid.header for form in _CASES if fold_name(title) in titles}
-    first = next((c for c, title in zip(grid.columns, header, strict=True) if title), None)
-    if first is None or not forms:
-        return repeated
-    near = first[first >= min(forms)]  # which spares a column of numbers the slower test
-    for row in near.index[near.isin(forms)][:10_000]:
-        cells = [fold_name(column[row]) for column in grid.columns]
-        repeated[row] = all(c == title for c, title in zip(cells, header, strict=True) if title)
+    folded = [fold_name(title) for title in header]
+    titles = {title for title in folded if title and not re.fullmatch(PLAIN, title)}
+    forms = {form(title) for title in header for form in _CASES if fold_name(title) in titles}
+    first = next((c for c, title in zip(columns, folded, strict=True) if title), columns[0])
+    repeated = np.zeros(len(first), bool)
+    for row in np.flatnonzero(first.isin(forms))[:10_000]:
+        cells = [fold_name(column[row]) for column in columns]
+        repeated[row] = all(c == title for c, title in zip(cells, folded, strict=True) if title)
         if not repeated[row] and len(titles & set(cells)) > max(len(titles) / 2, 1):
             raise InputError(
-                f"{name} has a second header, with other names or another order, in row "
-                f"{grid.lines[row]}. If files were joined, give them the same columns first."
+                f"{table.name} has a second header, with other names or another order, in row "
+                f"{table.lines[row]}. If files were joined, give them the same columns first."
             )
     return repeated
 
@@ -271,33 +274,18 @@ def _repeated_headers(grid: Grid, name: str) -> Flags:
 def _every(columns: Sequence[pd.Series], among: Flags, pattern: str) -> Flags:
     """Those of some rows whose every cell matches."""
     rows = among.copy()
-    for column in columns:
-        if rows.any():
-            rows[rows] = column[rows].str.fullmatch(pattern).to_numpy()
+    for column in takewhile(lambda _: rows.any(), columns):
+        rows[rows] = column[rows].str.fullmatch(pattern).to_numpy()
     return rows
 
 
-def _is_units(grid: Grid, row: int, below: Integers) -> bool:
-    cells = [(fold(column[row]), column) for column in grid.columns if column[row].strip()]
-    if not all(_UNIT.fullmatch(cell) for cell, _ in cells):
-        return False
-    return any(np.isfinite(as_numbers(column[below])[0]).any() for _, column in cells)
+def _is_units(columns: Sequence[pd.Series], row: int, below: Integers) -> bool:
+    filled = [column for column in columns if column[row].strip()]
+    units = all(_UNIT.fullmatch(fold(column[row])) for column in filled)
+    return units and any(np.isfinite(as_numbers(column[below])[0]).any() for column in filled)
 
 
-def _is_total(grid: Grid, row: int) -> bool:
-    column = next((column for column in grid.columns if column[row].strip()), grid.columns[0])
+def _is_total(columns: Sequence[pd.Series], row: int) -> bool:
+    column = next((column for column in columns if column[row].strip()), columns[0])
     named = _TOTAL.fullmatch(fold(column[row]).rstrip(":"))
     return bool(named and (column == column[row]).sum() == 1)
-
-
-def to_table(grid: Grid, expect: Sequence[str], name: str, unit: str) -> Table:
-    """The rows of data under their columns' names, with every cell still as it was typed."""
-    blank, kinds = _rows_without_data(grid, name)
-    kept = ~np.any([blank, *kinds.values()], axis=0)
-    table = Table(pd.DataFrame(), grid.lines[kept], name, grid.notes, unit)
-    for kind, rows in kinds.items():
-        table.skipped[kind] = lines = grid.lines[rows]
-        table.note("not-data", f"Not read as data, being {kind}: {unit} {listing(lines)}.")
-    columns = [c if kept.all() else c[kept].reset_index(drop=True) for c in grid.columns]
-    name_columns(table, grid.header, columns, expect)
-    return table

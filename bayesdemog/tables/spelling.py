@@ -45,6 +45,7 @@ class Spelling:
     codes: Collection[str]
     text: Sequence[str]
     groups: Sequence[str]
+    counts: Collection[str]
 
     def blanks(self, *, among_numbers: bool) -> set[str]:
         """The folded spellings of a blank."""
@@ -81,6 +82,11 @@ class _MixedColumn:
         self.mostly_numeric = self.number.sum() >= (~self.number & ~self.blank).sum()
         self.marks = {mark for mark in ".," if self.mostly_numeric and self.written[mark].any()}
 
+    def marks_if_whole(self) -> set[str]:
+        """The decimal mark, if counts in the hundreds show that the other one marks thousands."""
+        hundreds = self.digits.str.fullmatch("[1-9][0-9]{2,}").any()
+        return {other for mark, other in (".,", ",.") if hundreds and self.either[mark].any()}
+
     def with_points(self, decimal: str | None) -> pd.Series:
         """The numbers respelt with decimal points, and blank where the mark cannot be told."""
         comma = self.written[","]
@@ -91,7 +97,7 @@ class _MixedColumn:
         return respelt.where(self.number & ~(self.either[","] & (decimal is None)))
 
 
-def type_columns(table: Table, spelling: Spelling, *, semicolons: bool) -> None:
+def type_columns(table: Table, spelling: Spelling) -> None:
     """Make floats of the columns that are wholly numeric, and clean text of the others."""
     cells, tags = dict(table.frame.items()), {table.find(name) for name in spelling.text}
     typed: dict[str, Any] = {}
@@ -107,13 +113,13 @@ def type_columns(table: Table, spelling: Spelling, *, semicolons: bool) -> None:
             mixed[name] = _MixedColumn(as_text(column), spelling)
     marks = {mark for kinds in mixed.values() for mark in kinds.marks}
     parsed = [name for name in typed if name not in tags and is_text(cells[name])]
-    if spelling.decimal == "," or marks == {","} or semicolons:
-        # Here the point of 1.234 may separate thousands.
-        for name in parsed:
-            if cells[name].str.contains(".", regex=False).any():
-                mixed[name] = _MixedColumn(cells[name], spelling)
-                marks |= mixed[name].marks
-    elif mixed and any((np.nan_to_num(typed[name][:1000]) % 1 != 0).any() for name in parsed):
+    commas = spelling.decimal == "," or marks == {","} or table.semicolons
+    counts = {table.find(name) for name in spelling.counts}
+    for name in parsed:  # Here the point of 1.234 may separate thousands.
+        if (commas or name in counts) and cells[name].str.contains(".", regex=False).any():
+            mixed[name] = _MixedColumn(cells[name], spelling)
+            marks |= mixed[name].marks
+    if mixed and any((np.nan_to_num(typed[n][:1000]) % 1).any() for n in parsed if n not in mixed):
         marks.add(".")
     for name, kinds in mixed.items():
         if not kinds.mostly_numeric:
@@ -121,12 +127,14 @@ def type_columns(table: Table, spelling: Spelling, *, semicolons: bool) -> None:
             unchanged = words.equals(kinds.typed)
             typed[name] = kinds.cells if unchanged else spread_text(words, kinds.places)
             continue
+        if name in counts and not spelling.decimal:
+            kinds.marks = kinds.marks or kinds.marks_if_whole()
         seen = kinds.marks or marks
         decimal = spelling.decimal or (next(iter(seen)) if len(seen) == 1 else None)
         respelt = kinds.with_points(decimal)
         # The column itself may not show what the mark of a number such as 1.234 is.
         doubtful = kinds.either["," if decimal == "." else "."] & (kinds.marks != {decimal})
-        if doubtful.any() and not spelling.decimal and (decimal or semicolons or kinds.marks):
+        if doubtful.any() and not spelling.decimal and (decimal or table.semicolons or kinds.marks):
             example = doubtful.idxmax()
             text = (
                 f'In column "{name}", "{kinds.values[example]}" was read as {respelt[example]}. If '

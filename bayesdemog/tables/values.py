@@ -73,6 +73,14 @@ def quoted(values: Iterable[object], *, most: int = 5) -> str:
     return listing((f'"{label(value)[:60]}"' for value in values), most=most)
 
 
+def not_numbers(values: Any) -> str:
+    """Why some cells cannot be used, and the remedy."""
+    remedy = "Write plain numbers without units, or list it under missing if it means a blank."
+    if re.fullmatch(r"-?\d+,\d{3}", str(values[0])):
+        remedy = 'If the comma marks decimals give decimal=",", and if thousands, decimal=".".'
+    return f"{quoted(values)} cannot be used as a number. {remedy}"
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds anything other than numbers."""
     return not pd.api.types.is_numeric_dtype(column.dtype)

@@ -13,13 +13,16 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.core.arguments import several
-from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
+from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables import archives, limits
-from bayesdemog.tables.grid import HEAD_ROWS, MOST_EMPTY, Grid, Header, Table, read_header, to_table
+from bayesdemog.tables.grid import HEAD_ROWS, Header, Table, read_header, to_table
 from bayesdemog.tables.spelling import Spelling
 from bayesdemog.tables.values import ERROR, fold, fold_name, label, place, quoted, resolve
 
 type SheetChoice = str | int | Sequence[str | int] | None
+
+WORKBOOK_MARKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MOST_EMPTY = 500  # columns at the end of a sheet; formatting can leave thousands
 
 
 @dataclass
@@ -36,22 +39,21 @@ class _Sheet:
         ours, theirs = ({*map(fold_name, one.header.names)} - {""} for one in (self, other))
         return len(ours & theirs) > len(ours | theirs) / 2
 
-    def grid(self, where: str, spelling: Spelling) -> Grid:
+    def table(self, title: str, name: str, expect: Sequence[str], spelling: Spelling) -> Table:
         """The cells below the header, as text."""
         header, body = self.header, self.rows[self.header.end :]
-        grid, used = Grid([], [], np.arange(len(body)) + header.end + 1, list(header.notes)), 0
-        for at, (name, *cells) in enumerate(zip_longest(header.names, *body, fillvalue="")):
-            as_shown = resolve(name, spelling.text) is not None
+        lines, where = np.arange(len(body)) + header.end + 1, f'Sheet "{title}" of {name}'
+        table, names, columns = Table(pd.DataFrame(), lines, name, [*header.notes], "row"), [], []
+        for column, *cells in zip_longest(header.names, *body, fillvalue=""):
+            as_shown = resolve(column, spelling.text) is not None
             cells = [cell if isinstance(cell, str) else _text(cell, as_shown) for cell in cells]
-            used = at if (name + "".join(cells)).strip() else used
-            if at - used <= MOST_EMPTY:
-                grid.header.append(name)
-                grid.columns.append(pd.Series(cells, dtype="str"))
-        _blank_errors(grid, where, spelling)
-        if len(hidden := np.intersect1d(self.hidden_rows, grid.lines)):
+            names.append(column)
+            columns.append(pd.Series(cells, dtype="str"))
+        _blank_errors(table, names, columns, where, spelling)
+        if len(hidden := np.intersect1d(self.hidden_rows, lines)):
             said = f"{where} has hidden or filtered {place('row', hidden)}, read like the rest."
-            grid.notes.append(Note(f"{said} Delete any that are not data.", code="hidden-rows"))
-        return grid
+            table.note("hidden-rows", f"{said} Delete any that are not data.")
+        return to_table(table, names, columns, expect)
 
 
 def read_workbook(
@@ -63,17 +65,13 @@ def read_workbook(
         sheets = dict(_load(data, name, choice, expect))
     if not sheets:
         raise InputError(("" if choice is None else "That sheet of ") + f"{name} is empty.")
-
-    def read(title: str) -> Table:
-        grid = sheets[title].grid(f'Sheet "{title}" of {name}', spelling)
-        return to_table(grid, expect, name, "row")
-
     scores = {title: (sheet.header.hits, not sheet.hidden) for title, sheet in sheets.items()}
     fitting = [title for title in sheets if scores[title] == max(scores.values())]
     best, listed = max(fitting, key=lambda t: len(sheets[t].rows)), len(several(choice)) > 1
     visible = [t for t, sheet in sheets.items() if t == best or not sheet.hidden]
     alike = [t for t in visible if spelling.groups and sheets[t].resembles(sheets[best])]
-    parts = {t: part for t in (sheets if listed else alike) if len((part := read(t)).lines)}
+    read = {t: sheets[t].table(t, name, expect, spelling) for t in (sheets if listed else alike)}
+    parts = {title: part for title, part in read.items() if len(part.lines)}
     if len(parts) > 1 and (listed or _are_groups(parts, spelling.groups)):
         table = _stacked(parts, spelling.groups)
     elif len(fitting) > 1 and sheets[best].header.hits:
@@ -84,7 +82,8 @@ def read_workbook(
             key="sheet",
         )
     else:
-        parts = {best: (table := parts.get(best) or read(best))}
+        table = read.get(best) or sheets[best].table(best, name, expect, spelling)
+        parts = {best: table}
     table.sheets, table.other_sheets = list(parts), [t for t in sheets if t not in parts]
     if table.other_sheets:
         text = f"Sheet {quoted(parts)} of {name} was read, and not {quoted(table.other_sheets)}."
@@ -101,18 +100,20 @@ def _load(
     """The sheets asked for, or else all, by title. Empty ones are left out."""
     from python_calamine import CalamineWorkbook, CellError, SheetTypeEnum, SheetVisibleEnum
 
-    markups = archives.read_markup(data, name) if data.startswith(b"PK") else {}
+    markups = dict(archives.read_markup(data, name)) if data.startswith(b"PK") else {}
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     shown = {s.name: s.visible for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet}
     # Only a macro can show a very hidden sheet, so users do not know that it is there.
     known = [title for title in shown if shown[title] != SheetVisibleEnum.VeryHidden]
     cells, merges = 0, b"META-INF/manifest.xml" not in data  # The reader gives none for ods.
-    for title in [_choose(one, list(shown), name) for one in several(choice)] or known:
-        page = book.get_sheet_by_name(title, load_merged_cells=merges)
-        last_row, last_column = page.end or (0, 0)
-        cells += (last_row + 1) * (last_column + 1)
-        archives.check_cells(cells, name)
-        rows: list[list[Any]] = page.to_python(skip_empty_area=False, preserve_errors=True)
+    remedy = "Delete stray cells far from its table, or choose others with sheet=."
+    for title in [choose(one, list(shown), name, "sheet") for one in several(choice)] or known:
+        with limits.refusing_damage(f'Sheet "{title}" of {name} cannot be read', remedy):
+            page = book.get_sheet_by_name(title, load_merged_cells=merges)
+        rows = _without_far_columns(page.to_python(skip_empty_area=False, preserve_errors=True))
+        cells += sum(map(len, rows))
+        where = f'{name}, as far as sheet "{title}",'
+        limits.refuse_beyond(limits.WORKBOOK_CELLS, cells, "cells", where, remedy)
         markup = markups.get(title) or archives.Markup()
         for row in (row for row in rows if CellError in map(type, row)):
             row[:] = [_error(cell.value) if isinstance(cell, CellError) else cell for cell in row]
@@ -130,13 +131,22 @@ def _load(
         yield title, _Sheet(header, rows, shown[title] != SheetVisibleEnum.Visible, markup.hidden)
 
 
-def _choose(sheet: str | int, titles: list[str], name: str) -> str:
-    title = resolve(str(sheet), titles)
-    if title is None and str(sheet) in map(str, range(1, len(titles) + 1)):
-        title = titles[int(sheet) - 1]
-    if title is None:
-        hint = suggest(sheet, titles, what="sheets")
-        raise InputError(f'{name} has no sheet "{sheet}". {hint}', key="sheet")
+def _without_far_columns(rows: list[list[Any]]) -> list[list[Any]]:
+    """The rows without a long tail of columns that hold only a heading or a stray cell or two."""
+    if not rows or len(rows[0]) <= _MOST_EMPTY:
+        return rows
+    filled = np.array([len(rows) - cells.count("") for cells in zip(*rows, strict=True)])
+    width = 1 + np.flatnonzero(filled >= min(3, filled.max()))[-1]
+    width += np.argmin([*(filled[width:] > 1), False])  # Sparse columns may adjoin the table.
+    return [row[:width] for row in rows] if width < len(filled) - _MOST_EMPTY else rows
+
+
+def choose(choice: str | int, titles: list[str], name: str, kind: str) -> str:
+    """The sheet or other ``kind`` of part that a name, or a number from 1, stands for."""
+    numbered = {str(number): title for number, title in enumerate(titles, start=1)}
+    if (title := resolve(str(choice), titles) or numbered.get(str(choice))) is None:
+        hint = suggest(choice, titles, what=f"{kind}s")
+        raise InputError(f'{name} has no {kind} "{choice}". {hint}', key="sheet")
     return title
 
 
@@ -152,29 +162,30 @@ def _error(shown: str) -> str:
     return shown if re.fullmatch(ERROR, shown) else "#ERROR!"
 
 
-def _blank_errors(grid: Grid, sheet: str, spelling: Spelling) -> None:
+def _blank_errors(
+    table: Table, header: list[str], columns: list[pd.Series], sheet: str, spelling: Spelling
+) -> None:
     """Empty the error cells and warn of them, unless the user has named them as codes or blanks."""
     blanks = {fold(word) for word in spelling.missing or ()}
-    found, total, uncalculated = [], 0, False
-    for at, (title, column) in enumerate(zip(grid.header, grid.columns, strict=True)):
+    found, total, remedy = [], 0, ""
+    for at, (title, column) in enumerate(zip(header, columns, strict=True)):
         if not len(errors := column[column.str.fullmatch(ERROR)]):
             continue
         errors = errors[~errors.map(fold).isin(spelling.codes)]
-        grid.columns[at] = column.mask(column.index.isin(errors.index), "")
+        columns[at] = column.mask(column.index.isin(errors.index), "")
         if len(errors := errors[~errors.map(fold).isin(blanks)]):
             total += len(errors)
-            uncalculated |= (errors == archives.UNCALCULATED).any()
             name = f'"{title.strip()}"' if title.strip() else at + 1
-            rows = place("row", grid.lines[errors.index], most=5)
+            rows = place("row", table.lines[errors.index], most=5)
             found.append(f"{quoted(errors.unique())} in column {name} ({rows})")
+        if (errors == archives.UNCALCULATED).any():
+            remedy = " To calculate formulas, open the file in a spreadsheet program and save it."
     if found:
         text = (
-            f"{sheet} has an error in {counted(total, 'cell')}: {listing(found)}. Such cells are "
-            "read as blank. Correct them, or empty them if nothing was recorded."
+            f"{sheet} has an error in {counted(total, 'cell')}: {listing(found, most=30)}. Such "
+            f"cells are read as blank. Correct them, or empty them if nothing was recorded.{remedy}"
         )
-        if uncalculated:
-            text += " To calculate formulas, open the file in a spreadsheet program and save it."
-        grid.notes.append(Note(text, serious=True, code="error-cells"))
+        table.note("error-cells", text, serious=True)
 
 
 def _are_groups(parts: Mapping[str, Table], groups: Sequence[str]) -> bool:

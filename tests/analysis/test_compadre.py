@@ -177,7 +177,7 @@ def test_the_lists_that_the_database_distributes(tmp_path, suffix):
 def test_other_files_are_refused(tmp_path):
     rdata.write_rda(tmp_path / "other.rda", {"x": np.ones(3)})
     for source, message in [
-        (tmp_path / "other.rda", "holds no COMPADRE"),
+        (tmp_path / "other.rda", "holds no data frame"),
         (tmp_path / "absent.rda", "cannot be read"),
         (pd.DataFrame({"a11": [1]}), "use read_matrices"),
     ]:

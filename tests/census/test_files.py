@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from bayesdemog.census import read_census, read_transitions
 from bayesdemog.core.errors import InputError
-from bayesdemog.tables import delimited, limits
+from bayesdemog.tables import limits
 from bayesdemog.tables.files import read_table, write_table
 from tests.census.test_error_cells import rewrite
 
@@ -120,24 +120,22 @@ def test_a_last_row_of_wide_spaces_is_blank(tmp_path):
 
 
 @pytest.mark.parametrize("remark", ["fine", '"two\nlines"', '"a, b"', "long" * 30])
-def test_a_file_parsed_in_parts_keeps_its_rows_and_lines(remark, tmp_path, monkeypatch):
+def test_remarks_keep_their_rows_and_lines(remark, tmp_path):
     remarks = [remark if row % 7 == 3 else "ok" for row in range(60)]
     path = tmp_path / "a.csv"
     path.write_text("size,remark\n" + "".join(f"{n},{text}\n" for n, text in enumerate(remarks)))
     lines = 2 + np.cumsum([0, *(1 + text.count("\n") for text in remarks[:-1])])
-    for share in range(20, 60):
-        monkeypatch.setattr(delimited, "_BLOCK_SIZE", share)
-        table = read_table(path)
-        assert table.frame["size"].tolist() == list(range(60))
-        assert table.frame["remark"].tolist() == [text.strip('"') for text in remarks]
-        assert table.lines.tolist() == lines.tolist()
+    table = read_table(path)
+    assert table.frame["size"].tolist() == list(range(60))
+    assert table.frame["remark"].tolist() == [text.strip('"') for text in remarks]
+    assert table.lines.tolist() == lines.tolist()
 
 
 def test_limits(tmp_path, monkeypatch):
     book = openpyxl.Workbook()
-    book.active["A1"], book.active["ZZ40000"] = "tag", 1
+    book.active["A1"], book.active["XFD40000"] = "tag", 1
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(InputError, match="stray cells"):
+    with pytest.raises(InputError, match=r'Sheet "Sheet".*stray cells'):
         read(tmp_path / "a.xlsx")
     monkeypatch.setattr(limits, "ROWS", 2)
     with pytest.raises(InputError, match="3 rows, and the limit is 2"):

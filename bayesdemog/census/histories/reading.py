@@ -32,7 +32,7 @@ from bayesdemog.core.arrays import Array, Index
 from bayesdemog.core.errors import InputError, counted, listing, suggest
 from bayesdemog.tables.delimited import to_utf8
 from bayesdemog.tables.expressions import Condition
-from bayesdemog.tables.files import WORKBOOK_MARKS, Source, open_source, read_table, suffix_of
+from bayesdemog.tables.files import BINARY_MARKS, Source, open_source, read_table, suffix_of
 from bayesdemog.tables.values import as_text, fold, label, resolve
 from bayesdemog.tables.workbooks import SheetChoice
 
@@ -258,7 +258,7 @@ def _refuse_robust_design(records: Records) -> None:
 def program_file(source: Source, encoding: str | None = None) -> ProgramFile | None:
     """The source's text, if it is in a format of MARK or E-SURGE."""
     name, content = open_source(source)
-    if isinstance(content, pd.DataFrame) or content.startswith(WORKBOOK_MARKS):
+    if isinstance(content, pd.DataFrame) or content.startswith(BINARY_MARKS):
         return None
     content, notes = to_utf8(content, name, encoding)
     file = ProgramFile(name, content.decode(), notes)

@@ -61,17 +61,11 @@ def read_published(
     return wrap(matrices.dataset, matrices.step, reworded_notes(matrices.notes))
 
 
-def _rows(
-    source: Path,
-    where: Condition,
-    sheet: str | int | None = None,
-    step: float | None = None,
-    **others: object,
-) -> Matrices:
+def _rows(source: Path, where: Condition, step: float | None = None, **file: Any) -> Matrices:
     """The rows of COMPADRE that meet a condition. Several are the years of one population."""
-    for key in others:
+    for key in file.keys() - signature(read_compadre).keys():
         raise InputError("This key is not for rows of COMPADRE, which where picks.", key=key)
-    database = read_compadre(source, sheet=sheet)
+    database = read_compadre(source, **file)
     metadata = database.drop(columns=["matrices", "problem"])
     metadata = metadata.assign(row=metadata.get("row", np.arange(1, len(metadata) + 1)))
     rows = database[picked := select(where, metadata, what="where")]

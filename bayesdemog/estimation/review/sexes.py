@@ -48,6 +48,8 @@ def _sex_column(transitions: pd.DataFrame) -> str | None:
         if _NAME.fullmatch(fold_name(name)):
             return name
     for name in (name for name in names if transitions[name].dtype == "str"):
+        if transitions[name].head(200).nunique() > 3:  # which spares a column of tags the rest
+            continue
         words = transitions[name].dropna().unique()
         if len(words) <= 3 and any(pair <= set(map(fold, words)) for pair in _WORDS):
             return name
