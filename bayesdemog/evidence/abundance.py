@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.rows.keys import read_times, tidy_tags
+from bayesdemog.census.rows.keys import read_times, tidy_tags, usual_spelling
 from bayesdemog.census.rows.reshaping import fill_down, without_summaries
 from bayesdemog.core.arguments import refusal, several
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError, Note, counted, listing
 from bayesdemog.tables.files import Source, Table, read_table
-from bayesdemog.tables.values import fold, label, quoted
+from bayesdemog.tables.values import label, quoted
 from bayesdemog.tables.workbooks import SheetChoice
 
 FEWEST_COUNTS = 4
@@ -82,8 +82,7 @@ class Abundance:
         sites = np.full(len(read.frame), "all", object)
         if site is not None:
             written = tidy_tags(read.frame[read.column(site, "site")]).fillna("")
-            usual = written.groupby(written.map(fold)).transform(lambda same: same.mode()[0])
-            sites = usual.to_numpy(object)  # "North" and "north" are one site
+            sites = usual_spelling(written).to_numpy(object)
         times = _times(read, time, sites)
         counts, *errors = map(read.numbers, values, ("count", "se"))
         made = ~np.isnan(counts)

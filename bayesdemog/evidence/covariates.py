@@ -11,8 +11,9 @@ import pandas as pd
 
 from bayesdemog.census import Census
 from bayesdemog.census.core import labels_of
-from bayesdemog.census.rows.keys import read_times, tidy_tags
+from bayesdemog.census.rows.keys import read_times, tidy_tags, usual_spelling
 from bayesdemog.census.rows.reshaping import fill_down, without_summaries
+from bayesdemog.census.rows.roles import is_remark
 from bayesdemog.core.arguments import several, within
 from bayesdemog.core.arrays import Array, Flags, Index
 from bayesdemog.core.errors import InputError, Note, counted, listing, suggest
@@ -187,12 +188,13 @@ def _from_table(spec: Mapping[str, Any], census: Census, notes: list[Note]) -> d
         twice = listing(", ".join(label) for label in index[index.duplicated()].unique())
         raise InputError(f"{table.name} has more than one row for {twice}. Keep one for each.")
     at = index.get_indexer(pd.MultiIndex.from_arrays([_key(rows[key]) for key in keys]))
-    names = wanted or [name for name in frame if name not in expected]
+    names = wanted or [name for name in frame if name not in expected and not is_remark(name)]
     if not names:
         raise InputError(f"{table.name} has no column but {listing(frame)}. Add the covariates.")
     for name in (name for name in names if is_text(frame[name])):
         if frame[name].str.fullmatch(r"[-+]?[\d.,]+").sum() > frame[name].count() / 2:
             table.numbers(name, "file")  # which refuses it, lest numbers be taken for categories
+        frame[name] = usual_spelling(frame[name])
     return {name: frame[name][placed].reset_index(drop=True).reindex(at) for name in names}
 
 

@@ -184,8 +184,11 @@ def _schedule(rows: _Rows) -> tuple[Array, Array]:
     _compare_columns(rows)
     # Ages before the first births are often left blank, or given a dash.
     blank = rows.table.frame[rows.columns["mx"]].isna().to_numpy()[rows.rows]
-    births = np.where((alive > 0) & ~np.logical_and.accumulate(blank), rows.numbers("mx"), 0)
     rows.refuse("mx", [blank.all()], "stands at every age. Give the births.")
+    if (young := np.logical_and.accumulate(blank))[rows.ages > 0].any():
+        text = f"Births are blank up to age {rows.ages[young][-1]:g}{rows.which}, and taken as 0."
+        rows.table.note("blank-births", text)
+    births = np.where((alive > 0) & ~young, rows.numbers("mx"), 0)
     rows.refuse("mx", ~_amount(births), "is not a number of 0 or more.")
     if np.isclose(rows.ages[0], rows.spacing) and alive[0] < 1:  # age 0 was left unwritten
         alive, births = np.r_[1, alive], np.r_[0, births]

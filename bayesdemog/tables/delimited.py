@@ -27,7 +27,8 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str 
     """The cells of a CSV or similar file, with the line on which each row starts."""
     data, notes = to_utf8(data, name, encoding)
     if b"\0" in data:
-        raise InputError(f"{name} is damaged or is not a text table. Save it again as CSV.")
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(f"{name} is not a text table, or line {line} is damaged. Save it as CSV.")
     lines = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + (data[-1:] != b"\n")
     limits.refuse_beyond(limits.ROWS, lines - 1, "rows", name)
     if any(mark * 100 + b"\n" in data[:200_000] for mark in (b",", b";", b"\t")):

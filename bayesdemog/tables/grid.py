@@ -231,7 +231,7 @@ def to_table(
     """Fill a table that has only its lines with the rows of data, each cell as it was typed."""
     # Few rows begin as a blank, ruled or comment row must, so the patterns cost little.
     odd = ~pc.ascii_is_alnum(to_arrow(first := columns[0])).to_numpy(zero_copy_only=False)
-    odd[odd] = (first[odd] < "0") | first[odd].str.startswith(("=", "_", "\xa0"))
+    odd[odd] = (first[odd] < "0") | first[odd].str.startswith(("=", "_", "`", "\xa0"))
     kept = ~_every(columns, odd, _SPACES)
 
     def skip(kind: str, rows: Flags | Integers) -> None:
@@ -239,7 +239,7 @@ def to_table(
             table.skipped[kind], kept[rows] = lines, False
             table.note("not-data", f"Not read as data, being {kind}: {place(table.unit, lines)}.")
 
-    skip("a ruled line", _every(columns, odd, _SPACES + "([-=_*]{3,})?" + _SPACES))
+    skip("a ruled line", _every(columns, odd, _SPACES + "([-=_*`]{3,})?" + _SPACES))
     skip("the header again", _repeated_headers(table, header, columns))
     if len(columns) > 1:
         skip("a comment", _every(columns[1:], _every([first], odd, "(?s)#.*"), ""))

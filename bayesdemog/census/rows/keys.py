@@ -227,6 +227,12 @@ def number_sites(column: pd.Series) -> tuple[Integers, pd.Series]:
     return spread(numbers, places, -1), names.take(first).reset_index(drop=True)
 
 
+def usual_spelling(words: pd.Series) -> pd.Series:
+    """Words that differ only in case or spacing, under their commonest spelling."""
+    same = words.groupby(words.map(fold, na_action="ignore"))
+    return same.transform(lambda group: group.mode()[0]) if words.notna().any() else words
+
+
 def joined_sites(columns: pd.DataFrame) -> pd.Series:
     """The names of sites that several columns give together; blank where any of them is."""
     parts = [tidy_tags(column) for _, column in columns.items()]
