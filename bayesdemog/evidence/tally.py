@@ -176,7 +176,8 @@ class Tally:
 
     def take(self, records: Flags | Index) -> Self:
         """The tally of some of the records."""
-        return replace(self, **{name: getattr(self, name)[records] for name in self.PER_RECORD})
+        at = np.flatnonzero(records) if records.dtype == bool else records  # quicker than a mask
+        return replace(self, **{name: getattr(self, name)[at] for name in self.PER_RECORD})
 
     def as_kind[T: Tally](self, kind: type[T], **changes: Any) -> T:
         """The same records as another kind of tally, with the fields that both have."""

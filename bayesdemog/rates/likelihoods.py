@@ -76,7 +76,7 @@ def likelihood_data(tally: Tally) -> dict[str, Any]:
             "individuals": tally.individuals[:, None],
             "constant": np.array([constant]),
         }
-    some = tally.outcome > 0
+    some = np.flatnonzero(tally.outcome > 0)
     y, weight, exposure = tally.outcome[some], tally.weight[some], tally.exposure[some]
     if (exposure == 1).all():
         y, weight = distinct(np.log(y), weight)

@@ -150,7 +150,7 @@ def _parse(data: bytes, separator: str, width: int, name: str) -> pa.Table:
             pa.BufferReader(text),
             csv.ReadOptions(column_names=list(types), use_threads=False, block_size=size),
             parsing,
-            csv.ConvertOptions(column_types=types),
+            csv.ConvertOptions(column_types=types, check_utf8=False),
         )
 
     usual = read(data or b"\n", width)

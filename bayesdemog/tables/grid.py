@@ -260,7 +260,8 @@ def _repeated_headers(table: Table, header: Sequence[str], columns: Sequence[pd.
     forms = {form(title) for title in header for form in _CASES if fold_name(title) in titles}
     first = next((c for c, title in zip(columns, folded, strict=True) if title), columns[0])
     repeated = np.zeros(len(first), bool)
-    for row in np.flatnonzero(first.isin(forms))[:10_000]:
+    near = first[first >= min(forms, default="")]  # which spares numbers the slower test
+    for row in near.index[near.isin(forms)][:10_000]:
         cells = [fold_name(column[row]) for column in columns]
         repeated[row] = all(c == title for c, title in zip(cells, folded, strict=True) if title)
         if not repeated[row] and len(titles & set(cells)) > max(len(titles) / 2, 1):

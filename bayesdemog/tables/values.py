@@ -99,6 +99,8 @@ def to_arrow(column: pd.Series) -> pa.LargeStringArray:
 
 def rank(keys: Integers | pa.Array) -> Integers:
     """Each key's place among the sorted distinct keys, from 0."""
+    if isinstance(keys, np.ndarray) and len(keys) and 0 <= keys.min() <= keys.max() < 4 * len(keys):
+        return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]  # which needs no sort
     return pc.rank(keys, tiebreaker="dense").to_numpy().astype(np.int64) - 1
 
 

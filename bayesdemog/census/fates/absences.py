@@ -215,12 +215,12 @@ def find_visits(records: CensusRows, alive: Flags, dead: Flags, unknown: Flags) 
     def tally(cells: Integers) -> Integers:
         return records.tally(cells)[:, :-1]
 
-    sightings = cell[alive]
+    sightings = cell.compress(alive)
     living = tally(sightings)
-    recorded, unchecked = living + tally(cell[dead]), tally(cell[unknown])
+    recorded, unchecked = living + tally(cell.compress(dead)), tally(cell[unknown])
     # Where all are marked unknown, later censuses would settle the fates of survivors only.
     recorded += np.where(unchecked >= np.maximum(recorded / FEW_FOUND, 5), 0, unchecked)
-    same = np.diff(records.individual[alive]) == 0
+    same = np.flatnonzero(np.diff(records.individual.compress(alive)) == 0)
     overlooked = np.cumsum(tally(sightings[:-1][same] + 1) - tally(sightings[1:][same]), axis=1)
     later = recorded[:, ::-1].cumsum(axis=1)[:, ::-1] - recorded
     visited = recorded > 0

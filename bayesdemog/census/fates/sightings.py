@@ -64,10 +64,11 @@ def census_from_sightings(records: CensusRows) -> Census:
     ledger.used[records.row[np.append(start[start >= 0], end[end >= 0])]] = True
     _set_aside_the_rest(records, kinds, visits.seen)
     _note_fates(records, visits, rows, lost_after)
-    both = (rows["seen"] & rows["seen_next"]).to_numpy()
+    both = np.flatnonzero(rows["seen"] & rows["seen_next"])
+    pairs = start[both], end[both]
     measures, newborns = {name: name for name in kinds.measures}, frame.take(born)
-    measurements.check_measurements(records, measures, kinds.alive, start[both], end[both])
-    measurements.check_recruits(records, measures, newborns, start[both], end[both])
+    measurements.check_measurements(records, measures, kinds.alive, *pairs)
+    measurements.check_recruits(records, measures, newborns, *pairs)
     if "recruits" in request.conditions:
         codes.check_newcomers(records, newcomers, kinds.recruit)
     schedules = np.split(visits.census, np.searchsorted(visits.site, range(1, len(records.sites))))
@@ -308,7 +309,7 @@ def _latest(
     """The sightings at the end of each site's last picked interval."""
     seen, final = visits.seen, visits.last == np.arange(len(visits.last))
     if "where" not in records.request.conditions:
-        return seen[final[visits.of_record[seen]]]
+        return seen.compress(final[visits.of_record[seen]])
     ends = np.full(len(records.sites), -1)
     np.maximum.at(ends, visits.site[picked], picked + 1)
     at = seen[visits.of_record[seen] == ends[records.site[seen]]]

@@ -31,6 +31,7 @@ _SPAN = r"^(\d{4}) ?(?:[-–—/_]|to) ?(\d{4}|\d\d)$"
 _NUMBERED = r"^([^\W\d]+[ ._]?)?(\d+)\.?$"
 _DATE = r"\d+[-/. ]+\w+\.?[-/., ]+\d+|[^\W\d]{3,}\.?[-/ ,]+\d|^\d{4}[-/]\d\d?$|^\d\d?/\d{4}$"
 _MOST_DIGITS = 18  # that an integer of 64 bits always holds
+_POWERS = 10 ** np.arange(_MOST_DIGITS + 1)
 
 
 @dataclass
@@ -211,7 +212,7 @@ def number_tags(tags: pd.Series) -> Integers:
     lengths = pc.binary_length(text).to_numpy()
     if numeric.all() and lengths.max(initial=0) <= _MOST_DIGITS:
         # A leading 1 keeps 007 apart from 7, and puts shorter numbers first.
-        places[tagged] = rank(pc.cast(text, pa.int64()).to_numpy() + 10**lengths)
+        places[tagged] = rank(pc.cast(text, pa.int64()).to_numpy() + _POWERS[lengths])
     else:
         digits = np.where(numeric, lengths, lengths.max() + 1)
         places[tagged] = rank(digits * len(text) + rank(text)) if numeric.any() else rank(text)

@@ -61,7 +61,7 @@ def census_totals(records: StagedTransitions) -> Totals:
     rows, detail, size = census.transitions, census.detail, len(records.cycle.layout.names) + 1
     sites = pd.Index(rows["site"].unique()) if "site" in rows else None
     begins = np.asarray(rows.get("time", np.zeros(len(rows))))
-    times, interval = np.unique(begins, return_inverse=True)
+    interval, times = pd.factorize(begins, sort=True)
     searches = detail.account.searches
     step = usual_step(np.diff(times), searches.step if searches else None)
     after = np.searchsorted(times, times + step / 2).clip(max=len(times) - 1)
@@ -72,8 +72,9 @@ def census_totals(records: StagedTransitions) -> Totals:
         return np.zeros(len(frame), np.intp) if sites is None else sites.get_indexer(frame["site"])
 
     def total(site: Index, at: Index, stage: Index | int, weight: Array) -> Array:
-        cell = np.asarray((site * shape[1] + at) * size + stage % size, np.intp)
-        sums = np.bincount(cell[site >= 0], weight[site >= 0], np.prod(shape) * size)
+        # The sites of -1 come first, and are cut off.
+        cell = ((site + 1) * shape[1] + at) * size + np.arange(size)[stage]
+        sums = np.bincount(cell, weight, (shape[0] + 1) * shape[1] * size)[shape[1] * size :]
         return sums.astype(float).reshape(*shape, size)
 
     site, weight, known = site_of(rows), records.weight, fates["survival"].notna().to_numpy()
@@ -164,15 +165,18 @@ def _parts(fit: Posterior, totals: Totals) -> list[tuple[int, list[tuple[int, In
     position = row_groups(records, fit.matrices)
     used = records.census.detail.fates["seen"].to_numpy() & (position >= 0)
     used &= totals.followed[totals.site, totals.interval]
-    keys = [key[used] for key in (totals.interval, position, totals.site, records.start.stage)]
-    table = pd.Series(records.weight[used]).groupby(keys).sum().unstack(fill_value=0)
-    counts = table.reindex(columns=[*range(size), -1], fill_value=0).to_numpy(float)
+    keys = [key[used] for key in (totals.interval, position, totals.site)]
+    shape = [key.max(initial=0) + 1 for key in keys]
+    group, groups = pd.factorize(np.ravel_multi_index(keys, shape), sort=True)
+    cell = group * (size + 1) + np.arange(size + 1)[records.start.stage[used]]
+    counts = np.bincount(cell, records.weight[used], len(groups) * (size + 1)).reshape(-1, size + 1)
     # The unmeasured are like the others of their site and year.
     mix = counts[:, :-1] + 1e-6 * (counts[:, :-1].mean(axis=0) + 1e-9)
     counts = counts[:, :-1] + counts[:, -1:] * mix / mix.sum(axis=1, keepdims=True)
-    keys, parts = table.index.to_frame(index=False), dict[int, list[tuple[int, Index, Array]]]()
-    for (at, place), rows in sorted(keys.groupby([0, 1]).indices.items()):
-        parts.setdefault(at, []).append((place, keys[2].to_numpy()[rows], counts[rows].T))
+    table = pd.DataFrame(np.transpose(np.unravel_index(groups, shape)))
+    parts: dict[int, list[tuple[int, Index, Array]]] = {}
+    for (at, place), rows in sorted(table.groupby([0, 1]).indices.items()):
+        parts.setdefault(at, []).append((place, table[2].to_numpy()[rows], counts[rows].T))
     return list(parts.items())
 
 

@@ -167,7 +167,7 @@ def _cut(records: StagedTransitions, block: Block, axis: Axis) -> tuple[Array, A
     classes = block.sizes
     assert classes is not None and classes.breaks is not None
     states = records.start, records.end, records.recruits
-    measured = np.hstack([np.array([s.size, s.weight])[:, s.inside(block)] for s in states])
+    measured = np.hstack([np.compress(s.inside(block), [s.size, s.weight], 1) for s in states])
     sizes, weight = distinct(*measured)
     entry = np.asarray(classes.entry or (), float)
     low, high = min(sizes[0], *entry, np.inf), max(sizes[-1], *entry, -np.inf)
