@@ -59,8 +59,8 @@ def read_census(
     Parameters
     ----------
     source
-        A DataFrame, or the path of a CSV, TSV, xlsx, xls, ods or Parquet file, which may be
-        compressed.
+        A DataFrame, or the path of a CSV, TSV, xlsx, xls, ods, Parquet, rds or rda file, which
+        may be compressed.
     id
         The column or columns that name an individual within its site. Tags are text. A wide
         table needs none: each row is then an individual, named by its line.
@@ -103,6 +103,7 @@ def read_census(
     sheet, decimal, encoding, missing
         The sheet's name or number (from 1), or a list of sheets; the decimal mark; the text
         encoding; and the spellings of a blank, where the file does not make them plain.
+        ``sheet`` also chooses among the tables of an R file.
 
     Returns
     -------

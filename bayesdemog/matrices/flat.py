@@ -101,14 +101,46 @@ def parse_stages(cell: object) -> list[str]:
     ]
 
 
-def parse_step(
-    interval: object, periodicity: object, start: object, end: object, composite: object
-) -> tuple[float, list[Note]]:
-    """The step in years, from a row's `STEP_COLUMNS`.
+def parse_steps(table: pd.DataFrame) -> list[tuple[float, list[Note]]]:
+    """Each row's step in years, from those of the `STEP_COLUMNS` that a table has.
+
+    Rcompadre renames the older ``AnnualPeriodicity`` as ``ProjectionInterval`` and leaves its
+    values, which only the years of the matrices can show.
+    """
+    names = [spelt(name, table) for name in STEP_COLUMNS]
+    rows = list(zip(*(table[n] if n else [None] * len(table) for n in names), strict=True))
+    signs = [0 if _positive(row[1]) else _sign_of_renaming(row[0], *row[2:]) for row in rows]
+    steps, renamed = [], sum(signs) > 0
+    for (interval, periodicity, *_), sign in zip(rows, signs, strict=True):
+        step, notes = _parse_step(interval, periodicity)
+        if sign > 0 or (renamed and step != 1 and not _positive(periodicity)):
+            used = 1 / step if renamed else step
+            text = (
+                f"{INTERVAL} is {step:g}, which by the years of the matrices may be the steps in a "
+                f"year, as in older releases. The step is taken as {used:.3g} years. Look it up in "
+                "the source."
+            )
+            step, notes = used, [Note(text, serious=True, code="conflicting-step")]
+        steps.append((step, notes))
+    return steps
+
+
+def _sign_of_renaming(interval: object, start: object, end: object, composite: object) -> int:
+    """1 if only steps in a year suit a matrix's years, −1 if only a step in years does, or 0."""
+    value, first, last = map(_positive, (interval, start, end))
+    if not (value and first and last):
+        return 0
+    # Calendar years give a span to within one, and a mean of several matrices may span any more.
+    span, single = last - first, composite == "Individual"
+    older, newer = (span > s - 1 and (span < s + 1 or not single) for s in (1 / value, value))
+    return older - newer
+
+
+def _parse_step(interval: object, periodicity: object) -> tuple[float, list[Note]]:
+    """The step in years, from a row's ``ProjectionInterval`` and ``AnnualPeriodicity``.
 
     The first is the step, and the second, which is older, the steps in a year. Some releases
     copied the second into the first, so where the two are equal, both have the older meaning.
-    Rcompadre renames the second as the first, which only the years of the matrix can show.
     """
     years, per_year = _positive(interval), _positive(periodicity)
     if per_year and years in (None, per_year):
@@ -124,20 +156,7 @@ def parse_step(
             "steps a year. Look the step up in the source."
         )
         return years, [Note(text, serious=True, code="conflicting-step")]
-    first, last = _positive(start), _positive(end)
-    if per_year or not (first and last) or first > last or years == 1:
-        return years, []
-    span, single = last - first, composite == "Individual"
-    # Calendar years give a span to within one, and a mean of several matrices may span any more.
-    fits = [span > step - 1 and (span < step + 1 or not single) for step in (years, 1 / years)]
-    if fits[0] or not fits[1]:
-        return years, []
-    text = (
-        f"{INTERVAL} is {years:g}, but the matrix runs from {first:g} to {last:g}. So it is taken "
-        f"as the steps in a year, as in older releases, and the step as {1 / years:.3g} years. "
-        "Check that in the source."
-    )
-    return 1 / years, [Note(text, serious=True, code="conflicting-step")]
+    return years, []
 
 
 def _positive(cell: object) -> float | None:

@@ -19,7 +19,7 @@ from bayesdemog.matrices.flat import (
     bracketed,
     parse_part,
     parse_stages,
-    parse_step,
+    parse_steps,
     spelt,
 )
 from bayesdemog.matrices.labels import check_survival
@@ -80,9 +80,9 @@ def read_compadre(
         )
     found: list[Matrices | None] = []
     problems: list[str | None] = []
-    for row in frame.filter(_USED).to_dict("records"):
+    for row, step in zip(frame.filter(_USED).to_dict("records"), parse_steps(frame), strict=True):
         try:
-            found.append(matrices := _matrices(row))
+            found.append(matrices := _matrices(row, *step))
             problems.append(" ".join(note for note in matrices.notes if note.serious) or None)
         except InputError as error:
             found.append(None)
@@ -152,7 +152,7 @@ def _numbers(matrix: Any) -> Any:
         return str(matrix)
 
 
-def _matrices(row: Mapping[str, Any]) -> Matrices:
+def _matrices(row: Mapping[str, Any], step: float, doubts: list[Note]) -> Matrices:
     """One row's matrices, whose serious notes are its problems."""
     given, faults = {}, {}
     for column in _PARTS:
@@ -175,7 +175,6 @@ def _matrices(row: Mapping[str, Any]) -> Matrices:
         text = f'Survival of "{stages[survival.argmax()]}" is {survival.max():.4g}, above 1.'
         parts = {"A": given.get("A", np.sum(list(parts.values()), axis=0))}
         notes.append(_kept_whole(text))
-    step, doubts = parse_step(*map(row.get, STEP_COLUMNS))
     if row.get("MatrixFec") == "No":
         text = "Reproduction was not measured, so λ is not that of the population."
         doubts.append(Note(text, serious=True, code="no-fecundity"))

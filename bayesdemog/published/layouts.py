@@ -177,12 +177,11 @@ def _cells(table: Table, name: str) -> list[Array | None]:
 
 def _read_interval(table: Table, entries: Entries) -> None:
     """Add a column ``step`` from COMPADRE's columns for it, if the table has those instead."""
-    columns = [flat.spelt(name, table.frame) for name in flat.STEP_COLUMNS]
-    if any(columns[:2]) and not table.find("step"):
-        cells = (table.frame[name] if name else [None] * len(table.frame) for name in columns)
-        table.frame["step"], notes = zip(*map(flat.parse_step, *cells), strict=True)
+    columns = [flat.spelt(name, table.frame) for name in _STEPS]
+    if any(columns) and not table.find("step"):
+        table.frame["step"], notes = zip(*flat.parse_steps(table.frame), strict=True)
         table.notes.extend(chain(*notes))
-        entries.others = [*(name for name in entries.others if name not in columns[:2]), "step"]
+        entries.others = [*(name for name in entries.others if name not in columns), "step"]
 
 
 def _by_matrix(table: Table) -> Entries | None:

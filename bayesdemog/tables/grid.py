@@ -34,7 +34,7 @@ _SPACES = f"[{PADDING}\x1a]*"  # With \s, pandas would match cell by cell in Pyt
 _CASES = str, str.strip, str.lower, str.upper, str.title
 _TOTAL = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[mcdk]?[mgl](\^?[23])?|%|#|n|no\.?|count|number|units?|years?|yr|days?|in|ft"
+    r"[(\[].*[)\]]|[-–]|[mcdk]?[mgl](\^?[23])?|%|#|n|no\.?|count|number|units?|years?|yr|days?|in|ft"
 )
 
 

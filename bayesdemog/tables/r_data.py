@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdemog.core.errors import InputError
 from bayesdemog.tables.limits import refusing_damage
 
 R_MARKS = b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\0\0", b"A\n3\n26"
@@ -83,10 +82,10 @@ def to_frame(table: Any, name: str) -> pd.DataFrame:
         return pd.DataFrame(table.values, rows and pd.Index(rows, name=side), columns)
     if not isinstance(table, _Frame):
         return pd.DataFrame(table.tolist())
-    if len(table) < len(table.attributes["names"]):
-        raise InputError(f"{name} has two columns of one name. Rename or remove one.")
-    with refusing_damage(f"{name} has a column that holds a matrix or a table", "Split it."):
-        frame = pd.DataFrame({r_text(title): vector(cells) for title, cells in table.items()})
-    rows = vector(table.attributes["row.names"])
-    numbered = all(row is None or str(row).lstrip("-").isdigit() for row in rows)
-    return frame if numbered else frame.set_axis(pd.Index(rows, name="rownames"))
+    remedy = "Give each column its own name, and one value in each row."
+    with refusing_damage(f"{name} is not a plain table", remedy):
+        named = zip(vector(table.attributes["names"]), table.values(), strict=True)
+        frame = pd.DataFrame({title: vector(cells) for title, cells in named})
+        rows = vector(table.attributes["row.names"])
+        numbered = all(row is None or str(row).lstrip("-").isdigit() for row in rows)
+        return frame if numbered else frame.set_axis(pd.Index(rows, name="rownames"))

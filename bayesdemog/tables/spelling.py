@@ -134,7 +134,8 @@ def type_columns(table: Table, spelling: Spelling) -> None:
         respelt = kinds.with_points(decimal)
         # The column itself may not show what the mark of a number such as 1.234 is.
         doubtful = kinds.either["," if decimal == "." else "."] & (kinds.marks != {decimal})
-        if doubtful.any() and not spelling.decimal and (decimal or table.semicolons or kinds.marks):
+        suspect = decimal or table.semicolons or kinds.marks or name in counts
+        if doubtful.any() and not spelling.decimal and suspect:
             example = doubtful.idxmax()
             text = (
                 f'In column "{name}", "{kinds.values[example]}" was read as {respelt[example]}. If '

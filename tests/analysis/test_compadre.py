@@ -80,6 +80,31 @@ def test_the_step(read, change, step):
     assert matrices.step == step and not any(note.serious for note in matrices.notes)
 
 
+@pytest.mark.parametrize("read", [first, bd.read_matrices])
+@pytest.mark.parametrize(
+    ("interval", "end", "composite", "step"),
+    [
+        (0.2, 1995, "Individual", 5), (12, 1990, "Seasonal", 1 / 12), (4, 1992, "Mean", 0.25),
+        (5, 1995, "Individual", 5), (0.25, 1991, "Individual", 0.25), (0.2, 1995, "Mean", 0.2),
+        (1, 1995, "Individual", 1),
+    ],
+)  # fmt: skip
+def test_the_years_of_a_matrix_show_steps_a_year(read, interval, end, composite, step):
+    dates = {"MatrixStartYear": 1990, "MatrixEndYear": end, "MatrixComposite": composite}
+    matrices = read(flat(dates | {"ProjectionInterval": interval}))
+    assert matrices.step == step
+    assert ("conflicting-step" in [note.code for note in matrices.notes]) == (step != interval)
+
+
+def test_the_sample_with_its_older_column_renamed(shared):
+    source = pd.read_csv(shared / "data" / "compadre_flat.csv")
+    steps = 1 / pd.to_numeric(source.pop("AnnualPeriodicity"), errors="coerce").fillna(1)
+    for table in source, source.assign(ProjectionInterval=steps):
+        found = bd.read_compadre(table)["matrices"].dropna()
+        assert_allclose([matrices.step for matrices in found], steps[found.index])
+    assert not any(note.code == "conflicting-step" for one in found for note in one.notes)
+
+
 def test_risk_is_counted_in_years_of_four_steps():
     row = {"matA": "[0.9]", "matU": "[0.9]", "matF": "[0]", "ProjectionInterval": 0.25}
     risk = bd.viability(
@@ -178,7 +203,7 @@ def test_other_files_are_refused(tmp_path):
     rdata.write_rda(tmp_path / "other.rda", {"x": np.ones(3)})
     for source, message in [
         (tmp_path / "other.rda", "holds no data frame"),
-        (tmp_path / "absent.rda", "cannot be read"),
+        (tmp_path / "absent.rda", "no file"),
         (pd.DataFrame({"a11": [1]}), "use read_matrices"),
     ]:
         with pytest.raises(bd.InputError, match=message):

@@ -181,6 +181,27 @@ def test_formulas_that_were_never_calculated_are_blank(tmp_path):
     assert list(serious(table)) == ["error-cells"]
 
 
+def test_a_count_of_formulas_that_were_never_calculated_is_named(tmp_path):
+    workbook(LONG.assign(flowers="=1+1")).save(path := tmp_path / "a.xlsx")
+    named = '"flowers" has no values.*To calculate formulas'
+    with pytest.raises(bd.InputError, match=named):
+        read_long(path).numbers("flowers")
+    with pytest.raises(bd.InputError, match=named):
+        bd.Abundance(path, time="year", count="flowers")
+
+
+@pytest.mark.parametrize("headed", [True, False])
+def test_one_sheet_formatted_out_to_the_last_columns(tmp_path, monkeypatch, headed):
+    monkeypatch.setattr(limits, "WORKBOOK_CELLS", 10_000)
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx", engine="openpyxl") as writer:
+        for name, rows in LONG.groupby("plot"):
+            rows.to_excel(writer, sheet_name=name, index=False)
+        for at in range(7, 16_000) if headed else [16_000]:
+            writer.sheets["North"].cell(1, at, f"Column{at}" if headed else " ")
+    census = read_long(path)
+    assert totals(census) == RIGHT and not serious(census)
+
+
 def test_tags_that_are_numbers_in_one_year_and_text_in_the_next(tmp_path):
     tags = [f"12.{n}" for n in range(101, 111)]
     table = pd.DataFrame(

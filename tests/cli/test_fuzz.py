@@ -6,10 +6,12 @@ from contextlib import suppress
 
 import pandas as pd
 import pytest
+import rdata
 
 import bayesdemog as bd
 from bayesdemog.cli.model_file.model import read_model
 from bayesdemog.cli.model_file.wording import reworded
+from bayesdemog.evidence.covariates import read_covariates
 from bayesdemog.tables.expressions import Scope
 from bayesdemog.tables.files import read_table
 from tests.census.simulated import long_table, read_long, read_steps, steps_table
@@ -79,6 +81,54 @@ def test_cells(tmp_path, read):
             assert audit.rows_in == audit.rows_used + audit.set_aside["rows"].sum()
             results += 1
     assert results > 3
+
+
+CENSUS = read_long(LONG)
+YEARS = LONG[["plot", "year"]].drop_duplicates()
+SQUARE = pd.DataFrame({"stage": ["a", "b"], "a": [0.1, 0.4], "b": [1.5, 0.7]})
+READERS = {
+    "counts": (
+        pd.DataFrame({"plot": "a", "year": range(2001, 2013), "n": range(990, 1002), "se": 9}),
+        lambda path: bd.Abundance(path, time="year", count="n", se="se", site="plot"),
+    ),
+    "covariates": (
+        YEARS.assign(rain=range(len(YEARS)), soil=["wet", "dry"] * (len(YEARS) // 2)),
+        lambda path: read_covariates(path, CENSUS),
+    ),
+    "life table": (
+        pd.DataFrame({"age": range(4), "lx": [1, 0.5, 0.2, 0], "qx": 0.5, "mx": [0, 1, 3, 0]}),
+        lambda path: bd.read_matrices(path, timing="pre-breeding"),
+    ),
+    "square": (SQUARE, bd.read_matrices),
+    "entries": (
+        SQUARE.melt("stage", var_name="from").rename(columns={"stage": "to"}),
+        bd.read_matrices,
+    ),
+    "COMPADRE": (bd.read_matrices(SQUARE).to_compadre(None, MatrixStartYear=1), bd.read_compadre),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", READERS)
+def test_the_other_readers(tmp_path, kind):
+    (clean, read), path = READERS[kind], tmp_path / "a.csv"
+    clean.to_csv(path, index=False)
+    read(path)
+    for rng in randoms(20):
+        text = spoilt_table(rng, clean).to_csv(index=False, sep=rng.choice(",;")).encode()
+        path.write_bytes(rng.choice([text, spoilt(rng, clean.to_csv(index=False).encode(), BYTES)]))
+        with suppress(bd.InputError):
+            read(path)
+
+
+def test_r_files(tmp_path):
+    rdata.write_rds(path := tmp_path / "a.rds", LONG[["year", "height"]][:4], compression=None)
+    clean = path.read_bytes()
+    for rng in randoms(30):
+        at = rng.randrange(len(clean))
+        path.write_bytes(clean[:at] + rng.choice([b"", b"\0", b"\2", b"\xfe"]) + clean[at + 1 :])
+        with suppress(bd.InputError):
+            read_table(path)
 
 
 def test_init_and_check(run, tmp_path):
