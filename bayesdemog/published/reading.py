@@ -30,6 +30,7 @@ from bayesdemog.published.life_tables import COHORTS, without_life_table_totals
 from bayesdemog.tables import limits
 from bayesdemog.tables.files import Source, Table, read_table, suffix_of
 from bayesdemog.tables.values import as_text, fold, fold_name, is_text, resolve
+from bayesdemog.tables.workbooks import SheetChoice
 
 _MOST_ENTRIES = 50_000_000  # a short sparse table can describe a vast array
 _MOST_STAGES = 2_000
@@ -46,7 +47,7 @@ def read_matrices(
     reproduction: Sequence[tuple[str, str]] | None = None,
     timing: str | None = None,
     step: float | None = None,
-    sheet: str | int | None = None,
+    sheet: SheetChoice = None,
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Collection[str] | None = None,
@@ -272,7 +273,7 @@ def _completed(part: xr.DataArray, table: Table, entries: Entries) -> xr.DataArr
     return part.fillna(0)
 
 
-def _sources(source: Any, sheet: str | int | None) -> dict[str | None, tuple[Any, Any]]:
+def _sources(source: Any, sheet: SheetChoice) -> dict[str | None, tuple[Any, Any]]:
     """The table and sheet of each part, or of None where one table holds them all."""
     sources: dict[str | None, tuple[Any, Any]] = {}
     if not isinstance(source, Mapping):

@@ -84,8 +84,13 @@ class _MixedColumn:
 
     def marks_if_whole(self) -> set[str]:
         """The decimal mark, if counts in the hundreds show that the other one marks thousands."""
-        hundreds = self.digits.str.fullmatch("[1-9][0-9]{2,}").any()
-        return {other for mark, other in (".,", ",.") if hundreds and self.either[mark].any()}
+        whole = to_floats(self.digits[self.digits.str.fullmatch("[0-9]+")]).max(initial=0)
+        for mark, other in (".,", ",.") if 100 <= whole < 1000 else ():
+            small = to_floats(self.digits[self.either[mark]].str.replace(",", "."))
+            # On a log scale they must lie nearer as thousands, which 98.125 beside 100 does not.
+            if len(small) and 1000 * np.median(small) ** 2 < whole**2:
+                return {other}
+        return set()
 
     def with_points(self, decimal: str | None) -> pd.Series:
         """The numbers respelt with decimal points, and blank where the mark cannot be told."""

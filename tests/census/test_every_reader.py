@@ -88,6 +88,12 @@ def test_counts_whose_mark_cannot_be_told(tmp_path, mark):
         assert bd.Abundance(path, time="year", count="n", decimal=decimal).counts[0] == first
 
 
+@pytest.mark.parametrize("index", [[100, 98.125, 102.375, 95.625], [1500, 12.125, 985, 13.375]])
+def test_decimals_beside_whole_counts_stay_decimals(tmp_path, index):
+    path = written(tmp_path, "year,n\n" + "".join(f"{t},{n}\n" for t, n in enumerate(index)))
+    assert bd.Abundance(path, time="year", count="n").counts.tolist() == index
+
+
 def test_the_options_of_counts(tmp_path):
     rows = "".join(f"Луг;{year};{n}\n" for year, n in enumerate([*PAIRS, "нет"], 2010))
     path = written(tmp_path, f"site;year;n\n{rows}", "cp1251")

@@ -129,7 +129,7 @@ def test_too_few_years_to_judge_a_covariate():
         (WEATHER[1:], "no value for 2001"),
         (pd.concat([WEATHER, WEATHER[:1]]), "more than one row for 2001"),
         (WEATHER.drop(columns="year"), "column of sites or times"),
-        (WEATHER.assign(rain=["12O", *range(13)]), '"12O" among its numbers'),
+        (WEATHER.assign(rain=["12O", *range(13)]), '"12O" cannot be used as a number'),
         ({"file": WEATHER, "columns": ["snow"]}, 'no column "snow"'),
         ({"columns": "rain", "rates": ["death"]}, "is no rate"),
         ({"columns": "rain", "lag": 1}, 'no setting "lag"'),
