@@ -1,5 +1,6 @@
 """Text files: their encoding, line ends and separator."""
 
+import io
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -33,10 +34,10 @@ def read_delimited(data: bytes, name: str, expect: Sequence[str], encoding: str 
     limits.refuse_beyond(limits.ROWS, lines - 1, "rows", name)
     if any(mark * 100 + b"\n" in data[:200_000] for mark in (b",", b";", b"\t")):
         data = _without_empty_columns(data)
-    head = data[:1_000_000].decode(errors="ignore").encode().split(b"\n")[: 2 * HEAD_ROWS]
+    head = io.BytesIO(data).readlines(1_000_000)[: 2 * HEAD_ROWS]
     declared = _DECLARED.match(data)
-    separator = declared[1].decode() if declared else _separator(b"\n".join(head), expect, name)
-    rows = _first_rows(b"\n".join(head), separator, name)
+    separator = chr(declared[1][0]) if declared else _separator(b"".join(head), expect, name)
+    rows = _first_rows(b"".join(head), separator, name)
     if declared:
         rows[0] = []
     if not any(cell.strip() for row in rows for cell in row):
