@@ -32,19 +32,19 @@ RUNS, YEARS, STAGES = 10_000, 100, 12
 RANDOM = np.random.default_rng(0).random((4000, 12, 12))
 
 
-def best(job, repeats=5, clock=time.perf_counter):
+def best(job, repeats=5):
     """The least seconds of several calls."""
     times = []
     for _ in range(repeats):
-        started = clock()
+        started = time.perf_counter()
         job()
-        times.append(clock() - started)
+        times.append(time.perf_counter() - started)
     return min(times)
 
 
-def best_in_turn(*jobs, repeats=5, clock=time.perf_counter):
+def best_in_turn(*jobs, repeats=5):
     """As `best` for each job, taking turns, so that a shared machine's slow spells hit all."""
-    return np.min([[best(job, 1, clock) for job in jobs] for _ in range(repeats)], axis=0)
+    return np.min([[best(job, 1) for job in jobs] for _ in range(repeats)], axis=0)
 
 
 def fitting(Y):
@@ -164,10 +164,7 @@ def large_census(Y):
         write_long_census(1_000_000, path)
         write_long_census(100_000, tenth)
         ours, smaller, theirs = best_in_turn(
-            partial(read_and_fit, path),
-            partial(read_and_fit, tenth),
-            partial(pd.read_csv, path),
-            clock=time.process_time,
+            partial(read_and_fit, path), partial(read_and_fit, tenth), partial(pd.read_csv, path)
         )
         yield "Reading and fitting a million rows", f"{ours / theirs:.1f} × read_csv", "≤ 12 ×"
         yield "The same against 100,000 rows", f"{ours / smaller:.1f} ×", "≤ 10 ×"
