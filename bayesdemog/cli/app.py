@@ -33,6 +33,7 @@ CensusFile = Annotated[Path | None, Parameter(help="A census to read in place of
 Folder = Annotated[Path | None, Parameter(help="A folder for the report, saved fit and tables.")]
 Page = Annotated[Path | None, Parameter(help="The HTML file, or a folder for it.")]
 Sheet = Annotated[list[str] | None, Parameter(help="The sheet to read; repeat it for several.")]
+Kind = Literal["census", "captures", "histories", "recoveries", "counts", "life-table", "matrices"]
 Json = Annotated[bool, Parameter(help="Print only JSON.")]
 
 
@@ -55,27 +56,33 @@ def init(
     /,
     *,
     out: Path | None = None,
+    kind: Kind | None = None,
     timing: Literal["pre-breeding", "post-breeding"] | None = None,
+    answers: str | None = None,
     sheet: Sheet = None,
     force: bool = False,
 ) -> None:
-    """Guess a census's layout and write a model file for it.
+    """Write a model file for your data, and ask what its values cannot settle.
 
     Parameters
     ----------
     census
-        The census: CSV, TSV, xlsx, xls, ods or Parquet.
+        The data: CSV, TSV, xlsx, xls, ods, Parquet, rds, rda, or a file of MARK or E-SURGE.
     out
         The model file to write; by default the census's name with .toml, beside it.
+    kind
+        What the file holds.
     timing
         Whether offspring counted at one census arrive at the next (pre-breeding) or are
         already in the census (post-breeding).
+    answers
+        The answers in order, such as 1,2,,1, in place of typing them. A blank stays unknown.
     force
         Replace the model file if it exists.
     """
     from bayesdemog.cli.init.drafting import write_draft
 
-    write_draft(census, out, timing, sheet, force)
+    write_draft(census, out, answers, force=force, kind=kind, timing=timing, sheet=sheet)
 
 
 @app.command(sort_key=2)

@@ -1,13 +1,17 @@
 """`check`: the audit of a census, and every fault of its model file, without a fit."""
 
 from collections.abc import Callable
+from contextlib import redirect_stdout
+from io import StringIO
 from pathlib import Path
 
 import pandas as pd
 
 from bayesdemog.census import Census, read_census, read_histories, read_transitions
-from bayesdemog.cli.init.drafting import CENSUS, FIT, guess_model
+from bayesdemog.cli.init.asking import Draft
+from bayesdemog.cli.init.drafting import interview
 from bayesdemog.cli.model_file.model import Model, read_model
+from bayesdemog.cli.model_file.schema import signature
 from bayesdemog.cli.model_file.wording import assignment, reworded, reworded_notes
 from bayesdemog.core.blocks import bullet, show_notes
 from bayesdemog.core.errors import InputError, Note
@@ -48,25 +52,17 @@ def _check_model(model: Model) -> None:
 
 
 def _check_census(file: Path, sheet: list[str] | None) -> None:
-    drafts = guess_model(file, None, sheet)
-    draft = drafts[CENSUS]
-    arguments = draft.values
+    """Audit a file as it would be read with the first answer to each question of `init`."""
+    draft = Draft(values={"file": str(file)})
+    with redirect_stdout(StringIO()):
+        kind = interview(draft, file, None, "pre-breeding", sheet)
+    if draft.source != "[census]":
+        raise InputError(f"{file.name} is no census. Write its model file with bayesdemog init.")
+    read: Callable[..., Census] = read_transitions if "after" in draft.values else read_census
+    read = read if kind == "census" else read_histories
+    arguments = {key: value for key, value in draft.values.items() if key in signature(read)}
     print("The columns are guessed. To choose them, write a model file with bayesdemog init.")
-    for key, value in arguments.items():
-        print(bullet(assignment(key, value)))
-    for key, (question, _) in draft.unknown.items():
-        print(bullet(f"{key}: {question}", "?"))
-    for key, why in draft.doubts.items():
-        print(bullet(f"{key}: {why}", "!"))
-    print()
-    if "id" in draft.needed:
-        raise InputError(f"No column of {file.name} was recognised as the individual's id or tag.")
-    if "time" in draft.needed:
-        print("With no column of times, the rows are checked as one census.\n")
-        arguments |= {"time": "census", "columns": {"census": "1"}}
-    read: Callable[..., Census] = read_transitions if "after" in arguments else read_census
-    if "detection" in drafts[FIT].values:
-        read = read_histories
+    print(*(bullet(assignment(*entry)) for entry in arguments.items()), "", sep="\n")
     try:
         census = read(file, **arguments)
     except InputError as error:

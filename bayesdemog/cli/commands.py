@@ -14,7 +14,8 @@ from bayesdemog.cli.output import publishing, refuse_to_replace
 from bayesdemog.core.blocks import as_text, joined, note_lines
 from bayesdemog.core.errors import InputError
 from bayesdemog.matrices import Matrices
-from bayesdemog.tables.files import require_file
+from bayesdemog.pva import CountViability
+from bayesdemog.tables.files import require_file, write_table
 
 
 def run_fit(
@@ -24,6 +25,9 @@ def run_fit(
     if viability and "viability" not in model.document.tables:
         model.document.fault((), "The table [viability] is missing. It needs years and threshold.")
     model.document.refuse_if_faulty()
+    if model.counts is not None:
+        _show_counts(model.counts, out, model.inputs, as_json=as_json)
+        return
     names = results.file_names(model, viability=viability)
     if out is not None:
         _prepare(out, names, model.inputs)
@@ -41,6 +45,21 @@ def run_fit(
     if out is not None and not as_json:
         files = [name for name in names if not name.endswith(".csv")]
         print(f"\nWrote {joined([*files, 'CSV tables'])} to {out}")
+
+
+def _show_counts(
+    risk: CountViability, out: Path | None, inputs: list[Path], *, as_json: bool
+) -> None:
+    risk.notes[:] = reworded_notes(risk.notes)
+    tables = {"extinction": risk.curve, "parameters": risk.parameters, "dynamics": risk.dynamics}
+    kept = {name: table.reset_index() for name, table in tables.items() if table is not None}
+    if out is not None:
+        _prepare(out, [f"{name}.csv" for name in kept], inputs)
+        with publishing(out, inputs) as folder:
+            for name, table in kept.items():
+                write_table(table, folder / f"{name}.csv")
+    content = risk.settings | {name: table.to_dict("records") for name, table in kept.items()}
+    print(results.strict_json({"viability": content}, risk.notes) if as_json else risk)
 
 
 def run_hindcast(file: Path, overrides: dict[str, Any], *, as_json: bool) -> None:
@@ -71,6 +90,8 @@ def run_report(file: Path, out: Path | None, overrides: dict[str, Any]) -> None:
         _prepare(out.parent, [out.name], [file])
     else:
         model = read_model(file, **overrides)
+        if "counts" in model.document.tables:
+            raise InputError("Counts alone have no report. Use bayesdemog viability with --out.")
         if "matrices" in model.document.tables and "viability" not in model.document.tables:
             text = "The table [viability] is missing. A report of matrices is that of their risk."
             model.document.fault((), text)

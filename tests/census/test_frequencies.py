@@ -1,6 +1,5 @@
 """A frequency table against the same census with a row for each individual."""
 
-import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from scipy.special import expit
 
 import bayesdemog as bd
 from bayesdemog.census.rows import frequencies
-from bayesdemog.cli import main
 from tests.builders import INF, breeding, named_cycle, quick_fit
 
 READ = {"after": {"size": "then"}, "time": "year", "site": "plot", "dead": {"alive": 0}}
@@ -172,9 +170,3 @@ def test_what_is_no_number_of_individuals_is_refused(number):
     with pytest.raises(bd.InputError, match='column "n"') as caught:
         read(table_of(5, number, 7, 3))
     assert caught.value.key == ("weights",)
-
-
-def test_init_drafts_the_weights(tmp_path):
-    table_of(21, 19, 31, 9).to_csv(tmp_path / "table.csv", index=False)
-    assert main(["init", str(tmp_path / "table.csv")]) == 0
-    assert tomllib.loads((tmp_path / "table.toml").read_text("utf-8"))["census"]["weights"] == "n"

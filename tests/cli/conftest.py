@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from bayesdemog.cli import main
+from bayesdemog.cli.init.asking import Draft
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -40,3 +41,26 @@ def edited(examples):
         return path
 
     return edit
+
+
+@pytest.fixture
+def answered(monkeypatch, run):
+    """Run `init`, and answer each question by a number or by a few words of the choice."""
+
+    def init(file, out, choices, *flags):
+        left = list(choices)
+
+        def answer(_, question):
+            assert left, f"There is no answer to {question}"
+            words = left.pop(0)
+            found = [choice.values for choice in question.choices if words in choice.words]
+            assert found or question.number, f"{words} is not among {question}"
+            return question.meaning(words) if question.number else found[0]
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Draft, "_answer", answer)
+            result = run("init", file, "--out", out, "--force", *flags)
+        assert not left and len(choices) <= 6
+        return result.out + result.err
+
+    return init

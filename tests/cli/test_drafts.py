@@ -1,5 +1,6 @@
-"""Drafts of unfamiliar tables: each gives the true counts, or says what it cannot support."""
+"""Drafts of unfamiliar tables: each waits for its answers, and then gives the true numbers."""
 
+import json
 import tomllib
 
 import numpy as np
@@ -17,18 +18,20 @@ rng = np.random.default_rng(0)
 
 
 @pytest.fixture
-def draft(run, tmp_path):
-    def make(table, *flags):
+def draft(run, answered, tmp_path):
+    """The keys and the path of a table's draft, given a few words of each choice to be made."""
+
+    def make(table, *choices, flags=()):
         path = table
         if isinstance(table, pd.DataFrame):
             table.to_csv(path := tmp_path / "a.csv", index=False)
-        out = tmp_path / "a.toml"
-        result = run("init", path, "--out", out, "--timing", "pre-breeding", "--force", *flags)
-        assert result.status == 0 and "Still to be mended" not in result.out
-        text = out.read_text(encoding="utf-8")
-        tables = tomllib.loads(text)
-        keys = tables["census"] | tables["life_cycle"] | tables["life_cycle"]["reproduction"][0]
-        return keys | tables["fit"], read_model(out).census, text
+        out, flags = tmp_path / "a.toml", ("--timing", "pre-breeding", *flags)
+        run("init", path, "--out", out, "--force", *flags)
+        assert run("check", out).status == 2 * bool(choices)
+        assert "Still to be mended" not in answered(path, out, choices, *flags)
+        tables = tomllib.loads(out.read_text(encoding="utf-8"))
+        tables["path"] = tables.get("life_cycle", {}).get("reproduction", [{}])[0]
+        return {key: value for table in tables.values() for key, value in table.items()}, out
 
     return make
 
@@ -66,70 +69,66 @@ def lefko3():
 
 FOUNDERS = LONG.query("year == 2018")[["plot", "tag"]].assign(year=2017, height_next=LONG["height"])
 NOISY = LONG["height"] * rng.lognormal(0, 0.1, len(LONG))
+NEWBORN, FLOWERS = "Rows where blank", '"flowers"'
 TABLES = {
-    "by end year": (
-        pd.concat([FOUNDERS, STEPS]).eval("year = year + 1"),
-        {"count": "flowers"},
-        BORN,
-    ),
-    "IPMpack": (
-        ipmpack(),
-        {"after": {"size": "sizeNext"}, "count": "fec1", "when": {"fec0": 1}},
-        BORN,
-    ),
+    "plain": (LONG, [], {"id": "tag", "site": "plot", "dead": {"status": "dead"}}),
+    "by end year": (pd.concat([FOUNDERS, STEPS]).eval("year = year + 1"), [NEWBORN], {}),
+    "IPMpack": (ipmpack(), ["A census", "A year", NEWBORN], {"when": {"fec0": 1}}),
     "two diameters": (
         LONG.rename(columns={"height": "stem_d1"}).assign(stem_d2=NOISY),
+        ["Another measure", "stem_d1"],
         {"id": "tag", "random": ["time"]},
-        BORN,
     ),
-    "plantTracker": (plant_tracker(), {"after": {"basalArea_genet": "size_tplus1"}}, BORN),
-    "lefko3": (
-        lefko3(),
-        {"after": {"sizea2": "sizea3"}, "dead": {"alive3": 0}, "count": "feca2"},
-        0,
-    ),
-    "letters for fates": (
-        LONG.replace({"dead": "X", "alive": "A"}),
-        {"dead": {"status": "X"}},
-        BORN,
-    ),
-    "unnamed fates": (STEPS.rename(columns={"surv": "z"}), {"dead": {"z": 0}}, BORN),
-    "numbered rows": (LONG.assign(ID=LONG.index), {"id": "tag"}, BORN),
+    "plantTracker": (plant_tracker(), ["No column"], {"after": {"basalArea_genet": "size_tplus1"}}),
+    "lefko3": (lefko3(), ["sizea2", "0.1"], {"dead": {"alive3": 0}, "count": "feca2"}),
+    "letters": (LONG.replace({"dead": "X", "alive": "A"}), ["height", 'status = "X"'], {}),
+    "unnamed fates": (STEPS.rename(columns={"surv": "z"}), ["z = 0", NEWBORN], {}),
+    "numbered rows": (LONG.assign(ID=LONG.index), [], {"id": "tag"}),
     "next year's survival": (
         ALIVE.merge(STEPS[["plot", "tag", "year", "surv"]], how="left"),
-        {},
-        BORN,
+        ["never seen again"],
+        {"dead": None},
     ),
     "totals": (
         pd.concat([LONG, LONG.groupby("year", as_index=False)["height"].sum().assign(tag="Total")]),
+        [],
         {},
-        BORN,
+    ),
+    "a year that is no time": (
+        LONG.assign(fireYear=1950 + LONG["tag"] % 2 * 46, time=LONG["year"] - 2017).drop(
+            columns="year"
+        ),
+        ["A year"],
+        {"time": "time", "step": 1},
+    ),
+    "two species": (
+        pd.concat(
+            [LONG.assign(species="Poa"), LONG[::2].assign(species="Aira", tag=LONG["tag"] + 999)]
+        ),
+        ["Poa"],
+        {"where": {"species": "Poa"}},
+    ),
+    "a second visit": (
+        pd.concat([STEPS.assign(visit="main"), STEPS[::4].assign(visit="spring", height=0.1)]),
+        ['"tag"', '"spring"', NEWBORN],
+        {},
     ),
 }
 
 
 @pytest.mark.parametrize("name", TABLES)
 def test_a_draft_gives_the_true_counts(draft, name):
-    table, expected, born = TABLES[name]
-    keys, census, text = draft(table)
-    assert {key: keys.get(key) for key in expected} == expected and "# DOUBT" not in text
-    assert totals(census)[:3] == (SURVIVED, DIED, born)
+    table, choices, expected = TABLES[name]
+    keys, out = draft(table, *choices)
+    assert {key: keys.get(key) for key in expected} == expected
+    assert totals(read_model(out).census)[:3] == (SURVIVED, DIED, BORN * ("recruits" in keys))
 
 
-def test_large_newcomers_are_left_unknown(draft):
-    keys, _, text = draft(pd.concat([FOUNDERS, STEPS[:300]]).drop(columns=["year", "tag"]))
-    assert "recruits" not in keys and "into" not in keys and "UNKNOWN. Which rows are" in text
-
-
-def test_doubts_and_suggestions_are_written_down(draft):
-    table = LONG.assign(species=np.where(LONG["tag"] % 3, "Poa", "Aira"), treatment=LONG["tag"] % 2)
-    keys, _, text = draft(table.drop(columns="flowers").eval("year = 2 * year - 2018"))
-    assert (keys["where"], keys["step"]) == ({"species": "Poa"}, 2)
-    for line in "# DOUBT. There are 2 species", '# by = "treatment"', '# parents = ["height ':
-        assert line in text
-    assert "random" not in draft(LONG.query("year < 2023"))[0]
-    counted = pd.DataFrame({"stage": [*"aabb"], "fate": [*"ab", "b", "dead"], "n": [9, 4, 7, 3]})
-    assert draft(counted)[0]["weights"] == "n"
+def test_a_frequency_table_is_asked_about(draft):
+    table = pd.DataFrame({"stage": [*"aabb"], "fate": [*"ab", "b", "dead"], "n": [9, 4, 7, 3]})
+    choices = "A census", "23 in all", "a → b", "A year", ": b.", "0.4"
+    keys, out = draft(table, *choices)
+    assert keys["into"] == {"a": 0.4} and read_model(out).census.individuals().sum() == 23
 
 
 @pytest.mark.parametrize("column", ["plot", "year"])
@@ -137,27 +136,78 @@ def test_sheets(draft, tmp_path, column):
     with pd.ExcelWriter(path := tmp_path / "a.xlsx", engine="openpyxl") as writer:
         for name, rows in LONG.groupby(column):
             rows.drop(columns=column).to_excel(writer, sheet_name=str(name), index=False)
-    assert totals(draft(path)[1])[:3] == (SURVIVED, DIED, BORN)
+    assert totals(read_model(draft(path)[1]).census)[:3] == (SURVIVED, DIED, BORN)
     if column == "plot":
-        north = totals(read_long(LONG.query("plot == 'North'")))
-        assert totals(draft(path, "--sheet", "North")[1]) == north
+        north = read_model(draft(path, flags=("--sheet", "North"))[1]).census
+        assert totals(north) == totals(read_long(LONG.query("plot == 'North'")))
 
 
-def test_a_compressed_wide_table_without_ids(run, tmp_path):
+def test_a_compressed_wide_table_without_ids(draft, tmp_path):
     wide = LONG.pivot(index=["plot", "tag"], columns="year")
     wide.set_axis([f"{a}_{b}" for a, b in wide], axis=1).to_csv(tmp_path / "a.csv.gz", index=False)
-    run("init", tmp_path / "a.csv.gz")
-    assert totals(read_model(tmp_path / "a.toml").census)[:3] == (SURVIVED, DIED, BORN)
+    assert totals(read_model(draft(tmp_path / "a.csv.gz")[1]).census)[:3] == (SURVIVED, DIED, BORN)
 
 
-def test_unfamiliar_real_censuses(draft, shared):
-    keys, _, text = draft(shared / "data/cholla.csv")
-    assert keys["recruits"] == {"Newplant": 1} and "DOUBT. Recruits with a large" in text
-    keys, _, _ = draft(shared / "data/orchis.csv")
-    assert keys["after"] == {"total.leaf.area": "end.total.leaf.area"}
-    assert (keys["time"], keys["count"]) == ("begin.year", "number.fruits")
-    keys, _, _ = draft(shared / "data/lathyrus.csv")
-    assert (keys["site"], keys["count"]) == ("SUBPLOT", "Intactseed")
-    assert (keys["recruits"], keys["unseen_stage"]) == ({"Seedling": [1, 2, 3]}, "dormant")
-    keys, _, _ = draft(shared / "data/vulpicida.csv")
-    assert keys["after"] == {"t0": "t1"} and "time" not in keys
+def ringing(survival, *, months=(5, 8), moving=0.0, found=0.0):
+    """Captures of birds ringed as J or A, whose `survival` is that of the first year and later."""
+    rng, rows = np.random.default_rng(1), []
+    for ring in range(3000):
+        year, young, site = rng.integers(2010, 2019), rng.random() < 0.5, rng.choice([*"NS"])
+        status, times = "1", 1
+        while year < 2020:
+            for _ in range(times):
+                date = f"{year}-{rng.integers(*months):02}-{rng.integers(1, 29):02}"
+                rows.append((f"X{ring}", date, site, "AJ"[int(young)], status))
+                status = "R"
+            if rng.random() > survival[not young]:
+                rows += [(f"X{ring}", f"{year}-12-01", site, "A", "X")] * (rng.random() < found)
+                break
+            site = rng.choice([*"NS"]) if rng.random() < moving else site
+            year, young, times = year + 1, False, rng.poisson(0.9)
+    return pd.DataFrame(rows, columns=["ring", "date", "site", "age", "status"])
+
+
+@pytest.mark.parametrize(
+    ("table", "choices", "truth"),
+    [
+        (ringing((0.59, 0.59)).drop(columns=["age", "site"]), [], [0.59]),
+        (ringing((0.2, 0.6)).drop(columns="site"), ['"age": J'], [0.2, 0.6]),
+        (ringing((0.69, 0.69), moving=0.4).drop(columns="age"), ['"ring", and'], [0.69]),
+        (ringing((0.6, 0.6), found=0.2).drop(columns=["age", "site"]), ['"X"'], [0.6]),
+        (ringing((0.6, 0.6), months=(1, 13)).drop(columns=["age", "site"]), [], [0.6]),
+    ],
+    ids=["recaptured is not dead", "the young come first", "movers", "found dead", "all year"],
+)
+def test_ringing_records_give_the_true_survival(draft, table, choices, truth):
+    keys, out = draft(table, "ringing or trapping", *choices)
+    model = read_model(out, draws=200)
+    model.fit_options["candidates"] = {"survival": ["separate"], "detection": ["constant"]}
+    assert model.fit().rates["survival"].median("draw").values == pytest.approx(truth, abs=0.04)
+    assert ("dead" in keys) == ('"X"' in choices)
+
+
+def test_a_life_table_and_counts_get_their_own_drafts(draft, run):
+    table = pd.DataFrame({"age": [0, 1, 2], "lx": [1, 0.5, 0.25], "mx": [0, 1, 2]})
+    growth = json.loads(run("fit", draft(table)[1], "--json").out)["growth_rate"]
+    assert growth["median"] == pytest.approx(1)  # since the sum of lx × mx is 1
+    counts = pd.DataFrame(
+        {"year": range(2001, 2013), "pairs": 90 - 6 * np.arange(12) + np.arange(12) % 3}
+    )
+    _, out = draft(counts, "Counts of", "10")
+    risk = json.loads(run("viability", out, "--json", "--out", out.parent / "out").out)["viability"]
+    assert risk["threshold"] == 10 and risk["extinction"][-1]["risk"] > 0.8
+    assert pd.read_csv(out.parent / "out/extinction.csv")["risk"].iloc[-1] > 0.8
+
+
+def test_histories_with_six_states_and_frequencies(draft):
+    codes = rng.integers(7, size=(200, 5)) * (rng.random((200, 5)) < 0.7)
+    table = pd.DataFrame(codes[codes.any(axis=1)]).add_prefix("y200").drop_duplicates()
+    table = table.assign(birds=rng.integers(1, 9, len(table)))
+    keys, _ = draft(table, "Encounter histories", '"birds"', "no order")
+    assert keys["unordered"] == [*"123456"] and keys["weights"] == "birds"
+
+
+def test_an_m_array_is_not_taken_for_a_census(run, tmp_path):
+    table = pd.DataFrame(np.triu(np.full((5, 5), 3)), columns=range(2002, 2007))
+    table.assign(release=range(2001, 2006), never=40).to_csv(tmp_path / "m.csv", index=False)
+    assert "m-array" in run("init", tmp_path / "m.csv").err

@@ -59,33 +59,24 @@ def test_check_lists_faults(run, edited, changes, more, words):
 
 
 @pytest.mark.parametrize(
-    ("file", "given", "needed", "stages"),
+    ("file", "choices", "stages"),
     [
-        ("capsid.inp", {}, "", ["adult"]),
-        ("dipper.inp", {}, "groups", ["adult"]),
-        ("dipper_headed.txt", {}, "", ["adult"]),
-        ("mssurv.inp", {}, "", ["A", "B", "C"]),
-        ("blckduck.inp", {}, "kind, columns", ["adult"]),
-        ("brownadt.inp", {"kind": "recoveries"}, "", ["adult"]),
-        ("orchid_histories.csv", {"history": "y{time}"}, "", ["1", "2"]),
-        (
-            "hoopoe_histories.csv",
-            {"history": "y{time}", "first_stage": "marked_as"},
-            "",
-            ["juvenile", "adult"],
-        ),
+        ("capsid.inp", ["A week"], ["adult"]),
+        ("dipper.inp", ["2 groups", "A year"], ["adult"]),
+        ("dipper_wing.csv", [], ["adult"]),
+        ("mssurv.inp", ["no order", "A year"], ["A", "B", "C"]),
+        ("blckduck.inp", ["radio tags", "1 group", "A week"], ["adult"]),
+        ("brownadt.inp", ["As adults", "A year"], ["adult"]),
+        ("orchid_histories.csv", ["Encounter histories", "1 → 2", "A year"], ["1", "2"]),
+        ("hoopoe_histories.csv", ['"marked_as": juvenile'], ["juvenile", "adult"]),
     ],
 )
-def test_init_drafts_what_a_file_can_say(run, shared, tmp_path, file, given, needed, stages):
-    drafted = run("init", folder(shared) / file, "--out", model := tmp_path / "model.toml")
-    tables = tomllib.loads(model.read_text("utf-8"))
-    del tables["census"]["file"]
-    assert (tables["census"], tables["life_cycle"]["stages"]) == (given, stages)
-    assert tables["fit"]["detection"] is True
-    assert (f"until you give: {needed}." in drafted.words) == bool(needed)
-    assert (
-        run("check", model).status == run("check", folder(shared) / file).status == 2 * bool(needed)
-    )
+def test_init_asks_what_a_file_cannot_say(run, answered, shared, tmp_path, file, choices, stages):
+    run("init", folder(shared) / file, "--out", model := tmp_path / "model.toml")
+    assert run("check", model).status == 2 * bool(choices)
+    answered(folder(shared) / file, model, choices)
+    assert tomllib.loads(model.read_text("utf-8"))["life_cycle"]["stages"] == stages
+    assert run("check", model).status == run("check", folder(shared) / file).status == 0
 
 
 def test_the_reader_of_censuses_knows_a_file_of_histories(examples):

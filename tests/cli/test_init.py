@@ -1,10 +1,15 @@
 import json
+import os
+import signal
+import subprocess
+import sys
 import tomllib
 
 import pandas as pd
 import pytest
 
 from bayesdemog.cli.model_file.model import read_model
+from tests.test_real_censuses import MODELS
 
 
 def drafted(run, census, *flags, out=None):
@@ -17,10 +22,41 @@ def drafted(run, census, *flags, out=None):
 def test_timing_is_never_guessed(run, examples):
     census = examples / "orchid_simulated.csv"
     result, model = drafted(run, census)
-    assert "timing" not in model["life_cycle"]["reproduction"][0]
+    assert model["life_cycle"]["reproduction"][0]["timing"] == "UNKNOWN"
     assert "It will not run until you give: timing." in result.out
     refused = run("fit", census.with_suffix(".toml"))
-    assert refused.status == 2 and "1 fault" in refused.err and '"timing"' in refused.err
+    assert refused.status == 2 and "1 fault" in refused.err and ".timing: " in refused.err
+
+
+@pytest.mark.parametrize(
+    ("answers", "status", "timing"),
+    [("2", 0, "post-breeding"), ("", 0, "UNKNOWN"), ("3", 2, None), ("1,1", 2, None)],
+)
+def test_scripted_answers(run, examples, answers, status, timing):
+    census = examples / "orchid_simulated.csv"
+    assert run("init", census, "--answers", answers).status == status
+    out = census.with_suffix(".toml")
+    assert f'\ntiming = "{timing}"' in out.read_text("utf-8") if timing else not out.exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs a pseudo-terminal.")
+@pytest.mark.parametrize("typed", [b"nine\n2\n", b"\x03"])
+def test_questions_in_a_terminal(examples, typed):
+    import pty
+
+    before, shown = set(examples.iterdir()), b""
+    census, (terminal, device) = examples / "orchid_simulated.csv", pty.openpty()
+    command = [sys.executable, "-m", "bayesdemog", "init", census]
+    with subprocess.Popen(command, stdin=device, stdout=device, stderr=subprocess.PIPE) as process:
+        while b"Type a number" not in shown:
+            shown += os.read(terminal, 10_000)
+        process.send_signal(signal.SIGINT) if typed == b"\x03" else os.write(terminal, typed)
+        assert b"Traceback" not in process.stderr.read()
+    os.close(terminal), os.close(device)
+    if typed == b"\x03":
+        assert process.returncode == 130 and set(examples.iterdir()) == before
+    else:
+        assert '\ntiming = "post-breeding"' in census.with_suffix(".toml").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["orchid", "meadows"])
@@ -69,46 +105,48 @@ def test_other_layouts_and_steps(run, examples, tmp_path, layout):
     assert not model.document.faults
     assert (~model.census.transitions["survived"]).sum() == (rows["status"] == "dead").sum()
     assert model.life_cycle.stages[0].column == "height"
-    assert model.life_cycle.step == (2 if layout == "biennial" else 1)
+    assert model.classify().cycle.step == (2 if layout == "biennial" else 1)
 
 
-def test_stages_with_unknown_names_are_ordered_by_their_moves(run, examples):
+def test_stages_are_ordered_by_their_moves_whatever_their_names(run, examples):
     census = examples / "orchid_simulated.csv"
-    codes = {"seedling": "z", "juvenile": "q", "vegetative": "b", "flowering": "k"}
+    codes = {"seedling": "z", "juvenile": "adult", "vegetative": "young", "flowering": "k"}
     pd.read_csv(census).replace(codes).to_csv(census, index=False)
-    stages = drafted(run, census)[1]["life_cycle"]["stages"]
-    assert stages[:2] == ["z", "q"] and set(stages[2:]) == {"b", "k"}
+    assert drafted(run, census)[1]["life_cycle"]["stages"] == list(codes.values())
 
 
 @pytest.mark.parametrize("text", ["a,b\n1,2\n", "tag,year\n1,2000\n", "size,size2\nx,y\n"])
 def test_a_table_that_tells_little_gets_questions(run, tmp_path, text):
     census = tmp_path / "table.csv"
     census.write_text(text)
-    assert "stages" in drafted(run, census)[0].out.partition("until you give")[2]
+    assert "until you give: data" in drafted(run, census)[0].out
 
 
-@pytest.mark.parametrize(
-    ("name", "keys", "needed"),
-    [
-        ("aquilegia_census", {"id": "plant", "site": "plot", "dead": {"status": "dead"}}, ""),
-        ("aquilegia_transitions", {"after": {"stage": "fate"}, "dead": {"fate": "dead"}}, ""),
-        ("lepanthes", {"id": "IND_NUM", "site": "POPNUM", "dead": {"next_stage": "m"}}, ""),
-        ("iceplant", {"dead": {"survival": 0}}, ""),
-        ("gorgonian", {"after": {"Size": "Sizenext"}, "dead": {"Survnext": 0}}, ""),
-        ("heliconia_survey", {"id": "plant_id", "unseen": {"census_status": "missing"}}, ""),
-        ("heliconia_raw_wide", {"id": "Tag_Number"}, "into"),
-        ("heliconia_raw_2006_sheet", {"id": "plantID"}, "time, stages"),
-        ("cypripedium_wide", {"id": "plantid"}, "stages, into"),
-        ("soay_sheep", {"dead": {"isSurv": 0}, "unknown": {"knowFate": 0}}, "into"),
-        ("bistort", {"after": {"szs0": "szs1"}, "dead": {"szs1": 0}}, "into"),
-    ],
-)
-def test_real_censuses(run, shared, tmp_path, name, keys, needed):
-    census = shared / "data" / f"{name}.csv"
-    result, model = drafted(run, census, "--timing", "pre-breeding", out=tmp_path / "m.toml")
-    assert keys.items() <= model["census"].items()
-    assert "Still to be mended" not in result.out
-    assert (f"until you give: {needed}." if needed else "Next: bayesdemog fit") in result.out
+PRE = "Before"
+REAL = {  # Each file's answers, and a model file that was written from its source.
+    "aquilegia_census": (["status", "recruit1 → recruit0 → v", "fruits", PRE], None),
+    "aquilegia_transitions": (['"stage"', "recruit → small → large", PRE], None),
+    "lepanthes": (['"m"', "Six months", 'stage = "p"', ": a.", PRE], "lepanthes"),
+    "iceplant": (["A census", "A year", "blank(size)", PRE], "iceplant"),
+    "gorgonian": (["next census", "blank(Size)", "No column", PRE], "gorgonian"),
+    "heliconia_raw_wide": (['"HT"', "NOTES = 2", "NOTES = 1", PRE], "heliconia_raw_wide"),
+    "bistort": (["A census", "szs1 = 0", "A year", PRE, "0.01"], "bistort"),
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_censuses(run, answered, shared, tmp_path, name):
+    census, out, (choices, written) = shared / f"data/{name}.csv", tmp_path / "m.toml", REAL[name]
+    drafted(run, census, out=out)
+    assert run("fit", out).status == 2
+    assert "Next: bayesdemog fit" in answered(census, out, choices)
+    if written:
+        models = read_model(out), read_model(MODELS / f"{written}.toml", census=census)
+        ours, theirs = (model.census.transitions["survived"].mean() for model in models)
+        assert ours == pytest.approx(theirs, abs=0.005)
+        assert len(models[0].census.recruits) == pytest.approx(
+            len(models[1].census.recruits), abs=5
+        )
 
 
 def test_missing_and_unknown_both_leave_a_transition_open(run, tmp_path):

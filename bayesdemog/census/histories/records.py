@@ -40,7 +40,6 @@ from bayesdemog.tables.values import (
     retype,
 )
 
-__all__ = ["FREQUENCIES", "USUAL_NAMES", "ProgramFile", "looks_paired"]
 USUAL_NAMES = ("ch", "history", "capture_history", "encounter_history")
 FREQUENCIES = (
     "freq", "frequency", "count", "counts", "n", "number", "num", "total", "birds", "animals",
@@ -157,7 +156,7 @@ def read_rows(table: Ledger, coding: Coding) -> Records:
             key="source",
         )
     if not (history := coding.history or table.find(*USUAL_NAMES)):
-        _refuse_m_array(table)
+        refuse_m_array(table)
         raise InputError(
             f"Say where {table.name} has its histories: history is the name of a column of strings "
             'such as 0110, or a pattern for a column at each occasion, such as "y{time}". For a '
@@ -235,7 +234,7 @@ def _find_weights(table: Ledger, codes: Codes, others: pd.DataFrame) -> str | No
     return None
 
 
-def _refuse_m_array(table: Table) -> None:
+def refuse_m_array(table: Table) -> None:
     """An m-array has a row for each release: it counts those never seen again, or is triangular."""
     counts = table.frame.select_dtypes("number").fillna(0)
     size, totals = len(counts), table.find("never", "never_seen", "never_recaptured", "released")
@@ -252,7 +251,7 @@ def _refuse_m_array(table: Table) -> None:
 
 
 def _occasion_columns(table: Table, pattern: str) -> tuple[list[str], Array]:
-    _refuse_m_array(table)
+    refuse_m_array(table)
     expression = time_expression(pattern)
     found = {c: match[1] for c in table.frame if (match := expression.fullmatch(fold_name(c)))}
     if len(found) < 2:

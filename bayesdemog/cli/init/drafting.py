@@ -1,120 +1,274 @@
-"""`init`: a commented model file from the guesses."""
+"""`init`: what kind of data a file holds, and the model file for it."""
 
 import os
-import textwrap
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from bayesdemog.census.histories.reading import program_file
+from bayesdemog.census.histories.records import refuse_m_array
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.roles import named
-from bayesdemog.cli.init.draft import Draft, Rows
-from bayesdemog.cli.init.guessing import guess_conditions, guess_layout
-from bayesdemog.cli.init.histories import guess_histories
-from bayesdemog.cli.init.staging import (
-    guess_life_cycle,
-    guess_reproduction,
-    size_columns,
-    stage_columns,
-)
+from bayesdemog.cli.init import histories, layout
+from bayesdemog.cli.init.asking import Choice, Draft, Question, ask_timing, comment
+from bayesdemog.cli.init.fates import ask_repeats
+from bayesdemog.cli.init.rows import Rows, are_years, share
+from bayesdemog.cli.init.staging import draft_census, state_columns
 from bayesdemog.cli.model_file.document import parse_document
 from bayesdemog.cli.model_file.model import DEFAULT_SEED, build_model
-from bayesdemog.cli.model_file.wording import assignment, reworded_notes
-from bayesdemog.core.arrays import Flags
-from bayesdemog.core.blocks import WIDTH, bullet, show_notes
-from bayesdemog.core.errors import InputError, Note
+from bayesdemog.cli.model_file.wording import reworded_notes
+from bayesdemog.core.blocks import quietly, show_notes
+from bayesdemog.core.errors import InputError, Note, listing
 from bayesdemog.core.writing import replacing
 from bayesdemog.evidence.census.transitions import census_notes
+from bayesdemog.published.compadre import read_compadre
+from bayesdemog.published.reading import read_matrices
+from bayesdemog.tables.files import Table, require_file
+from bayesdemog.tables.values import as_text, is_text
 
-CENSUS, CYCLE, PATH, FIT = "[census]", "[life_cycle]", "[[life_cycle.reproduction]]", "[fit]"
-_HEADING = "# Guessed by bayesdemog init. Check every line, above all each UNKNOWN and DOUBT.\n"
-_ENDING = """# For bayesdemog viability, which starts from the last census:
+KINDS = {
+    "census": "A census of tagged individuals, which are nearly always found again.",
+    "captures": "Records of ringing or trapping, with a row for each capture.",
+    "histories": "Encounter histories, such as 0110, with a row for each animal.",
+    "recoveries": "Marked animals that are only ever met again when found dead.",
+    "counts": "Counts of the whole population, year by year.",
+    "life-table": "A life table, with survival and births by age.",
+    "matrices": "Finished matrices, as from a paper or COMPADRE.",
+}
+_HEADING = '# Drafted by bayesdemog init. It runs once each "UNKNOWN" is replaced by a choice.\n'
+_ENDING = """# For bayesdemog viability:
 # [viability]
 # years = 50
 # threshold = 20
 """
-_MANY_INTERVALS = 5  # from which the variation between years can be estimated
 
 
-def guess_model(file: Path, timing: str | None, sheet: list[str] | None) -> dict[str, Draft]:
-    """Each table of a model file for a census, by its header."""
-    if histories := guess_histories(file, sheet):
-        return dict(zip((CENSUS, CYCLE, FIT), histories, strict=True))
-    census, rows = guess_layout(file, sheet)
-    sizes, stages = size_columns(rows), stage_columns(rows)
-    # A size that many lack is no sign of life, where a stage is given too.
-    sparse = sizes and stages and rows.after and rows.has(sizes[0]).mean() < 0.7
-    state = next(iter(stages if sparse else sizes or stages), None)
-    guess_conditions(census, rows, state)
-    living = rows.filled(state if rows.after else None)
-    for key in () if rows.after else census.values.keys() & {"dead", "unseen", "unknown"}:
-        living = living & ~rows.meeting(census.values[key])
-    cycle = guess_life_cycle(census, rows, living)
-    path = guess_reproduction(census, cycle, rows, living, timing)
-    if rows.after:
-        _keep_used_pairs(census, cycle, path, rows, state, living)
-    return {CENSUS: census, CYCLE: cycle, PATH: path, FIT: _guess_fit(census, rows, state)}
+def interview(
+    draft: Draft, file: Path, kind: str | None, timing: str | None, sheet: list[str] | None
+) -> str:
+    """Fill a draft from a file and the answers, and return the kind of data."""
+    require_file(file)
+    published, page = None, sheet[0] if sheet else None
+    if kind in (None, "life-table", "matrices"):
+        published = _published(file, page)
+    if published or kind in ("life-table", "matrices"):
+        _draft_published(draft, file, published or kind, timing, page)
+        return "matrices"
+    if kind in (None, "histories", "recoveries") and (program := program_file(file)):
+        histories.draft_program(draft, file, program)
+        return "histories"
+    table = layout.read_sheets(draft, file, sheet)
+    refuse_m_array(table)
+    found = histories.history_codes(table.frame)
+    readings, linked = ([], False) if found else layout.long_readings(table.frame)
+    kind = kind or _ask_kind(draft, table.frame, found, readings, linked=linked)
+    if kind in ("life-table", "matrices"):
+        _draft_published(draft, file, kind, timing, page)
+    elif kind == "counts":
+        _draft_counts(draft, table.frame)
+    elif kind in ("histories", "recoveries") and (found or not readings):
+        histories.draft_histories(draft, file, table.frame)
+    else:
+        if layout.ask_species(draft, table) or found or kind != "census":
+            readings, linked = layout.long_readings(table.frame, rings=kind != "census")
+        if kind == "census":
+            draft_census(draft, _census_rows(draft, table, readings, linked=linked), timing)
+        else:
+            histories.draft_captures(draft, file, _link(draft, readings, linked=linked))
+    return kind
 
 
-def _keep_used_pairs(
-    census: Draft, cycle: Draft, path: Draft, rows: Rows, state: str | None, living: Flags
+def _ask_kind(
+    draft: Draft,
+    frame: pd.DataFrame,
+    found: tuple | None,
+    readings: list[layout.Reading],
+    *,
+    linked: bool,
+) -> str:
+    """What the file is. The values prove only a complete census, or marks of yes and no."""
+    likeliest, proof = "census", ""
+    if found:
+        likeliest = "histories"
+        if len(np.unique(found[2][histories.marks(found[2])])) == 1:
+            proof = "The file holds encounter histories, since each occasion has only yes or no."
+    elif len(layout.wide_patterns(frame)) > 1 and not linked:
+        proof = "The file is a census, with several measures of each individual at each time."
+    elif readings:
+        rows = readings[0][1]
+        missed, states = share(rows.following < 0, rows.recurs), state_columns(rows)
+        if states and (rows.ends or (missed < 0.15 and rows.recurs.mean() > 0.3)):
+            proof = "The file is a census, which follows each individual's state from time to time."
+        elif not layout.unlinked_rows(frame).ends:
+            likeliest = "captures" if missed > 0.05 else "census" if states else "counts"
+    elif times := list(layout.dated_columns(frame)):
+        totals = not frame.duplicated([times[0], *named(frame, roles.SITE)]).any()
+        likeliest = "counts" if totals else likeliest
+    if not (proof or found) and named(frame, ["ring|band"]) and named(frame, roles.TIME):
+        likeliest = "captures"
+    if proof:
+        draft.settle(proof)
+        return likeliest
+    kinds = list(dict.fromkeys([likeliest, *KINDS]))
+    choices = [Choice(KINDS[kind], {"data": kind}) for kind in kinds]
+    if not draft.ask(
+        "data", Question("What is this file?", [*choices, Choice("None of these.", {})])
+    ):
+        raise InputError(
+            "Other tables, as of weather, plots or broods, go with one of those. Run init on that "
+            "one, and name this one in its model file."
+        )
+    if "data" in draft.open:
+        text = f"The rest of this draft takes it to be so. {KINDS[likeliest]}"
+        others = (Choice(f"{KINDS[k]} Run init again with --kind {k}.", {}) for k in kinds[1:])
+        draft.open["data"] = Question("What is this file?", [Choice(text, {}), *others])
+    return str(draft.values.pop("data"))
+
+
+def _link(draft: Draft, readings: Sequence[layout.Reading], *, linked: bool) -> Rows:
+    if not readings:
+        raise InputError(
+            "No columns name individuals that are met at more than one time. The file needs an "
+            "id and a time, or columns for the start and the end of an interval."
+        )
+    text = "Which columns name the individual and the time?"
+    chosen = draft.choose("id", text, [choice for choice, _ in readings], proven=linked)
+    return next(rows for choice, rows in readings if choice.values is chosen)
+
+
+def _census_rows(
+    draft: Draft, table: Table, readings: list[layout.Reading], *, linked: bool
+) -> Rows:
+    """The rows of a long table, of a wide one, or of one of intervals."""
+    loose = layout.unlinked_rows(table.frame)
+    best = readings[0][1] if readings and state_columns(readings[0][1]) else None
+    if layout.wide_patterns(table.frame) and not (best and linked):
+        choice, rows = layout.wide_reading(table)
+        draft.settle(choice.words, **choice.values)
+        return rows
+    pairs = {c: loose.ends[c] for c in state_columns(loose)} if loose.ends else {}
+    if best and pairs and not best.ends:
+        (start, end), *_ = pairs.items()
+        choices = [
+            Choice(f'The value of "{start}" at the next census.', {"after": {start: end}}),
+            Choice("Another measure, made at the same census.", {}),
+        ]
+        best = None if draft.choose("after", f'What is "{end}"?', choices, proven=False) else best
+    if best or not pairs:
+        return ask_repeats(draft, _link(draft, readings, linked=linked))
+    times = layout.dated_columns(table.frame)
+    choices = [Choice(f'Intervals begin at the time in "{c}".', {"time": c}) for c in times]
+    if times:
+        proven = len(times) == 1 and bool(named(times, roles.TIME))
+        choices.append(Choice("None: the intervals are pooled.", {}))
+        draft.choose("time", "Which column has the time?", choices, proven=proven)
+    return replace(loose, times=times.get(draft.values.get("time", ""), loose.times))
+
+
+def _published(file: Path, sheet: str | None) -> str | None:
+    """The kind of a file that reads as matrices or a life table, whose values are then checked."""
+    tries: dict[str, Callable[[], object]] = {
+        "compadre": lambda: read_compadre(file, sheet=sheet)["SpeciesAuthor"][1],
+        "matrices": lambda: read_matrices(file, sheet=sheet),
+        "life-table": lambda: read_matrices(file, sheet=sheet, timing="pre-breeding"),
+    }
+    for kind, read in tries.items():
+        with suppress(InputError, KeyError), quietly():
+            read()
+            return kind
+    return None
+
+
+def _draft_published(
+    draft: Draft, file: Path, kind: str | None, timing: str | None, sheet: str | None
 ) -> None:
-    """Any value in a paired column shows life, so pair only those that the life cycle needs."""
-    used = [s["column"] for s in cycle.values.get("stages", []) if isinstance(s, dict)]
-    used += [cycle.values.get("stage_column"), state]
-    count = path.values.get("count")
-    with_parents = count and path.values.get("timing") != "pre-breeding"
-    if with_parents and not rows.filled(count)[~living].any():
-        used.append(count)
-    census.values["after"] = {a: b for a, b in rows.after.items() if a in used} or rows.after
+    draft.source = "[matrices]"
+    draft.values = {"file": draft.values["file"]} | ({"sheet": sheet} if sheet else {})
+    draft.settle(f"The file is read as {'a life table' if kind == 'life-table' else 'matrices'}.")
+    if kind == "life-table":
+        ask_timing(draft, timing)
+    elif kind == "compadre":
+        example = Choice("By its number, or by its columns.", {"where": {"row": 1}})
+        text = "Which row of the database do you want, counting from 1?"
+        draft.ask("where", Question(text, [example], lambda row: {"where": {"row": int(row)}}))
+    draft.hints["survival_se"] = "Without standard errors, the rates are taken as exact:", 0.03
 
 
-def _guess_fit(census: Draft, rows: Rows, state: str | None) -> Draft:
-    fit = Draft({"seed": DEFAULT_SEED})
-    times = rows.times[rows.has(rows.after[state])] if rows.after and state else rows.times
-    if (intervals := len(np.unique(times[~np.isnan(times)])) - (not rows.after)) >= _MANY_INTERVALS:
-        fit.guess("random", ["time"], f"With {intervals} intervals, λ may differ between years.")
-    site = census.values.get("site")
-    for column in [*named(rows.frame, roles.GROUP), *filter(None, [site])]:
-        values = rows.frame[column]
-        if 1 < values.nunique() <= 12 and values.groupby(rows.individual).nunique().mean() < 1.05:
-            by = "site" if column == site else column
-            fit.suggestions["by"] = f'For a λ for each "{column}":', by
-            break
-    return fit
+def _draft_counts(draft: Draft, frame: pd.DataFrame) -> None:
+    draft.source, times = "[counts]", layout.dated_columns(frame) or layout.time_columns(frame)
+    amounts = [c for c in frame if not is_text(frame[c]) and frame[c].nunique() > 1]
+    if not times:
+        raise InputError("Counts need a column of years.")
+    choices = [Choice(f'The year is in "{column}".', {"time": column}) for column in times]
+    proven = len(times) == 1 and are_years(*times.values())
+    time = draft.choose("time", "Which column has the year?", choices, proven=proven)
+    again = pd.Series(times[time["time"]]).duplicated().any()
+    series = [c for c in frame if again and not frame.duplicated([c, time["time"]]).any()]
+    if series := sorted(series, key=lambda column: frame[column].nunique())[:1]:
+        names = as_text(frame[series[0]]).dropna().unique()
+        choices = [Choice(f'"{series[0]}" {name}.', {"where": {series[0]: name}}) for name in names]
+        draft.choose("where", "Which of the series is it for?", choices, proven=False)
+    choices = [
+        Choice(
+            f'"{c}" has the counts, from {frame[c].min():g} to {frame[c].max():g}.', {"count": c}
+        )
+        for c in dict.fromkeys([*named(amounts, [roles.FREQUENCY.pattern]), *amounts])
+        if c not in (time["time"], *series)
+    ]
+    if not choices:
+        raise InputError("Counts need a column of numbers beside the years.")
+    draft.choose("count", "Which column counts the population?", choices, proven=len(choices) == 1)
+    text = "Below how many would the population be as good as lost?"
+    example = Choice("For example:", {"threshold": 20})
+    draft.ask("threshold", Question(text, [example], lambda number: {"threshold": number}))
+    draft.values["years"] = 50
 
 
 def write_draft(
-    file: Path, out: Path | None, timing: str | None, sheet: list[str] | None, force: bool
+    file: Path,
+    out: Path | None,
+    answers: str | None,
+    *,
+    force: bool,
+    kind: str | None,
+    timing: str | None,
+    sheet: list[str] | None,
 ) -> None:
-    """Write a model file for a census, and say what was guessed, doubted and left open."""
-    drafts = guess_model(file, timing, sheet)
+    """Settle and ask what a file holds. Nothing is written until the last question is put."""
     out = _target(file, out, force)
-    drafts[CENSUS].values = {"file": _path_from(out.parent, file)} | drafts[CENSUS].values
-    needed = [key for draft in drafts.values() for key in draft.needed]
-    tables = [_table(*entry) for entry in drafts.items()]
+    interactive = answers is None and all(s and s.isatty() for s in (sys.stdin, sys.stdout))
+    draft = Draft(answers.split(",") if answers else [], interactive)
+    draft.values["file"] = _path_from(out.parent, file)
+    try:
+        interview(draft, file, kind, timing, sheet)
+        faults = ""
+    except InputError as error:
+        if not draft.open:
+            raise
+        faults = str(error)  # It may follow from an answer that only stands in.
+    if draft.answers:
+        raise InputError(f"--answers has more than was asked for: {listing(draft.answers)}.")
+    draft.values |= {"seed": DEFAULT_SEED} if draft.source == "[census]" else {}
     out.parent.mkdir(parents=True, exist_ok=True)
-    warnings, faults = _try_out("\n".join(tables), out, needed)
-    doubts = [line for note in warnings for line in _comment(f"DOUBT. {note}")]
+    warnings, faults = ([], faults) if draft.open else _try_out(draft.text(), out)
+    doubts = [line for note in warnings for line in comment(f"DOUBT. {note}")]
+    ending = [_ENDING] * (draft.source != "[counts]")
     with replacing(out) as partial:
-        text = "\n".join([_HEADING, *doubts, *[""] * bool(doubts), *tables, _ENDING])
+        text = "\n".join([_HEADING, *doubts, *[""] * bool(doubts), draft.text(), *ending])
         partial.write_text(text, encoding="utf-8")
-
-    print(f"Wrote {out}\n\nGuessed")
-    for draft in drafts.values():
-        for key, value in draft.values.items():
-            if key not in ("file", "seed"):
-                remark = draft.remarks.get(key)
-                print(bullet(assignment(key, value) + (f"  # {remark}" if remark else "")))
-    if unknown := [f"{k}: {asked}" for d in drafts.values() for k, (asked, _) in d.unknown.items()]:
-        print("\nCould not know", *(bullet(asked, "?") for asked in unknown), sep="\n")
-    doubted = [f"{key}: {why}" for draft in drafts.values() for key, why in draft.doubts.items()]
-    show_notes([*(Note(why, serious=True, code="doubt") for why in doubted), *warnings], "Warnings")
+    print(f"\nWrote {out}")
+    show_notes(warnings, "Warnings")
     if faults:
         print(f"\nStill to be mended: {faults}")
-    if needed:
-        print(f"\nIt will not run until you give: {', '.join(needed)}.")
-    print(f"\nNext: bayesdemog {'check' if needed or faults else 'fit'} {out}")
+    if draft.open:
+        print(f"\nIt will not run until you give: {', '.join(draft.open)}.")
+    command = "viability" if draft.source == "[counts]" else "fit"
+    print(f"\nNext: bayesdemog {'check' if draft.open or faults else command} {out}")
 
 
 def _target(file: Path, out: Path | None, force: bool) -> Path:
@@ -132,18 +286,13 @@ def _target(file: Path, out: Path | None, force: bool) -> Path:
     return out
 
 
-def _try_out(text: str, out: Path, needed: list[str]) -> tuple[list[Note], str]:
-    """The serious notes that the draft draws, and its faults other than the keys ``needed``."""
-    if {"id", "time", "groups", "columns", "kind"} & set(needed):
-        return [], ""
+def _try_out(text: str, out: Path) -> tuple[list[Note], str]:
+    """The serious notes that the draft draws, and its faults."""
     document = parse_document(text, out.name)
     document.lines = dict.fromkeys(document.lines, 0)  # The doubts will move them.
-    if needed:  # The rest can be tried without reproduction.
-        del document.tables["life_cycle"]["reproduction"]
-    document.excused = set(needed)
     model = build_model(document, out.parent, None)
-    records = model.classify(tally=not needed)
-    notes = model.census.notes if model.census else []
+    records = model.classify()
+    notes = model.census.notes if model.census else model.matrices.notes if model.matrices else []
     if records is not None:
         notes = [*census_notes(records.census), *records.notes]
     serious = reworded_notes(dict.fromkeys(note for note in notes if note.serious), model.census)
@@ -160,20 +309,3 @@ def _path_from(folder: Path, file: Path) -> str:
     except ValueError:  # on another drive
         path = file.resolve()
     return (file.resolve() if path.parts.count("..") > 2 else path).as_posix()
-
-
-def _table(header: str, draft: Draft) -> str:
-    lines = [header]
-    for key, value in draft.values.items():
-        doubt = f"DOUBT. {draft.doubts[key]}" if key in draft.doubts else ""
-        lines += [*_comment(draft.remarks.get(key, "")), *_comment(doubt), assignment(key, value)]
-    for key, (question, example) in draft.unknown.items():
-        lines += [*_comment(f"UNKNOWN. {question}"), f"# {assignment(key, example)}"]
-    for key, (use, example) in draft.suggestions.items():
-        lines += [*_comment(use), f"# {assignment(key, example)}"]
-    return "\n".join(lines) + "\n"
-
-
-def _comment(text: str) -> list[str]:
-    printable = "".join(c if c.isprintable() else " " for c in text)
-    return textwrap.wrap(printable, WIDTH, initial_indent="# ", subsequent_indent="# ")

@@ -1,161 +1,211 @@
-"""The draft of a model file for encounter histories."""
+"""The drafts for marked animals: encounter histories, and records of captures."""
 
-import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from bayesdemog.census import read_histories
-from bayesdemog.census.histories.reading import program_file
-from bayesdemog.census.histories.records import FREQUENCIES, USUAL_NAMES, ProgramFile, looks_paired
-from bayesdemog.cli.init.draft import Draft
-from bayesdemog.cli.model_file.schema import DEFAULT_SEED
+from bayesdemog.census.histories.likeness import looks_paired
+from bayesdemog.census.histories.records import FREQUENCIES, ProgramFile
+from bayesdemog.census.rows import roles
+from bayesdemog.census.rows.roles import named
+from bayesdemog.cli.init.asking import Choice, Draft, ask_step
+from bayesdemog.cli.init.fates import ask_deaths
+from bayesdemog.cli.init.layout import wide_patterns
+from bayesdemog.cli.init.rows import Rows, are_years
+from bayesdemog.core.arrays import Flags
 from bayesdemog.core.blocks import quietly
-from bayesdemog.core.errors import InputError, counted
-from bayesdemog.tables.files import read_table
-from bayesdemog.tables.values import as_text, fold_name
+from bayesdemog.core.errors import InputError, counted, listing
+from bayesdemog.tables.values import as_text, fold_name, is_text
 
-_AT_MARKING = re.compile(r"(marked|ringed|banded|tagged)(_as)?|(first_)?(age|stage)(_at_\w+)?")
-_YOUNG = re.compile(r"juv|young|nestl|chick|pull|fledg|pup|calf|cub|hy$", re.IGNORECASE)
-_HALF_GROWN = re.compile(r"sub|yearl|imm|sy$", re.IGNORECASE)
-_CODES = {"0", "1", "2", "3", "."}
-
-
-def guess_histories(file: Path, sheet: list[str] | None) -> tuple[Draft, Draft, Draft] | None:
-    """The tables of the census, the life cycle and the fit; None if the file has no histories."""
-    try:
-        program = program_file(file)
-    except InputError:  # The guesses for a census will say why.
-        return None
-    census = _of_program(program) if program else _of_table(file, sheet)
-    if census is None:
-        return None
-    if "{time}" not in census.values.get("history", ""):
-        use = "The occasions are taken to be one year apart. If they are not, give all their times:"
-        census.suggestions["times"] = use, [2001, 2002, 2004]
-    fit = Draft({"seed": DEFAULT_SEED})
-    fit.guess("detection", True, "Those that were not seen may have been missed.")
-    counts = {"file": "counts.csv", "time": "year", "count": "pairs"}
-    fit.suggestions["abundance"] = "With counts of the population, and reproduction:", counts
-    return census, _life_cycle(file, census), fit
+_UNSEEN = ("0", ".", "", "FALSE", "False", "false", "N", "n", "F", "no")
+_AT_MARKING = ("age|stage|marked|ringed|banded|tagged|class",)
+_KINDS = {
+    "live": "Each mark is a sighting alive.",
+    "recoveries": "An animal is marked, and any later mark is when it was found dead.",
+    "live-dead": "The marks come in pairs: seen alive, and then found dead.",
+    "known-fate": "The marks come in pairs, from radio tags: followed, and then died.",
+}
 
 
-def _of_program(file: ProgramFile) -> Draft:
-    census, words = Draft(), file.statements()[0]
-    if file.format == "recovery matrix":
-        census.guess("kind", "recoveries", "The file is a matrix of dead recoveries.")
-        groups = sum(record[0].lower() == "recovery" for record in words)
-        _ask_groups(census, groups, f"The file has {groups} matrices. What are their groups?")
-    elif file.format == "headed":
-        titles = [title for title in words[0] if title.upper().startswith("S:")]
-        if "S:" in map(str.upper, titles):
-            _ask_groups(census, len(titles), "What are the groups of the frequencies (S:)?")
-    elif (
-        len({(len(record), len(record[0])) for record in words}) == 1
-    ):  # else reading will name the fault
-        _ask_kind(census, [record[0] for record in words])
-        _ask_numbers(census, np.array(words)[:, 1:])
-    return census
+def history_codes(frame: pd.DataFrame) -> tuple[str, list[str], np.ndarray] | None:
+    """The ``history`` of a table that may hold some, its columns, and the codes by occasion."""
+    for name, column in frame.items():
+        text = as_text(column).fillna("")
+        # Numbers have lost their leading zeros.
+        text = text if is_text(column) else text.str.zfill(text.str.len().max())
+        spelt = text.str.fullmatch(r"[0-9A-Z.]{3,}").all() and text.str.len().nunique() == 1
+        if spelt and text.nunique() > 3 and text.str.contains("0").mean() > 0.5:
+            codes = np.array([list(history) for history in text])
+            if len(np.unique(codes)) <= (8 if is_text(column) else 3):
+                return str(name), [str(name)], codes
+    series = [item for item in wide_patterns(frame).items() if len(item[1]) >= 3]
+    for pattern, columns in series if len(series) == 1 else ():
+        codes = np.array([as_text(frame[column]).fillna("") for column in columns], str).T
+        if len(np.unique(codes)) <= 12 and np.isin(codes, _UNSEEN).any():
+            return pattern, columns, codes
+    return None
 
 
-def _ask_groups(census: Draft, count: int, question: str) -> None:
-    if count > 1:
-        census.require("groups", question, {"group": [f"name {i + 1}" for i in range(count)]})
+def marks(codes: np.ndarray) -> Flags:
+    return ~np.isin(codes, _UNSEEN)
 
 
-def _ask_kind(census: Draft, histories: list[str]) -> None:
-    if kind := looks_paired(np.array([list(history) for history in histories])):
-        question = (
-            "The histories look like pairs of a live and a dead encounter. Are they "
-            '"recoveries", "live-dead" or "known-fate"? For live recaptures alone, give "live".'
+def draft_program(draft: Draft, file: Path, program: ProgramFile) -> None:
+    """A file of MARK or E-SURGE, which cannot say what its numbers are."""
+    words = program.statements()[0]
+    if program.format == "recovery matrix":
+        draft.settle("The file is MARK's matrix of dead recoveries.", kind="recoveries")
+        draft.values |= _groups(sum(record[0].lower() == "recovery" for record in words), 0)
+    elif program.format == "headed":
+        titles = [title.upper() for title in words[0] if title.upper().startswith("S:")]
+        draft.values |= _groups(len(titles) * ("S:" in titles), 0)
+    elif len({(len(record), len(record[0])) for record in words}) == 1:  # else reading says why
+        _ask_kind(draft, np.array([list(record[0]) for record in words]), paired=True)
+        fields = np.array(words)[:, 1:]
+        whole = np.strings.isdigit(np.strings.lstrip(fields, "-")).all(axis=0)
+        choices = [
+            Choice(
+                f"{counted(n, 'group')} of {listing(np.abs(fields[:, :n].astype(int)).sum(0))} "
+                f"animals, and then {counted(len(whole) - n, 'covariate')}.",
+                _groups(n, len(whole) - n),
+            )
+            for n in range(int(np.cumprod(whole).sum()), 0, -1)
+        ]
+        if choices and len(whole) > 1:
+            text = "What are the numbers after each history?"
+            draft.choose("groups", text, choices, proven=len(choices) == 1)
+    _finish(draft, file)
+
+
+def _groups(groups: int, covariates: int) -> dict:
+    names = {"groups": {"group": [f"group {i + 1}" for i in range(groups)]}} if groups > 1 else {}
+    return names | ({"columns": [f"x{i + 1}" for i in range(covariates)]} if covariates else {})
+
+
+def _ask_kind(draft: Draft, codes: np.ndarray, *, paired: bool) -> None:
+    """Ask what the marks mean, unless animals are seen again and again, and no code ends them."""
+    seen, kind = marks(codes), looks_paired(codes) if paired else None
+    order, states = seen.cumsum(axis=1) * seen, np.unique(codes[seen]).tolist()
+    twice, thrice = (order == 2).sum(), (order == 3).sum()
+    kinds = [kind, *_KINDS] if kind else ["recoveries", "live"] * bool(thrice <= twice / 20)
+    choices = [Choice(_KINDS[each], {"kind": each}) for each in dict.fromkeys(kinds or ["live"])]
+    for code in () if kind else states:
+        has = codes == code
+        again = (has.cumsum(axis=1).astype(bool) & seen & ~has).any(axis=1).sum()
+        if max(again, (has & (order == 1)).sum()) <= has.any(axis=1).sum() / 20:
+            names = {s: "adult" if len(states) == 2 else s for s in states} | {code: "dead"}
+            words = f'"{code}" is found dead: then {again:,} are seen again after death.'
+            choices.insert(0, Choice(words, {"kind": "live-dead", "states": names}))
+    if len(choices) > 1:
+        text = f"What do the marks mean? {twice:,} rows have two or more, and {thrice:,} three."
+        draft.choose("kind", text, choices, proven=False)
+
+
+def draft_histories(draft: Draft, file: Path, frame: pd.DataFrame) -> None:
+    """A table with a row for each history."""
+    if (found := history_codes(frame)) is None:
+        raise InputError(
+            f"{file.name} has no histories: neither a column of strings such as 0110, nor a "
+            "column of codes for each occasion."
         )
-        census.require("kind", question, kind)
+    draft.values["history"], used, codes = found
+    _ask_kind(draft, codes, paired="{time}" not in found[0])
+    rows = Rows(frame, [], np.full(len(frame), np.nan), used)
+    counts = [c for c in rows.columns if not is_text(frame[c]) and (frame[c] % 1 == 0).all()]
+    choices = [
+        Choice(f'As many as "{c}" says: {frame[c].abs().sum():,.0f} in all.', {"weights": c})
+        for c in counts
+        # Among single animals, many would share a history and their groups.
+        if fold_name(c) in FREQUENCIES or not frame.drop(columns=c).duplicated().any()
+        if not named([c], roles.ID)
+    ]
+    if choices:
+        choices.append(Choice(f"One: {len(frame):,} in all.", {"columns": rows.columns}))
+        text = "How many animals does a row stand for?"
+        chosen = draft.choose("weights", text, choices, proven=False)
+        rows.keys += [chosen["weights"]] if "weights" in chosen else []
+    _ask_ages(draft, rows, np.ones(len(frame), bool), marks(codes).sum(axis=1) > 1)
+    _finish(draft, file)
 
 
-def _ask_numbers(census: Draft, fields: np.ndarray) -> None:
-    """The file cannot say which numbers are frequencies, so the likeliest is only an example."""
-    if (count := fields.shape[1]) < 2:
-        return
-    whole = np.strings.isdigit(np.strings.lstrip(fields, "-")).all(axis=0)
-    groups = 1 if (fields[:, 0] == "1").all() else max(int(np.cumprod(whole).sum()), 1)
-    question = (
-        f"Each history is followed by {counted(count, 'number')}. Name those that are frequencies "
-        "of groups in groups, and the covariates after them in columns."
-    )
-    _ask_groups(census, groups, question)
-    if groups < count:
-        census.require("columns", question, [f"name {i + 1}" for i in range(count - groups)])
+def draft_captures(draft: Draft, file: Path, rows: Rows) -> None:
+    """A table with a row for each capture."""
+    recoveries = not (ask_deaths(draft, rows, None) & rows.any_earlier(~np.isnan(rows.times))).any()
+    for key in "unseen", "unknown":
+        draft.values.pop(key, None)
+    if "site" in draft.values and "id" not in draft.open:  # Each site has tags of its own.
+        draft.values["id"] = rows.ids
+    returns = "recoveries" if recoveries else "live-dead"
+    for values in draft.values, *(c.values for q in draft.open.values() for c in q.choices):
+        values |= {"kind": returns} if "dead" in values else {}
+    draft.values.setdefault("kind", "live")
+    _ask_ages(draft, rows, ~rows.any_earlier(np.ones(len(rows.frame), bool)), rows.recurs)
+    _finish(draft, file)
 
 
-def _of_table(file: Path, sheet: list[str] | None) -> Draft | None:
-    if len(sheet or ()) > 1:
-        return None
-    census = Draft({"sheet": sheet[0]} if sheet else {})
-    try:
-        frame = read_table(file, text=USUAL_NAMES, **census.values).frame
-    except InputError:
-        return None
-    named = {fold_name(name): name for name in frame}
-    for column in (named[name] for name in USUAL_NAMES if name in named):
-        text = as_text(frame[column]).fillna("")
-        if text.str.fullmatch(r"[0-9A-Z.]{2,}").all() and text.str.contains("0").any():
-            census.values["history"] = column
-            if text.str.len().nunique() == 1:
-                _ask_kind(census, text.tolist())
-    if "history" not in census.values:
-        if (pattern := _occasions(frame)) is None:
-            return None
-        census.guess("history", pattern, "In each of these columns, 0 is taken to mean not seen.")
-    for name, column in named.items():
-        if name in FREQUENCIES:
-            census.guess("weights", column, "Each row is taken to stand for so many individuals.")
-        elif _AT_MARKING.fullmatch(name) and 1 < frame[column].nunique() <= 6:
-            census.guess("first_stage", column, "It is taken to be the stage at first capture.")
-    return census
+def _ask_ages(draft: Draft, rows: Rows, marked: Flags, returned: Flags) -> None:
+    """The young are usually seen again less, but only the user knows which code they have."""
+    choices = [
+        choice
+        for column in dict.fromkeys([*named(rows.columns, _AT_MARKING), *rows.columns])
+        if 1 < rows.frame[column][marked].nunique() <= 6
+        if not named([column], roles.GROUP + roles.SITE)
+        and column not in draft.values.get("dead", ())
+        for choice in _age_choices(column, rows.words(column)[marked], returned[marked])
+    ]
+    if choices:
+        none = Choice("None: all were marked at the same stage.", {})
+        text = "Which column has the age at marking, and which are the youngest?"
+        draft.choose("first_stage", text, [*choices[:8], none], proven=False)
 
 
-def _occasions(frame: pd.DataFrame) -> str | None:
-    """The pattern of a table's only series of columns, if they hold nothing but a few codes."""
-    series: dict[str, list[str]] = {}
-    for column in frame:
-        if found := re.fullmatch(r"(\D*)\d+", column):
-            series.setdefault(found[1], []).append(column)
-    long = [(prefix, columns) for prefix, columns in series.items() if len(columns) >= 3]
-    if len(long) != 1:
-        return None
-    codes = np.array([as_text(frame[column]).fillna("") for column in long[0][1]], str)
-    return f"{long[0][0]}{{time}}" if {"0", "1"} <= set(codes.flat) <= _CODES else None
+def _age_choices(column: str, ages: pd.Series, returned: Flags) -> Iterator[Choice]:
+    rates = pd.Series(returned, ages.index).groupby(ages).mean().sort_values()
+    rates = rates[~rates.index.str.fullmatch(r"u|unk|unknown|\?", case=False)]
+    for order in rates, rates[::-1]:
+        each = " → ".join(f"{age} ({rate:.0%} are met again)" for age, rate in order.items())
+        yield Choice(f'"{column}": {each}.', {"first_stage": column, "stages": list(order.index)})
 
 
-def _life_cycle(file: Path, census: Draft) -> Draft:
-    """The stages do not depend on what is still unknown, so its examples serve to read them."""
-    examples = {key: census.unknown[key][1] for key in census.needed}
-    try:
-        with quietly():
-            rows = read_histories(file, **census.values | examples).transitions
-        stages = sorted({*rows["stage"].dropna(), *rows["stage_next"].dropna()}, key=_youth)
-    except InputError:  # Trying the draft out will say why.
-        stages = []
-    cycle = Draft()
-    if len(stages) > 1:
-        cycle.guess("stages", stages, "Put them in the order in which individuals reach them.")
-    else:
-        cycle.guess("stages", stages or ["adult"], "The histories tell no stages apart.")
-    first, last = cycle.values["stages"][0], cycle.values["stages"][-1]
-    young = {"mean": 1.2, "se": 0.1}
-    path = {"count": {last: young}, "timing": "post-breeding", "into": {first: 1}}
-    if first == last:
-        path["timing"] = "pre-breeding"
-    question = "Histories show no births. Without them there is survival, but no λ to act on."
-    cycle.unknown["reproduction"] = question, [path]
-    return cycle
-
-
-def _youth(stage: str) -> tuple[bool, bool, int, str]:
-    return (
-        not _YOUNG.match(stage),
-        not _HALF_GROWN.match(stage),
-        len(stage) * stage.isdigit(),
-        stage,
-    )
+def _finish(draft: Draft, file: Path) -> None:
+    """The stages, the step and the fit, from the histories as they are read so far."""
+    if draft.values.get("kind") == "recoveries" and not {"first_stage", "id"} & {*draft.values}:
+        young = {"states": {"1": "young"}, "stages": ["young", "adult"]}
+        choices = [
+            Choice("As young, whose first year has a survival of its own.", young),
+            Choice("As adults.", {"stages": ["adult"]}),
+        ]
+        draft.choose("stages", "At what age were they marked?", choices, proven=False)
+    given = {key: value for key, value in draft.values.items() if key not in ("file", "stages")}
+    with quietly():
+        rows = read_histories(file, **given).transitions
+    states = {*rows["stage"].dropna(), *rows["stage_next"].dropna()}
+    stages = draft.values.setdefault("stages", [])
+    stages += sorted(states - {*stages}, key=lambda state: (len(state), state))
+    if not stages:
+        stages.append("adult")
+    elif len(states) > 1 and "first_stage" not in draft.values:
+        choices = [
+            Choice(
+                "They have no order, as places have none.", {"stages": stages, "unordered": stages}
+            ),
+            Choice(f"They are stages of life: {' → '.join(stages)}.", {"stages": stages}),
+            Choice(
+                f"They are stages of life: {' → '.join(stages[::-1])}.", {"stages": stages[::-1]}
+            ),
+        ]
+        draft.choose("stages", f"What are the states {listing(stages)}?", choices, proven=False)
+    if "first_stage" in draft.open:
+        draft.open["first_stage"].choices[-1].values["stages"] = ["adult"]
+    if not are_years(rows["time"].to_numpy(float)):
+        ask_step(draft, "step", "occasions")
+        draft.hints["times"] = "If the occasions are unevenly spaced:", [2001, 2002, 2004]
+    draft.values["detection"] = True
+    stages = draft.values["stages"]
+    path = {"count": {stages[-1]: {"mean": 1.2, "se": 0.1}}, "into": {stages[0]: 1}}
+    path["timing"] = "post-breeding" if len(stages) > 1 else "pre-breeding"
+    text = "Histories show no births. For a λ as well as survival, give them from another study:"
+    draft.hints["reproduction"] = text, [path]

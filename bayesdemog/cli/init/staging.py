@@ -1,296 +1,292 @@
-"""A first guess at the life cycle of a census: its stages and its reproduction."""
+"""The draft for a census: its stages, its fates and its reproduction."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesdemog.census.checks.design import frequency_column
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.roles import named
-from bayesdemog.cli.init.draft import (
-    Draft,
-    Rows,
-    codes_of,
-    correlation,
-    end_columns,
-    in_condition,
-    is_end,
-    share,
-    times_of,
-)
-from bayesdemog.cli.init.guessing import CODES
-from bayesdemog.core.arrays import Array, Flags
+from bayesdemog.cli.init.asking import Choice, Draft, Question, Values, ask_step, ask_timing
+from bayesdemog.cli.init.fates import ask_deaths, ask_recruits, meanings, meeting
+from bayesdemog.cli.init.rows import MOST_CODES, Rows, are_years, correlation, in_condition, share
+from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import listing
 from bayesdemog.lifecycle import LifeCycle, SizeClasses
-from bayesdemog.tables.values import as_numbers, fold, is_text, is_typo, label
+from bayesdemog.tables.values import fold, is_typo, label
 
 _FEWEST = 5  # records in a size class
-_NO_STAGES = (
-    r"alive|live|living|ok|present|measured|seen|found|survived|old|true|false|yes|no|continuous"
-)
-_LIFE_ORDER = (
-    "seed$|egg", "recruit|seedling|sdlg|new|larva|hatch", "juv|imm|yearling", "small|sub",
-    "medium|veg", "large", "adult|mature|flower|repro|fertile", "dormant",
-)  # fmt: skip
+_MANY_INTERVALS = 5  # from which the variation between years can be estimated
+_NO_STAGES = "alive|live|living|ok|present|measured|seen|found|survived|old|new|true|false|yes|no"
 
 
-def size_columns(rows: Rows) -> list[str]:
-    """The columns that may hold size, likeliest first: by name, and then by their values."""
-    columns = [c for c in rows.after or rows.columns if rows.is_numeric(c) and not rows.is_flag(c)]
-    columns = [c for c in columns if rows.frame[c].nunique() > 1 and not _is_fixed(rows, c)]
-    columns = [c for c in columns if named([c], roles.SIZE) or not named([c], roles.COUNT)]
-    sizes = named(columns, roles.SIZE)
-    if not sizes and (rows.after or len(columns) == 1):
-        sizes = [c for c in columns if rows.frame[c].nunique() >= 15 and not _is_erratic(rows, c)]
-    most = max((rows.has(column).sum() for column in sizes), default=0)
+def draft_census(draft: Draft, rows: Rows, timing: str | None) -> None:
+    """Everything but the keys that link the rows."""
+    if (state := _ask_state(draft, rows)) is None:
+        return
+    if rows.ends:
+        _ask_weights(draft, rows, state)
+    living = ask_deaths(draft, rows, state)
+    if rows.is_numeric(state) and not _are_stages(rows, state):
+        _size_classes(draft, rows, state, living)
+    else:
+        _ask_order(draft, rows, state, living)
+    stages = draft.values["stages"]
+    if dormant := [stage for stage in stages if isinstance(stage, str) and "dorm" in fold(stage)]:
+        draft.values["unordered"] = dormant
+    elif "dormant" in str(draft.values.get("unseen")).casefold():
+        text = "Those unseen between two sightings are dormant."
+        draft.settle(text, unseen_stage="dormant", stages=[*stages, "dormant"])
+    censuses = _censuses(draft, rows, state, living)
+    ask_recruits(draft, rows, state, living)
+    _ask_parents(draft, rows, state, living)
+    ask_timing(draft, timing)
+    _ask_offspring(draft, rows)
+    if (intervals := len(censuses) - (not rows.ends)) >= _MANY_INTERVALS:
+        draft.settle(f"With {intervals} intervals, years get effects.", random=["time"])
+    for column in named(rows.frame, roles.GROUP)[:1] or ["site"] * ("site" in draft.values):
+        draft.hints["by"] = f'For a λ for each "{column}":', column
+
+
+def state_columns(rows: Rows) -> list[str]:
+    """The columns that may hold a size or stage, likeliest first: each changes, but not wildly."""
+    columns = [c for c in rows.ends or rows.columns if rows.changes(c) > 0.01]
+    columns = list(filter(rows.is_individual, columns))
+    sizes = [c for c in columns if rows.is_numeric(c) and not rows.is_flag(c)]
+    sizes = [c for c in sizes if not rows.foretells(c) < 0.2 and not named([c], roles.TIME)]
+    sizes = named(sizes, roles.SIZE + roles.STAGE) or [
+        c for c in sizes if not named([c], roles.COUNT + roles.ID)
+    ]
+    # A logarithm sorts individuals just as its size does.
+    sizes = [c for c in sizes if not named([c], roles.LOG)] or sizes
+    stages = [c for c in columns if not rows.is_numeric(c) and len(_stage_names(rows, c)) > 1]
+    found = [*sizes, *(named(stages, roles.STAGE) or stages * (not sizes))]
+    most = max((rows.has(column).sum() for column in found), default=0)
 
     def drawbacks(column: str) -> tuple[bool, ...]:
         part = named([column], ["av|avg|mean|max|longest|inflorescence|flower|offspring|off|mum"])
-        rare, logged = rows.has(column).sum() < most / 2, named([column], roles.LOG)
-        erratic = _is_erratic(rows, column)
-        return bool(rare), erratic, bool(part), bool(logged), "added" not in column
+        return rows.is_past(column), bool(rows.has(column).sum() < 0.7 * most), bool(part)
 
-    return sorted(sizes, key=drawbacks)
+    return sorted(found, key=drawbacks)
 
 
-def stage_columns(rows: Rows) -> list[str]:
-    """The columns that may hold stages, likeliest first."""
-    return named(rows.after or rows.columns, roles.STAGE) or [
-        start for start in rows.after if not rows.is_numeric(start) and not _is_fixed(rows, start)
-    ]
+def _are_stages(rows: Rows, column: str) -> bool:
+    return bool(named([column], roles.STAGE)) and rows.frame[column].nunique() <= MOST_CODES
 
 
-def _is_fixed(rows: Rows, column: str) -> bool:
-    """Whether a column never changes from one census to the next, as a place's does not."""
-    now, then = rows.numbers(column), rows.next_numbers(column)
-    both = ~np.isnan(now + then)
-    return bool(both.sum() >= 20 and (now == then)[both].all())
-
-
-def _is_erratic(rows: Rows, column: str) -> bool:
-    return correlation(rows.numbers(column), rows.next_numbers(column)) < 0.2
-
-
-def guess_life_cycle(census: Draft, rows: Rows, living: Flags) -> Draft:
-    """The ``[life_cycle]`` table. ``living`` marks the rows that have a state."""
-    cycle, frame = Draft(), rows.frame[living]
-    column, names = _stage_names(frame, stage_columns(rows))
-    sizes = size_columns(rows)
-    measured = pd.DataFrame({size: rows.has(size)[living] for size in sizes}, frame.index)
-    if column and sizes:
-        shares = measured.any(axis=1).groupby(frame[column].map(label).map(fold)).mean()
-        shares = shares[[fold(name) for name in names]]
-        if shares[shares > 0].min() > 0.9:
-            names = [name for name in names if shares[fold(name)] == 0]
-        else:
-            sizes = []
-    # A second measure matters only if it takes over from the first, as area from rosettes.
-    apart = [c for c in sizes[1:] if (measured[c] & measured[sizes[0]]).mean() < 0.02]
-    sizes = [*sizes[:1], *[c for c in apart if measured[c].mean() > 0.1][:1]]
-    sizes = [size for size in sizes if measured[size].any()]
-    sizes.sort(key=lambda size: bool((np.nan_to_num(rows.numbers(size)) % 1).any()))
-    if not sizes and not names:
-        numeric = listing([c for c in rows.columns if rows.is_numeric(c)], most=20) or "none"
-        question = (
-            f"Which column holds the size or stage? Those with numbers are {numeric}. To add some "
-            'up, give columns = { size = "sum(a, b)" } under [census].'
-        )
-        cycle.require("stages", question, [{"column": "COLUMN", "n": 5}])
-    else:
-        remarks = ["The stages must be in life order."] * (len(names) + len(sizes) > 1)
-        remarks += ["Size classes are given by their breaks, or cut from the data by n."] * bool(
-            sizes
-        )
-        names = _in_life_order(names, rows, column) if column else []
-        blocks = [_size_classes(frame[size], len(sizes)) for size in sizes]
-        cycle.guess("stages", [*names, *blocks], " ".join(remarks))
-        cycle.values |= {"stage_column": column} if names else {}
-        if erratic := [size for size in sizes if _is_erratic(rows, size)]:
-            cycle.doubts["stages"] = f'"{erratic[0]}" says little of its next value, unlike a size.'
-        _dormancy(cycle, rows)
-    _step(cycle, rows)
-    _newborns_only(census, cycle, rows)
-    return cycle
-
-
-def _dormancy(cycle: Draft, rows: Rows) -> None:
-    stages = cycle.values["stages"]
-    if dormant := [stage for stage in stages if isinstance(stage, str) and "dorm" in fold(stage)]:
-        cycle.values["unordered"] = dormant
-    elif rows.ids and any(
-        rows.is_flag(c) and rows.has(c).any() for c in named(rows.columns, ["dormant"])
-    ):
-        stages.append("dormant")
-        cycle.guess("unseen_stage", "dormant", "Those unseen between two sightings are dormant.")
-
-
-def _stage_names(rows: pd.DataFrame, states: list[str]) -> tuple[str | None, list[str]]:
-    other = "|".join([_NO_STAGES, CODES["dead"], CODES["unseen"], CODES["unknown"]])
-    for column in states:
-        codes = codes_of(rows[column])
-        if not codes and named([column], roles.STAGE[:1]) and rows[column].nunique() <= 20:
-            codes = [label(number) for number in sorted(rows[column].dropna().unique())]
-        names = [code for code in codes if not re.fullmatch(other, fold(code))]
-        counts = rows[column].dropna().map(label).map(fold).value_counts()
-        if len(names) > 1 and counts[list(map(fold, names))].sum() > 0.5 * len(rows):
-            return column, _without_typos(names, counts)
-    return None, []
-
-
-def _without_typos(names: list[str], counts: pd.Series) -> list[str]:
-    """Leave out a rare name that is a typing error for a common one, so that `check` reports it."""
-    folded = dict(zip(names, map(fold, names), strict=True))
+def _stage_names(rows: Rows, column: str, living: Flags | slice = slice(None)) -> list[str]:
+    """Its codes, but for rare typing errors, which `check` will then report."""
+    counts = rows.words(column)[living].value_counts()
+    if len(counts) > MOST_CODES or counts.sum() < len(rows.frame[living]) / 3:
+        return []
+    status = [word for word in counts.index if re.fullmatch(_NO_STAGES, fold(word))]
+    if counts[status].sum() > counts.sum() / 2:
+        return []
     return [
-        name
-        for name, word in folded.items()
-        if not any(counts[word] * 20 < counts[o] and is_typo(word, o) for o in folded.values())
+        word
+        for word, n in counts.items()
+        if not any(n * 20 < m and is_typo(fold(word), fold(other)) for other, m in counts.items())
     ]
 
 
-def _in_life_order(names: list[str], rows: Rows, column: str) -> list[str]:
-    """By what the names say or, failing that, by which way individuals more often move."""
-    ranks = {
-        name: next((i for i, word in enumerate(_LIFE_ORDER) if re.match(word, name.lower())), None)
-        for name in names
-    }
-    if None not in ranks.values():
-        return sorted(names, key=lambda name: (ranks[name], name))
-    start = rows.frame[column]
-    if not is_text(start):
-        return names
-    end = rows.frame[rows.after[column]] if rows.after else start.reindex(rows.following)
-    moves = pd.crosstab(start.to_numpy(), end.to_numpy(), normalize="index")
-    moves = moves.reindex(index=names, columns=names).fillna(0)
-    # Positions that best put each stage one place beyond those from which it gains.
-    gains = np.sign(moves - moves.T).to_numpy()
-    links = np.diag(np.abs(gains).sum(axis=0)) - np.abs(gains)
-    positions = np.linalg.lstsq(links, gains.sum(axis=0))[0]
-    return [names[i] for i in positions.round(6).argsort(kind="stable")]
+def _ask_state(draft: Draft, rows: Rows) -> str | None:
+    """The column that sorts individuals into stages."""
+    columns, choices = state_columns(rows), {}
+    # A second measure that takes over from the first, as area from rosettes, goes with it.
+    columns = [c for c in columns if c not in _successors(rows, columns[0])]
+    parts = [c for c in rows.columns if rows.is_numeric(c) and not named([c], roles.COUNT)]
+    if not rows.ends and 1 < len(parts) <= 4 and not named(columns, roles.SIZE + roles.STAGE):
+        rows.frame["size"] = pd.DataFrame(map(rows.numbers, parts)).sum(min_count=1)
+        total = {"columns": {"size": f"sum({', '.join(map(in_condition, parts))})"}}
+        choices["size"] = Choice(f"A size that is the sum of {listing(parts)}.", total)
+    for column in columns:
+        end, sizes = rows.ends.get(column), rows.numbers(column)
+        meant = meanings(column, _stage_names(rows, column))
+        names = [name for name, meaning in meant.items() if meaning in ("", "recruits")]
+        words = f'The stage in "{column}": {listing(names)}'
+        values: dict[str, Any] = {"stages": names, "stage_column": column}
+        if rows.is_numeric(column) and not _are_stages(rows, column):
+            words = f'The size in "{column}", from {np.nanmin(sizes):g} to {np.nanmax(sizes):g}'
+            values = {"stages": [{"column": column, "n": 5}]}
+        words += f', which becomes "{end}"' if end else ""
+        words += f". It is in {rows.has(column).mean():.0%} of rows."
+        choices[column] = Choice(words, values | ({"after": {column: end}} if end else {}))
+    text = "What sorts individuals into stages?"
+    if not choices:
+        example = Choice("No column changes as a size or stage does.", {"stages": ["adult"]})
+        draft.open["stages"] = Question(text, [example])
+        return None
+    chosen = draft.choose("stages", text, [*choices.values()], proven=len(choices) == 1)
+    return next(column for column, choice in choices.items() if choice.values is chosen)
 
 
-def _size_classes(column: pd.Series, blocks: int) -> dict[str, Any]:
-    sizes = as_numbers(column)[0]
-    sizes = sizes[np.isfinite(sizes)]
-    number = int(np.clip(np.sqrt(len(sizes)) / 3, 3, 10 // blocks))
-    classes = {"column": column.name, "n": number, "minimum": min(_FEWEST, len(sizes) // number)}
-    if sizes.min() < 0 or named([str(column.name)], roles.LOG):
-        classes["scale"] = "linear"
-    return classes
+def _successors(rows: Rows, size: str) -> list[str]:
+    sizes = named(filter(rows.is_numeric, rows.ends or rows.columns), roles.SIZE)
+    apart = [c for c in sizes if (rows.has(c) & rows.has(size)).mean() < 0.02 and size in sizes]
+    return [column for column in apart if rows.has(column).mean() > 0.1][:1]
 
 
-def _newborns_only(census: Draft, cycle: Draft, rows: Rows) -> None:
-    """A flag for recruits is often set on every first sighting, adults included."""
-    flag, column = census.values.get("recruits"), cycle.values.get("stage_column")
-    if isinstance(flag, dict) and column and column not in flag:
-        first = {column: cycle.values["stages"][0]}
-        if 0 < share(rows.meeting(first), rows.meeting(flag)) < 1:
-            remark = "Later stages are flagged too, and were taken to be found late, not newborn."
-            census.guess("recruits", flag | first, remark)
+def _ask_weights(draft: Draft, rows: Rows, state: str) -> None:
+    keys = [*rows.keys, *named(rows.columns, roles.SURVIVAL)]
+    if column := frequency_column(rows.frame, [state, rows.ends[state]], keys, rows.ids):
+        total = np.nansum(rows.numbers(column))
+        choices = [
+            Choice(f'As many as "{column}" says: {total:,.0f} in all.', {"weights": column}),
+            Choice(f"One: {len(rows.frame):,} in all.", {}),
+        ]
+        text = "How many individuals does a row stand for?"
+        if draft.choose("weights", text, choices, proven=False):
+            rows.keys.append(column)
 
 
-def _step(cycle: Draft, rows: Rows) -> None:
-    censuses = np.unique(rows.times[~np.isnan(rows.times)])
-    lengths = np.diff(censuses)
-    if rows.after and (end := end_columns(list(rows.frame))[0].get(rows.time or "")):
-        lengths = times_of(rows.frame, end) - rows.times
-    lengths = lengths[lengths > 0]
-    if not len(censuses) or censuses.min() < 1800:
-        question = "How many years is one step? The census gives no years, and the default is 1."
-        cycle.unknown["step"] = question, 1
-    elif len(lengths) and (step := round(float(np.quantile(lengths, 0.5, method="lower")), 2)) != 1:
-        cycle.guess("step", step, "The usual number of years between censuses.")
+def _size_classes(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
+    """The blocks of sizes, after any named stages in which nobody is measured."""
+    columns, blocks = [state, *_successors(rows, state)], []
+    for column in sorted(columns, key=lambda c: bool((np.nan_to_num(rows.numbers(c)) % 1).any())):
+        sizes = rows.numbers(column)[living & rows.has(column)]
+        number = int(np.clip(np.sqrt(len(sizes)) / 3, 3, 10 // len(columns)))
+        block = {"column": column, "n": number, "minimum": min(_FEWEST, len(sizes) // number)}
+        logged = (sizes < 0).any() or named([column], roles.LOG)
+        blocks.append(block | ({"scale": "linear"} if logged else {}))
+    draft.values["stages"] = blocks
+    if rows.ends:
+        draft.values["after"] = {column: rows.ends[column] for column in columns}
+    measured = pd.Series(np.any([rows.has(column) for column in columns], axis=0))[living]
+    for column in named(rows.ends or rows.columns, roles.STAGE)[:1]:
+        shares = measured.groupby(rows.words(column)[living]).mean()
+        if names := [name for name in _stage_names(rows, column, living) if not shares[name]]:
+            draft.values |= {"stages": [*names, *blocks], "stage_column": column}
+            draft.values.get("after", {}).update({column: rows.ends.get(column)})
 
 
-def guess_reproduction(
-    census: Draft, cycle: Draft, rows: Rows, living: Flags, timing: str | None
-) -> Draft:
-    """The table ``[[life_cycle.reproduction]]``. ``living`` marks the rows that have a state."""
-    path = Draft()
-    if counts := _counts(rows, living):
-        others = f" Other candidates: {listing(counts[1:])}." if counts[1:] else ""
-        path.guess("count", counts[0], f"Offspring are credited in proportion to it.{others}")
-        _blank_counts(path, rows, living, counts[0])
+def _ask_order(draft: Draft, rows: Rows, column: str, living: Flags) -> None:
+    """Few return to the first stage, and each later one is where most of those before it go."""
+    names, start = _stage_names(rows, column, living), rows.words(column)
+    end = replace(rows, frame=rows.later(column).to_frame(column)).words(column)
+    moves = pd.crosstab(start, end).reindex(index=names, columns=names).fillna(0)
+    moves = moves * (1 - np.eye(len(names)))
+    returning = (moves.sum() + 1) / (moves.sum(axis=1) + 1)
+    order = list(returning[returning < 0.25].sort_values().index)
+    order, proven = order or [returning.idxmin()], len(order) == 1
+    while len(order) < len(names):
+        reached = moves.loc[order].drop(columns=order).sum().sort_values(ascending=False)
+        proven &= bool(reached.iloc[0] >= 3 + 2 * reached.iloc[1:2].sum())
+        order.append(reached.index[0])
+    orders = [order, order[::-1]]
+    orders += [[*order[:i], order[i + 1], order[i], *order[i + 2 :]] for i in range(len(order) - 1)]
+    choices, total = [], max(moves.to_numpy().sum(), 1)
+    for each in dict.fromkeys(map(tuple, orders)):
+        onward = np.triu(moves.loc[[*each], [*each]], 1).sum() / total
+        words = f"{' → '.join(each)}: then {onward:.0%} of moves are onward."
+        choices.append(Choice(words, {"stages": list(each), "stage_column": column}))
+    if waiting := draft.open.get("stages"):  # One key can wait for only one answer.
+        draft.values["stages"] = waiting.choices[0].values["stages"] = order
+        waiting.text += " List any named stages in the order in which they are reached."
     else:
-        question = "Does a column count seeds, fruits or young? If not, each parent counts as one."
-        path.unknown["count"] = question, "COLUMN"
-        _parents(path, cycle.values.get("stages", []), rows.frame)
-    if timing:
-        path.values["timing"] = timing
-    else:
-        path.require(
-            "timing",
-            'When is the census? "pre-breeding" if what is counted at one census arrives at the '
-            'next; "post-breeding" if the young are counted with their parents. If recruits are '
-            'first recorded up to a step after their birth, it is "pre-breeding".',
-            "pre-breeding or post-breeding",
-        )
-    if "recruits" in census.values:
-        path.values["into"] = "recruits"
-    else:
-        path.require(
-            "into",
-            "What becomes of offspring? No recruits were recognised. Either pick the newborns' "
-            'rows with recruits under [census] (recruits = "first_seen" takes every newcomer) and '
-            'give into = "recruits"; or give the offspring alive in each stage at the next census '
-            "per unit counted, from another study. A size column stands for its smallest class.",
-            {"STAGE": 0.1},
-        )
-    return path
+        text = "In what order does an individual reach the stages?"
+        draft.choose("stages", text, choices, proven=proven)
 
 
-def _counts(rows: Rows, living: Flags) -> list[str]:
-    """The columns that may count an individual's offspring. A yes or no comes last."""
-    ends = [c for c in rows.columns if c in rows.after.values() or is_end(c)]
-    columns = [c for c in rows.columns if c not in ends and not named([c], roles.SIZE)]
-    if rows.after:  # There, it is more often how many individuals a row stands for.
-        columns = [column for column in columns if roles.words(column) != ["count"]]
+def _censuses(draft: Draft, rows: Rows, state: str, living: Flags) -> np.ndarray:
+    """The times of the censuses that count, once the length of a step is known."""
+    censuses = np.unique(rows.times[living & ~np.isnan(rows.times)])
+    if rows.ends and len(censuses) > 2 and "dead" in draft.values:
+        last = living & (rows.times == censuses[-1])
+        if last.sum() >= 20 and meeting(rows, draft.values["dead"])[last].all():
+            text = f"All die after {label(censuses[-1])}, so that is taken as the study's end."
+            kept = rows.frame[draft.values["time"]][rows.times < censuses[-1]].unique()
+            where = {draft.values["time"]: sorted(map(label, kept))}
+            draft.settle(text, where=draft.values.get("where", {}) | where)
+            censuses = censuses[:-1]
+    if not are_years(censuses):
+        ask_step(draft, "step", "censuses")
+    return censuses
+
+
+def _ask_parents(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
+    """A column that counts offspring, or else the stages that breed."""
+    choices, stages, counts = [], draft.values["stages"], _counts(rows, state, living)
+    for column in counts:
+        values = rows.numbers(column)[living]
+        words = f'Offspring are in proportion to "{column}", which {(values > 0).mean():.0%} have.'
+        for meaning, when in _blank_counts(rows, living, column):
+            choices.append(Choice(words + meaning, {"count": column} | when))
+    alone = len(choices) == 1
+    names, cut = [s for s in stages if isinstance(s, str) and "dorm" not in fold(s)], {}
+    if isinstance(block := next((s for s in stages[::-1] if isinstance(s, dict)), None), dict):
+        classes = _with_breaks(block, rows.numbers(block["column"])[living])
+        names = LifeCycle([SizeClasses(**classes)]).stage_names
+        cut = {"stages": [classes if stage is block else stage for stage in stages]}
+    for first in dict.fromkeys([len(names) // 2, len(names) - 1, min(1, len(names) - 1)]):
+        words = f"No column counts them, and these breed alike: {listing(names[first:])}."
+        choices.append(Choice(words, {"parents": list(names[first:])}))
+    # A count of offspring rises with size, or belongs to the later stages.
+    rank = (
+        rows.numbers(state) if cut else rows.words(state).map({n: i for i, n in enumerate(names)})
+    )
+    rises = counts and correlation(rank + 1e-9, np.nan_to_num(rows.numbers(counts[0])) + 1) > 0.1
+    text = "What says how many offspring each parent has?"
+    chosen = draft.choose("count", text, choices, proven=alone and bool(rises))
+    draft.values |= cut if "parents" in chosen else {}
+
+
+def _counts(rows: Rows, state: str, living: Flags) -> list[str]:
+    """The columns that may count an individual's offspring. A yes or no serves only alone."""
+    other_years = {*rows.ends.values()} - {*rows.ends} | set(filter(rows.is_past, rows.ends))
+    columns = [c for c in rows.columns if c != state and c not in other_years]
     counts = []
     for column in named(filter(rows.is_numeric, columns), roles.COUNT):
-        values = pd.Series(rows.numbers(column)[living])
-        yearly = values.groupby(rows.times[living]).nunique(dropna=False)
-        past = "1" in column and column.replace("1", "2") in rows.after  # as in lefko3
-        if (values > 0).any() and not (values < 0).any() and yearly.max() != 1 and not past:
-            counts.append(column)
-    return sorted(counts, key=lambda c: (rows.is_flag(c), "2added" not in c))
+        values = rows.numbers(column)[living]
+        if (values > 0).any() and not (values < 0).any() and rows.is_individual(column):
+            counts += [column] * (not named([column], roles.SIZE))
+    return [column for column in counts if not rows.is_flag(column)] or counts
 
 
-def _blank_counts(path: Draft, rows: Rows, living: Flags, count: str) -> None:
-    """Say what a blank count means: none, outside a flag for breeding; or else none anywhere."""
-    values = rows.numbers(count)
+def _blank_counts(rows: Rows, living: Flags, count: str) -> list[tuple[str, Values]]:
+    """What a blank count may mean: none, outside a flag for breeding or where no 0 is written."""
+    values, name = rows.numbers(count), in_condition(count)
     blank = np.isnan(values) & living
-    if not blank.any() or (share(blank, living) < 0.2 and (values == 0).any()):
-        return
     for flag in filter(rows.is_flag, named(rows.columns, roles.BREEDING)):
         bred = rows.has(flag)
         if flag != count and share(bred, values > 0) > 0.98 and share(~bred, blank) > 0.5:
-            path.guess(
-                "when", {flag: 1}, "Among these, a blank count is unknown; elsewhere it is 0."
-            )
-            return
-    path.guess("when", f"not blank({in_condition(count)})", "A blank count is taken as 0.")
-    if (values == 0).any():
-        path.doubts["when"] = "The column has zeros too, so its blanks may mean not counted."
+            return [(f' Only those with "{flag}" have any.', {"when": {flag: 1}})]
+    none = (f" Its {blank.sum():,} blanks mean none.", {"when": f"not blank({name})"})
+    if not (values == 0).any() or share(blank, living) < 0.2:
+        return [none if blank.any() and not (values == 0).any() else ("", {})]
+    return [none, (" Its blanks were not counted.", {"when": f"blank({name}) or {name} >= 0"})]
 
 
-def _parents(path: Draft, stages: list[Any], frame: pd.DataFrame) -> None:
-    if blocks := [stage for stage in stages if isinstance(stage, dict)]:
-        _fix_breaks(blocks[-1], as_numbers(frame[blocks[-1]["column"]])[0])
-        names = LifeCycle([SizeClasses(**blocks[-1])]).stage_names
-        question = (
-            "Which classes breed? Until you say, the smallest has as many young as the largest."
-        )
-        path.unknown["parents"] = question, names[len(names) // 2 :]
-    elif named_stages := [s for s in stages if isinstance(s, str) and "dorm" not in s.lower()]:
-        path.guess("parents", named_stages[-1:], "Only the last stage is taken to breed.")
-
-
-def _fix_breaks(block: dict[str, Any], sizes: Array) -> None:
-    """Give a block breaks of about equal count, so that its classes can be named before a fit."""
-    number, sizes = block.pop("n"), sizes[np.isfinite(sizes)]
-    del block["minimum"]
+def _with_breaks(block: dict[str, Any], sizes: np.ndarray) -> dict[str, Any]:
+    """A block with breaks of about equal count, so that its classes can be named before a fit."""
+    number, sizes = block["n"], sizes[np.isfinite(sizes)]
     limits = np.quantile(sizes, np.arange(1, number) / number, method="lower")
     digits = 2 if np.ptp(sizes) > 0.9 * np.abs(sizes).max() else 3
     inner = sorted({float(f"{limit:.{digits}g}") for limit in limits})
     inner = [limit for limit in inner if sizes.min() < limit <= sizes.max()]
-    block["breaks"] = [-np.inf if "scale" in block else 0, *inner, np.inf]
+    kept = {key: block[key] for key in block if key not in ("n", "minimum")}
+    return kept | {"breaks": [-np.inf if "scale" in block else 0, *inner, np.inf]}
+
+
+def _ask_offspring(draft: Draft, rows: Rows) -> None:
+    """What becomes of the offspring."""
+    first, count = draft.values["stages"][0], draft.values.get("count")
+    if count in rows.ends and draft.values["timing"] == "post-breeding":  # the survivors' young
+        draft.values["after"] = draft.values["after"] | {count: rows.ends[count]}
+    if "recruits" in draft.values:
+        draft.values["into"] = "recruits"
+        return
+    stage = first if isinstance(first, str) else first["column"]
+    place = f'stage "{first}"' if isinstance(first, str) else "smallest class"
+    each = f'each unit of "{count}"' if count else "each parent"
+    text = (
+        f"With no newborns in the census, another study must say: for {each}, how many offspring "
+        f"are alive when they are first counted? They all enter the {place}."
+    )
+    example = Choice(
+        "Such as this, with its standard error.", {"into": {stage: {"mean": 0.1, "se": 0.02}}}
+    )
+    draft.ask("into", Question(text, [example], lambda number: {"into": {stage: number}}))
+    draft.reasons["into"] = "A plain number is taken as exact. If you can, give its mean and se."

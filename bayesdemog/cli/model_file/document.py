@@ -4,6 +4,8 @@ import re
 import tomllib
 from collections import deque
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from bayesdemog.tables.delimited import to_utf8
 from bayesdemog.tables.files import require_file
 
 MOST_BYTES = 2**20
+UNKNOWN = "UNKNOWN"  # the value of a key whose question `init` left open
 _PATH_ESCAPE = re.compile(r'[^#]*\bfile\s*=\s*"(?:[^"\\]|\\\\)*\\[bfnrt]')
 _TOKEN = re.compile(
     r"""\#[^\n]* | "{3}(?:\\.|[^\\])*?"{3,5} | '{3}.*?'{3,5} | "(?:\\.|[^"\\])*" | '[^']*'
@@ -49,7 +52,6 @@ class Document:
     notes: list[Note] = field(default_factory=list)
     faults: list[tuple[KeyPath, str]] = field(default_factory=list)
     census: Census | None = None  # once it is read, for the names of its columns
-    excused: set[str] = field(default_factory=set)  # keys that a draft may still lack
 
     def fault(self, place: KeyPath, message: str) -> None:
         """Record a fault at its key, or at the nearest table around it that the file has."""
@@ -60,6 +62,15 @@ class Document:
     def blame(self, error: InputError, table: KeyPath) -> None:
         """Record an error of the call that a table stands for."""
         self.fault((*table, *error.key), reworded(str(error), self.census))
+
+    def refuse_if_unanswered(self) -> None:
+        """Refuse a draft in which some key is still `UNKNOWN`."""
+        tables: Any = self.tables
+        for place in self.lines:
+            is_key = len(place) == 2 or (place[1:2] == ("reproduction",) and len(place) == 4)
+            if is_key and reduce(getitem, place, tables) == UNKNOWN:
+                self.fault(place, "This is still unknown. Replace it by a choice from above it.")
+        self.refuse_if_faulty()
 
     def refuse_if_faulty(self) -> None:
         """Raise one error that lists every fault, in the order of the file."""

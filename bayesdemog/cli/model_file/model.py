@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -17,7 +17,7 @@ from bayesdemog.api.hindcasting import hindcast_cases
 from bayesdemog.census import Census, read_census, read_histories, read_transitions
 from bayesdemog.census.histories.reading import program_file
 from bayesdemog.cli.model_file.document import Document, read_document
-from bayesdemog.cli.model_file.published import read_published
+from bayesdemog.cli.model_file.published import read_counts, read_published
 from bayesdemog.cli.model_file.schema import (
     DEFAULT_SEED,
     FAULTY,
@@ -38,6 +38,7 @@ from bayesdemog.evidence.recapture.following import superseded, with_only_stage
 from bayesdemog.lifecycle import Estimate, LifeCycle, Trial
 from bayesdemog.matrices import Matrices
 from bayesdemog.posterior.options import Options
+from bayesdemog.pva import CountViability
 from bayesdemog.pva.inputs.start import BySite, Numbers
 from bayesdemog.rates import Priors
 from bayesdemog.rates.catalogue import checked_choice
@@ -45,7 +46,7 @@ from bayesdemog.rates.recapture.choice import split_choice
 
 type _Start = BySite[Numbers] | Literal["estimated"]
 
-TABLES = ("census", "rates", "life_cycle", "fit", "viability", "hindcast", "matrices")
+TABLES = ("census", "rates", "life_cycle", "fit", "viability", "hindcast", "matrices", "counts")
 _FOR_FITS = ("census", "life_cycle", "fit", "hindcast")
 # For a fit of several populations, the advice of `viability` is for Python alone.
 _CHOOSE: dict[KeyPath, str] = {
@@ -72,6 +73,8 @@ class Model:
         The files that it reads.
     matrices
         Those of ``[matrices]``, which stand in for a fit.
+    counts
+        The risk from ``[counts]``, which need no fit.
     """
 
     document: Document
@@ -82,6 +85,7 @@ class Model:
     inputs: list[Path]
     hindcast_options: dict[str, Any] | None
     matrices: Matrices | None = None
+    counts: CountViability | None = None
 
     def fit(self) -> Fit:
         self.document.refuse_if_faulty()
@@ -135,17 +139,14 @@ class Model:
         modelled = self.plan and self.plan.options.detection
         return superseded(self.census) if modelled and self.census else set()
 
-    def classify(self, *, tally: bool = True) -> StagedTransitions | None:
-        """The census in the model's stages, even if no fit can be planned or ``tally`` is off."""
-        if tally and self.plan and self.plan.designs:
+    def classify(self) -> StagedTransitions | None:
+        """The census in the model's stages, even if no fit can be planned."""
+        if self.plan and self.plan.designs:
             return self.plan.designs.staged
-        try:
+        with suppress(InputError):  # The plan has told it.
             if self.census is not None and self.life_cycle is not None:
                 census = with_only_stage(self.census, self.life_cycle)
                 return stage_transitions(census, self.life_cycle)
-        except InputError as error:
-            if not tally:  # otherwise the plan has told it
-                self.blame(error, "life_cycle")
         return None
 
     def blame(self, error: InputError, table: str) -> None:
@@ -178,9 +179,13 @@ def read_model(
 
 def build_model(document: Document, folder: Path, census_file: Path | None, **flags: int) -> Model:
     """The model of a document in ``folder``. A ``seed`` or ``draws`` replaces the document's."""
+    document.refuse_if_unanswered()
     if census_file is not None and "census" not in document.tables:
         document.fault((), "The table [census] is missing. It says how to read --census.")
     reader, tables = Reader(document, folder), _tables(document)
+    if "counts" in tables:
+        counts = read_counts(reader, tables, flags)
+        return Model(document, None, None, {}, None, reader.inputs, None, counts=counts)
     for name, rate in tables.get("rates", {}).items():
         reader.rates[name] = reader.value(rate, float | Estimate | Trial, ("rates", name))
 
@@ -233,12 +238,12 @@ def _tables(document: Document) -> dict[str, dict[str, Any]]:
             hint = f"It belongs in [{home}]." if home else suggest(name, TABLES, what="tables")
             document.fault((name,), f"Unknown at the top of the file. {hint}")
             meant += get_close_matches(name.casefold(), TABLES, n=1)
-    published = "matrices" in document.tables or "matrices" in meant
-    for name in _FOR_FITS if "matrices" in tables else ():
-        if tables.pop(name, None) is not None:
-            document.fault(
-                (name,), "This is for a fit, and [matrices] stands in for one. Keep one."
-            )
+    published = {"matrices", "counts"} & {*document.tables, *meant}
+    for instead in published & tables.keys():
+        for name in (*_FOR_FITS, *(published - {instead})):
+            if tables.pop(name, None) is not None:
+                text = f"This does not go with [{instead}], which stands in for a fit. Keep one."
+                document.fault((name,), text)
     if "life_cycle" not in (*document.tables, *meant) and not published:
         document.fault((), "The table [life_cycle] is missing.")
     return tables

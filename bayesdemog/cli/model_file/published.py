@@ -1,4 +1,4 @@
-"""``[matrices]``: published matrices, a life table or rows of COMPADRE, in place of a fit."""
+"""What stands in for a fit: ``[matrices]`` from a paper or COMPADRE, or ``[counts]`` alone."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.analysis.standard_errors import draw_matrices
-from bayesdemog.cli.model_file.schema import DEFAULT_SEED, FAULTY, Reader, signature
+from bayesdemog.census import read_census
+from bayesdemog.cli.model_file.schema import DEFAULT_SEED, FAULTY, REQUIRED, Reader, signature
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.core.blocks import unique
 from bayesdemog.core.errors import InputError, Note, counted, listing
+from bayesdemog.evidence.abundance import Abundance
 from bayesdemog.matrices import Matrices, wrap
 from bayesdemog.matrices.flat import UNKNOWN_STEP
 from bayesdemog.published.compadre import read_compadre
 from bayesdemog.published.reading import read_matrices
+from bayesdemog.pva import CountViability, count_viability
 from bayesdemog.tables.expressions import Condition, select
+from bayesdemog.tables.files import Source, read_table
 
 _PLACE = ("matrices",)
 _PARTS = "AUFC"
@@ -59,6 +63,36 @@ def read_published(
     if matrices is FAULTY:
         return None
     return wrap(matrices.dataset, matrices.step, reworded_notes(matrices.notes))
+
+
+def read_counts(
+    reader: Reader, tables: dict[str, dict[str, Any]], flags: Mapping[str, int]
+) -> CountViability | None:
+    """The risk that ``[viability]`` asks of ``[counts]``, or None if either has faults."""
+    keys: dict[str, Any] = dict.fromkeys(("file", "time", "count"), (str, REQUIRED))
+    keys["where"] = Condition, None
+    keys |= {
+        key: signature(read_census)[key] for key in ("sheet", "decimal", "encoding", "missing")
+    }
+    given = reader.arguments(tables["counts"], keys, ("counts",))
+    counts = reader.call(_counts, ("counts",), **given | {"file": reader.path(given["file"])})
+    keys = signature(count_viability) | {"counting_error": (bool | float, None)}
+    del keys["counts"], keys["time"]
+    asked = reader.arguments(tables.get("viability", {}), keys, ("viability",))
+    asked["seed"] = flags.get("seed", asked.get("seed", DEFAULT_SEED))
+    risk = reader.call(count_viability, ("viability",), counts=counts, **asked)
+    return None if risk is FAULTY else risk
+
+
+def _counts(
+    file: Path, time: str, count: str, where: Condition | None = None, **spelling: Any
+) -> pd.Series:
+    source: Source = file
+    if where is not None:
+        frame = read_table(file, expect=[time, count], **spelling).frame
+        source, spelling = frame[select(where, frame, what="where")], {}
+    read = Abundance(source, time=time, count=count, **spelling)
+    return pd.Series(read.counts, read.times)
 
 
 def _rows(source: Path, where: Condition, step: float | None = None, **file: Any) -> Matrices:

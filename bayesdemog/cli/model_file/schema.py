@@ -86,7 +86,7 @@ class Reader:
         for key, (kind, default) in keys.items():
             if key in table or default is not REQUIRED:
                 continue
-            if key in meant or key in self.document.excused:  # already reported
+            if key in meant:  # already reported
                 found[key] = FAULTY
             elif NoneType in _options(kind):
                 found[key] = None

@@ -1,0 +1,237 @@
+"""Which rows are deaths, absences and newborns. A code's name suggests it, and its rows test it."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdemog.census.rows.roles import named
+from bayesdemog.cli.init.asking import Choice, Draft
+from bayesdemog.cli.init.rows import MOST_CODES, Rows, in_condition, share
+from bayesdemog.cli.model_file.wording import assignment
+from bayesdemog.core.arrays import Flags
+from bayesdemog.tables.expressions import Condition, select
+from bayesdemog.tables.values import as_numbers, as_text, fold
+
+_WORDS = {
+    "dead": r"(dead|died|death|deceased|not ?alive|mort[oe]?|morta|muert[oa]|tot)\b.*",
+    "unseen": r"missing|absent|unseen|not[ _](found|seen)",
+    "unknown": r"unknown|not[ _](checked|visited)",
+    "recruits": r"new|newborn|(new[ _])?(recruit|seedling|sdlg)s?\d?",
+}
+_NO, _YES = "0|false|no|n|f", "[123]|true|yes|y|t"  # Some grade how sure a yes is.
+# Names of yes-or-no columns, what they mark, and the answer that does so.
+_FLAGS = (
+    ("surv|survival|survived|survives|survnext|alive", "dead", _NO),
+    ("dead|died|death", "dead", _YES),
+    ("missing|dormant|absent|unseen", "unseen", _YES),
+    ("knowfate|knownfate|fateknown", "unknown", _NO),
+    ("newborn|recruit|recruited|seedling|sdlg|new|newplant", "recruits", _YES),
+)
+
+
+def meanings(column: str, codes: Collection[str]) -> dict[str, str]:
+    """What each of a column's codes would mean by its name alone, or ""."""
+    patterns = list(_WORDS.items())
+    if all(re.fullmatch(f"{_NO}|{_YES}", fold(code)) for code in codes):
+        patterns += [(key, answer) for name, key, answer in _FLAGS if named([column], [name])]
+    return {c: next((k for k, p in patterns if re.fullmatch(p, fold(c))), "") for c in codes}
+
+
+def coded(rows: Rows, among: Flags, **evidence: Any) -> pd.DataFrame:
+    """For each code of each column, its ``n`` rows ``among`` some and their mean ``evidence``.
+
+    The codes of one column that are named for the same ``meaning`` count as one.
+    """
+    table, found = pd.DataFrame(evidence, dtype=float)[among], []
+    for column in rows.columns:
+        if rows.frame[column].nunique() <= (
+            MOST_CODES if rows.is_numeric(column) else 5 * MOST_CODES
+        ):
+            words = rows.words(column)[among]
+            meant = meanings(column, words.dropna().unique())
+            kinds = words.map({word: meaning or f"={word}" for word, meaning in meant.items()})
+            for kind, part in table.groupby(kinds):
+                codes = sorted(words[part.index].unique())
+                codes = [
+                    int(code) if re.fullmatch(r"0|-?[1-9]\d*", code) else code for code in codes
+                ]
+                row = {"column": column, "codes": codes, "meaning": kind, "n": len(part)}
+                found.append(row | part.mean().to_dict())
+    columns = ["column", "codes", "meaning", "n", *evidence]
+    return pd.DataFrame(found, columns=columns).sort_values("n", ascending=False, kind="stable")
+
+
+def _condition(column: str, codes: list[Any]) -> dict[str, Any]:
+    return {column: codes if len(codes) > 1 else codes[0]}
+
+
+def meeting(rows: Rows, condition: Condition) -> Flags:
+    return select(condition, rows.frame, what="The answer")
+
+
+def _said(condition: Condition) -> str:
+    if isinstance(condition, str):
+        return f"Rows where {condition}"
+    each = (assignment(*entry) for entry in condition.items())
+    return f"Rows with {' and '.join(each)}"
+
+
+def ask_repeats(draft: Draft, rows: Rows) -> Rows:
+    """Where many have two rows at one census, a code may mark those of another kind."""
+    if rows.repeated <= len(rows.frame) / 20:
+        return rows
+    options = []
+    for code in coded(rows, np.ones(len(rows.frame), bool), twice=rows.twice).itertuples():
+        if 0.9 * rows.repeated <= code.twice * code.n <= 1.1 * rows.repeated:
+            rest = ~meeting(rows, condition := _condition(code.column, code.codes))
+            left = replace(
+                rows, frame=rows.frame[rest].reset_index(drop=True), times=rows.times[rest]
+            )
+            words = (
+                f"{_said(condition)} are left out: then {(left.following >= 0).mean():.0%} of the "
+                "rest are followed by a row at the next census."
+            )
+            test = f"not {in_condition(code.column)} in {code.codes!r}"
+            options += [(Choice(words, {"where": test}), left)] * (left.repeated < code.n / 20)
+    options.sort(key=lambda option: -(option[1].following >= 0).mean())
+    choices = [choice for choice, _ in options]
+    choices += [
+        Choice(f"Only the {w} of them is used.", {"duplicates": w}) for w in ("first", "last")
+    ]
+    text = f"{rows.repeated:,} rows repeat an individual at one census. What is to be done?"
+    chosen = draft.choose("where" if options else "duplicates", text, choices, proven=False)
+    return next((left for choice, left in options if choice.values is chosen), rows)
+
+
+def ask_deaths(draft: Draft, rows: Rows, state: str | None) -> Flags:
+    """Settle or ask ``dead``, ``unseen`` and ``unknown``. Return the rows of the living."""
+    everyone, end = np.ones(len(rows.frame), bool), rows.ends.get(state or "")
+    sized = state is not None and rows.is_numeric(state)
+    if state and (sized or end):
+        began = rows.has(state)
+    else:  # Any row shows life, but for a word for death, which may be carried forward.
+        texts = (as_text(rows.frame[c]) for c in rows.columns if not rows.is_numeric(c))
+        words = (text.str.fullmatch(_WORDS["dead"], case=False, na=False) for text in texts)
+        began = ~np.any([~everyone, *words], axis=0)
+    found = began & sized
+    if state and end:  # A survivor ends in a state that can begin an interval.
+        found = rows.has(end) if sized else rows.words(end).isin(rows.words(state).dropna()).values
+    among, returns = began if end else everyone, rows.any_earlier(began, later=True)
+    # Nobody returns after the last census, whatever its code.
+    told = np.where(rows.times < np.nanmax(rows.times, initial=-np.inf), returns, np.nan)
+    codes = coded(rows, among, found=found, returns=told).fillna(0)
+    lost = began & ~found if end else rows.any_earlier(began) & ~returns
+    conditions, likely, proven = _death_codes(codes, int(lost.sum()))
+    if end and not proven:
+        conditions += [{end: 0}] * bool((rows.numbers(end) == 0).any())
+        conditions += [f"blank({in_condition(end)})"] * bool(rows.frame[end][began].isna().any())
+    at_risk, choices = int((began if end else began & ~np.isnan(told)).sum()), []
+    for condition in conditions:
+        dead = meeting(rows, condition) & among
+        deaths, back = (len(np.unique(rows.individual[which])) for which in (dead, dead & returns))
+        text = (
+            f"{_said(condition)} are deaths: then {deaths / max(at_risk, deaths, 1):.0%} die in "
+            f"each interval, and {back:,} are seen again after death."
+        )
+        choices.append(Choice(text, {"dead": condition}))
+    none = "Nobody dies." if end else "None: an individual has died if it is never seen again."
+    choices.insert(len(choices) if end or likely else 0, Choice(none, {}))
+    if conditions or end:
+        draft.choose("dead", "Which rows are deaths?", choices, proven=proven)
+    _absences(draft, rows, codes, sized=sized and not end)
+    absent = [draft.values[key] for key in ("dead", "unseen", "unknown") if key in draft.values]
+    return began if end else ~np.any([~everyone, *(meeting(rows, c) for c in absent)], axis=0)
+
+
+def _death_codes(codes: pd.DataFrame, lost: int) -> tuple[list[Condition], bool, bool]:
+    """The codes that may be deaths; whether the values favour the first; and whether they prove it.
+
+    The dead are not measured, and do not return. The word itself may go with a last measurement.
+    """
+    ends, named_so = codes["returns"] < 0.1, codes["meaning"] == "dead"
+    final = ends & (codes["found"] < 0.4)
+    worded = codes["codes"].map(lambda each: bool(re.match(_WORDS["dead"], fold(str(each[0])))))
+    proof = named_so & (final | ends & worded.astype(bool))
+    likely = final & (codes["n"] >= max(3, lost / 20)) & codes["meaning"].str.startswith("=")
+    likely &= codes["column"].map(codes["column"].value_counts()) <= 10
+    tried = pd.concat([codes[proof], codes[likely], codes[named_so & ~proof]])
+    conditions: list[Condition] = list(map(_condition, tried["column"], tried["codes"]))
+    return conditions, bool((proof | likely).any()), bool(proof.any())
+
+
+def _absences(draft: Draft, rows: Rows, codes: pd.DataFrame, *, sized: bool) -> None:
+    """Codes under which nobody is measured show no life. Later rows tell what became of them."""
+    dead = draft.values.get("dead")
+    codes = codes[
+        (codes["found"] < np.where(codes["meaning"] == "unknown", 0.3, 0.05))
+        & (codes["meaning"] != "dead")
+    ]
+    codes = codes[(codes["n"] >= 3) | codes["column"].isin(dead if isinstance(dead, dict) else [])]
+    if rows.ends:  # With no later census, an absence is an unknown fate.
+        codes = codes.replace({"meaning": {"unseen": "unknown"}})
+    elif sized and isinstance(dead, dict):  # so too any number among the codes of fates
+        numbers = codes["column"].isin(list(filter(rows.is_numeric, dead))) & (codes["n"] >= 3)
+        numbers &= np.array(
+            [_condition(c.column, c.codes) != dead for c in codes.itertuples()], bool
+        )
+        codes = codes.assign(meaning=codes["meaning"].mask(numbers, "unseen"))
+    for key in "unseen", "unknown":
+        columns = codes[codes["meaning"] == key].groupby("column", sort=False)["codes"].sum()
+        if len(columns):
+            tests = (f"{in_condition(str(c))} in {each!r}" for c, each in columns.items())
+            one = _condition(columns.index[0], columns.iloc[0])
+            condition = one if len(columns) == 1 else " or ".join(tests)
+            draft.settle(f"{_said(condition)} show neither life nor death.", **{key: condition})
+
+
+def ask_recruits(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
+    """Recruits are seen for the first time, and are small or in the first stage."""
+    end, seen = rows.ends.get(state), living & rows.frame[state].notna().to_numpy()
+    arrives = ~seen & rows.has(end) if end else np.zeros(len(seen), bool)
+    living = living & rows.frame[rows.columns].notna().any(axis=1).to_numpy()
+    first = ~rows.any_earlier(seen if end else living) & (living | arrives)
+    if rows.is_numeric(state):
+        sizes = np.where(arrives, as_numbers(rows.later(state))[0], rows.numbers(state))
+        large = np.where(np.isnan(sizes), np.nan, sizes > np.nanmedian(rows.numbers(state)[seen]))
+        youngest, young = {}, "the smaller half"
+    else:
+        stages = rows.words(state).mask(arrives, rows.words(end or state))
+        youngest = {state: draft.values["stages"][0]}
+        large, young = (stages != youngest[state]).to_numpy(float), f'stage "{youngest[state]}"'
+    later = ~(rows.times <= np.nanmin(rows.times[seen], initial=np.inf) - bool(end))
+    codes = coded(rows, living | arrives, first=first, large=large, later=later).fillna(0)
+    codes = codes[(codes["first"] > 0.5) & (codes["later"] > 0)]
+    if not rows.ids:  # Without ids everyone seems new, so only names and arrivals tell.
+        codes = codes[codes["meaning"] == "recruits"]
+    named_so = codes[codes["meaning"] == "recruits"]
+    small = (named_so["large"] < 0.25) | (named_so["column"] == state)
+    proof = named_so[(named_so["first"] > 0.9) & small]
+    likely = codes[(codes["first"] > 0.9) & (codes["large"] < 0.25) & (codes["n"] >= 5)]
+    tried = pd.concat([proof, named_so, likely])
+    conditions: list[Condition] = []
+    for code in tried[~tried.index.duplicated()].itertuples():
+        mixed = youngest and code.column != state and code.large
+        flag = _condition(code.column, code.codes)
+        conditions += [*[flag | youngest] * bool(mixed), flag]
+    if (arrives & later).any():
+        conditions += [f"blank({in_condition(state)}) and not blank({in_condition(end or '')})"]
+    picks = [(_said(c), c, meeting(rows, c) & (living | arrives)) for c in conditions]
+    picks += [("All that are found for the first time", "first_seen", first & later)] * (not end)
+    choices = [
+        Choice(
+            f"{said} are newborns: {(which & later).sum():,} of them, of which "
+            f"{np.nan_to_num(share(large == 0, which & ~np.isnan(large))):.0%} are in {young}, and "
+            f"{share(~first, which):.0%} were seen before.",
+            {"recruits": condition},
+        )
+        for said, condition, which in picks
+        if (which & later).any()
+    ]
+    if choices:
+        text = "Which are newborns, and not older individuals found late?"
+        none = Choice("None: newborns were not recorded, or cannot be told apart.", {})
+        draft.choose("recruits", text, [*choices, none], proven=bool(len(proof)))
