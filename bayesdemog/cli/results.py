@@ -28,9 +28,8 @@ _ALWAYS = "summary matrix matrix_parts elasticity stages notes"
 _OF_FITS = "rates candidates counts"
 # The tables that only some runs write, by the key that asks for them.
 _OCCASIONAL = {
-    "viability": ("ranking", "extinction", "abundance"),
+    "viability": ("ranking", "extinction", "abundance", "dynamics"),
     "scenarios": ("information",),
-    "density": ("dynamics",),
     "site": ("site_risk",),
     "generation_time": ("red_list",),
     "random": ("growth_rates", "variation"),

@@ -72,7 +72,7 @@ def test_rows_of_compadre_are_picked_and_never_mixed(run, model, tmp_path):
     [
         ("fit", INLINE + 'file = "m.csv"', "either file"),
         ("fit", '[matrices]\nfile = "m.csv"', "line 2, matrices.file"),
-        ("fit", INLINE + "[fit]\ndraws = 5", "stands in for one"),
+        ("fit", INLINE + "[fit]\ndraws = 5", "stands in for a fit"),
         ("report", INLINE, "[viability] is missing"),
         ("hindcast", INLINE, "[census] is missing"),
         ("viability", INLINE + RISK.replace("start = [10, 20]", ""), "no census to start from"),

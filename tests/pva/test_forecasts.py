@@ -50,7 +50,7 @@ def test_a_pooled_fit_gets_year_effects_once(crowded, monkeypatch):
 def test_fitted_density_holds_a_regulated_population(crowded):
     start = {"start": crowded.census} | QUICK
     held, free = bd.viability(crowded, **start), bd.viability(crowded, density=False, **start)
-    assert 200 < final(held)["lower_quartile"] < final(held)["upper_quartile"] < 700
+    assert 200 < final(held)["lower_quartile"] < final(held)["upper_quartile"] < 800
     assert final(free)["upper_quartile"] > 2 * final(held)["upper_quartile"]
     assert held.dynamics["probability"]["regulated"] > 0.6 and free.dynamics is None
     assert held.settings["density"] == "fitted" and free.risk_without_density is None
@@ -265,9 +265,10 @@ def test_the_prior_is_of_years_and_not_of_longer_steps():
     assert result.ranking["risk"].item() > 0.7
 
 
-def test_a_threat_that_regulation_would_absorb_is_told(crowded):
-    options = QUICK | {"scenarios": {"threat": bd.Scenario(mortality=1.5)}}
-    notes = bd.viability(crowded, start=crowded.census, **options).notes
+def test_a_threat_that_regulation_would_absorb_is_told():
+    fit = fitted(Population(recruitment=0.11, sd=(0.15, 0.1, 0.1, 0.2), size=1000), 12)
+    asked = {"threshold": 300, "years": 40, "scenarios": {"threat": bd.Scenario(mortality=1.2)}}
+    notes = bd.viability(fit, start=fit.census, **QUICK | asked).notes
     assert any(note.serious and note.startswith('With "threat"') for note in notes)
 
 

@@ -212,7 +212,7 @@ def _ask_parents(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
     for column in counts:
         values = rows.numbers(column)[living]
         words = f'Offspring are in proportion to "{column}", which {(values > 0).mean():.0%} have.'
-        for meaning, when in _blank_counts(rows, living, column):
+        for meaning, when in _blank_counts(rows, living & rows.has(state), column):
             choices.append(Choice(words + meaning, {"count": column} | when))
     alone = len(choices) == 1
     names, cut = [s for s in stages if isinstance(s, str) and "dorm" not in fold(s)], {}
