@@ -155,7 +155,10 @@ def _count_notes(counts: pd.DataFrame, total: int) -> Iterator[Note]:
     for kind, ending in _NOT_FINITE.items():
         if most := max(counts[kind], default=0):
             text = f"{'Up to ' * (len(counts) > 1)}{most:,} of {total:,} draws are {ending}."
-            yield Note(text, serious=total > 1, code=f"{kind}-draws")
+            # What is undefined in every draw is plain to see, and misleads nobody.
+            yield Note(
+                text, serious=bool(counts[kind].between(1, total - 1).any()), code=f"{kind}-draws"
+            )
 
 
 def tidy_table(

@@ -11,7 +11,7 @@ from bayesdemog.cli import results
 from bayesdemog.cli.model_file.model import Model, read_model
 from bayesdemog.cli.model_file.wording import reworded_notes
 from bayesdemog.cli.output import publishing, refuse_to_replace
-from bayesdemog.core.blocks import as_text, joined, note_lines
+from bayesdemog.core.blocks import Notes, as_text, joined, note_lines
 from bayesdemog.core.errors import InputError
 from bayesdemog.matrices import Matrices
 from bayesdemog.pva import CountViability
@@ -59,7 +59,8 @@ def _show_counts(
             for name, table in kept.items():
                 write_table(table, folder / f"{name}.csv")
     content = risk.settings | {name: table.to_dict("records") for name, table in kept.items()}
-    print(results.strict_json({"viability": content}, risk.notes) if as_json else risk)
+    text = as_text([*risk.blocks, Notes(risk.notes, "the output of --json")])
+    print(results.strict_json({"viability": content}, risk.notes) if as_json else text)
 
 
 def run_hindcast(file: Path, overrides: dict[str, Any], *, as_json: bool) -> None:

@@ -169,7 +169,8 @@ def summary_blocks(x: Posterior | Matrices) -> list[Block]:
     """The headline quantities, and why any is undefined."""
     table, names = subjects.summary(x, thin=True), dict(_QUANTITIES)
     if isinstance(x, Posterior) and x.allows_for_years:
-        names["growth_rate"] = "λ of the typical year" if x.has_years else "λ of the years studied"
+        which = "λ of the typical year" if x.has_years else "λ of the years studied"
+        names["growth_rate"] = "Local growth rate " * x.local + which
     elif isinstance(x, Posterior) and x.local:
         names["growth_rate"] = "Local growth rate λ, per step"
     notes = [note for note in table.attrs["notes"] if note not in x.notes]

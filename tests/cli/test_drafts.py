@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bayesdemog as bd
 from bayesdemog.cli.model_file.model import read_model
+from tests.builders import quick_fit
 from tests.census.simulated import long_table, read_long, steps_table, totals
 
 LONG = long_table(plants=60, years=6)
@@ -83,6 +85,30 @@ TABLES = {
     "lefko3": (lefko3(), ["sizea2", "0.1"], {"dead": {"alive3": 0}, "count": "feca2"}),
     "letters": (LONG.replace({"dead": "X", "alive": "A"}), ["height", 'status = "X"'], {}),
     "unnamed fates": (STEPS.rename(columns={"surv": "z"}), ["z = 0", NEWBORN], {}),
+    "causes of death": (
+        LONG.assign(
+            status=LONG["status"].mask((LONG["status"] == "dead") & (LONG["tag"] % 3 == 0), "eaten")
+        ),
+        ['["dead", "eaten"]'],
+        {},
+    ),
+    "two codes for recruits": (
+        LONG.assign(
+            status=LONG["status"].mask((LONG["status"] == "new") & (LONG["tag"] % 2 == 0), "K")
+        ),
+        ['"K"'],
+        {},
+    ),
+    "zero for the dead": (
+        LONG.assign(new=(LONG["status"] == "new") * 1).drop(columns="status").fillna({"height": 0}),
+        ["Not there"],
+        {},
+    ),
+    "foreign names": (
+        LONG.rename(columns={"plot": "Parcela", "flowers": "frutos"}),
+        ['"frutos"'],
+        {"site": "Parcela"},
+    ),
     "numbered rows": (LONG.assign(ID=LONG.index), [], {"id": "tag"}),
     "next year's survival": (
         ALIVE.merge(STEPS[["plot", "tag", "year", "surv"]], how="left"),
@@ -126,7 +152,7 @@ def test_a_draft_gives_the_true_counts(draft, name):
 
 def test_a_frequency_table_is_asked_about(draft):
     table = pd.DataFrame({"stage": [*"aabb"], "fate": [*"ab", "b", "dead"], "n": [9, 4, 7, 3]})
-    choices = "A census", "23 in all", "a → b", "A year", ": b.", "0.4"
+    choices = "A census", "23 in all", "a → b", "A year", '"b" on', "0.4"
     keys, out = draft(table, *choices)
     assert keys["into"] == {"a": 0.4} and read_model(out).census.individuals().sum() == 23
 
@@ -167,6 +193,11 @@ def ringing(survival, *, months=(5, 8), moving=0.0, found=0.0):
     return pd.DataFrame(rows, columns=["ring", "date", "site", "age", "status"])
 
 
+def euring(table):
+    codes = np.where(table["age"] == "J", *(rng.choice(c, len(table)) for c in ([1, 3], [4, 6])))
+    return table.assign(age=codes)
+
+
 @pytest.mark.parametrize(
     ("table", "choices", "truth"),
     [
@@ -174,9 +205,9 @@ def ringing(survival, *, months=(5, 8), moving=0.0, found=0.0):
         (ringing((0.2, 0.6)).drop(columns="site"), ['"age": J'], [0.2, 0.6]),
         (ringing((0.69, 0.69), moving=0.4).drop(columns="age"), ['"ring", and'], [0.69]),
         (ringing((0.6, 0.6), found=0.2).drop(columns=["age", "site"]), ['"X"'], [0.6]),
-        (ringing((0.6, 0.6), months=(1, 13)).drop(columns=["age", "site"]), [], [0.6]),
+        (ringing((0.3, 0.6)).drop(columns="site").pipe(euring), ["are young"], [0.3, 0.6]),
     ],
-    ids=["recaptured is not dead", "the young come first", "movers", "found dead", "all year"],
+    ids=["recaptured is not dead", "the young come first", "movers", "found dead", "ringers' ages"],
 )
 def test_ringing_records_give_the_true_survival(draft, table, choices, truth):
     keys, out = draft(table, "ringing or trapping", *choices)
@@ -184,6 +215,29 @@ def test_ringing_records_give_the_true_survival(draft, table, choices, truth):
     model.fit_options["candidates"] = {"survival": ["separate"], "detection": ["constant"]}
     assert model.fit().rates["survival"].median("draw").values == pytest.approx(truth, abs=0.04)
     assert ("dead" in keys) == ('"X"' in choices)
+
+
+@pytest.mark.parametrize(("months", "every"), [(60, 3), (10, 1)])
+def test_trapping_all_year_gives_the_true_yearly_survival(draft, months, every):
+    rng, sessions = np.random.default_rng(2), np.arange(0, months, every)
+    born = rng.uniform(-12, months, 6000)
+    died = born + rng.exponential(-12 / np.log(0.13), len(born))
+    alive = (born[:, None] < sessions) & (sessions < died[:, None])
+    ring, at = np.nonzero(alive & (rng.random(alive.shape) < 0.5))
+    dates = [f"{2020 + month // 12}-{month % 12 + 1:02}-11" for month in sessions[at]]
+    model = read_model(draft(pd.DataFrame({"ring": ring, "date": dates}), "trapping")[1], draws=200)
+    model.fit_options["candidates"] = {"survival": ["separate"], "detection": ["constant"]}
+    fit = model.fit()
+    yearly = fit.rates["survival"].median().item() ** (1 / fit.life_cycle.step)
+    assert yearly == pytest.approx(0.13, abs=0.03)
+
+
+def test_a_size_of_zero_that_nobody_leaves_is_told():
+    sizes = LONG.pivot(index=["plot", "tag"], columns="year", values="height")
+    rows = sizes.mask(sizes.isna() & sizes.ffill(axis=1).notna(), 0).stack().rename("height")
+    census = bd.read_census(rows.dropna().reset_index(), id="tag", site="plot", time="year")
+    fit = quick_fit(census, bd.LifeCycle([bd.SizeClasses("height", breaks=[0, 5, np.inf])]))
+    assert any(note.serious and note.code == "stays-at-zero" for note in fit.notes)
 
 
 def test_a_life_table_and_counts_get_their_own_drafts(draft, run):

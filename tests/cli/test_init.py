@@ -8,6 +8,7 @@ import tomllib
 import pandas as pd
 import pytest
 
+from bayesdemog.cli.init.asking import Question
 from bayesdemog.cli.model_file.model import read_model
 from tests.test_real_censuses import MODELS
 
@@ -23,7 +24,7 @@ def test_timing_is_never_guessed(run, examples):
     census = examples / "orchid_simulated.csv"
     result, model = drafted(run, census)
     assert model["life_cycle"]["reproduction"][0]["timing"] == "UNKNOWN"
-    assert "It will not run until you give: timing." in result.out
+    assert "It will not run until you settle: timing." in result.out
     refused = run("fit", census.with_suffix(".toml"))
     assert refused.status == 2 and "1 fault" in refused.err and ".timing: " in refused.err
 
@@ -119,14 +120,14 @@ def test_stages_are_ordered_by_their_moves_whatever_their_names(run, examples):
 def test_a_table_that_tells_little_gets_questions(run, tmp_path, text):
     census = tmp_path / "table.csv"
     census.write_text(text)
-    assert "until you give: data" in drafted(run, census)[0].out
+    assert "until you settle: data" in drafted(run, census)[0].out
 
 
 PRE = "Before"
 REAL = {  # Each file's answers, and a model file that was written from its source.
     "aquilegia_census": (["status", "recruit1 → recruit0 → v", "fruits", PRE], None),
     "aquilegia_transitions": (['"stage"', "recruit → small → large", PRE], None),
-    "lepanthes": (['"m"', "Six months", 'stage = "p"', ": a.", PRE], "lepanthes"),
+    "lepanthes": (['"m"', "Six months", 'stage = "p"', '"a" on', PRE], "lepanthes"),
     "iceplant": (["A census", "A year", "blank(size)", PRE], "iceplant"),
     "gorgonian": (["next census", "blank(Size)", "No column", PRE], "gorgonian"),
     "heliconia_raw_wide": (['"HT"', "NOTES = 2", "NOTES = 1", PRE], "heliconia_raw_wide"),
@@ -157,3 +158,8 @@ def test_missing_and_unknown_both_leave_a_transition_open(run, tmp_path):
     result, model = drafted(run, census)
     assert sorted(model["census"]["unknown"]["fate"]) == ["missing", "unknown"]
     assert "Still to be mended" not in result.out
+
+
+@pytest.mark.parametrize(("typed", "read"), [("1,000", None), ("0,125", 0.125), ("1,5", 1.5)])
+def test_a_comma_that_could_be_either_mark_is_no_answer(typed, read):
+    assert Question("How many?", [], lambda number: number).meaning(typed) == read

@@ -150,7 +150,7 @@ def test_states_at_each_capture_and_their_lines():
     census = read(table, stage="status", states={"B": "breeder", "N": "idle"})
     assert census.transitions["stage"].fillna("").tolist() == ["breeder", "idle", "", ""]
     assert census.transitions["stage_next"].fillna("").tolist() == ["", "", "idle", "breeder"]
-    assert census.detail.fates["line"].tolist() == [1, 2, 3, -1]
+    assert census.detail.fates["line"].tolist() == [1, 2, 3, 2]
 
 
 def test_where_knows_what_was_written_only_at_marking():

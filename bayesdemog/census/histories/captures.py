@@ -99,6 +99,9 @@ def read_captures(source: Source, request: Request, layout: Layout) -> Census:
     if layout.kind == "live":
         rows = rows.without(rows.dead, 'found dead, which kind="live" does not use')
     season, last = seasons.place_in_years(rows.records, rows.when, rows.dead, layout.year_starts)
+    if (parts := _parts_of_year(rows, layout)) > 1:
+        season = np.floor(rows.when * parts).astype(np.intp)
+        last = int(season.max())
     rows.records.census = season  # so that it follows the rows
     again = ~rows.dead & (season > season[rows.first][rows.animal])
     kind = layout.kind or encounters.kind_of(recaptures=again.any(), deaths=rows.dead.any())
@@ -111,11 +114,31 @@ def read_captures(source: Source, request: Request, layout: Layout) -> Census:
         text = f"All the captures of {ledger.name} are in one season, so they show no survival."
         raise InputError(f"{text} Check time.", key="time")
     searched = np.isin(years, rows.records.census[~rows.dead]) & (kind != "recoveries")
-    if kind != "recoveries" and len(idle := years[:-1][~searched[:-1]].astype(int)):
-        text = f"Nobody was caught in {listing(idle)}, so that counts as having had no search."
+    if kind != "recoveries" and len(idle := years[:-1][~searched[:-1]] / parts):
+        times = listing(f"{time:g}" for time in idle)
+        text = f"Nobody was caught in {times}, so that counts as having had no search."
         ledger.note("no-search", text)
     rows = _with_known_stages(rows, layout)
-    return _census(rows, layout, [*traits], years, searched, kind)
+    return _census(rows, layout, [*traits], years, parts, searched, kind)
+
+
+def _parts_of_year(rows: _Rows, layout: Layout) -> int:
+    """The occasions in a year. Stages and deaths are known only by the year."""
+    ledger, parts = rows.records.ledger, seasons.parts_of_year(rows.when[~rows.dead], None)
+    if parts == 1 or (layout.kind or "live") == "recoveries":
+        return 1
+    if layout.first_stage or layout.stage or layout.year_starts or rows.dead.any():
+        text = (
+            "Captures are spread through the year, and each year's are pooled, which makes a low "
+            "survival too high. Keep the months of one season with where."
+        )
+        ledger.note("long-season", text, serious=bool(np.ptp(rows.when) > 1))
+        return 1
+    ledger.notes[:] = [note for note in ledger.notes if note.code != "study-years"]
+    each = "month" if parts == 12 else "quarter"
+    text = f"Captures are spread through the year, so each {each} is an occasion."
+    ledger.note("study-years", text)
+    return parts
 
 
 def _read(source: Source, request: Request, layout: Layout) -> _Rows:
@@ -319,9 +342,15 @@ def _unvisited(rows: _Rows, site: str, years: Array) -> Flags:
 
 
 def _census(
-    rows: _Rows, layout: Layout, traits: list[str], years: Array, searched: Flags, kind: str
+    rows: _Rows,
+    layout: Layout,
+    traits: list[str],
+    years: Array,
+    parts: int,
+    searched: Flags,
+    kind: str,
 ) -> Census:
-    """Lay the rows out by animal and year."""
+    """Lay the rows out by animal and occasion. ``years`` count ``parts`` of a year."""
     ledger, shape = rows.records.ledger, (int(rows.first.sum()), len(years))
     limits.refuse_beyond(limits.CELLS // 4, shape[0] * shape[1], "animal-years", ledger.name)
     looked = np.tile(searched, (shape[0], 1))
@@ -350,10 +379,10 @@ def _census(
     animals = Records(codes, np.ones(shape[0]), frame, records.row[first], ledger, rows=row)
     if kind != "recoveries":
         groups = replace(animals, frame=frame.drop(columns=records.request.ids, errors="ignore"))
-        encounters.settle_empty_groups(groups, found, [f"{year:.0f}" for year in years], ())
+        encounters.settle_empty_groups(groups, found, [f"{year:g}" for year in years / parts], ())
     ledger.used[records.row] = True
     stages = _stages(rows, layout, cell, shape)
-    return encounters.assemble(animals, found, stages, years, kind, None, aliases=aliases)
+    return encounters.assemble(animals, found, stages, years / parts, kind, None, aliases=aliases)
 
 
 def _stages(

@@ -289,9 +289,12 @@ def assemble(
     rows = rows.take(np.repeat(np.arange(len(rows)), copies)).reset_index(drop=True)
     record, start, end = (rows.pop(name).to_numpy() for name in ("record", "start", "end"))
     among = np.arange(len(rows)) - np.repeat(copies.cumsum() - copies, copies)
-    own = records.rows
-    source = np.broadcast_to(records.row[:, None], found.alive.shape) if own is None else own
-    lines = np.where(source[record, start] < 0, -1, ledger.lines[source[record, start]])
+    source = records.rows
+    if source is None:
+        source = np.broadcast_to(records.row[:, None], found.alive.shape)
+    # An interval that begins unseen has the line of the last capture.
+    latest = np.maximum.accumulate((source >= 0) * np.arange(source.shape[1]), axis=1)
+    lines = ledger.lines[source[record, latest[record, start]]]
     fates = rows.assign(
         line=lines,
         line_next=np.where(rows["seen_next"], ledger.lines[source[record, end]], -1),

@@ -13,6 +13,7 @@ from bayesdemog.core.errors import InputError
 from bayesdemog.tables.values import are_whole, quoted
 
 _MOST_YEARS = 150
+_LONG_SEASON = 0.45  # of a year, for the middle 80% of the captures
 _STRAY_GAP = 10  # years without a record, beyond which a few rows are probably mistyped
 
 
@@ -132,6 +133,19 @@ def place_in_years(
         # Records that stop part of the way through an interval lack some of its deaths.
         whole = elapsed[final].max() - last >= np.quantile((elapsed - season)[earlier], 0.9)
     return season, last + int(whole)
+
+
+def parts_of_year(when: Array, month: int | None) -> int:
+    """The occasions in a year that some dated captures call for.
+
+    Pooling a year's captures makes survival too high where they are spread through the year.
+    """
+    if are_whole(when):
+        return 1
+    years, span = study_years(when, month), np.ptp(when)
+    if years.late - years.early < _LONG_SEASON and span > 1 - _LONG_SEASON:
+        return 1
+    return 12 if span < 3 else 4
 
 
 def _check_span(records: CensusRows, when: Array) -> None:

@@ -38,7 +38,7 @@ GROUP = ("treatment|treat|trt|habitat|management|sex|light|shade|burn|burnt|graz
 LOG = ("log|ln|log[a-z]+",)
 
 SPECIES = re.compile(
-    r"(plant_?)?(species|spp?|taxon|taxa|esp[eè]c[ei]e?|artname)\.?_?(name|code|id|accepted)?"
+    r"(plant_?)?(species|spp?|spec|taxon|taxa|esp[eè]c[ei]e?|art)\.?_?(name|code|id|accepted)?"
     r"|(scientific|latin|sci|binomial)[._]?name|binomial"
 )
 FREQUENCY = re.compile(

@@ -1,5 +1,6 @@
 """A model file in the making: what the values settle, and the questions about the rest."""
 
+import re
 import sys
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
@@ -40,8 +41,8 @@ class Question:
         """The keys that an answer sets, or None if it is no answer to this question."""
         if self.number is None:
             return {str(at): c.values for at, c in enumerate(self.choices, 1)}.get(answer)
-        try:
-            number = float(answer.replace(",", "."))
+        try:  # In 1,000 the comma could be either mark.
+            number = float(re.sub(r"(?<=^0),|,(?!\d{3}$)", ".", answer))
         except ValueError:
             return None
         return self.number(number) if 0 < number < 1e15 else None
@@ -100,7 +101,7 @@ class Draft:
 
     def _answer(self, question: Question) -> Values | None:
         last = len(question.choices)
-        wanted = "a number above 0" if question.number else f"a number from 1 to {last}"
+        wanted = "a number such as 0.5 or 1000" if question.number else f"a number from 1 to {last}"
         while self.answers or self.interactive:
             if scripted := bool(self.answers):
                 print(f"  > {(answer := self.answers.pop(0).strip())}")
@@ -113,6 +114,7 @@ class Draft:
                 return values
             if scripted:
                 raise InputError(f'--answers has "{answer}", where {wanted} is needed.')
+            print("  That is not one of those.")
         return None
 
     def text(self) -> str:

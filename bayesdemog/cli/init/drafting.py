@@ -40,6 +40,7 @@ KINDS = {
     "life-table": "A life table, with survival and births by age.",
     "matrices": "Finished matrices, as from a paper or COMPADRE.",
 }
+_FEWEST = 15  # individuals; fewer may be places with a count each year
 _HEADING = '# Drafted by bayesdemog init. It runs once each "UNKNOWN" is replaced by a choice.\n'
 _ENDING = """# For bayesdemog viability:
 # [viability]
@@ -102,10 +103,11 @@ def _ask_kind(
     elif readings:
         rows = readings[0][1]
         missed, states = share(rows.following < 0, rows.recurs), state_columns(rows)
-        if states and (rows.ends or (missed < 0.15 and rows.recurs.mean() > 0.3)):
+        few = rows.individual.max() < _FEWEST
+        if states and not few and (rows.ends or (missed < 0.15 and rows.recurs.mean() > 0.3)):
             proof = "The file is a census, which follows each individual's state from time to time."
         elif not layout.unlinked_rows(frame).ends:
-            likeliest = "captures" if missed > 0.05 else "census" if states else "counts"
+            likeliest = "captures" if missed > 0.05 else "counts" if few or not states else "census"
     elif times := list(layout.dated_columns(frame)):
         totals = not frame.duplicated([times[0], *named(frame, roles.SITE)]).any()
         likeliest = "counts" if totals else likeliest
@@ -266,7 +268,8 @@ def write_draft(
     if faults:
         print(f"\nStill to be mended: {faults}")
     if draft.open:
-        print(f"\nIt will not run until you give: {', '.join(draft.open)}.")
+        print(f"\nIt will not run until you settle: {', '.join(draft.open)}.")
+        print("Follow the comment above each, or run init --force in a terminal to be asked.")
     command = "viability" if draft.source == "[counts]" else "fit"
     print(f"\nNext: bayesdemog {'check' if draft.open or faults else command} {out}")
 

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdemog.census.rows.roles import named
+from bayesdemog.census.rows.roles import SIZE, named
 from bayesdemog.cli.init.asking import Choice, Draft
 from bayesdemog.cli.init.rows import MOST_CODES, Rows, in_condition, share
 from bayesdemog.cli.model_file.wording import assignment
+from bayesdemog.core.arguments import several
 from bayesdemog.core.arrays import Flags
 from bayesdemog.tables.expressions import Condition, select
 from bayesdemog.tables.values import as_numbers, as_text, fold
 
 _WORDS = {
-    "dead": r"(dead|died|death|deceased|not ?alive|mort[oe]?|morta|muert[oa]|tot)\b.*",
+    "dead": r"(found )?(dead|died|death|deceased|not ?alive|mort[oe]?|morta|muert[oa]|tot)\b.*",
     "unseen": r"missing|absent|unseen|not[ _](found|seen)",
     "unknown": r"unknown|not[ _](checked|visited)",
     "recruits": r"new|newborn|(new[ _])?(recruit|seedling|sdlg)s?\d?",
@@ -95,7 +96,7 @@ def ask_repeats(draft: Draft, rows: Rows) -> Rows:
                 f"{_said(condition)} are left out: then {(left.following >= 0).mean():.0%} of the "
                 "rest are followed by a row at the next census."
             )
-            test = f"not {in_condition(code.column)} in {code.codes!r}"
+            test = f"not {_as_text(condition)}"
             options += [(Choice(words, {"where": test}), left)] * (left.repeated < code.n / 20)
     options.sort(key=lambda option: -(option[1].following >= 0).mean())
     choices = [choice for choice, _ in options]
@@ -134,17 +135,47 @@ def ask_deaths(draft: Draft, rows: Rows, state: str | None) -> Flags:
         dead = meeting(rows, condition) & among
         deaths, back = (len(np.unique(rows.individual[which])) for which in (dead, dead & returns))
         text = (
-            f"{_said(condition)} are deaths: then {deaths / max(at_risk, deaths, 1):.0%} die in "
-            f"each interval, and {back:,} are seen again after death."
+            f"{_said(condition)} are deaths: then {deaths / max(at_risk, deaths, 1):.0%} are found "
+            f"dead in each interval, and {back:,} are seen again after death."
         )
         choices.append(Choice(text, {"dead": condition}))
-    none = "Nobody dies." if end else "None: an individual has died if it is never seen again."
+    none = "Nobody dies." if end else "None: deaths show only as those never seen again."
     choices.insert(len(choices) if end or likely else 0, Choice(none, {}))
     if conditions or end:
         draft.choose("dead", "Which rows are deaths?", choices, proven=proven)
     _absences(draft, rows, codes, sized=sized and not end)
+    if state and sized and not end:
+        _ask_zeros(draft, rows, state, returns)
+    return began if end else _living(draft, rows)
+
+
+def _living(draft: Draft, rows: Rows) -> Flags:
     absent = [draft.values[key] for key in ("dead", "unseen", "unknown") if key in draft.values]
-    return began if end else ~np.any([~everyone, *(meeting(rows, c) for c in absent)], axis=0)
+    return ~np.any([np.zeros(len(rows.frame), bool), *(meeting(rows, c) for c in absent)], axis=0)
+
+
+def _ask_zeros(draft: Draft, rows: Rows, size: str, returns: Flags) -> None:
+    """A size of 0 is often written for those that are not there."""
+    zero = (rows.numbers(size) == 0) & _living(draft, rows)
+    others = [c for c in named(rows.columns, SIZE) if c != size and rows.is_numeric(c)]
+    if zero.mean() < 0.01 or any(share(rows.has(other), zero) > 0.5 for other in others):
+        return
+    earlier = [_as_text(draft.values["unseen"])] if "unseen" in draft.values else []
+    absent = " or ".join([*earlier, f"{in_condition(size)} == 0"])
+    words = (
+        f"Not there: dead, dormant or not yet born. {share(returns, zero):.0%} have a size later."
+    )
+    choices = [Choice(words, {"unseen": absent}), Choice("Alive, but too small to measure.", {})]
+    choices[1].values.update({"unseen": earlier[0]} if earlier else {})
+    text = f'What does a "{size}" of 0 mean? {zero.sum():,} rows have it.'
+    draft.choose("unseen", text, choices, proven=False)
+
+
+def _as_text(condition: Condition) -> str:
+    if isinstance(condition, str):
+        return condition
+    tests = (f"{in_condition(c)} in {[*several(codes)]!r}" for c, codes in condition.items())
+    return " and ".join(tests)
 
 
 def _death_codes(codes: pd.DataFrame, lost: int) -> tuple[list[Condition], bool, bool]:
@@ -156,11 +187,21 @@ def _death_codes(codes: pd.DataFrame, lost: int) -> tuple[list[Condition], bool,
     final = ends & (codes["found"] < 0.4)
     worded = codes["codes"].map(lambda each: bool(re.match(_WORDS["dead"], fold(str(each[0])))))
     proof = named_so & (final | ends & worded.astype(bool))
-    likely = final & (codes["n"] >= max(3, lost / 20)) & codes["meaning"].str.startswith("=")
-    likely &= codes["column"].map(codes["column"].value_counts()) <= 10
+    unnamed = final & codes["meaning"].str.startswith("=") & (codes["n"] >= 2)
+    unnamed &= codes["column"].map(codes["column"].value_counts()) <= 10
+    likely = unnamed & (codes["n"] >= max(3, lost / 20))
     tried = pd.concat([codes[proof], codes[likely], codes[named_so & ~proof]])
+    conditions = _with_companions(tried, codes[unnamed | proof])
+    return conditions, bool((proof | likely).any()), proof.any() and len(conditions) == len(tried)
+
+
+def _with_companions(tried: pd.DataFrame, alike: pd.DataFrame) -> list[Condition]:
+    """Each code's condition, after one for all that behave ``alike`` in the first one's column."""
     conditions: list[Condition] = list(map(_condition, tried["column"], tried["codes"]))
-    return conditions, bool((proof | likely).any()), bool(proof.any())
+    for column in tried["column"][:1]:
+        if len(together := alike["codes"][alike["column"] == column]) > 1:
+            conditions.insert(0, _condition(column, together.sum()))
+    return conditions
 
 
 def _absences(draft: Draft, rows: Rows, codes: pd.DataFrame, *, sized: bool) -> None:
@@ -182,9 +223,8 @@ def _absences(draft: Draft, rows: Rows, codes: pd.DataFrame, *, sized: bool) -> 
     for key in "unseen", "unknown":
         columns = codes[codes["meaning"] == key].groupby("column", sort=False)["codes"].sum()
         if len(columns):
-            tests = (f"{in_condition(str(c))} in {each!r}" for c, each in columns.items())
-            one = _condition(columns.index[0], columns.iloc[0])
-            condition = one if len(columns) == 1 else " or ".join(tests)
+            each = list(map(_condition, columns.index, columns))
+            condition = each[0] if len(each) == 1 else " or ".join(map(_as_text, each))
             draft.settle(f"{_said(condition)} show neither life nor death.", **{key: condition})
 
 
@@ -212,11 +252,13 @@ def ask_recruits(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
     proof = named_so[(named_so["first"] > 0.9) & small]
     likely = codes[(codes["first"] > 0.9) & (codes["large"] < 0.25) & (codes["n"] >= 5)]
     tried = pd.concat([proof, named_so, likely])
-    conditions: list[Condition] = []
-    for code in tried[~tried.index.duplicated()].itertuples():
-        mixed = youngest and code.column != state and code.large
-        flag = _condition(code.column, code.codes)
-        conditions += [*[flag | youngest] * bool(mixed), flag]
+    tried = tried[~tried.index.duplicated()]
+    conditions = _with_companions(tried, tried[tried["first"] > 0.9])
+    proven = len(proof) > 0 and len(conditions) == len(tried)
+    for code in tried.itertuples():  # A flag for recruits is often set on every first sighting.
+        if youngest and code.column != state and code.large:
+            flag = _condition(code.column, code.codes)
+            conditions.insert(conditions.index(flag), flag | youngest)
     if (arrives & later).any():
         conditions += [f"blank({in_condition(state)}) and not blank({in_condition(end or '')})"]
     picks = [(_said(c), c, meeting(rows, c) & (living | arrives)) for c in conditions]
@@ -234,4 +276,4 @@ def ask_recruits(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
     if choices:
         text = "Which are newborns, and not older individuals found late?"
         none = Choice("None: newborns were not recorded, or cannot be told apart.", {})
-        draft.choose("recruits", text, [*choices, none], proven=bool(len(proof)))
+        draft.choose("recruits", text, [*choices, none], proven=proven)

@@ -148,10 +148,14 @@ def draft_captures(draft: Draft, file: Path, rows: Rows) -> None:
 
 def _ask_ages(draft: Draft, rows: Rows, marked: Flags, returned: Flags) -> None:
     """The young are usually seen again less, but only the user knows which code they have."""
+    species = [column for column in rows.columns if roles.SPECIES.fullmatch(fold_name(column))]
+    for column in (c for c in species[:1] if rows.frame[c].nunique() > 1):
+        draft.settle(f'Each "{column}" is fitted apart.', by=column)
+        rows.keys.append(column)
     choices = [
         choice
         for column in dict.fromkeys([*named(rows.columns, _AT_MARKING), *rows.columns])
-        if 1 < rows.frame[column][marked].nunique() <= 6
+        if 1 < rows.frame[column][marked].nunique() <= 10
         if not named([column], roles.GROUP + roles.SITE)
         and column not in draft.values.get("dead", ())
         for choice in _age_choices(column, rows.words(column)[marked], returned[marked])
@@ -165,6 +169,11 @@ def _ask_ages(draft: Draft, rows: Rows, marked: Flags, returned: Flags) -> None:
 def _age_choices(column: str, ages: pd.Series, returned: Flags) -> Iterator[Choice]:
     rates = pd.Series(returned, ages.index).groupby(ages).mean().sort_values()
     rates = rates[~rates.index.str.fullmatch(r"u|unk|unknown|\?", case=False)]
+    # Ringers have several codes for the young, and several for adults.
+    for young in rates.diff().iloc[1:].argsort()[::-1][:3] + 1 if len(rates) > 2 else ():
+        states = {age: "young" if at < young else "adult" for at, age in enumerate(rates.index)}
+        words = f'"{column}": {listing(rates.index[:young])} are young, and the rest are adults.'
+        yield Choice(words, {"first_stage": column, "states": states, "stages": ["young", "adult"]})
     for order in rates, rates[::-1]:
         each = " → ".join(f"{age} ({rate:.0%} are met again)" for age, rate in order.items())
         yield Choice(f'"{column}": {each}.', {"first_stage": column, "stages": list(order.index)})
@@ -179,7 +188,9 @@ def _finish(draft: Draft, file: Path) -> None:
             Choice("As adults.", {"stages": ["adult"]}),
         ]
         draft.choose("stages", "At what age were they marked?", choices, proven=False)
-    given = {key: value for key, value in draft.values.items() if key not in ("file", "stages")}
+    given = {
+        key: value for key, value in draft.values.items() if key not in ("file", "stages", "by")
+    }
     with quietly():
         rows = read_histories(file, **given).transitions
     states = {*rows["stage"].dropna(), *rows["stage_next"].dropna()}

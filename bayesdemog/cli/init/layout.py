@@ -126,6 +126,12 @@ def long_readings(frame: pd.DataFrame, *, rings: bool = False) -> tuple[list[Rea
             continue
         alone = Rows(frame, [id], times[time], [id, time, *sites])
         tried = [(site, Rows(frame, [site, id], alone.times, alone.keys)) for site in sites]
+        if not (sites or rings) and alone.repeated > len(frame) / 5:  # Its name may be foreign.
+            places = [
+                c for c in frame if c not in (id, time) and frame[c].nunique() < len(frame) / 20
+            ]
+            tried = [(c, Rows(frame, [c, id], alone.times, [id, time, c])) for c in places[:8]]
+            tried = [each for each in tried if each[1].repeated < alone.repeated / 10]
         site, rows = min(tried, key=lambda each: each[1].repeated, default=(None, alone))
         values: Values = {"id": id, "time": time} | ({"site": site} if site else {})
         # Tags may start again in each subplot.
@@ -149,6 +155,7 @@ def long_readings(frame: pd.DataFrame, *, rings: bool = False) -> tuple[list[Rea
 
     found = [reading for reading in found if reading[1].recurs.any() and merit(reading) > 0]
     found.sort(key=merit, reverse=True)
+    found = [reading for reading in found if merit(reading) > merit(found[0]) / 4]
     found = [(values, replace(rows, ends=_chained_ends(rows))) for values, rows in found[:_TRIED]]
     readings = [(Choice(_linking(values, rows), values), rows) for values, rows in found]
     if not found:
@@ -168,8 +175,8 @@ def _linking(values: Values, rows: Rows) -> str:
     censuses = np.unique(rows.times[~np.isnan(rows.times)])
     return (
         f'An individual is a "{rows.ids[-1]}"{where}, and "{values["time"]}" is the time: '
-        f"{counted(rows.individual.max() + 1, 'individual')} from {label(censuses[0])} to "
-        f"{label(censuses[-1])}, with {(rows.following >= 0).mean():.0%} of rows followed by one "
+        f"{counted(rows.individual.max() + 1, 'individual')} from {int(censuses[0])} to "
+        f"{int(censuses[-1])}, with {(rows.following >= 0).mean():.0%} of rows followed by one "
         f"at the next census, and {rows.repeated:,} repeated at one census."
     )
 

@@ -126,11 +126,12 @@ class Rows:
 
 
 def times_of(column: pd.Series) -> Array:
-    """Each row's census, or NaN. Dates that fall into no separate censuses give their years."""
+    """Each row's census, or NaN. Dates that fall into no separate censuses give years or months."""
     with suppress(InputError):
         return read_times(column, None, str(column.name)).census
-    years = as_text(column).str.extract(r"\b((?:19|20)\d\d)")[0]
-    return years.to_numpy(float, na_value=np.nan)
+    dates = read_times(column, None, str(column.name), grouped=False).dates
+    years = 1970 + dates[0] / 365.25 if len(dates) else np.full(len(column), np.nan)
+    return np.floor(years) if np.nanstd(years) > 1 else np.floor(12 * years) / 12
 
 
 def are_years(times: Array) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -98,9 +99,11 @@ def _ask_state(draft: Draft, rows: Rows) -> str | None:
     # A second measure that takes over from the first, as area from rosettes, goes with it.
     columns = [c for c in columns if c not in _successors(rows, columns[0])]
     parts = [c for c in rows.columns if rows.is_numeric(c) and not named([c], roles.COUNT)]
-    if not rows.ends and 1 < len(parts) <= 4 and not named(columns, roles.SIZE + roles.STAGE):
+    stems = 1 < len(parts) <= 4 and not any(np.nansum(rows.numbers(c) % 1) for c in parts)
+    if stems and not rows.ends and not named(columns, roles.SIZE + roles.STAGE):
         rows.frame["size"] = pd.DataFrame(map(rows.numbers, parts)).sum(min_count=1)
-        total = {"columns": {"size": f"sum({', '.join(map(in_condition, parts))})"}}
+        total: Values = {"stages": [{"column": "size", "n": 5}]}
+        total["columns"] = {"size": f"sum({', '.join(map(in_condition, parts))})"}
         choices["size"] = Choice(f"A size that is the sum of {listing(parts)}.", total)
     for column in columns:
         end, sizes = rows.ends.get(column), rows.numbers(column)
@@ -177,6 +180,7 @@ def _ask_order(draft: Draft, rows: Rows, column: str, living: Flags) -> None:
         order.append(reached.index[0])
     orders = [order, order[::-1]]
     orders += [[*order[:i], order[i + 1], order[i], *order[i + 2 :]] for i in range(len(order) - 1)]
+    orders += [list(each) for each in permutations(order)] if len(order) == 3 else []
     choices, total = [], max(moves.to_numpy().sum(), 1)
     for each in dict.fromkeys(map(tuple, orders)):
         onward = np.triu(moves.loc[[*each], [*each]], 1).sum() / total
@@ -211,17 +215,17 @@ def _ask_parents(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
     choices, stages, counts = [], draft.values["stages"], _counts(rows, state, living)
     for column in counts:
         values = rows.numbers(column)[living]
-        words = f'Offspring are in proportion to "{column}", which {(values > 0).mean():.0%} have.'
+        words = f'Offspring go by "{column}", which is above 0 for {(values > 0).mean():.0%}.'
         for meaning, when in _blank_counts(rows, living & rows.has(state), column):
             choices.append(Choice(words + meaning, {"count": column} | when))
-    alone = len(choices) == 1
+    alone = len(choices) == 1 and bool(named(counts, roles.COUNT))
     names, cut = [s for s in stages if isinstance(s, str) and "dorm" not in fold(s)], {}
     if isinstance(block := next((s for s in stages[::-1] if isinstance(s, dict)), None), dict):
         classes = _with_breaks(block, rows.numbers(block["column"])[living])
         names = LifeCycle([SizeClasses(**classes)]).stage_names
         cut = {"stages": [classes if stage is block else stage for stage in stages]}
     for first in dict.fromkeys([len(names) // 2, len(names) - 1, min(1, len(names) - 1)]):
-        words = f"No column counts them, and these breed alike: {listing(names[first:])}."
+        words = f'No column counts them, and all from "{names[first]}" on breed alike.'
         choices.append(Choice(words, {"parents": list(names[first:])}))
     # A count of offspring rises with size, or belongs to the later stages.
     rank = (
@@ -237,8 +241,12 @@ def _counts(rows: Rows, state: str, living: Flags) -> list[str]:
     """The columns that may count an individual's offspring. A yes or no serves only alone."""
     other_years = {*rows.ends.values()} - {*rows.ends} | set(filter(rows.is_past, rows.ends))
     columns = [c for c in rows.columns if c != state and c not in other_years]
-    counts = []
-    for column in named(filter(rows.is_numeric, columns), roles.COUNT):
+    columns, counts = list(filter(rows.is_numeric, columns)), []
+    # Without a telling name, offspring show as whole numbers of which many are 0.
+    sparse = [
+        c for c in columns if share(rows.numbers(c) == 0, living) > 0.1 and not rows.is_flag(c)
+    ]
+    for column in named(columns, roles.COUNT) or sparse[:4]:
         values = rows.numbers(column)[living]
         if (values > 0).any() and not (values < 0).any() and rows.is_individual(column):
             counts += [column] * (not named([column], roles.SIZE))

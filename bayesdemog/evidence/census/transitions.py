@@ -17,7 +17,7 @@ from bayesdemog.evidence.census.classify import NO_STAGE, View, missing_end, onl
 from bayesdemog.evidence.census.offspring import Offspring, OffspringReader, Present
 from bayesdemog.evidence.tally import States
 from bayesdemog.lifecycle.cycle import LifeCycle
-from bayesdemog.tables.values import fold_name, stable_order
+from bayesdemog.tables.values import as_numbers, fold_name, stable_order
 
 
 @dataclass(frozen=True)
@@ -243,6 +243,17 @@ def _note_partial_use(records: StagedTransitions, unproven: Flags) -> None:
     note("known-stage-seen", records.judged & ~followed, what)
     what = "started unseen but alive, which counts for the survival of the stage last seen"
     note("unseen-intervals", gaps & followed & records.judged, what)
+    table = records.census.transitions
+    for name in (block.sizes.column for block in records.cycle.layout.blocks if block.sizes):
+        if {name, f"{name}_next"} <= set(table):
+            now, then = (as_numbers(table[column])[0] for column in (name, f"{name}_next"))
+            stays, leaves = ((now == 0) & followed & later for later in (then == 0, then > 0))
+            if stays.sum() >= 10 and ((now > 0) & (then == 0)).sum() > 10 * leaves.sum():
+                what = (
+                    f'began and ended alive with "{name}" 0, from which hardly any recover. If 0 '
+                    f'means dead or absent, give unseen={{"{name}": 0}} when you read it'
+                )
+                note("stays-at-zero", stays, what, serious=True)
 
 
 def _unlike(records: StagedTransitions, rows: Flags) -> bool:
