@@ -80,8 +80,8 @@ class Influence:
         pulls, shares = np.zeros((2, len(rates), count))
         by_row = np.zeros((len(rates), len(level)))
         for at, rate in enumerate(rates):
-            own = level[rate.row] + 1
-            pulls[at], shares[at] = (np.bincount(own, v, count) for v in (rate.pull, rate.share))
+            cell = level[rate.row] + 1
+            pulls[at], shares[at] = (np.bincount(cell, v, count) for v in (rate.pull, rate.share))
             if not rate.poisson:
                 by_row[at] = np.bincount(rate.row, rate.pull, len(level))
         # The rates covary by individual, since one that flowers may also be likelier to die.
