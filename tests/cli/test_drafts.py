@@ -112,7 +112,7 @@ TABLES = {
     "numbered rows": (LONG.assign(ID=LONG.index), [], {"id": "tag"}),
     "next year's survival": (
         ALIVE.merge(STEPS[["plot", "tag", "year", "surv"]], how="left"),
-        ["never seen again"],
+        ["die before the next"],
         {"dead": None},
     ),
     "totals": (
@@ -148,6 +148,39 @@ def test_a_draft_gives_the_true_counts(draft, name):
     keys, out = draft(table, *choices)
     assert {key: keys.get(key) for key in expected} == expected
     assert totals(read_model(out).census)[:3] == (SURVIVED, DIED, BORN * ("recruits" in keys))
+
+
+STAGED = LONG.assign(stage=np.where(LONG["height"] > 8, "large", "small")).drop(columns="height")
+AGED = ALIVE.assign(age=ALIVE.groupby(["plot", "tag"]).cumcount()).drop(columns="height")
+
+
+def test_a_flag_for_next_years_survival_kills_nobody_now(draft):
+    table = STAGED.query("status != 'dead'").merge(
+        STEPS[["plot", "tag", "year", "surv"]], how="left"
+    )
+    _, out = draft(table, "die before the next")
+    assert totals(read_model(out).census)[:3] == (SURVIVED, DIED, BORN)
+
+
+@pytest.mark.parametrize("codes", ["SLD", [1, 2, 9]])
+def test_a_code_for_death_among_the_stages_may_be_carried_forward(draft, codes):
+    stage = STAGED["stage"].mask(STAGED["status"] == "dead", "dead")
+    wide = STAGED.assign(stage=stage).pivot(index=["plot", "tag"], columns="year", values="stage")
+    wide = wide.ffill(axis=1).map(dict(zip(["small", "large", "dead"], codes, strict=True)).get)
+    table = wide.stack().dropna().rename("stage").reset_index()
+    keys, out = draft(table, str(codes[2]), "All that", "No column")
+    assert totals(read_model(out).census)[:2] == (SURVIVED, DIED) and len(keys["stages"]) == 2
+
+
+def test_an_age_gets_a_class_for_each_year(draft):
+    keys, out = draft(AGED)
+    assert read_model(out).life_cycle.stage_names[:2] == ["age 0", "age 1"] and "unseen" not in keys
+
+
+def test_a_lost_tag_is_no_death(draft):
+    lost = (LONG["status"] == "dead") & (LONG["tag"] % 3 == 0)
+    _, out = draft(LONG.assign(status=LONG["status"].mask(lost, "tag lost")))
+    assert totals(read_model(out).census)[:2] == (SURVIVED, DIED - lost.sum())
 
 
 def test_a_frequency_table_is_asked_about(draft):

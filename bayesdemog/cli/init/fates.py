@@ -20,7 +20,7 @@ from bayesdemog.tables.values import as_numbers, as_text, fold
 _WORDS = {
     "dead": r"(found )?(dead|died|death|deceased|not ?alive|mort[oe]?|morta|muert[oa]|tot)\b.*",
     "unseen": r"missing|absent|unseen|not[ _](found|seen)",
-    "unknown": r"unknown|not[ _](checked|visited)",
+    "unknown": r"unknown|not[ _](checked|visited)|tag[ _](lost|gone)|(lost|no)[ _]tag",
     "recruits": r"new|newborn|(new[ _])?(recruit|seedling|sdlg)s?\d?",
 }
 _NO, _YES = "0|false|no|n|f", "[123]|true|yes|y|t"  # Some grade how sure a yes is.
@@ -111,40 +111,51 @@ def ask_repeats(draft: Draft, rows: Rows) -> Rows:
 def ask_deaths(draft: Draft, rows: Rows, state: str | None) -> Flags:
     """Settle or ask ``dead``, ``unseen`` and ``unknown``. Return the rows of the living."""
     everyone, end = np.ones(len(rows.frame), bool), rows.ends.get(state or "")
-    sized = state is not None and rows.is_numeric(state)
-    if state and (sized or end):
-        began = rows.has(state)
-    else:  # Any row shows life, but for a word for death, which may be carried forward.
-        texts = (as_text(rows.frame[c]) for c in rows.columns if not rows.is_numeric(c))
-        words = (text.str.fullmatch(_WORDS["dead"], case=False, na=False) for text in texts)
-        began = ~np.any([~everyone, *words], axis=0)
-    found = began & sized
+    sized = state is not None and rows.is_size(state)
+    began = rows.has(state) if state else everyone
+    for column in () if sized or end else rows.columns:  # A word for death may be carried forward.
+        began = (
+            began
+            & ~as_text(rows.frame[column]).str.fullmatch(_WORDS["dead"], False, na=False).values
+        )
+    found = began & (state is not None)
     if state and end:  # A survivor ends in a state that can begin an interval.
         found = rows.has(end) if sized else rows.words(end).isin(rows.words(state).dropna()).values
     among, returns = began if end else everyone, rows.any_earlier(began, later=True)
     # Nobody returns after the last census, whatever its code.
-    told = np.where(rows.times < np.nanmax(rows.times, initial=-np.inf), returns, np.nan)
-    codes = coded(rows, among, found=found, returns=told).fillna(0)
-    lost = began & ~found if end else rows.any_earlier(began) & ~returns
-    conditions, likely, proven = _death_codes(codes, int(lost.sum()))
+    early = rows.times < np.nanmax(rows.times, initial=-np.inf)
+    stays = as_text(rows.later(state)).eq(as_text(rows.frame[state])) if state else ~everyone
+    told = {"returns": np.where(early, returns, np.nan), "stays": np.where(early, stays, np.nan)}
+    codes = coded(rows, among, found=found, **told).fillna(0)
+    if not (sized or end):  # A code among the stages is no sign of life, nor is one that lasts.
+        codes.loc[codes["column"] == state, "found"] = 0
+        codes.loc[(codes["column"] == state) & (codes["stays"] > 0.99), "returns"] = 0
+    lost = began & ~found if end else early & (~returns | rows.any_earlier(began) & ~began)
+    conditions, proven = _death_codes(codes, int(lost.sum()), measured=not end)
     if end and not proven:
         conditions += [{end: 0}] * bool((rows.numbers(end) == 0).any())
         conditions += [f"blank({in_condition(end)})"] * bool(rows.frame[end][began].isna().any())
-    at_risk, choices = int((began if end else began & ~np.isnan(told)).sum()), []
+    at_risk, choices, coming = int((began if end else began & early).sum()), [], []
     for condition in conditions:
         dead = meeting(rows, condition) & among
-        deaths, back = (len(np.unique(rows.individual[which])) for which in (dead, dead & returns))
+        back = dead & (rows.any_earlier(began & ~dead, later=True) if state else returns)
+        deaths, risen = (len(np.unique(rows.individual[which])) for which in (dead, back))
         text = (
             f"{_said(condition)} are deaths: then {deaths / max(at_risk, deaths, 1):.0%} are found "
-            f"dead in each interval, and {back:,} are seen again after death."
+            f"dead in each interval, and {risen:,} are seen again after death."
         )
         choices.append(Choice(text, {"dead": condition}))
+        # Nobody is dead when first met, so such a code tells of the coming year.
+        unmet = share(~rows.any_earlier(began), dead)
+        if state and not end and state not in condition and share(found, dead) > 0.4:
+            text = f"{_said(condition)} are alive, and die before the next census"
+            coming += [Choice(f"{text}: {unmet:.0%} are first sightings.", {})] * (unmet > 0.05)
     none = "Nobody dies." if end else "None: deaths show only as those never seen again."
-    choices.insert(len(choices) if end or likely else 0, Choice(none, {}))
     if conditions or end:
-        draft.choose("dead", "Which rows are deaths?", choices, proven=proven)
+        choices = [*coming, *choices, Choice(none, {})]
+        draft.choose("dead", "Which rows are deaths?", choices, proven=proven and not coming)
     _absences(draft, rows, codes, sized=sized and not end)
-    if state and sized and not end:
+    if state and sized and not end and not rows.is_age(state):
         _ask_zeros(draft, rows, state, returns)
     return began if end else _living(draft, rows)
 
@@ -178,10 +189,10 @@ def _as_text(condition: Condition) -> str:
     return " and ".join(tests)
 
 
-def _death_codes(codes: pd.DataFrame, lost: int) -> tuple[list[Condition], bool, bool]:
-    """The codes that may be deaths; whether the values favour the first; and whether they prove it.
+def _death_codes(codes: pd.DataFrame, lost: int, *, measured: bool) -> tuple[list[Condition], bool]:
+    """The codes that may be deaths, likeliest first, and whether the first is proven.
 
-    The dead are not measured, and do not return. The word itself may go with a last measurement.
+    The dead do not return. They have no state, unless a last one may have been ``measured``.
     """
     ends, named_so = codes["returns"] < 0.1, codes["meaning"] == "dead"
     final = ends & (codes["found"] < 0.4)
@@ -190,9 +201,15 @@ def _death_codes(codes: pd.DataFrame, lost: int) -> tuple[list[Condition], bool,
     unnamed = final & codes["meaning"].str.startswith("=") & (codes["n"] >= 2)
     unnamed &= codes["column"].map(codes["column"].value_counts()) <= 10
     likely = unnamed & (codes["n"] >= max(3, lost / 20))
+    likely |= (
+        ends
+        & codes["meaning"].str.startswith("=")
+        & codes["n"].between(lost / 2, 2 * lost)
+        & measured
+    )
     tried = pd.concat([codes[proof], codes[likely], codes[named_so & ~proof]])
     conditions = _with_companions(tried, codes[unnamed | proof])
-    return conditions, bool((proof | likely).any()), proof.any() and len(conditions) == len(tried)
+    return conditions, proof.any() and len(conditions) == len(tried)
 
 
 def _with_companions(tried: pd.DataFrame, alike: pd.DataFrame) -> list[Condition]:
@@ -214,12 +231,12 @@ def _absences(draft: Draft, rows: Rows, codes: pd.DataFrame, *, sized: bool) -> 
     codes = codes[(codes["n"] >= 3) | codes["column"].isin(dead if isinstance(dead, dict) else [])]
     if rows.ends:  # With no later census, an absence is an unknown fate.
         codes = codes.replace({"meaning": {"unseen": "unknown"}})
-    elif sized and isinstance(dead, dict):  # so too any number among the codes of fates
-        numbers = codes["column"].isin(list(filter(rows.is_numeric, dead))) & (codes["n"] >= 3)
-        numbers &= np.array(
-            [_condition(c.column, c.codes) != dead for c in codes.itertuples()], bool
-        )
-        codes = codes.assign(meaning=codes["meaning"].mask(numbers, "unseen"))
+    elif sized and isinstance(dead, dict):  # Other codes of fates are absences, or else lost tags.
+        ((column, deaths),) = dead.items()
+        others = (codes["column"] == column) & codes["meaning"].str.startswith("=")
+        others &= ~codes["codes"].str[0].isin(several(deaths))
+        meaning = codes["meaning"].mask(others & rows.is_numeric(column), "unseen")
+        codes = codes.assign(meaning=meaning.mask(others & (codes["returns"] < 0.1), "unknown"))
     for key in "unseen", "unknown":
         columns = codes[codes["meaning"] == key].groupby("column", sort=False)["codes"].sum()
         if len(columns):
@@ -234,7 +251,7 @@ def ask_recruits(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
     arrives = ~seen & rows.has(end) if end else np.zeros(len(seen), bool)
     living = living & rows.frame[rows.columns].notna().any(axis=1).to_numpy()
     first = ~rows.any_earlier(seen if end else living) & (living | arrives)
-    if rows.is_numeric(state):
+    if rows.is_size(state):
         sizes = np.where(arrives, as_numbers(rows.later(state))[0], rows.numbers(state))
         large = np.where(np.isnan(sizes), np.nan, sizes > np.nanmedian(rows.numbers(state)[seen]))
         youngest, young = {}, "the smaller half"

@@ -109,7 +109,8 @@ def draft_histories(draft: Draft, file: Path, frame: pd.DataFrame) -> None:
     if (found := history_codes(frame)) is None:
         raise InputError(
             f"{file.name} has no histories: neither a column of strings such as 0110, nor a "
-            "column of codes for each occasion."
+            "column of codes for each occasion, headed by its year or number. You can also give a "
+            "row for each capture or finding, with the ring and the date."
         )
     draft.values["history"], used, codes = found
     _ask_kind(draft, codes, paired="{time}" not in found[0])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census.rows.keys import read_times
+from bayesdemog.census.rows.roles import STAGE, named
 from bayesdemog.core.arrays import Array, Flags
 from bayesdemog.core.errors import InputError
 from bayesdemog.tables.values import Integers, as_numbers, as_text, fold
@@ -91,6 +92,16 @@ class Rows:
         values, words = as_numbers(self.frame[column])
         return bool(np.isfinite(values).sum() > words.sum())
 
+    def is_size(self, column: str) -> bool:
+        """Whether it holds amounts, and not the words or numbers of a few stages."""
+        coded = named([column], STAGE) and self.frame[column].nunique() <= MOST_CODES
+        return self.is_numeric(column) and not coded
+
+    def is_age(self, column: str) -> bool:
+        """Whether it rises by one at each census."""
+        rise = as_numbers(self.later(column))[0] - self.numbers(column)
+        return share(rise == 1, ~np.isnan(rise)) > 0.95 and not np.nansum(self.numbers(column) % 1)
+
     def is_flag(self, column: str) -> bool:
         values = self.numbers(column)
         return self.is_numeric(column) and bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
@@ -104,8 +115,8 @@ class Rows:
         return self.ends.get(column) in self.ends
 
     def has(self, column: str) -> Flags:
-        """The rows with a state in a column: a size other than 0, or any word."""
-        if self.is_numeric(column):
+        """The rows with a state in a column: a size other than 0, or any age or code."""
+        if self.is_size(column) and not self.is_age(column):
             return np.nan_to_num(self.numbers(column)) != 0
         return self.frame[column].notna().to_numpy()
 

@@ -16,10 +16,11 @@ from bayesdemog.cli.init.fates import ask_deaths, ask_recruits, meanings, meetin
 from bayesdemog.cli.init.rows import MOST_CODES, Rows, are_years, correlation, in_condition, share
 from bayesdemog.core.arrays import Flags
 from bayesdemog.core.errors import listing
-from bayesdemog.lifecycle import LifeCycle, SizeClasses
+from bayesdemog.lifecycle import AgeClasses, LifeCycle, SizeClasses
 from bayesdemog.tables.values import fold, is_typo, label
 
 _FEWEST = 5  # records in a size class
+_MOST_AGES = 30
 _MANY_INTERVALS = 5  # from which the variation between years can be estimated
 _NO_STAGES = "alive|live|living|ok|present|measured|seen|found|survived|old|new|true|false|yes|no"
 
@@ -31,7 +32,7 @@ def draft_census(draft: Draft, rows: Rows, timing: str | None) -> None:
     if rows.ends:
         _ask_weights(draft, rows, state)
     living = ask_deaths(draft, rows, state)
-    if rows.is_numeric(state) and not _are_stages(rows, state):
+    if rows.is_size(state):
         _size_classes(draft, rows, state, living)
     else:
         _ask_order(draft, rows, state, living)
@@ -56,14 +57,14 @@ def state_columns(rows: Rows) -> list[str]:
     """The columns that may hold a size or stage, likeliest first: each changes, but not wildly."""
     columns = [c for c in rows.ends or rows.columns if rows.changes(c) > 0.01]
     columns = list(filter(rows.is_individual, columns))
-    sizes = [c for c in columns if rows.is_numeric(c) and not rows.is_flag(c)]
+    sizes = [c for c in columns if rows.is_size(c) and not rows.is_flag(c)]
     sizes = [c for c in sizes if not rows.foretells(c) < 0.2 and not named([c], roles.TIME)]
-    sizes = named(sizes, roles.SIZE + roles.STAGE) or [
+    sizes = named(sizes, (*roles.SIZE, "age")) or [
         c for c in sizes if not named([c], roles.COUNT + roles.ID)
     ]
     # A logarithm sorts individuals just as its size does.
     sizes = [c for c in sizes if not named([c], roles.LOG)] or sizes
-    stages = [c for c in columns if not rows.is_numeric(c) and len(_stage_names(rows, c)) > 1]
+    stages = [c for c in columns if not rows.is_size(c) and len(_stage_names(rows, c)) > 1]
     found = [*sizes, *(named(stages, roles.STAGE) or stages * (not sizes))]
     most = max((rows.has(column).sum() for column in found), default=0)
 
@@ -72,10 +73,6 @@ def state_columns(rows: Rows) -> list[str]:
         return rows.is_past(column), bool(rows.has(column).sum() < 0.7 * most), bool(part)
 
     return sorted(found, key=drawbacks)
-
-
-def _are_stages(rows: Rows, column: str) -> bool:
-    return bool(named([column], roles.STAGE)) and rows.frame[column].nunique() <= MOST_CODES
 
 
 def _stage_names(rows: Rows, column: str, living: Flags | slice = slice(None)) -> list[str]:
@@ -100,7 +97,7 @@ def _ask_state(draft: Draft, rows: Rows) -> str | None:
     columns = [c for c in columns if c not in _successors(rows, columns[0])]
     parts = [c for c in rows.columns if rows.is_numeric(c) and not named([c], roles.COUNT)]
     stems = 1 < len(parts) <= 4 and not any(np.nansum(rows.numbers(c) % 1) for c in parts)
-    if stems and not rows.ends and not named(columns, roles.SIZE + roles.STAGE):
+    if stems and not rows.ends and not named(columns, (*roles.SIZE, *roles.STAGE, "age")):
         rows.frame["size"] = pd.DataFrame(map(rows.numbers, parts)).sum(min_count=1)
         total: Values = {"stages": [{"column": "size", "n": 5}]}
         total["columns"] = {"size": f"sum({', '.join(map(in_condition, parts))})"}
@@ -111,9 +108,10 @@ def _ask_state(draft: Draft, rows: Rows) -> str | None:
         names = [name for name, meaning in meant.items() if meaning in ("", "recruits")]
         words = f'The stage in "{column}": {listing(names)}'
         values: dict[str, Any] = {"stages": names, "stage_column": column}
-        if rows.is_numeric(column) and not _are_stages(rows, column):
+        if rows.is_size(column):
             words = f'The size in "{column}", from {np.nanmin(sizes):g} to {np.nanmax(sizes):g}'
-            values = {"stages": [{"column": column, "n": 5}]}
+            words = words.replace("size", "age", rows.is_age(column))
+            values = {"stages": [_classes(rows, column, rows.has(column), 1)]}
         words += f', which becomes "{end}"' if end else ""
         words += f". It is in {rows.has(column).mean():.0%} of rows."
         choices[column] = Choice(words, values | ({"after": {column: end}} if end else {}))
@@ -145,16 +143,23 @@ def _ask_weights(draft: Draft, rows: Rows, state: str) -> None:
             rows.keys.append(column)
 
 
+def _classes(rows: Rows, column: str, living: Flags, blocks: int) -> Values:
+    """The classes of a size or an age, as one of some ``blocks``."""
+    sizes = rows.numbers(column)[living & rows.has(column)]
+    if rows.is_age(column):
+        first = int(sizes.min())
+        last = int(np.clip(np.quantile(sizes, 0.9), first + 1, first + _MOST_AGES))
+        return {"column": column, "first": first, "last": last}
+    number = int(np.clip(np.sqrt(len(sizes)) / 3, 3, 10 // blocks))
+    block = {"column": column, "n": number, "minimum": min(_FEWEST, len(sizes) // number)}
+    return block | ({"scale": "linear"} if (sizes < 0).any() or named([column], roles.LOG) else {})
+
+
 def _size_classes(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
     """The blocks of sizes, after any named stages in which nobody is measured."""
-    columns, blocks = [state, *_successors(rows, state)], []
-    for column in sorted(columns, key=lambda c: bool((np.nan_to_num(rows.numbers(c)) % 1).any())):
-        sizes = rows.numbers(column)[living & rows.has(column)]
-        number = int(np.clip(np.sqrt(len(sizes)) / 3, 3, 10 // len(columns)))
-        block = {"column": column, "n": number, "minimum": min(_FEWEST, len(sizes) // number)}
-        logged = (sizes < 0).any() or named([column], roles.LOG)
-        blocks.append(block | ({"scale": "linear"} if logged else {}))
-    draft.values["stages"] = blocks
+    columns = [state, *_successors(rows, state)]
+    columns.sort(key=lambda column: bool(np.nansum(rows.numbers(column) % 1)))
+    blocks = draft.values["stages"] = [_classes(rows, c, living, len(columns)) for c in columns]
     if rows.ends:
         draft.values["after"] = {column: rows.ends[column] for column in columns}
     measured = pd.Series(np.any([rows.has(column) for column in columns], axis=0))[living]
@@ -220,7 +225,10 @@ def _ask_parents(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
             choices.append(Choice(words + meaning, {"count": column} | when))
     alone = len(choices) == 1 and bool(named(counts, roles.COUNT))
     names, cut = [s for s in stages if isinstance(s, str) and "dorm" not in fold(s)], {}
-    if isinstance(block := next((s for s in stages[::-1] if isinstance(s, dict)), None), dict):
+    block = next((stage for stage in stages[::-1] if isinstance(stage, dict)), {})
+    if "last" in block:
+        names = AgeClasses(**block).names
+    elif block:
         classes = _with_breaks(block, rows.numbers(block["column"])[living])
         names = LifeCycle([SizeClasses(**classes)]).stage_names
         cut = {"stages": [classes if stage is block else stage for stage in stages]}
@@ -229,7 +237,7 @@ def _ask_parents(draft: Draft, rows: Rows, state: str, living: Flags) -> None:
         choices.append(Choice(words, {"parents": list(names[first:])}))
     # A count of offspring rises with size, or belongs to the later stages.
     rank = (
-        rows.numbers(state) if cut else rows.words(state).map({n: i for i, n in enumerate(names)})
+        rows.numbers(state) if block else rows.words(state).map({n: i for i, n in enumerate(names)})
     )
     rises = counts and correlation(rank + 1e-9, np.nan_to_num(rows.numbers(counts[0])) + 1) > 0.1
     text = "What says how many offspring each parent has?"
