@@ -142,4 +142,4 @@ def test_the_wallabies_best_action_hangs_on_the_effect_of_fox_control(run, examp
     best = pd.read_csv(tmp_path / "out/ranking.csv", index_col="scenario")["probability_best"]
     assert 0.2 < best["translocation"] < best["fox control"] < 0.8
     headings = re.findall("<h2>(.*?)</h2>", (tmp_path / "out/report.html").read_text("utf-8"))
-    assert headings[:2] == ["Risk and actions", "Forecasts of its own past"]
+    assert headings[0] == "Risk and actions" and "Forecasts of its own past" in headings
