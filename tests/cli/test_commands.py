@@ -175,7 +175,7 @@ def test_tables_of_another_run_are_named_and_kept(run, edited, tmp_path):
     assert "Already" not in run("viability", path, "--out", out, *QUICK).err
     (out / "covariates.csv").write_text("year,rain")
     result = run("fit", path, "--out", out, "--json", *QUICK)
-    words = "not results of this fit: ranking.csv, extinction.csv, abundance.csv, covariates.csv."
+    words = "fit: ranking.csv, extinction.csv, abundance.csv, dynamics.csv, covariates.csv."
     assert strict(result.out) and words in result.err
     assert words in pd.read_csv(out / "notes.csv")["note"][0]
     assert (out / "ranking.csv").exists() and (out / "covariates.csv").read_text() == "year,rain"
