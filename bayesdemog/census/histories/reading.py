@@ -17,11 +17,11 @@ from bayesdemog.census.histories import encounters
 from bayesdemog.census.histories.captures import Layout, read_captures
 from bayesdemog.census.histories.encounters import Encounters
 from bayesdemog.census.histories.likeness import marks_in, numbers_visits, visits_in_a_season
+from bayesdemog.census.histories.programs import ProgramFile
 from bayesdemog.census.histories.records import (
     USUAL_NAMES,
     Coding,
     Groups,
-    ProgramFile,
     Records,
     read_array,
     read_rows,

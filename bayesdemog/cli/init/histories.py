@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayesdemog.census import read_histories
 from bayesdemog.census.histories.likeness import looks_paired
-from bayesdemog.census.histories.records import FREQUENCIES, ProgramFile
+from bayesdemog.census.histories.programs import ProgramFile
+from bayesdemog.census.histories.records import FREQUENCIES
 from bayesdemog.census.rows import roles
 from bayesdemog.census.rows.roles import named
 from bayesdemog.cli.init.asking import Choice, Draft, ask_step
