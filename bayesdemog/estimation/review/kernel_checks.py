@@ -18,11 +18,10 @@ def kernel_notes(design: Design, fit: DesignFit) -> list[Note]:
     """Measured on the matrix of the averaged maxima."""
 
     def matrices(variant: str) -> Matrices:
-        variants = {key: {"separate": f.separate} | f.variants for key, f in fit.rates.items()}
-        rates = {key: variants[key].get(variant, f.averaged) for key, f in fit.rates.items()}
+        rates = {key: rate.variants.get(variant, rate.averaged) for key, rate in fit.rates.items()}
         return point_matrices(design.blueprint, rates)
 
-    binned, counted = matrices("observed"), matrices("separate")
+    binned, counted = matrices("observed"), point_matrices(design.blueprint, fit.separate)
     fitted, evicted, observed = dominant_root(
         np.stack([matrices("averaged").A.values, matrices("evicted").A.values, binned.A.values])
     )
