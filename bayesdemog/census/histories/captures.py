@@ -25,7 +25,7 @@ from bayesdemog.tables import limits
 from bayesdemog.tables.files import Source, read_table
 from bayesdemog.tables.values import as_text, distinct, fold, is_text, quoted, spread, spread_text
 
-_UNKNOWN = ("u", "unk", "unknown", "?")
+UNKNOWN_CODES = ("u", "unk", "unknown", "?")
 _DEATH = re.compile(r"(?<!not )\b(dead|died|killed|shot|mort[oa]?|muert[oa])\b")
 _PLACE = "site (this capture)"
 _MOST_CHANGED = 0.1  # of the animals recorded twice, in a column that is constant but for slips
@@ -177,7 +177,9 @@ def _traits(rows: _Rows, layout: Layout) -> dict[str, pd.Series]:
     for name in (name for name in records.frame if name not in taken):
         places, values = distinct(records.frame[name])
         if is_text(values):
-            places = np.where(spread(values.str.lower().isin(_UNKNOWN), places, True), -1, places)
+            places = np.where(
+                spread(values.str.lower().isin(UNKNOWN_CODES), places, True), -1, places
+            )
         who, value = animal[places >= 0], places[places >= 0]
         repeat = np.diff(who) == 0
         changed = np.unique(who[1:][repeat & (np.diff(value) != 0)])
@@ -288,7 +290,7 @@ def _with_known_stages(rows: _Rows, layout: Layout) -> _Rows:
         names = {fold(stage): stage for stage in layout.states.values()}
         names |= {fold(code): stage for code, stage in layout.states.items()}
         coded = bool(names) and (len(columns) == 1 or any(fold(code) in names for code in codes))
-        names = dict.fromkeys(_UNKNOWN[name == layout.stage :], "") | names
+        names = dict.fromkeys(UNKNOWN_CODES[name == layout.stage :], "") | names
         if coded and (odd := np.array([fold(code) not in names for code in codes], bool)).any():
             at = spread(odd, places, False) & (rows.first | (name == layout.stage))
             raise InputError(

@@ -73,7 +73,7 @@ def interview(
     elif kind == "counts":
         _draft_counts(draft, table.frame)
     elif kind in ("histories", "recoveries") and (found or not readings):
-        histories.draft_histories(draft, file, table.frame)
+        histories.draft_histories(draft, file, table.frame, found)
     else:
         if layout.ask_species(draft, table) or found or kind != "census":
             readings, linked = layout.long_readings(table.frame, rings=kind != "census")
@@ -87,7 +87,7 @@ def interview(
 def _ask_kind(
     draft: Draft,
     frame: pd.DataFrame,
-    found: tuple | None,
+    found: histories.HistoryCodes | None,
     readings: list[layout.Reading],
     *,
     linked: bool,

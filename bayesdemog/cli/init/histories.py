@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdemog.census import read_histories
+from bayesdemog.census.histories.captures import UNKNOWN_CODES
 from bayesdemog.census.histories.likeness import looks_paired
 from bayesdemog.census.histories.programs import ProgramFile
 from bayesdemog.census.histories.records import FREQUENCIES
@@ -21,6 +22,7 @@ from bayesdemog.core.blocks import quietly
 from bayesdemog.core.errors import InputError, counted, listing
 from bayesdemog.tables.values import as_text, fold_name, is_text
 
+type HistoryCodes = tuple[str, list[str], np.ndarray]
 _UNSEEN = ("0", ".", "", "FALSE", "False", "false", "N", "n", "F", "no")
 _AT_MARKING = ("age|stage|marked|ringed|banded|tagged|class",)
 _KINDS = {
@@ -31,7 +33,7 @@ _KINDS = {
 }
 
 
-def history_codes(frame: pd.DataFrame) -> tuple[str, list[str], np.ndarray] | None:
+def history_codes(frame: pd.DataFrame) -> HistoryCodes | None:
     """The ``history`` of a table that may hold some, its columns, and the codes by occasion."""
     for name, column in frame.items():
         text = as_text(column).fillna("")
@@ -105,9 +107,11 @@ def _ask_kind(draft: Draft, codes: np.ndarray, *, paired: bool) -> None:
         draft.choose("kind", text, choices, proven=False)
 
 
-def draft_histories(draft: Draft, file: Path, frame: pd.DataFrame) -> None:
-    """A table with a row for each history."""
-    if (found := history_codes(frame)) is None:
+def draft_histories(
+    draft: Draft, file: Path, frame: pd.DataFrame, found: HistoryCodes | None
+) -> None:
+    """A table with a row for each history, given its `history_codes`."""
+    if found is None:
         raise InputError(
             f"{file.name} has no histories: neither a column of strings such as 0110, nor a "
             "column of codes for each occasion, headed by its year or number. You can also give a "
@@ -170,7 +174,7 @@ def _ask_ages(draft: Draft, rows: Rows, marked: Flags, returned: Flags) -> None:
 
 def _age_choices(column: str, ages: pd.Series, returned: Flags) -> Iterator[Choice]:
     rates = pd.Series(returned, ages.index).groupby(ages).mean().sort_values()
-    rates = rates[~rates.index.str.fullmatch(r"u|unk|unknown|\?", case=False)]
+    rates = rates[~rates.index.str.lower().isin(UNKNOWN_CODES)]
     # Ringers have several codes for the young, and several for adults.
     for young in rates.diff().iloc[1:].argsort()[::-1][:3] + 1 if len(rates) > 2 else ():
         states = {age: "young" if at < young else "adult" for at, age in enumerate(rates.index)}
